@@ -1,0 +1,52 @@
+"""Gymnasium environments for deciding when to transmit over a lossy link.
+
+Importing the package registers ``ETT/Scalar-v0``, ``ETT/Planar-v0``, ``ETT/Reactor-v0`` and
+``ETT/Bursty-v0``. The subpackages, and with them numba, matplotlib and torch, load on first use.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+import gymnasium as _gymnasium
+
+from ett_gym import _defaults, presets
+from ett_gym.channels import Bernoulli, GilbertElliott
+from ett_gym.problem import Problem
+
+if _typing.TYPE_CHECKING:
+    from ett_gym import analysis, evaluation, policies
+    from ett_gym.evaluation import evaluate
+
+__version__ = "0.1.0"
+__all__ = [
+    "Bernoulli",
+    "GilbertElliott",
+    "Problem",
+    "analysis",
+    "evaluate",
+    "evaluation",
+    "policies",
+    "presets",
+]
+
+for _name, _id in presets.ENV_IDS.items():
+    if _id not in _gymnasium.registry:
+        _gymnasium.register(
+            _id,
+            entry_point="ett_gym.envs:TransmissionEnv",
+            vector_entry_point="ett_gym.envs:TransmissionVectorEnv",
+            max_episode_steps=_defaults.STEPS,
+            kwargs={"problem": _name},
+        )
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "evaluate":
+        return _importlib.import_module("ett_gym.evaluation").evaluate
+    if name in ("analysis", "envs", "evaluation", "policies", "training"):
+        return _importlib.import_module(f"ett_gym.{name}")
+    raise AttributeError(f"module 'ett_gym' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,195 @@
+"""Reading files as people save them, and writing files atomically."""
+
+import codecs
+import contextlib
+import io
+import json
+import math
+import os
+import tomllib
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ett_gym import _checks
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+MAX_FILE_BYTES = 32 * 2**20
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name in front of any complaint about its contents."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def read_bytes(path: PathLike) -> bytes:
+    with open(path, "rb") as file:
+        content = file.read(MAX_FILE_BYTES + 1)
+    _check_size(len(content))
+    return content
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise ValueError(f"the contents are larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"line {line} is not UTF-8 or UTF-16 text (byte {content[error.start]:#x}). "
+            "A TOML file saved as UTF-8 is needed."
+        ) from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _fold_keys(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_fold_keys(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    folded = {}
+    for key, item in value.items():
+        name = key.strip().lower().replace("-", "_").replace(" ", "_")
+        if name in folded:
+            raise ValueError(f"the key {name!r} is given twice, once as {key!r}")
+        folded[name] = _fold_keys(item)
+    return folded
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Parse a TOML file in any Unicode encoding, with its keys in lower snake case."""
+    text = _decode(read_bytes(path))
+    try:
+        return _fold_keys(tomllib.loads(text))
+    except RecursionError:
+        raise ValueError("not valid TOML: the brackets nest too deeply") from None
+    except tomllib.TOMLDecodeError as error:
+        message = f"not valid TOML: {error}"
+        _, found, rest = str(error).rpartition("at line ")
+        if found:
+            line = text.split("\n")[int(rest.split(",")[0]) - 1].strip()
+            message += (
+                f" in {line[:80]!r}. Write numbers as 0.5, matrices as [[1, 2], [3, 4]] "
+                'and text in "straight quotes".'
+            )
+        raise ValueError(message) from None
+
+
+def check_version(version: object, current: int, what: str) -> None:
+    if version is None:
+        raise ValueError(f"the {what} has no format version; it needs version = {current}")
+    if _checks.integer("version", version) != current:
+        raise ValueError(
+            f"the {what} has format version {version}, and this release reads version {current}. "
+            "Upgrade ett-gym."
+        )
+
+
+def unpack_arrays(content: bytes) -> dict[str, np.ndarray]:
+    """The arrays of a ``.npz`` file. Pickled objects are refused."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            _check_size(sum(entry.file_size for entry in archive.infolist()))
+            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            return {
+                name.removesuffix(".npy"): np.load(
+                    io.BytesIO(archive.read(name)), allow_pickle=False
+                )
+                for name in names
+            }
+    except (zipfile.BadZipFile, zlib.error, EOFError, MemoryError, RuntimeError) as error:
+        raise ValueError(f"not a readable .npz file ({error})") from None
+
+
+def pack_record(kind: str, version: int, header: Mapping[str, Any], arrays: Mapping) -> bytes:
+    """A ``.npz`` file that holds arrays and a versioned JSON header."""
+    text = json.dumps({"format": kind, "version": version, **header})
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return buffer.getvalue()
+
+
+def unpack_record(
+    content: bytes, kind: str, version: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    arrays = unpack_arrays(content)
+    try:
+        header = json.loads(arrays.pop("header").tobytes())
+    except (KeyError, ValueError):
+        header = None
+    if not isinstance(header, dict) or header.get("format") != kind:
+        raise ValueError(f"not an {kind} file")
+    check_version(header.get("version"), version, kind)
+    return header, arrays
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    """Replace the file in one step, so that a kill leaves the old contents or the new."""
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's types. JSON has no infinity, so that becomes ``None``."""
+    if hasattr(value, "to_dict"):
+        return plain(value.to_dict())
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(plain(value), indent=1, allow_nan=False) + "\n"
+
+
+def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
+    with naming(path):
+        data = json.loads(read_bytes(path))
+        if not isinstance(data, dict) or data.get("format") != kind:
+            raise ValueError(f"not an {kind} file")
+        check_version(data.get("version"), version, kind)
+    return data

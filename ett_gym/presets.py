@@ -1,0 +1,91 @@
+"""The four benchmark problems, and the lookup from a name, an id or a file to a problem."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from ett_gym import _checks, _files
+from ett_gym.channels import Bernoulli, GilbertElliott
+from ett_gym.problem import Problem
+
+__all__ = ["ENV_IDS", "ProblemLike", "bursty", "planar", "reactor", "resolve", "scalar"]
+
+ProblemLike: TypeAlias = Problem | _files.PathLike | Mapping[str, Any]
+
+
+def scalar() -> Problem:
+    """The paper's scalar example: a = 1.05 and ā = 0.931, with 40% of packets lost."""
+    return Problem(1.05, 1.0, -0.119, 1.0, 155.0, rate=0.98, bound=15.5, channel=Bernoulli(0.6))
+
+
+def planar() -> Problem:
+    """The paper's two-state example, with 20% of packets lost."""
+    return Problem(
+        state_matrix=[[0.8, 0.5], [-0.5, 1.0]],
+        input_matrix=[[1.0, 0.0], [0.0, 1.0]],
+        gain=[[0.131, -0.5], [0.5, -1.882]],
+        noise_cov=[[0.1, 0.05], [0.05, 0.1]],
+        initial_state=[29.3, -14.65],
+        rate=0.98,
+        bound=2.93,
+        channel=Bernoulli(0.8),
+    )
+
+
+def reactor() -> Problem:
+    """The unstable four-state batch reactor, with 30% of packets lost.
+
+    The plant is example 1 of Kautsky, Nichols and Van Dooren (1985), sampled at 0.05 s under
+    LQR control. Its ‖Ā‖ exceeds 1, which puts it outside the paper's assumptions.
+    """
+    a = [
+        [1.38, -0.2077, 6.715, -5.676],
+        [-0.5814, -4.29, 0.0, 0.675],
+        [1.067, 4.273, -6.654, 5.893],
+        [0.048, 4.273, 1.343, -2.104],
+    ]
+    b = [[0.0, 0.0], [5.679, 0.0], [1.136, -3.146], [1.136, 0.0]]
+    return Problem.from_system(
+        (a, b),
+        dt=0.05,
+        noise_cov=0.01,
+        initial_state=[0.0, 10.0, 0.0, 0.0],
+        rate=0.98,
+        bound=1.0,
+        channel=Bernoulli(0.7),
+    )
+
+
+def bursty() -> Problem:
+    """The scalar example with the same 40% of packets lost, but in bursts."""
+    return scalar().replace(channel=GilbertElliott(good_to_bad=0.2, bad_to_good=0.3))
+
+
+_BUILDERS = {build.__name__: build for build in (scalar, planar, reactor, bursty)}
+
+ENV_IDS = {name: f"ETT/{name.capitalize()}-v0" for name in _BUILDERS}
+"""The environment id of each preset."""
+
+
+def _preset_named(text: str) -> str | None:
+    wanted = text.strip().lower().removeprefix("ett_gym:")
+    return next((name for name, id_ in ENV_IDS.items() if wanted in (name, id_.lower())), None)
+
+
+def resolve(problem: ProblemLike) -> Problem:
+    """The problem that a preset's name, an environment id, a path or a dict stands for."""
+    if isinstance(problem, Problem):
+        return problem
+    if isinstance(problem, Mapping):
+        return Problem.from_dict(problem)
+    if isinstance(problem, str) and (name := _preset_named(problem)):
+        return _BUILDERS[name]()
+    if not isinstance(problem, str | os.PathLike):
+        raise ValueError(
+            "problem must be a Problem, a preset's name, an environment id or a path; "
+            f"got {_checks.shown(problem)}"
+        )
+    if not os.path.exists(problem):
+        hint = _checks.suggestion(problem, [*ENV_IDS, *ENV_IDS.values()])
+        raise ValueError(f"problem {os.fspath(problem)!r} is neither a file nor a preset. {hint}")
+    return Problem.load(problem)
