@@ -1,0 +1,83 @@
+"""One frame, drawn with matplotlib."""
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from ett_gym.envs._rendering import FPS, NO_SCREEN, WINDOW, Moment
+
+_SIZE, _DPI = (8.0, 4.8), 100
+
+
+def _window() -> Figure:
+    import matplotlib.pyplot as plt
+
+    try:
+        figure = plt.figure(figsize=_SIZE, dpi=_DPI)
+    except ImportError as error:
+        raise RuntimeError(NO_SCREEN) from error
+    if figure.canvas.required_interactive_framework is None:
+        plt.close(figure)
+        raise RuntimeError(NO_SCREEN)
+    figure.show()
+    return figure
+
+
+class Picture:
+    """The state and the estimate against the envelope, above a strip of packets."""
+
+    def __init__(self, on_screen: bool) -> None:
+        self._on_screen = on_screen
+        self._figure = figure = _window() if on_screen else Figure(figsize=_SIZE, dpi=_DPI)
+        self._canvas = figure.canvas if on_screen else FigureCanvasAgg(figure)
+        self._top = top = figure.add_axes((0.11, 0.29, 0.86, 0.6))
+        strip = figure.add_axes((0.11, 0.11, 0.86, 0.15), sharex=top)
+        (self._envelope,) = top.plot([], [], "k--", label="√envelope")
+        (self._state,) = top.plot([], [], color="#0072b2", linewidth=2, label="state")
+        (self._estimate,) = top.plot([], [], color="#e69f00", label="controller's estimate")
+        top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
+        top.tick_params(labelbottom=False)
+        top.grid(alpha=0.3)
+        self._packets = [
+            strip.plot([], [], marker, color=color, markersize=6)[0]
+            for marker, color in (("x", "#d55e00"), ("o", "#009e73"), ("|", "black"))
+        ]
+        strip.set_yticks([0, 1, 2], ["lost", "received", "sent"])
+        strip.set(ylim=(-0.7, 2.7), xlabel="step k")
+        self._time = figure.text(0.11, 0.92, "", weight="bold")
+
+    def draw(self, history: list[Moment]) -> None:
+        """A scalar state keeps its sign. A vector is shown by its norm."""
+        k, state, estimate, envelope, sent, received = map(np.array, zip(*history, strict=True))
+        scale = np.sqrt(envelope)
+        signed = state.shape[1] == 1
+        state, estimate = (
+            scale * (part[:, 0] if signed else np.linalg.norm(part, axis=1))
+            for part in (state, estimate)
+        )
+        self._state.set_data(k, state)
+        self._estimate.set_data(k, estimate)
+        self._envelope.set_data([*k, np.nan, *k], [*scale, np.nan, *-scale])
+        for row, happened in enumerate((sent & ~received, received, sent)):
+            self._packets[row].set_data(k[happened] - 1, np.full(happened.sum(), row))
+        reach = max(1.5 * scale.max(), 1.05 * np.abs([state, estimate]).max())
+        self._top.set(
+            xlim=(k[0] - 1.5, k[0] + WINDOW),
+            ylim=(-reach if signed else 0, reach),
+            ylabel="x" if signed else "‖x‖",
+        )
+        self._time.set_text(f"k = {k[-1]}")
+
+    def pixels(self) -> np.ndarray:
+        self._canvas.draw()
+        return np.asarray(self._canvas.buffer_rgba())[..., :3].copy()  # type: ignore[attr-defined]
+
+    def show(self) -> None:
+        self._canvas.draw_idle()
+        self._canvas.start_event_loop(1 / FPS)
+
+    def close(self) -> None:
+        if self._on_screen:
+            import matplotlib.pyplot as plt
+
+            plt.close(self._figure)

@@ -1,0 +1,44 @@
+"""The layout of an observation."""
+
+from typing import NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from ett_gym._defaults import SATURATION
+
+
+class Observation(NamedTuple):
+    """The parts of one observation or of a batch. s is √env_k."""
+
+    state: np.ndarray
+    """x/s, of shape (..., n)."""
+    error: np.ndarray
+    """e/s, of shape (..., n)."""
+    root_z: np.ndarray
+    """√z/s."""
+    root_bound: np.ndarray
+    """√B/s, which rises to 1 as the envelope settles."""
+    inverse_age: np.ndarray
+    """1/(k − R_k)."""
+    dropped: np.ndarray
+    """1 if the previous step sent a packet and lost it, else 0."""
+
+
+def split_observation(observation: np.ndarray) -> Observation:
+    """Name the parts of an array of shape (..., 2n + 4). The parts are views, not copies."""
+    n = observation.shape[-1] // 2 - 2
+    return Observation(
+        observation[..., :n],
+        observation[..., n : 2 * n],
+        observation[..., -4],
+        observation[..., -3],
+        observation[..., -2],
+        observation[..., -1],
+    )
+
+
+def observation_space(n: int) -> spaces.Box:
+    low = np.array([-SATURATION] * (2 * n) + [0.0] * 4, dtype=np.float32)
+    high = np.array([SATURATION] * (2 * n + 1) + [1.0] * 3, dtype=np.float32)
+    return spaces.Box(low, high, dtype=np.float32)

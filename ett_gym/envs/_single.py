@@ -1,0 +1,148 @@
+"""One environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ett_gym import _checks, presets
+from ett_gym._defaults import TRANSMIT_COST, VIOLATION_COST
+from ett_gym.envs import _rendering
+from ett_gym.envs._observation import observation_space
+from ett_gym.envs._setup import SimulatedEnv, build_problem
+from ett_gym.envs._simulator import ACTION_RULE, Outcome, Simulator
+
+_SILENT, _TRANSMIT = np.zeros(1, np.int64), np.ones(1, np.int64)
+
+
+def _as_batch(action: Any) -> np.ndarray:
+    if not isinstance(action, int | np.integer):
+        array = np.asarray(action)
+        if array.shape or array.dtype.kind not in "biu":
+            raise ValueError(
+                f"{ACTION_RULE}, as one integer or boolean; got {_checks.shown(action)}"
+            )
+    if action == 0:
+        return _SILENT
+    if action == 1:
+        return _TRANSMIT
+    raise ValueError(f"{ACTION_RULE}; got {action}")
+
+
+class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
+    """A sensor decides at each step whether to send its plant's state over a lossy link.
+
+    The aim is E‖x_k‖² ≤ env_k = max(c^{2k} ‖x_0‖², B) with as few transmissions as possible.
+    :class:`ett_gym.Problem` gives the dynamics.
+
+    ## Action
+
+    ``Discrete(2)``: 0 stays silent and 1 transmits.
+
+    ## Observation
+
+    A float32 ``Box`` of 2n + 4 numbers. s is √env_k and R_k the last reception before k.
+
+    | index     | value       | meaning                                            | range     |
+    |-----------|-------------|----------------------------------------------------|-----------|
+    | 0 … n−1   | x/s         | the state                                          | ±1e6      |
+    | n … 2n−1  | e/s         | the state minus the controller's estimate          | ±1e6      |
+    | 2n        | √z/s        | z = c^{2(k−R_k)} ‖x_{R_k}‖²                        | 0 to 1e6  |
+    | 2n+1      | √B/s        | rises to 1 as the envelope settles                 | 0 to 1    |
+    | 2n+2      | 1/(k − R_k) | the inverse age of the controller's information    | 0 to 1    |
+    | 2n+3      | dropped     | 1 if the previous step sent a packet and lost it   | 0 or 1    |
+
+    ## Reward
+
+    ``−transmit_cost·t_k − violation_cost·min(max(‖x_{k+1}‖²/env_{k+1} − 1, 0), 100)``
+
+    ## Start
+
+    ``reset`` performs the reception at k = 0 and returns the observation at k = 1.
+    ``options={"initial_state": ...}`` sets x_0, and so the envelope, for that episode.
+
+    ## End
+
+    ``gym.make`` truncates after 400 steps. Nothing terminates an episode. If ‖x‖ or ‖e‖ passes
+    1e6·s, both are scaled back to that level and ``info["diverged"]`` stays true until a reset.
+
+    ## Info
+
+    ``transmitted`` and ``received`` describe step k. ``cost`` (the reward's unweighted hinge),
+    ``squared_norm``, ``envelope``, ``performance`` (h) and ``diverged`` describe time k + 1.
+
+    ## Arguments
+
+    - ``problem``: a ``Problem``, a preset's name or the path of a problem file.
+    - Any field of ``Problem``, or ``success_prob``, to change that problem.
+    - ``transmit_cost`` and ``violation_cost``.
+    - ``render_mode``: ``"rgb_array"``, ``"ansi"`` or ``"human"``.
+    """
+
+    metadata = {"render_modes": list(_rendering.MODES), "render_fps": _rendering.FPS}  # noqa: RUF012
+
+    def __init__(
+        self,
+        problem: presets.ProblemLike = "scalar",
+        *,
+        transmit_cost: float = TRANSMIT_COST,
+        violation_cost: float = VIOLATION_COST,
+        render_mode: str | None = None,
+        **changes: Any,
+    ) -> None:
+        built = build_problem(problem, changes)
+        self._simulator = Simulator(built, 1, transmit_cost, violation_cost)
+        self._started = False
+        self.action_space = gym.spaces.Discrete(2)
+        self.observation_space = observation_space(built.dimension)
+        # Tools that try each listed mode, such as check_env, must not be sent to a missing screen.
+        self.metadata = {**self.metadata, "render_modes": _rendering.usable_modes()}
+        self.render_mode = render_mode
+        self._renderer = None if render_mode is None else _rendering.Renderer(render_mode, 1)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        options = options or {}
+        _checks.reject_unknown(options, ["initial_state"], "option")
+        start = options.get("initial_state")
+        if start is not None:
+            start = _checks.vector("initial_state", start, self.problem.dimension)
+        super().reset(seed=None if seed is None else _checks.integer("seed", seed, 0))
+        self._started = True
+        outcome = self._simulator.reset(self.np_random, start)
+        observation, _, _, _, info = self._report(outcome, restarted=True)
+        return observation, info
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if not self._started:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        return self._report(self._simulator.step(self.np_random, _as_batch(action)), False)
+
+    def _report(
+        self, outcome: Outcome, restarted: bool
+    ) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        observation, numbers, flags = outcome
+        reward, cost, squared_norm, envelope, performance = numbers.ravel().tolist()
+        transmitted, received, diverged = flags.ravel().tolist()
+        if self._renderer is not None:
+            self._renderer.record(outcome, restarted)
+        info = {
+            "transmitted": transmitted,
+            "received": received,
+            "cost": cost,
+            "squared_norm": squared_norm,
+            "envelope": envelope,
+            "performance": performance,
+            "diverged": diverged,
+        }
+        return observation[0], reward, False, False, info
+
+    def render(self) -> Any:
+        """An RGB array, a string or (for ``"human"``, which draws at each step) ``None``."""
+        frames = _rendering.frames(self._renderer)
+        return None if frames is None else frames[0]
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()

@@ -1,0 +1,172 @@
+"""The one transition that every environment and evaluation runs.
+
+Arrays hold one quantity per row and one environment per column. Each pass below is a short loop
+over the columns with no branch that depends on chance, so the compiler can vectorise it.
+"""
+
+import math
+
+import numpy as np
+
+from ett_gym._compile import compiled
+from ett_gym._defaults import HINGE_CAP, SATURATION
+
+# Rows of `state`. After these come n rows of x̂, then n rows of e.
+DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, HAS_DIVERGED, ESTIMATE = range(8)
+# Rows of `numbers` and of `flags`, which a transition fills.
+NUMBERS = ("reward", "cost", "squared_norm", "envelope", "performance")
+FLAGS = ("transmitted", "received", "diverged")
+
+_BLAS_FROM = 8
+"""From this many states on, a BLAS call beats the plain loops."""
+
+
+@compiled
+def first_invalid(actions: np.ndarray) -> int:
+    """The index of the first action that is neither 0 nor 1, or −1."""
+    bits = 0
+    for j in range(len(actions)):
+        bits |= actions[j]
+    if bits >> 1:
+        for j in range(len(actions)):
+            if actions[j] >> 1:
+                return j
+    return -1
+
+
+@compiled
+def _multiply(matrix: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+    if len(matrix) >= _BLAS_FROM:
+        np.dot(matrix, columns, out)
+        return
+    for i in range(len(matrix)):
+        weight = matrix[i, 0]
+        for j in range(out.shape[1]):
+            out[i, j] = weight * columns[0, j]
+        for term in range(1, len(columns)):
+            weight = matrix[i, term]
+            for j in range(out.shape[1]):
+                out[i, j] += weight * columns[term, j]
+
+
+@compiled
+def observe(bound: float, state: np.ndarray, work: np.ndarray, observation: np.ndarray) -> None:
+    """Fill ``observation`` from ``state``, with three rows of ``work`` as scratch."""
+    n, count = (len(state) - ESTIMATE) // 2, len(observation)
+    estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n :]
+    decay, z, age, dropped = state[DECAY], state[Z], state[AGE], state[DROPPED]
+    inverse_scale, root_z, inverse_age = work[0], work[1], work[2]
+    for j in range(count):
+        inverse_scale[j] = 1.0 / math.sqrt(max(decay[j], bound))
+    for j in range(count):
+        root_z[j] = math.sqrt(z[j]) * inverse_scale[j]
+        inverse_age[j] = 1.0 / age[j]
+    for i in range(n):
+        for j in range(count):
+            observation[j, i] = (estimate[i, j] + error[i, j]) * inverse_scale[j]
+            observation[j, n + i] = error[i, j] * inverse_scale[j]
+    root_bound = math.sqrt(bound)
+    for j in range(count):
+        observation[j, 2 * n] = root_z[j]
+        observation[j, 2 * n + 1] = root_bound * inverse_scale[j]
+        observation[j, 2 * n + 2] = inverse_age[j]
+        observation[j, 2 * n + 3] = dropped[j]
+
+
+@compiled
+def advance(
+    closed_loop: np.ndarray,
+    error_map: np.ndarray,
+    constants: np.ndarray,
+    state: np.ndarray,
+    work: np.ndarray,
+    actions: np.ndarray,
+    observation: np.ndarray,
+    numbers: np.ndarray,
+    flags: np.ndarray,
+) -> None:
+    """Move ``state`` from k to k + 1, and fill ``observation``, ``numbers`` and ``flags``.
+
+    ``error_map`` is [A, Σ^½]. ``work`` has 3n + 1 rows: 2n of scratch, then the step's draws,
+    which are n rows of unit noise and one uniform row for the channel.
+    """
+    rate_squared, bound, transmit_cost, violation_cost = (
+        constants[0],
+        constants[1],
+        constants[2],
+        constants[3],
+    )
+    stay_good, turn_good, good_success, bad_success = (
+        constants[4],
+        constants[5],
+        constants[6],
+        constants[7],
+    )
+    n, count = len(closed_loop), len(actions)
+    estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n :]
+    decay, z, age, good_chance = state[DECAY], state[Z], state[AGE], state[GOOD_CHANCE]
+    squared, dropped, has_diverged = state[SQUARED_NORM], state[DROPPED], state[HAS_DIVERGED]
+    reward, cost, squared_out = numbers[0], numbers[1], numbers[2]
+    envelope, performance = numbers[3], numbers[4]
+    transmitted, received, diverged = flags[0], flags[1], flags[2]
+    luck = work[3 * n]
+
+    # One uniform draw settles both the link's state and the delivery: the good state owns the
+    # low end of [0, 1) and the bad state the high end.
+    for j in range(count):
+        good, draw = good_chance[j], luck[j]
+        delivers = (draw < good * good_success) | (draw >= 1.0 - (1.0 - good) * bad_success)
+        good_chance[j] = stay_good if draw < good else turn_good
+        sends = actions[j] != 0
+        transmitted[j] = sends
+        received[j] = sends & delivers
+        dropped[j] = sends & (not delivers)
+    for j in range(count):
+        old_z, old_age, now = z[j], age[j], squared[j]
+        z[j] = rate_squared * (now if received[j] else old_z)
+        age[j] = 1.0 if received[j] else old_age + 1.0
+    for i in range(n):
+        for j in range(count):
+            gap = error[i, j]
+            learned = gap if received[j] else 0.0
+            work[i, j] = estimate[i, j] + learned
+            work[n + i, j] = gap - learned
+
+    _multiply(closed_loop, work[:n], estimate)
+    _multiply(error_map, work[n : 3 * n], error)
+
+    squared_error = work[0]
+    for j in range(count):
+        decay[j] *= rate_squared
+        envelope[j] = max(decay[j], bound)
+        squared[j] = 0.0
+        squared_error[j] = 0.0
+    for i in range(n):
+        for j in range(count):
+            gap = error[i, j]
+            x = estimate[i, j] + gap
+            squared[j] += x * x
+            squared_error[j] += gap * gap
+
+    saturating = 0
+    for j in range(count):
+        saturating += max(squared[j], squared_error[j]) > SATURATION**2 * envelope[j]
+    if saturating:
+        for j in range(count):
+            excess = max(squared[j], squared_error[j]) / (SATURATION**2 * envelope[j])
+            if excess > 1.0:
+                has_diverged[j] = 1.0
+                squared[j] /= excess
+                for i in range(ESTIMATE, len(state)):
+                    state[i, j] /= math.sqrt(excess)
+
+    for j in range(count):
+        hinge = min(max(squared[j] / envelope[j] - 1.0, 0.0), HINGE_CAP)
+        cost[j] = hinge
+        reward[j] = 0.0 - transmit_cost * actions[j] - violation_cost * hinge
+    for j in range(count):
+        squared_out[j] = squared[j]
+        performance[j] = squared[j] - max(z[j], bound)
+        diverged[j] = has_diverged[j] != 0.0
+
+    observe(bound, state, work, observation)
