@@ -1,0 +1,58 @@
+"""Closed forms, exact moments and the feasibility checker.
+
+"The paper" is Tallapragada, Franceschetti and Cortés, *Event-triggered second-moment
+stabilization of linear systems under packet drops*. Its formulas take p as the channel's mean
+success, and for a vector plant a = ‖A‖₂, ā = ‖Ā‖₂ and M = tr Σ.
+"""
+
+from ett_gym.analysis._check import Remedy, Report, check
+from ett_gym.analysis._dual import transmission_lower_bound
+from ett_gym.analysis._lookahead import lookahead, lookahead_bound, reception_performance
+from ett_gym.analysis._moments import (
+    limit_second_moment,
+    longest_period,
+    schedule_meets,
+    second_moments,
+)
+from ett_gym.analysis._paper import (
+    Condition,
+    OpenLoopShape,
+    base_bound,
+    critical_bound,
+    horizon_margin,
+    max_horizon,
+    max_period,
+    open_loop_performance,
+    open_loop_shape,
+    paper_conditions,
+    period_margin,
+    standing_assumptions,
+    transmission_bound,
+)
+
+__all__ = [
+    "Condition",
+    "OpenLoopShape",
+    "Remedy",
+    "Report",
+    "base_bound",
+    "check",
+    "critical_bound",
+    "horizon_margin",
+    "limit_second_moment",
+    "longest_period",
+    "lookahead",
+    "lookahead_bound",
+    "max_horizon",
+    "max_period",
+    "open_loop_performance",
+    "open_loop_shape",
+    "paper_conditions",
+    "period_margin",
+    "reception_performance",
+    "schedule_meets",
+    "second_moments",
+    "standing_assumptions",
+    "transmission_bound",
+    "transmission_lower_bound",
+]

@@ -1,0 +1,72 @@
+"""The fewest transmissions with which any policy can meet the objective, for a scalar plant."""
+
+import numpy as np
+import scipy.optimize
+
+from ett_gym import _checks, presets
+from ett_gym._checks import Array
+from ett_gym._defaults import STEPS
+from ett_gym.analysis._grid import Grid, knows_last_state
+
+_SEARCH_GRID, _FINAL_GRID = 30, 110
+_ITERATIONS = 40
+
+
+def _backward(grid: Grid, prices: Array, envelope: Array) -> tuple[float, list[Array]]:
+    """The least of sends + Σ_k μ_k (x_k²/env_k − 1) over all policies, and where they send."""
+    value = np.zeros_like(grid.start)
+    sends = []
+    for price, room in zip(prices[::-1], envelope[::-1], strict=True):
+        silent, sending = grid.choices(value + grid.squares * (price / room))
+        sending += 1.0
+        sends.append(sending < silent)
+        value = np.minimum(silent, sending)
+    return float(np.vdot(grid.start, value) - prices.sum()), sends[::-1]
+
+
+def _ratios(grid: Grid, sends: list[Array], envelope: Array) -> Array:
+    mass, moments = grid.start, []
+    for region in sends:
+        sending = mass * region
+        mass = grid.push(mass - sending, sending)
+        moments.append(np.vdot(mass.sum(axis=0), grid.squares))
+    return np.array(moments) / envelope
+
+
+def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -> float:
+    """A lower bound on the fraction sent by any policy that meets the objective. Needs n = 1.
+
+    For any prices μ_k ≥ 0, the least of ``sends + Σ μ_k (E x_k²/env_k − 1)`` is a lower bound
+    (weak duality), and dynamic programming finds that least value. The prices are searched on a
+    coarse grid and the bound is taken on a fine one, so it holds up to that grid's error.
+
+    On a bursty link the sensor is told the link's previous state. That keeps the bound valid,
+    but makes it loose. A result of 1 means that the problem is at or past the edge of feasibility.
+    """
+    problem = presets.resolve(problem)
+    steps = _checks.integer("steps", steps)
+    knowledge = knows_last_state(problem.channel)
+    envelope = problem.envelope(np.arange(2, steps + 2)) / problem.bound
+    # Prices are linear between knots, plus a spike where the envelope settles and one at the end.
+    k = np.arange(steps)
+    corner = min(max(problem.settling_time - 2, 0), steps - 1)
+    knots = np.unique([*np.linspace(0, steps - 1, 17).round(), corner])
+    basis = [np.interp(k, knots, row) for row in np.eye(len(knots))]
+    basis += [k == corner, k == steps - 1]
+    shapes = np.array([row / np.sqrt(row.sum()) for row in basis])
+    coarse = Grid(problem, knowledge, _SEARCH_GRID)
+
+    def loss(weights: Array) -> tuple[float, Array]:
+        value, sends = _backward(coarse, weights @ shapes, envelope)
+        return -value, shapes @ (1 - _ratios(coarse, sends, envelope))
+
+    best = scipy.optimize.minimize(
+        loss,
+        0.1 * shapes.sum(axis=1),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(0, 1e4)] * len(shapes),
+        options={"maxfun": _ITERATIONS, "ftol": 1e-4},
+    )
+    value, _ = _backward(Grid(problem, knowledge, _FINAL_GRID), best.x @ shapes, envelope)
+    return float(np.clip(value / steps, 0.0, 1.0))

@@ -1,0 +1,130 @@
+"""A scalar problem on an (x̂, e) grid, for dynamic programming. Lengths are in units of √B.
+
+A silent step moves x̂ and e independently, so it is one matrix product along each axis. Values
+also depend on a mode, which is what the sensor knows about the link.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ett_gym import _noise
+from ett_gym._checks import Array
+from ett_gym.channels import Channel
+from ett_gym.problem import Problem
+
+
+class Knowledge(NamedTuple):
+    """The chance of each next mode, by present mode, jointly with what happens to the packet."""
+
+    silent: Array
+    delivered: Array
+    lost: Array
+    start: Array
+
+
+def knows_last_state(channel: Channel) -> Knowledge:
+    """A sensor told the link's previous state. It knows more than any real one does."""
+    transition, success, stationary = channel.chain()
+    return Knowledge(transition, transition * success, transition * (1 - success), stationary)
+
+
+def knows_last_drop(channel: Channel) -> Knowledge:
+    """A sensor whose mode is the ``dropped`` flag. On a Bernoulli link the flag tells nothing."""
+    transition, success, stationary = channel.chain()
+    losses = stationary * (1 - success)
+    if len(success) == 1 or not losses.any():
+        p = channel.mean_success
+        return Knowledge(np.ones((1, 1)), np.array([[p]]), np.array([[1 - p]]), np.ones(1))
+    chance = np.array([channel.mean_success, losses @ transition @ success / losses.sum()])
+    clear, dropped = np.eye(2)
+    return Knowledge(
+        np.array([clear, clear]), np.outer(chance, clear), np.outer(1 - chance, dropped), clear
+    )
+
+
+class Axis:
+    """Points spaced evenly in asinh: close together near 0 and in proportion further out."""
+
+    def __init__(self, reach: float, scale: float, half: int) -> None:
+        self._scale, self._half = scale, half
+        self._spacing = np.arcsinh(reach / scale) / half
+        self.points = scale * np.sinh(self._spacing * np.arange(-half, half + 1))
+
+    def nearest(self, values: np.ndarray) -> np.ndarray:
+        position = np.rint(np.arcsinh(values / self._scale) / self._spacing)
+        return np.clip(position, -self._half, self._half).astype(np.intp) + self._half
+
+    def split(self, values: Array) -> scipy.sparse.csr_array:
+        """One row per value, which shares it between its two neighbours on the axis.
+
+        The shares keep the value's square, not its mean, so the grid adds no second moment.
+        """
+        points = self.points
+        values = np.clip(values.ravel(), points[0], points[-1])
+        left = np.clip(np.searchsorted(points, values) - 1, 0, len(points) - 2)
+        share = (values**2 - points[left] ** 2) / (points[left + 1] ** 2 - points[left] ** 2)
+        rows = np.tile(np.arange(len(values)), 2)
+        return scipy.sparse.csr_array(
+            (np.concatenate([1 - share, share]), (rows, np.concatenate([left, left + 1]))),
+            shape=(len(values), len(points)),
+        )
+
+
+class Grid:
+    """Arrays over the grid have shape (modes, x̂ points, e points)."""
+
+    def __init__(self, problem: Problem, knowledge: Knowledge, half: int) -> None:
+        if problem.dimension != 1:
+            raise ValueError(
+                f"dynamic programming needs a scalar plant; got {problem.dimension} states"
+            )
+        unit = np.sqrt(problem.bound)
+        start = problem.initial_state.item() / unit
+        sigma = np.sqrt(problem.noise_cov.item()) / unit
+        a, abar = problem.state_matrix.item(), problem.closed_loop.item()
+        reach = max(30.0, 4 * abs(start), 30 * sigma)
+        self.estimates = Axis(reach, 0.5, half)
+        self.errors = Axis(reach, float(np.clip(2 * sigma, 1e-3, 0.5)), half)
+        estimates, errors = self.estimates.points, self.errors.points
+        states = estimates[:, None] + errors
+        self.squares = states**2
+        self._knowledge, self._zero_error = knowledge, half
+
+        law = _noise.LAWS[problem.noise]
+        nodes = np.linspace(-law.reach, law.reach, 401)
+        weights = law.density(nodes) / law.density(nodes).sum()
+        nodes *= sigma / np.sqrt(weights @ nodes**2)
+        average = scipy.sparse.kron(scipy.sparse.identity(len(errors)), weights[None], "csr")
+        self._move_error = (average @ self.errors.split(a * errors[:, None] + nodes)).toarray()
+        self._move_estimate = self.estimates.split(abar * estimates).toarray()
+        self._receive = self.estimates.split(states)
+        self._received_from = self._receive.T.tocsr()
+        first_estimate = self.estimates.split(np.array(abar * start)).toarray()[0]
+        self.start = np.einsum(
+            "m,x,e->mxe", knowledge.start, first_estimate, self._move_error[half]
+        )
+        """The distribution at k = 1."""
+
+    def choices(self, later: Array) -> tuple[Array, Array]:
+        """The mean of ``later``, a function of the next step's state, after silence and a send."""
+        known = self._knowledge
+        unheard = self._move_estimate @ later @ self._move_error.T
+        heard = np.array([self._receive @ mode[:, self._zero_error] for mode in unheard])
+        sending = _mix(known.delivered, heard.reshape(unheard.shape)) + _mix(known.lost, unheard)
+        return _mix(known.silent, unheard), sending
+
+    def push(self, silent: Array, sending: Array) -> Array:
+        """The next step's distribution, from the mass that stays silent and the mass that sends."""
+        known = self._knowledge
+        mass = _mix(known.silent.T, silent) + _mix(known.lost.T, sending)
+        for mode, heard in zip(mass, _mix(known.delivered.T, sending), strict=True):
+            mode[:, self._zero_error] += self._received_from @ heard.ravel()
+        return self._move_estimate.T @ mass @ self._move_error
+
+
+def _mix(weights: Array, values: Array) -> Array:
+    if len(weights) == 1:
+        return weights.item() * values
+    return (weights @ values.reshape(len(weights), -1)).reshape(values.shape)

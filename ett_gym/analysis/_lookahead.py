@@ -1,0 +1,158 @@
+"""The look-ahead criterion: the expected performance h at the next reception."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from ett_gym import _checks
+from ett_gym._checks import Array
+from ett_gym._stability import spectral_radius
+from ett_gym.analysis._symbols import Symbols
+from ett_gym.problem import Problem
+
+_TINY = 1e-150
+
+
+def _require_convergence(name: str, size: float, p: float) -> None:
+    if (growth := size**2 * (1 - p)) >= 1:
+        raise ValueError(
+            f"the look-ahead is infinite for this problem: it needs {name}²(1−p) < 1; "
+            f"got {growth:.4g}"
+        )
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.einsum("ij,ij->j", left, right)
+
+
+class Criterion:
+    """G (``exact``) or Ḡ, with everything that does not depend on the state worked out once."""
+
+    def __init__(self, problem: Problem, horizon: int, exact: bool) -> None:
+        self._symbols = symbols = Symbols.of(problem)
+        self._horizon = horizon
+        self._exact = exact
+        with np.errstate(over="ignore", invalid="ignore"):
+            build = self._exact_terms if exact else self._norm_terms
+            weights, self._noise = build(problem)
+        if not (np.isfinite(weights).all() and math.isfinite(self._noise)):
+            raise ValueError(f"horizon must be short enough not to overflow; got {horizon}")
+        self._weights = symbols.p * weights
+
+    def _exact_terms(self, problem: Problem) -> tuple[Array, float]:
+        """The quadratic form in (x̂, e), and the noise's share."""
+        a, sigma, n, p = problem.state_matrix, problem.noise_cov, problem.dimension, self._symbols.p
+        _require_convergence("ρ(A)", spectral_radius(a), p)
+        both = scipy.linalg.block_diag(problem.closed_loop, a)
+        series = scipy.linalg.solve_discrete_lyapunov(
+            math.sqrt(1 - p) * both.T, np.tile(np.eye(n), (2, 2))
+        )
+        silence = np.linalg.matrix_power(both, self._horizon)
+        weights = silence.T @ series @ silence
+        noise, spread = (1 - p) * np.trace(weights[n:, n:] @ sigma), sigma
+        for _ in range(self._horizon):
+            noise += np.trace(spread)
+            spread = a @ spread @ a.T
+        return weights, float(noise)
+
+    def _norm_terms(self, problem: Problem) -> tuple[Array, float]:
+        """The quadratic form in (‖x‖, ‖e‖), and the noise's share."""
+        s = self._symbols
+        _require_convergence("‖A‖", s.a, s.p)
+        _require_convergence("‖Ā‖", s.abar, s.p)
+        closed, mixed, opened = (s.g(b, self._horizon) for b in (s.abar**2, s.a * s.abar, s.a**2))
+        weights = [[closed, mixed + closed], [mixed + closed, opened + 2 * mixed + closed]]
+        return np.array(weights), float(s.spread_at_reception(self._horizon))
+
+    def __call__(self, x: Array, e: Array, z: Array, bound: Any) -> Array:
+        """The criterion for x and e of shape (n, count).
+
+        ``bound`` is B in the units of the other arguments, so that scaled observations can go
+        in as they are.
+        """
+        s = self._symbols
+        parts = np.vstack([x - e, e]) if self._exact else np.sqrt([_dot(x, x), _dot(e, e)])
+        value = _dot(self._weights @ parts, parts) + bound * (self._noise / s.bound)
+        return value - self._expected_envelope(z, bound)
+
+    def _expected_envelope(self, z: Array, bound: Any) -> Array:
+        """The mean of max(z, B) at the next reception. After ``tries`` losses, B is the larger."""
+        s = self._symbols
+        log_decay = 2 * math.log(s.c)
+        excess = np.log(np.maximum(z / (bound + _TINY), 1.0))
+        tries = np.maximum(np.ceil(excess / -log_decay) - self._horizon, 0.0)
+        still_lost = np.exp(tries * math.log1p(-s.p)) if s.p < 1 else 1.0 * (tries == 0)
+        decaying = s.p * s.g(s.c**2, self._horizon) * z
+        return decaying + (bound - np.exp(tries * log_decay) * decaying) * still_lost
+
+
+def _evaluate(problem: Problem, x: Any, e: Any, z: Any, horizon: int, exact: bool) -> Array:
+    n = problem.dimension
+    x, e = (np.atleast_1d(_checks.real_array(*named)) for named in (("x", x), ("e", e)))
+    z = _checks.real_array("z", z)
+    if x.shape[-1] != n or e.shape[-1] != n:
+        raise ValueError(f"x and e must have shape (..., {n}); got {x.shape} and {e.shape}")
+    if (z < 0).any():
+        raise ValueError(f"z is a squared norm and must be zero or more; got {z.min():g}")
+    shape = np.broadcast_shapes(x.shape[:-1], e.shape[:-1], z.shape)
+    x, e = (np.broadcast_to(part, (*shape, n)).reshape(-1, n).T for part in (x, e))
+    criterion = Criterion(problem, _checks.integer("horizon", horizon, 0), exact)
+    return criterion(x, e, np.broadcast_to(z, shape).ravel(), problem.bound).reshape(shape)[()]
+
+
+def lookahead(
+    problem: Problem, x: ArrayLike, e: ArrayLike, z: ArrayLike, horizon: int = 1
+) -> Array:
+    """G, exact in any dimension: the expected h at the next reception.
+
+    The sensor stays silent for D = ``horizon`` steps and then sends until a packet arrives::
+
+        G = Σ_{s ≥ D} p (1−p)^{s−D} ( E‖Ā^s x̂ + A^s e + noise‖² − max(c^{2s} z, B) )
+
+    One discrete Lyapunov solve sums the series. For n = 1 this is the paper's closed form.
+
+    Parameters
+    ----------
+    x, e : (..., n) array_like
+        The state, and the error x − x̂.
+    z : (...) array_like
+        c^{2(k−R_k)} ‖x_{R_k}‖², where R_k is the last reception.
+
+    Raises
+    ------
+    ValueError
+        If ρ(A)²(1−p) ≥ 1, where the series diverges.
+
+    Examples
+    --------
+    >>> from ett_gym import presets
+    >>> round(float(lookahead(presets.scalar(), [2.0], [1.0], 4.0)), 4)
+    -9.8054
+    """
+    return _evaluate(problem, x, e, z, horizon, exact=True)
+
+
+def lookahead_bound(
+    problem: Problem, x: ArrayLike, e: ArrayLike, z: ArrayLike, horizon: int = 1
+) -> Array:
+    """Ḡ ≥ G, the paper's bound for vector plants. The arguments are those of :func:`lookahead`.
+
+    It is G's series with ‖Ā^s x̂ + A^s e‖ replaced by ā^s ‖x‖ + (a^s + ā^s) ‖e‖, and with noise
+    that grows like a^{2s}. It needs a²(1−p) < 1 and ā²(1−p) < 1.
+    """
+    return _evaluate(problem, x, e, z, horizon, exact=False)
+
+
+def reception_performance(problem: Problem, y: ArrayLike, horizon: int = 1) -> Array:
+    """J: the look-ahead straight after a reception at which ‖x‖² = y.
+
+    ``J = Σ_{s ≥ D} p (1−p)^{s−D} H(s, y)``. For a vector plant this is the paper's bound J̄.
+    """
+    y = _checks.real_array("y", y)
+    if (y < 0).any():
+        raise ValueError(f"y is a squared norm and must be zero or more; got {y.min():g}")
+    x = np.sqrt(y)[..., None] * np.eye(problem.dimension)[0]
+    return lookahead_bound(problem, x, np.zeros_like(x), y, horizon)
