@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ett_gym._defaults import SATURATION
+from ett_gym.problem import Problem
 
 
 class Observation(NamedTuple):
@@ -42,3 +43,16 @@ def observation_space(n: int) -> spaces.Box:
     low = np.array([-SATURATION] * (2 * n) + [0.0] * 4, dtype=np.float32)
     high = np.array([SATURATION] * (2 * n + 1) + [1.0] * 3, dtype=np.float32)
     return spaces.Box(low, high, dtype=np.float32)
+
+
+class PhaseClock:
+    """Reads the time from √B/s, which tells it until the envelope settles."""
+
+    def __init__(self, problem: Problem, limit: int) -> None:
+        self.last = int(np.clip(problem.settling_time, 1, limit))
+        levels = np.sqrt(problem.bound / problem.envelope(np.arange(1, self.last + 1)))
+        self._boundaries = (levels[1:] + levels[:-1]) / 2
+
+    def index(self, root_bound: np.ndarray) -> np.ndarray:
+        """k − 1, or ``last`` − 1 for every later k."""
+        return np.searchsorted(self._boundaries, root_bound)

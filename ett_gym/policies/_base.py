@@ -1,0 +1,60 @@
+"""The interface that all policies share."""
+
+import abc
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@runtime_checkable
+class Policy(Protocol):
+    """Anything with Stable-Baselines3's ``predict``, which includes its models."""
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Any]: ...
+
+
+def as_batch(observation: ArrayLike, dimension: int | None) -> np.ndarray:
+    array = np.asarray(observation)
+    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or array.shape[-1] % 2:
+        raise ValueError(
+            "an observation must be 2n + 4 numbers, or a batch of them; "
+            f"got shape {array.shape} of {array.dtype}"
+        )
+    n = array.shape[-1] // 2 - 2
+    if n < 1 or dimension not in (None, n):
+        needed = "at least 6" if dimension is None else f"{2 * dimension + 4} (n = {dimension})"
+        raise ValueError(
+            f"this policy needs observations of length {needed}; got {array.shape[-1]}. "
+            "A policy runs only on problems of the dimension that it was built for."
+        )
+    return array.reshape(-1, array.shape[-1])
+
+
+def as_actions(sends: np.ndarray, observation: ArrayLike) -> np.ndarray:
+    return sends.astype(np.int64).reshape(np.shape(observation)[:-1])
+
+
+class Stateless(abc.ABC):
+    """A policy that needs only the present observation."""
+
+    _dimension: int | None = None
+
+    @abc.abstractmethod
+    def _sends(self, batch: np.ndarray) -> np.ndarray: ...
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The action for one observation, or the actions for a batch, and ``state`` unchanged."""
+        return as_actions(self._sends(as_batch(observation, self._dimension)), observation), state

@@ -1,0 +1,51 @@
+"""The paper's event-triggered rule, with its own criterion and with the exact one."""
+
+import numpy as np
+
+from ett_gym import _checks, presets
+from ett_gym.analysis._lookahead import Criterion
+from ett_gym.envs import split_observation
+from ett_gym.policies._base import Stateless
+
+
+class _LookaheadRule(Stateless):
+    _exact_for_vectors: bool
+
+    def __init__(self, problem: presets.ProblemLike, horizon: int = 1) -> None:
+        self.problem = presets.resolve(problem)
+        self.horizon = _checks.integer("horizon", horizon)
+        self._dimension = self.problem.dimension
+        exact = self._exact_for_vectors or self._dimension == 1
+        self._criterion = Criterion(self.problem, self.horizon, exact)
+
+    def _sends(self, batch: np.ndarray) -> np.ndarray:
+        seen = split_observation(batch.astype(np.float64, order="F"))
+        criterion = self._criterion(seen.state.T, seen.error.T, seen.root_z**2, seen.root_bound**2)
+        return (criterion >= 0) | (seen.dropped > 0.5)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(horizon={self.horizon})"
+
+
+class EventTriggered(_LookaheadRule):
+    """The paper's rule as published: G for a scalar plant and the bound Ḡ for a vector one.
+
+    It starts to send when the criterion reaches 0, and keeps sending until a packet arrives. On
+    a bursty link it uses the mean success. A problem whose criterion is infinite, as when
+    ‖A‖²(1−p) ≥ 1, raises ``ValueError``.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+        The model that the rule believes. It can run on any problem of the same dimension.
+    horizon : int
+        D, the steps of silence that the rule asks whether it can afford.
+    """
+
+    _exact_for_vectors = False
+
+
+class ExactLookahead(_LookaheadRule):
+    """:class:`EventTriggered` with the exact G in any dimension. It needs ρ(A)²(1−p) < 1."""
+
+    _exact_for_vectors = True

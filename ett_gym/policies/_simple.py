@@ -1,0 +1,104 @@
+"""Policies that need no model of the plant."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ett_gym import _checks
+from ett_gym.envs import split_observation
+from ett_gym.policies._base import Stateless, as_actions, as_batch
+
+
+class Always(Stateless):
+    """Transmit at every step."""
+
+    def _sends(self, batch: np.ndarray) -> np.ndarray:
+        return np.ones(len(batch), np.bool_)
+
+    def __repr__(self) -> str:
+        return "Always()"
+
+
+class Never(Stateless):
+    """Stay silent at every step."""
+
+    def _sends(self, batch: np.ndarray) -> np.ndarray:
+        return np.zeros(len(batch), np.bool_)
+
+    def __repr__(self) -> str:
+        return "Never()"
+
+
+class Random(Stateless):
+    """Transmit with a fixed probability, whatever ``deterministic`` says.
+
+    The coin has its own generator. ``evaluate`` seeds a copy of it from its own seed.
+    """
+
+    def __init__(self, probability: float = 0.5, seed: int | None = None) -> None:
+        self.probability = _checks.probability("probability", probability)
+        self._rng = np.random.default_rng(
+            None if seed is None else _checks.integer("seed", seed, 0)
+        )
+
+    def _sends(self, batch: np.ndarray) -> np.ndarray:
+        return self._rng.random(len(batch)) < self.probability
+
+    def __repr__(self) -> str:
+        return f"Random({self.probability:g})"
+
+
+class Threshold(Stateless):
+    """Transmit when ‖e_k‖ ≥ ``level``·√env_k."""
+
+    def __init__(self, level: float) -> None:
+        self.level = _checks.non_negative("level", level)
+
+    def _sends(self, batch: np.ndarray) -> np.ndarray:
+        error = split_observation(batch).error
+        return np.einsum("ij,ij->i", error, error) >= np.float64(self.level**2)
+
+    def __repr__(self) -> str:
+        return f"Threshold({self.level:g})"
+
+
+class AgeOfInformation(Stateless):
+    """Transmit once the last reception is ``age`` steps old, and so retry until one arrives."""
+
+    def __init__(self, age: int) -> None:
+        self.age = _checks.integer("age", age)
+
+    def _sends(self, batch: np.ndarray) -> np.ndarray:
+        return split_observation(batch).inverse_age < 1 / (self.age - 0.5)
+
+    def __repr__(self) -> str:
+        return f"AgeOfInformation({self.age})"
+
+
+class Periodic:
+    """Transmit at k = T, 2T, …, whether or not the packets arrive.
+
+    The clock travels in ``state``, so pass on the ``state`` that each ``predict`` returns.
+    """
+
+    def __init__(self, period: int) -> None:
+        self.period = _checks.integer("period", period)
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, tuple[np.ndarray]]:
+        """The actions and the advanced clock, which restarts wherever ``episode_start`` is true."""
+        count = len(as_batch(observation, None))
+        previous = np.zeros(count, np.int64) if state is None else np.asarray(state[0])
+        if previous.shape != (count,):
+            raise ValueError(f"state must hold {count} clocks; got shape {previous.shape}")
+        k = 1 + (previous if episode_start is None else np.where(episode_start, 0, previous))
+        return as_actions(k % self.period == 0, observation), (k,)
+
+    def __repr__(self) -> str:
+        return f"Periodic({self.period})"
