@@ -1,0 +1,146 @@
+"""A study file: a grid of problem parameters × policies × seeds."""
+
+import dataclasses
+import hashlib
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ett_gym import _checks, _files, presets
+from ett_gym._defaults import EPISODES, STEPS
+from ett_gym.channels import GilbertElliott
+from ett_gym.evaluation._catalog import Recipe
+from ett_gym.evaluation._evaluate import checked_effort
+from ett_gym.policies._network import ALGORITHMS
+from ett_gym.problem import _CHANGEABLE, Problem
+
+_VERSION = 1
+_KEYS = ("version", "problem", "policies", "seeds", "episodes", "steps", "train_steps", "grid")
+_BURST_FIELDS = tuple(field.name for field in dataclasses.fields(GilbertElliott))
+_MAX_CELLS = 100_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """One unit of work, with all that it needs: a worker reads no file."""
+
+    problem: Problem
+    changes: Mapping[str, Any]
+    policy: str
+    recipe: Recipe
+    seed: int
+    episodes: int
+    steps: int
+    train_steps: int | None
+
+    def changed_problem(self) -> Problem:
+        changes = dict(self.changes)
+        bursts = {name: changes.pop(name) for name in _BURST_FIELDS if name in changes}
+        if bursts:
+            link = self.problem.channel
+            known = dataclasses.asdict(link) if isinstance(link, GilbertElliott) else {}
+            changes["channel"] = {"type": "gilbert_elliott", **known, **bursts}
+        return self.problem.replace(**changes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    problem: Problem
+    grid: Mapping[str, list[Any]]
+    recipes: Mapping[str, Recipe]
+    seeds: list[int]
+    episodes: int
+    steps: int
+    train_steps: int | None
+
+    @classmethod
+    def load(cls, path: _files.PathLike) -> "Study":
+        with _files.naming(path):
+            return cls._from_table(_files.read_toml(path), Path(path).parent)
+
+    @classmethod
+    def _from_table(cls, table: dict[str, Any], folder: Path) -> "Study":
+        grid = table.get("grid", {})
+        if not isinstance(grid, dict):
+            raise ValueError(f"grid must be a [grid] table; got {_checks.shown(grid)}")
+        if strays := [key for key in _KEYS if key in grid]:
+            raise ValueError(f"{', '.join(strays)} must stand above the [grid] line, not below it")
+        _files.check_version(table.get("version"), _VERSION, "study")
+        _checks.reject_unknown(table, _KEYS, "key")
+        _checks.require_keys(table, ["policies"], "a study")
+        _checks.reject_unknown(grid, (*_CHANGEABLE, *_BURST_FIELDS), "[grid] key")
+        if (
+            sum(
+                bool(grid.keys() & set(way))
+                for way in (["channel"], ["success_prob"], _BURST_FIELDS)
+            )
+            > 1
+        ):
+            raise ValueError(
+                "[grid] may set the link by channel, success_prob or bursts; got several"
+            )
+
+        source = str(table.get("problem", "scalar"))
+        problem = presets.resolve(presets._preset_named(source) or folder / source)
+        names = _listed("policies", table["policies"])
+        seeds = [
+            _checks.integer("seeds", seed, 0) for seed in _listed("seeds", table.get("seeds", 0))
+        ]
+        episodes, steps, _ = checked_effort(
+            table.get("episodes", EPISODES), table.get("steps", STEPS), 0
+        )
+        train_steps = table.get("train_steps")
+        grid = {name: _listed(name, values) for name, values in grid.items()}
+        if (size := math.prod(map(len, [names, seeds, *grid.values()]))) > _MAX_CELLS:
+            raise ValueError(f"a study may have at most {_MAX_CELLS} cells; got {size}")
+        return cls(
+            problem,
+            grid,
+            {str(name): _recipe(str(name), folder) for name in names},
+            seeds,
+            episodes,
+            steps,
+            None if train_steps is None else _checks.integer("train_steps", train_steps),
+        )
+
+    @property
+    def trains(self) -> bool:
+        return any(recipe.family == "train" for recipe in self.recipes.values())
+
+    def cells(self) -> Iterator[Cell]:
+        effort = (self.episodes, self.steps, self.train_steps)
+        for values in itertools.product(*self.grid.values()):
+            changes = dict(zip(self.grid, values, strict=True))
+            for (name, recipe), seed in itertools.product(self.recipes.items(), self.seeds):
+                yield Cell(self.problem, changes, name, recipe, seed, *effort)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All that the results depend on, in order, with a digest in place of a policy file."""
+        fields = {**vars(self), "grid": list(self.grid.items())}
+        fields["policies"] = [
+            (name, hashlib.sha256(recipe.setting).hexdigest() if recipe.family == "file" else None)
+            for name, recipe in fields.pop("recipes").items()
+        ]
+        return _files.plain(fields)
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    values = values if isinstance(values, list) else [values]
+    if not values or len({repr(value) for value in values}) < len(values):
+        raise ValueError(
+            f"{name} must list one or more different values; got {_checks.shown(values)}"
+        )
+    try:
+        _files.to_json(values)
+    except TypeError:
+        raise ValueError(f"{name} must list numbers or text; got {_checks.shown(values)}") from None
+    return values
+
+
+def _recipe(name: str, folder: Path) -> Recipe:
+    family, _, algo = name.partition(":")
+    if family.strip().lower() == "train":
+        return Recipe("train", _checks.choice("algorithm after 'train:'", algo, ALGORITHMS))
+    return Recipe.parse(name, folder)

@@ -1,0 +1,188 @@
+"""Running a study, one stored cell at a time."""
+
+import contextlib
+import csv
+import dataclasses
+import functools
+import io
+import json
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from ett_gym import _checks, _files, analysis, policies
+from ett_gym.evaluation import _plots
+from ett_gym.evaluation._benchmark import versions
+from ett_gym.evaluation._catalog import describe
+from ett_gym.evaluation._evaluate import Progress, evaluate
+from ett_gym.evaluation._study import Cell, Study
+from ett_gym.evaluation._workers import WorkerDied, run_jobs
+
+_SWEEP, _CELL, _VERSION = "ett-gym sweep", "ett-gym sweep cell", 1
+_COLUMNS = (
+    *("policy", "seed", "status", "feasibility", "setting", "verdict"),
+    *("transmission_fraction", "transmission_fraction_low", "transmission_fraction_high"),
+    *("mean_return", "mean_return_low", "mean_return_high", "peak_ratio", "reason", "cell"),
+)
+
+# Stable-Baselines3 seeds process-wide generators, so cells on one worker's threads take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepResult:
+    """The rows of ``results.csv``, and how many of them this call computed."""
+
+    rows: list[dict[str, Any]]
+    computed: int
+
+
+def _score(trainer: Callable[..., Any] | None, cell: Cell) -> tuple[dict[str, Any], bytes | None]:
+    problem = cell.changed_problem()
+    report = analysis.check(problem)
+    row: dict[str, Any] = {"feasibility": report.verdict}
+    if report.verdict == "infeasible":
+        return row | {"status": "infeasible", "reason": " ".join(report.reasons)}, None
+    weights = None
+    if cell.recipe.family == "train" and trainer is not None:
+        trained = trainer(
+            problem,
+            cell.recipe.setting,
+            steps=cell.train_steps,
+            seed=cell.seed,
+            episodes=cell.episodes,
+        )
+        policy: policies.Policy = trained.policy
+        weights = trained.policy.to_bytes()
+    else:
+        try:
+            policy = cell.recipe.build(problem, cell.episodes, cell.steps, cell.seed)
+        except ValueError as error:
+            return row | {"status": "failed", "reason": str(error)}, None
+    result = evaluate(policy, problem, cell.episodes, cell.steps, cell.seed)
+    row |= {"status": "ok", "setting": describe(cell.policy, policy), "verdict": result.verdict}
+    for name in ("transmission_fraction", "mean_return"):
+        estimate = getattr(result, name)
+        row |= {name: float(estimate), f"{name}_low": estimate.low, f"{name}_high": estimate.high}
+    return row | {"peak_ratio": result.peak_ratio, "reason": result.reason}, weights
+
+
+def _run_cell(
+    trainer: Callable[..., Any] | None, cell: Cell
+) -> tuple[dict[str, Any], bytes | None]:
+    """Runs on a worker. One thread keeps the arithmetic the same on workers of any size."""
+    with _ONE_AT_A_TIME, threadpool_limits(1):
+        try:
+            return _score(trainer, cell)
+        except Exception as error:  # The study goes on, and the cell says what happened.
+            kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
+            return {"status": "failed", "reason": f"{kind}{error}"}, None
+
+
+def _claim(out: Path, study: Study) -> None:
+    """Make ``out`` this study's folder, or refuse if it holds anything else's results."""
+    marker, described = out / "study.json", study.to_dict()
+    if marker.exists():
+        stored = _files.read_json(marker, _SWEEP, _VERSION).get("study", {})
+        if changed := [key for key in described if stored.get(key) != described[key]]:
+            raise ValueError(
+                f"{out} holds a different study (changed: {', '.join(changed)}). "
+                "Restore the study, or choose another output folder."
+            )
+    elif any((out / name).exists() for name in ("cells", "results.csv", "results.png")):
+        raise ValueError(f"{out} holds results but no study.json. Choose another output folder.")
+    else:
+        record = {"format": _SWEEP, "version": _VERSION, "versions": versions(), "study": described}
+        _files.write_atomically(marker, _files.to_json(record))
+
+
+def _as_csv(rows: list[dict[str, Any]]) -> str:
+    def inert(value: Any) -> Any:
+        """A spreadsheet would run text that starts like a formula."""
+        risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{value}" if risky else value
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(rows[0])
+    writer.writerows([inert(value) for value in row.values()] for row in rows)
+    return text.getvalue()
+
+
+def sweep(
+    study: _files.PathLike,
+    out: _files.PathLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    retry_failed: bool = False,
+    trainer: Callable[..., Any] | None = None,
+    progress: Progress | None = None,
+) -> SweepResult:
+    """Run the cells of a study that ``out`` lacks, and write ``results.csv`` and ``results.png``.
+
+    Local workers are spawned, so a script must call this under ``if __name__ == "__main__":``.
+
+    Parameters
+    ----------
+    study : path
+        The TOML file (docs/sweeps.md).
+    out : path
+        The folder of this study's results. One that holds another study is refused.
+    workers : int, optional
+        How many local processes to use. The default is one for each core.
+    scheduler : str, optional
+        The address of a running Dask scheduler to use instead.
+    retry_failed : bool
+        Run again the cells that were recorded as failed.
+    trainer : callable, optional
+        Pass ``ett_gym.training.train`` if the study has ``train:`` policies.
+    progress : callable, optional
+        Called with the cells done and their total.
+    """
+    plan, out = Study.load(study), Path(out)
+    if workers is not None and scheduler is not None:
+        raise ValueError("give workers or a scheduler; got both")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = _checks.integer("workers", (cores or 1) if workers is None else workers)
+    if trainer is None and plan.trains:
+        raise ValueError("this study trains, so it needs trainer=ett_gym.training.train")
+    _claim(out, plan)
+
+    cells = dict(enumerate(plan.cells()))
+    paths = {index: out / "cells" / f"{index:05d}.json" for index in cells}
+    done = {}
+    for index, path in paths.items():
+        if path.exists():
+            row = _files.read_json(path, _CELL, _VERSION)["result"]
+            if not (retry_failed and row["status"] == "failed"):
+                done[index] = row
+    missing = {index: cell for index, cell in cells.items() if index not in done}
+    report = progress or (lambda *_: None)
+    report(len(done), len(cells))
+    jobs = run_jobs(functools.partial(_run_cell, trainer), missing, workers, scheduler)
+    with contextlib.closing(jobs):
+        for index, outcome in jobs:
+            if isinstance(outcome, WorkerDied):
+                outcome = {"status": "failed", "reason": "the worker's process died"}, None
+            done[index], weights = outcome
+            if weights is not None:
+                _files.write_atomically(paths[index].with_suffix(".npz"), weights)
+            record = {"format": _CELL, "version": _VERSION, "result": done[index]}
+            _files.write_atomically(paths[index], _files.to_json(record))
+            report(len(done), len(cells))
+
+    rows = []
+    for index, cell in cells.items():
+        known = done[index] | {"policy": cell.policy, "seed": cell.seed, "cell": index}
+        row = {
+            k: json.dumps(v) if isinstance(v, list | dict) else v for k, v in cell.changes.items()
+        }
+        rows.append(row | {name: known.get(name) for name in _COLUMNS})
+    _files.write_atomically(out / "results.csv", _as_csv(rows))
+    _plots.save_figure(_plots.plot_sweep(rows, list(plan.grid)), out / "results.png")
+    return SweepResult(rows, len(missing))
