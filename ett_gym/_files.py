@@ -130,7 +130,7 @@ def pack_record(kind: str, version: int, header: Mapping[str, Any], arrays: Mapp
     """A ``.npz`` file that holds arrays and a versioned JSON header."""
     text = json.dumps({"format": kind, "version": version, **header})
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+    np.savez(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
     return buffer.getvalue()
 
 

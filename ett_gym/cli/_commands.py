@@ -1,0 +1,250 @@
+"""The commands. Each imports its work when it runs, so that ``--help`` is quick."""
+
+import collections
+import io
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ett_gym
+from ett_gym import presets
+from ett_gym._defaults import EPISODES, STEPS
+from ett_gym.cli import _output
+
+app = typer.Typer(
+    help="Decide when to transmit over a lossy link: compare, check, score and train triggers.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_POLICY_HELP = (
+    "paper[:D], exact[:D], threshold[:LEVEL], age[:STEPS], periodic[:T], random[:P], always, "
+    "never, optimal, ppo[:PRESET], dqn[:PRESET], a policy file or a training run's folder."
+)
+
+_Problem = Annotated[
+    str,
+    typer.Argument(help="scalar, planar, reactor, bursty, an environment id or a problem file."),
+]
+_Model = Annotated[
+    str | None,
+    typer.Option(help="Build the policy for this other problem, to see what a wrong model costs."),
+]
+_Episodes = Annotated[int, typer.Option(help="Episodes to simulate.")]
+_Steps = Annotated[int, typer.Option(help="Decisions in each episode.")]
+_Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
+_Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ett-gym {ett_gym.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Only declares the options that come before a command."""
+
+
+def _title(problem: str, episodes: int, steps: int, seed: int) -> str:
+    return f"{problem}: {episodes:,} episodes of {steps:,} steps, seed {seed}"
+
+
+@app.command()
+def benchmark(
+    problem: _Problem = "scalar",
+    policy: Annotated[
+        list[str] | None, typer.Option(help=f"Score only these; repeat for several. {_POLICY_HELP}")
+    ] = None,
+    model: _Model = None,
+    episodes: _Episodes = EPISODES,
+    steps: _Steps = STEPS,
+    seed: _Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(help="Also write benchmark.json and moments.png in this folder.")
+    ] = None,
+    as_json: _Json = False,
+) -> None:
+    """Compare the reference policies in one table."""
+    with _output.running("Scoring policies") as progress:
+        resolved = presets.resolve(problem)
+        if out is not None:
+            out.mkdir(parents=True, exist_ok=True)
+        result = ett_gym.evaluation.benchmark(
+            resolved, policy or None, episodes, steps, seed, model=model, progress=progress
+        )
+    if as_json:
+        _output.print_json(result)
+    else:
+        _output.print_benchmark(_title(problem, episodes, steps, seed), result)
+    if out is not None:
+        with _output.running("Drawing"):
+            result.save(out)
+
+
+@app.command()
+def check(
+    problem: _Problem = "scalar",
+    horizon: Annotated[int, typer.Option(help="The look-ahead horizon D of the paper's rule.")] = 1,
+    episodes: _Episodes = EPISODES,
+    steps: _Steps = STEPS,
+    seed: _Seed = 0,
+    as_json: _Json = False,
+) -> None:
+    """Ask whether any policy can meet the objective. Exit status 0 means feasible, 1 otherwise."""
+    with _output.running("Checking"):
+        resolved = presets.resolve(problem)
+        report = ett_gym.analysis.check(resolved, horizon)
+        rule = {"paper": f"paper:{horizon}"}
+        simulated = ett_gym.evaluation.benchmark(resolved, rule, episodes, steps, seed)
+    result = simulated.entries[0].result if simulated.entries else None
+    if as_json:
+        extra = {"paper_rule": result, "paper_rule_skipped": simulated.skipped.get("paper")}
+        _output.print_json(report.to_dict() | extra)
+    elif result is None:
+        print(f"{report}\n\nThe paper's rule cannot be simulated: {simulated.skipped['paper']}")
+    else:
+        print(f"{report}\n\nDoes the paper's rule meet the objective? {result.verdict}")
+        print(f"  In {episodes:,} simulated episodes, {result.reason}.")
+        print(
+            f"  fraction sent {result.transmission_fraction:.4f}, peak ratio {result.peak_ratio:.4g}"
+        )
+    raise typer.Exit(0 if report.verdict == "feasible" else 1)
+
+
+@app.command()
+def evaluate(
+    problem: _Problem = "scalar",
+    policy: Annotated[str, typer.Option(help=_POLICY_HELP)] = "paper",
+    model: _Model = None,
+    episodes: _Episodes = EPISODES,
+    steps: _Steps = STEPS,
+    seed: _Seed = 0,
+    as_json: _Json = False,
+) -> None:
+    """Score one policy."""
+    with _output.running("Simulating") as progress:
+        from ett_gym.evaluation import Entry, make_policy
+        from ett_gym.evaluation._benchmark import checked_model
+        from ett_gym.evaluation._catalog import describe
+
+        resolved = presets.resolve(problem)
+        built = make_policy(policy, checked_model(resolved, model), episodes, steps, seed)
+        result = ett_gym.evaluate(built, resolved, episodes, steps, seed, progress=progress)
+    name = describe(policy, built)
+    if as_json:
+        _output.print_json({"policy": name, **result.to_dict()})
+    else:
+        _output.print_scores(_title(problem, episodes, steps, seed), [Entry(name, result)])
+        print(f"\n{result.verdict}: {result.reason}.")
+
+
+@app.command()
+def train(
+    problem: _Problem = "scalar",
+    algo: Annotated[str, typer.Option(help="ppo or dqn.")] = "ppo",
+    out: Annotated[
+        Path | None, typer.Option(help="The run's folder. [default: runs/PROBLEM-ALGO-SEED]")
+    ] = None,
+    steps: Annotated[int | None, typer.Option(help="Environment steps to train for.")] = None,
+    seed: _Seed = 0,
+    episodes: Annotated[
+        int, typer.Option(help="Episodes in a validation and the final score.")
+    ] = EPISODES,
+    plain_reward: Annotated[
+        bool, typer.Option("--plain-reward", help="Maximise the plain reward, not the Lagrangian.")
+    ] = False,
+    tensorboard: Annotated[
+        bool, typer.Option("--tensorboard", help="Write TensorBoard logs.")
+    ] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the last checkpoint.")
+    ] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run.")] = False,
+    as_json: _Json = False,
+) -> None:
+    """Train a trigger that aims at the objective. Exit status 1 means that no checkpoint met it."""
+    with _output.running("Training", "Add --resume to go on from the last checkpoint.") as progress:
+        resolved = presets.resolve(problem)
+        folder = out or Path("runs", f"{Path(problem).stem}-{algo}-{seed}".lower())
+        result = ett_gym.training.train(
+            resolved,
+            algo,
+            out=folder,
+            steps=steps,
+            seed=seed,
+            episodes=episodes,
+            plain_reward=plain_reward,
+            tensorboard=tensorboard,
+            resume=resume,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    if as_json:
+        _output.print_json({**result.to_dict(), "out": folder})
+    else:
+        title = f"{_title(problem, episodes, STEPS, seed)}, not used in training"
+        _output.print_scores(title, [ett_gym.evaluation.Entry(algo, result.evaluation)])
+        print(
+            f"\n{result.summary}\nThe policy is {folder / 'policy.npz'}, beside its learning curve."
+        )
+    raise typer.Exit(0 if result.met else 1)
+
+
+@app.command()
+def sweep(
+    study: Annotated[Path, typer.Argument(help="The study's TOML file.")],
+    out: Annotated[Path, typer.Option(help="The folder for the results.")],
+    workers: Annotated[
+        int | None, typer.Option(help="Local processes. [default: one per core]")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Run the failed cells again.")
+    ] = False,
+    as_json: _Json = False,
+) -> None:
+    """Run a grid of problem parameters × policies × seeds. Run it again to finish what is missing."""
+    with _output.running("Sweeping", "The same command will do what is missing.") as progress:
+        from ett_gym.evaluation._study import Study
+
+        result = ett_gym.evaluation.sweep(
+            study,
+            out,
+            workers=workers,
+            scheduler=scheduler,
+            retry_failed=retry_failed,
+            trainer=ett_gym.training.train if Study.load(study).trains else None,
+            progress=progress,
+        )
+    if as_json:
+        _output.print_json({"format": "ett-gym sweep results", "version": 1, **vars(result)})
+        return
+    counts = collections.Counter(row["verdict"] or row["status"] for row in result.rows)
+    tally = ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common())
+    print(f"{len(result.rows)} cells, {result.computed} of them computed now: {tally}.")
+    for reason in list(dict.fromkeys(r["reason"] for r in result.rows if r["status"] == "failed"))[
+        :3
+    ]:
+        print(f"failed: {reason}")
+    print(f"The results are in {out / 'results.csv'} and {out / 'results.png'}.")
+
+
+def main() -> None:
+    """Run the command line."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # A legacy code page lacks ‖ and Σ.
+    app(prog_name="ett-gym")

@@ -1,0 +1,79 @@
+"""Tables, progress bars and errors. Results go to standard output, the rest to standard error."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from ett_gym import _files
+
+if TYPE_CHECKING:
+    from ett_gym.evaluation import Benchmark, Entry
+
+_COLOURS = {"met": "green", "inconclusive": "yellow", "violated": "red"}
+
+
+@contextlib.contextmanager
+def running(description: str, after_interrupt: str = "") -> Iterator[Callable[[int, int], None]]:
+    """Show progress on a terminal, and turn bad input into a short message and exit status 2."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    bar = Progress(*columns, console=console, transient=True, disable=not sys.stderr.isatty())
+    task = bar.add_task(description, total=None)
+    try:
+        with bar if not bar.disable else contextlib.nullcontext():
+            yield lambda done, total: bar.update(task, completed=done, total=total)
+    except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
+        message = str(error)
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}"
+        print(f"error: {message}", file=sys.stderr)
+        raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        print(f"Interrupted. {after_interrupt}".strip(), file=sys.stderr)
+        raise typer.Exit(130) from None
+
+
+def print_json(value: Any) -> None:
+    sys.stdout.write(_files.to_json(value))
+
+
+def print_scores(title: str, entries: Sequence["Entry"], lower_bound: float | None = None) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    table.add_column("policy", overflow="fold")
+    for heading in ("fraction sent", "return", "peak ratio"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    table.add_column("verdict", no_wrap=True)
+    if lower_bound is not None:
+        table.add_row("(lower bound)", f"{lower_bound:.4f}{'':9}", style="dim")
+    for entry in entries:
+        result = entry.result
+        sent, score, peak = result.transmission_fraction, result.mean_return, result.peak_ratio
+        table.add_row(
+            Text(entry.name),
+            f"{sent:.4f} ± {sent.half_width:.4f}",
+            f"{score:.1f} ± {score.half_width:.1f}",
+            f"{peak:.3f}" if peak < 1000 else f"{peak:.1e}",
+            Text(result.verdict, _COLOURS[result.verdict]),
+        )
+    print(f"{title}\n")
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def print_benchmark(title: str, result: "Benchmark") -> None:
+    print_scores(title, result.entries, result.lower_bound)
+    print("\nPeak ratio: the largest E‖x‖² / envelope. Intervals and verdicts are at 95%.")
+    if result.lower_bound is not None:
+        print("Lower bound: no policy that meets the objective sends less.")
+    for entry in result.entries:
+        if entry.result.verdict == "inconclusive":
+            print(f"{entry.name} is inconclusive: {entry.result.reason}.")
+    for name, reason in result.skipped.items():
+        print(f"{name} is left out: {reason}")

@@ -1,0 +1,138 @@
+"""The files of a training run. The checkpoint holds no pickles."""
+
+import dataclasses
+import io
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import DQN, PPO
+
+from ett_gym import _files
+from ett_gym.evaluation import _plots
+from ett_gym.training._selection import Candidate, set_weights, weights_of
+from ett_gym.training._steering import Steering
+
+_FORMAT, _VERSION = "ett-gym checkpoint", 1
+_CHECKPOINT, _RECORD = "checkpoint.npz", "run.json"
+_FILES = (_RECORD, _CHECKPOINT, "policy.npz", "model.zip", "curve.png")
+
+
+@dataclasses.dataclass
+class Run:
+    """Everything that a run has learned so far."""
+
+    settings: dict[str, Any]
+    model: PPO | DQN
+    steering: Steering | None
+    curve: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    best: Candidate | None = None
+    seconds: float = 0.0
+
+
+def _group(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+class RunFolder:
+    """Refuses, on opening, to touch an earlier run unless asked to resume or overwrite it."""
+
+    def __init__(self, path: _files.PathLike, resume: bool, overwrite: bool) -> None:
+        self.path = Path(path)
+        self.stored: tuple[dict[str, Any], dict[str, np.ndarray]] | None = None
+        checkpoint = self.path / _CHECKPOINT
+        replace = "Choose another folder, or replace it with --overwrite (overwrite=True)."
+        if overwrite:
+            return
+        if (self.path / _RECORD).exists():
+            raise FileExistsError(f"{self.path} holds a finished run. {replace}")
+        if resume:
+            if not checkpoint.exists():
+                raise FileNotFoundError(f"there is no checkpoint to resume in {self.path}")
+            with _files.naming(checkpoint):
+                self.stored = _files.unpack_record(_files.read_bytes(checkpoint), _FORMAT, _VERSION)
+        elif checkpoint.exists():
+            raise FileExistsError(
+                f"{self.path} holds an unfinished run, which --resume (resume=True) continues. {replace}"
+            )
+        elif taken := [name for name in _FILES if (self.path / name).exists()]:
+            raise FileExistsError(f"{self.path} already holds {taken[0]}. {replace}")
+
+    def begin(self, run: Run) -> None:
+        """Restore the stored run into ``run``, or clear the way for a new one."""
+        if self.stored is None:
+            if (self.path / _CHECKPOINT).exists():
+                shutil.rmtree(self.path / "tensorboard", ignore_errors=True)
+            for name in _FILES:
+                (self.path / name).unlink(missing_ok=True)
+            self.save_checkpoint(run)
+            return
+        header, arrays = self.stored
+        if changed := [k for k, value in run.settings.items() if header["settings"][k] != value]:
+            raise ValueError(
+                f"the run in {self.path} was started with a different {', '.join(changed)}; "
+                "resume it with the same settings"
+            )
+        set_weights(run.model, _group(arrays, "model/"))
+        optimizer = run.model.policy.optimizer
+        state: dict[int, dict[str, torch.Tensor]] = {}
+        for name, array in _group(arrays, "optimizer/").items():
+            index, key = name.split("/")
+            state.setdefault(int(index), {})[key] = torch.tensor(array)
+        optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
+        if run.steering is not None:
+            run.steering.state = arrays["steering"]
+        if header["best"] is not None:
+            run.best = Candidate(**header["best"], weights=_group(arrays, "best/"))
+        run.curve, run.seconds = header["curve"], header["seconds"]
+
+    def save_checkpoint(self, run: Run) -> None:
+        arrays = {f"model/{name}": array for name, array in weights_of(run.model).items()}
+        for index, moments in run.model.policy.optimizer.state_dict()["state"].items():
+            arrays |= {f"optimizer/{index}/{key}": value.numpy() for key, value in moments.items()}
+        if run.steering is not None:
+            arrays["steering"] = run.steering.state
+        best = None if run.best is None else dict(vars(run.best))
+        if best is not None:
+            arrays |= {f"best/{name}": array for name, array in best.pop("weights").items()}
+        header = {
+            "settings": run.settings,
+            "curve": run.curve,
+            "best": best,
+            "seconds": run.seconds,
+        }
+        content = _files.pack_record(_FORMAT, _VERSION, header, arrays)
+        _files.write_atomically(self.path / _CHECKPOINT, content)
+
+    def finish(self, run: Run, policy: bytes, record: Mapping[str, Any]) -> None:
+        """Write the results. The record comes last, as it is what marks the run as finished."""
+        _files.write_atomically(self.path / "policy.npz", policy)
+        archive = io.BytesIO()
+        run.model.save(archive, exclude=["lr_schedule"])
+        _files.write_atomically(self.path / "model.zip", archive.getvalue())
+        _plots.save_figure(_curve_figure(run), self.path / "curve.png")
+        _files.write_atomically(self.path / _RECORD, _files.to_json(record))
+
+
+def _curve_figure(run: Run) -> Any:
+    figure, (sends, peak, returns) = _plots.new_figure(1, 3, size=(12, 3.6))
+    curve = {key: np.array([point[key] for point in run.curve]) for key in run.curve[0]}
+    for panel, key in (
+        (sends, "transmission_fraction"),
+        (peak, "peak_ratio"),
+        (returns, "mean_return"),
+    ):
+        panel.plot(curve["step"], curve[key], marker=".")
+        panel.set(xlabel="environment steps", title=key.replace("_", " "))
+        if run.best is not None:
+            panel.axvline(run.best.step, color="C2", linestyle=":", label="kept checkpoint")
+    # The first rounds can be wild, so the axes follow the medians.
+    sends.set_ylim(0, max(2 * np.median(curve["transmission_fraction"]), 0.01))
+    peak.set_ylim(0, max(2 * np.median(curve["peak_ratio"]), 1.2))
+    returns.set_ylim(min(2 * np.median(curve["mean_return"]), -1), 0)
+    peak.axhline(1, color="k", linestyle="--")
+    sends.legend()
+    return figure

@@ -1,0 +1,219 @@
+"""The training loop: learn, measure, move the prices, validate, save."""
+
+import dataclasses
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.logger import Logger, make_output_format
+from threadpoolctl import threadpool_limits
+
+from ett_gym import _checks, _files, presets
+from ett_gym._defaults import EPISODES, STEPS
+from ett_gym.evaluation._benchmark import versions
+from ett_gym.evaluation._evaluate import (
+    LEAST_EPISODES,
+    STEERING,
+    Evaluation,
+    Progress,
+    evaluate,
+    simulate,
+)
+from ett_gym.policies import Network
+from ett_gym.policies._network import ALGORITHMS
+from ett_gym.problem import Problem
+from ett_gym.training import _selection
+from ett_gym.training._export import export
+from ett_gym.training._models import ROUND, anneal, build_model
+from ett_gym.training._run_folder import Run, RunFolder
+from ett_gym.training._steering import Steering
+
+DEFAULT_STEPS = 96 * ROUND
+
+_MEASURED_EPISODES = 1024
+_VALIDATE_EVERY = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainingResult:
+    """The checkpoint that a run kept."""
+
+    policy: Network
+    model: PPO | DQN
+    """The Stable-Baselines3 model with the same weights."""
+    met: bool
+    """Whether it met the objective, with room to spare, on the validation episodes."""
+    summary: str
+    """How it was chosen, in a sentence."""
+    evaluation: Evaluation
+    """Its scores on fresh episodes, used for neither training nor selection."""
+    curve: list[dict[str, float]] = dataclasses.field(repr=False)
+    """``step``, ``transmission_fraction``, ``peak_ratio`` and ``mean_return`` after each round."""
+    seconds: float
+
+    def to_dict(self) -> dict[str, Any]:
+        """The contents of ``run.json``."""
+        fields = {k: v for k, v in vars(self).items() if k not in ("policy", "model")}
+        return _files.plain(
+            {"format": "ett-gym run", "version": 1, **self.policy.metadata, **fields}
+        )
+
+
+def _derived_seed(seed: int, round_: int) -> int:
+    return int(np.random.SeedSequence([seed, round_]).generate_state(1)[0])
+
+
+def _one_round(run: Run, problem: Problem, rounds: int) -> None:
+    settings, model, done = run.settings, run.model, len(run.curve)
+    anneal(model, settings["algo"], done / rounds)
+    model.learn(ROUND, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
+
+    seed = _derived_seed(settings["seed"], done)
+    measured = simulate(export(model), problem, _MEASURED_EPISODES, STEPS, seed, STEERING)
+    if run.steering is not None:
+        run.steering.update(measured)
+        model.logger.record("objective/price", run.steering.prices[-1])
+    scores = ("transmission_fraction", "peak_ratio", "mean_return")
+    point = {name: float(getattr(measured, name)) for name in scores}
+    run.curve.append({"step": model.num_timesteps, **point})
+    for name, value in point.items():
+        model.logger.record(f"objective/{name}", value)
+    model.logger.dump(model.num_timesteps)
+
+    # Prices take most of a run to settle, so earlier checkpoints are not worth a validation.
+    plain, left = settings["plain_reward"], rounds - len(run.curve)
+    if left % _VALIDATE_EVERY == 0 and (plain or left < rounds / 4):
+        arguments = (model, problem, settings["episodes"], settings["seed"])
+        found = [_selection.validate(*arguments)] if plain else _selection.trimmed(*arguments)
+        run.best = min(filter(None, [run.best, *found]), key=lambda c: c.rank(plain))
+
+
+def _pick_up(run: Run) -> None:
+    """Give a restored run fresh random numbers and, as it is not stored, a replay buffer."""
+    model = run.model
+    model.set_random_seed(_derived_seed(run.settings["seed"], len(run.curve)))
+    if isinstance(model, DQN):
+        gradient_steps, model.gradient_steps = model.gradient_steps, 0
+        model.learn(4 * ROUND, log_interval=None)  # type: ignore[arg-type]
+        model.gradient_steps = gradient_steps
+    model.num_timesteps = len(run.curve) * ROUND
+
+
+def _result(run: Run, problem: Problem) -> TrainingResult:
+    settings, best = run.settings, run.best
+    assert best is not None  # The last round always validates.
+    _selection.set_weights(run.model, best.weights)
+    where = f"the checkpoint at step {best.step:,}"
+    if settings["plain_reward"]:
+        outcome = "meets" if best.met else "was not shown to meet"
+        summary = (
+            f"Kept {where}, which had the best return. It {outcome} the objective in validation."
+        )
+    elif best.met:
+        summary = f"Kept {where}, the cheapest that met the objective in validation."
+    else:
+        summary = (
+            f"No checkpoint met the objective in validation. Kept {where}, the nearest miss. "
+            "Train for more steps, or ask `ett-gym check` whether any policy can meet it."
+        )
+    notes = {**settings, "versions": versions("stable-baselines3", "torch")}
+    policy = export(run.model, metadata=notes)
+    fresh = evaluate(policy, problem, settings["episodes"], seed=settings["seed"])
+    return TrainingResult(policy, run.model, best.met, summary, fresh, run.curve, run.seconds)
+
+
+def train(
+    problem: presets.ProblemLike = "scalar",
+    algo: str = "ppo",
+    *,
+    out: _files.PathLike | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    episodes: int = EPISODES,
+    plain_reward: bool = False,
+    tensorboard: bool = False,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> TrainingResult:
+    """Train a trigger that sends as little as it can while it meets the objective.
+
+    The reward is the Lagrangian of the objective. After each round the policy's second moments
+    are measured, and they move the multipliers. The run keeps the cheapest checkpoint that meets
+    the objective on validation episodes. Look at ``met`` in the result: none may have.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    algo : {"ppo", "dqn"}
+    out : path, optional
+        A folder for checkpoints, the policy and the learning curve. Without it nothing is written.
+    steps : int, optional
+        Environment steps, rounded up to rounds of 25,600. The default is 2,457,600.
+    seed : int
+    episodes : int
+        Episodes in each validation and in the final evaluation.
+    plain_reward : bool
+        Train on the environment's own reward, and keep the checkpoint with the best return.
+    tensorboard : bool
+        Write TensorBoard logs under ``out``.
+    resume : bool
+        Go on from the checkpoint in ``out``, which needs the same settings.
+    overwrite : bool
+        Replace a run that is already in ``out``.
+    progress : callable, optional
+        Called with the steps done and their total.
+    """
+    problem = presets.resolve(problem)
+    if resume and overwrite:
+        raise ValueError("give resume or overwrite; got both")
+    if out is None and (resume or tensorboard):
+        raise ValueError("resume and tensorboard need out, the run's folder; got None")
+    folder = None if out is None else RunFolder(out, resume, overwrite)
+    if steps is None:
+        steps = folder.stored[0]["settings"]["steps"] if folder and folder.stored else DEFAULT_STEPS
+    rounds = -(-_checks.integer("steps", steps) // ROUND)
+    settings: dict[str, Any] = {
+        "problem": problem.to_dict(),
+        "algo": _checks.choice("algo", algo, ALGORITHMS),
+        "steps": rounds * ROUND,
+        "seed": _checks.integer("seed", seed, 0),
+        "episodes": _checks.integer("episodes", episodes, LEAST_EPISODES),
+        "plain_reward": bool(plain_reward),
+    }
+
+    # The networks are so small that a second thread only costs time.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    logger = Logger(None, [])
+    try:
+        with threadpool_limits(1):
+            steering = None if plain_reward else Steering(problem, settings["episodes"])
+            model = build_model(settings["algo"], problem, steering, settings["seed"])
+            model.set_logger(logger)
+            run = Run(settings, model, steering)
+            if folder is not None:
+                folder.begin(run)
+                if run.curve:
+                    _pick_up(run)
+                if tensorboard:
+                    writer = make_output_format("tensorboard", str(folder.path / "tensorboard"))
+                    logger.output_formats.append(writer)
+            while len(run.curve) < rounds:
+                started = time.perf_counter()
+                _one_round(run, problem, rounds)
+                run.seconds += time.perf_counter() - started
+                if folder is not None:
+                    folder.save_checkpoint(run)
+                if progress is not None:
+                    progress(len(run.curve) * ROUND, rounds * ROUND)
+            result = _result(run, problem)
+    finally:
+        logger.close()
+        logger.output_formats.clear()
+        torch.set_num_threads(threads)
+    if folder is not None:
+        folder.finish(run, result.policy.to_bytes(), result.to_dict())
+    return result
