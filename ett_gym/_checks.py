@@ -87,6 +87,11 @@ def choice(name: str, value: object, known: Iterable[str]) -> str:
     raise ValueError(f"unknown {name} {shown(value)}. {suggestion(value, names)}")
 
 
+def _holds_boolean(value: Any) -> bool:
+    """NumPy would quietly read a boolean among numbers as 0 or 1."""
+    return any(map(_holds_boolean, value)) if isinstance(value, list) else isinstance(value, bool)
+
+
 def real_array(name: str, value: Any) -> Array:
     """A new float64 array of finite real numbers."""
     if hasattr(value, "toarray"):
@@ -100,7 +105,7 @@ def real_array(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must be real; got complex numbers")
     if array.dtype.kind == "O" and all(isinstance(v, numbers.Real) for v in array.flat):
         array = np.array(np.clip(array, -1e300, 1e300), dtype=np.float64)
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "iuf" or _holds_boolean(value):
         raise ValueError(f"{name} must be numeric; got {shown(value)}")
     array = np.array(array, dtype=np.float64, order="C")
     if not np.isfinite(array).all():

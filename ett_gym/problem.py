@@ -128,7 +128,7 @@ class Problem:
     @property
     def settling_time(self) -> int:
         """The first k at which the envelope equals the bound."""
-        excess = max(self.initial_state @ self.initial_state / self.bound, 1.0)
+        excess = max(float(self.initial_state @ self.initial_state) / self.bound, 1.0)
         return int(np.ceil(np.log(excess) / (-2 * np.log(self.rate))))
 
     def replace(self, **changes: Any) -> "Problem":

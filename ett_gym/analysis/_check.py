@@ -129,8 +129,8 @@ def _feasibility(problem: Problem) -> dict[str, Any]:
             witness = {"witness": name, "witness_period": period}
             return found | witness | {"verdict": "feasible", "reasons": reasons}
     doubt = (
-        f"No schedule with a period up to {_moments.LONGEST_PERIOD} is a witness, and no proof applies. "
-        "A policy that sends selectively may still meet the objective."
+        f"No schedule with a period up to {_moments.LONGEST_PERIOD} is a witness, and no proof "
+        "applies. A policy that sends selectively may still meet the objective."
     )
     return found | {
         "verdict": "infeasible" if proofs else "unknown",

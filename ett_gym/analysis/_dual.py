@@ -12,7 +12,7 @@ _SEARCH_GRID, _FINAL_GRID = 30, 110
 _ITERATIONS = 40
 
 
-def _backward(grid: Grid, prices: Array, envelope: Array) -> tuple[float, list[Array]]:
+def _backward(grid: Grid, prices: Array, envelope: Array) -> tuple[float, list[np.ndarray]]:
     """The least of sends + Σ_k μ_k (x_k²/env_k − 1) over all policies, and where they send."""
     value = np.zeros_like(grid.start)
     sends = []
@@ -24,7 +24,7 @@ def _backward(grid: Grid, prices: Array, envelope: Array) -> tuple[float, list[A
     return float(np.vdot(grid.start, value) - prices.sum()), sends[::-1]
 
 
-def _ratios(grid: Grid, sends: list[Array], envelope: Array) -> Array:
+def _ratios(grid: Grid, sends: list[np.ndarray], envelope: Array) -> Array:
     mass, moments = grid.start, []
     for region in sends:
         sending = mass * region

@@ -186,9 +186,9 @@ def schedule_outcome(problem: Problem, period: int | None) -> tuple[bool | None,
     )
     budget, doubtful, settled = step_budget(problem), 0, False
     for index, block in enumerate(itertools.islice(mean_path(problem), budget // 4)):
-        k = index * _BLOCK + np.arange(_BLOCK)
-        over = (block**2).sum(axis=1) + limit > problem.envelope(k) * (1 + ROUNDING)
-        doubtful = int(k[over].max(initial=doubtful))
+        times = index * _BLOCK + np.arange(_BLOCK)
+        over = (block**2).sum(axis=1) + limit > problem.envelope(times) * (1 + ROUNDING)
+        doubtful = int(times[over].max(initial=doubtful))
         settled = block[-1] @ remainder @ block[-1] + limit <= bound * (1 + ROUNDING)
         if settled or doubtful > budget:
             break

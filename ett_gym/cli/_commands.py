@@ -118,9 +118,8 @@ def check(
     else:
         print(f"{report}\n\nDoes the paper's rule meet the objective? {result.verdict}")
         print(f"  In {episodes:,} simulated episodes, {result.reason}.")
-        print(
-            f"  fraction sent {result.transmission_fraction:.4f}, peak ratio {result.peak_ratio:.4g}"
-        )
+        sent, peak = result.transmission_fraction, result.peak_ratio
+        print(f"  fraction sent {sent:.4f}, peak ratio {peak:.4g}")
     raise typer.Exit(0 if report.verdict == "feasible" else 1)
 
 
@@ -216,7 +215,7 @@ def sweep(
     ] = False,
     as_json: _Json = False,
 ) -> None:
-    """Run a grid of problem parameters × policies × seeds. Run it again to finish what is missing."""
+    """Run a grid of problem parameters × policies × seeds. A rerun does what is missing."""
     with _output.running("Sweeping", "The same command will do what is missing.") as progress:
         from ett_gym.evaluation._study import Study
 

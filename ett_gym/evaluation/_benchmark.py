@@ -130,6 +130,7 @@ def checked_model(problem: Problem, model: presets.ProblemLike | None) -> Proble
     believed = problem if model is None else presets.resolve(model)
     if believed.dimension != problem.dimension:
         raise ValueError(
-            f"model must have the problem's dimension, {problem.dimension}; got {believed.dimension}"
+            f"model must have the problem's dimension, {problem.dimension}; "
+            f"got {believed.dimension}"
         )
     return believed

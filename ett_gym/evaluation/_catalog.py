@@ -40,9 +40,8 @@ class Recipe:
             if path.is_dir():
                 path /= "policy.npz"
             if not (path.exists() or path.suffix or os.sep in text):
-                raise ValueError(
-                    f"policy {text!r} is neither a file nor a name. {_checks.suggestion(text, _NAMES)}"
-                )
+                hint = _checks.suggestion(text, _NAMES)
+                raise ValueError(f"policy {text!r} is neither a file nor a name. {hint}")
             return cls("file", policies.load(path).to_bytes())
         if not colon:
             return cls(family)
@@ -58,7 +57,7 @@ class Recipe:
         return cls(family, check(name, value))
 
     def build(self, problem: Problem, episodes: int, steps: int, seed: int) -> policies.Policy:
-        """The policy for this problem. ``ValueError`` means that the recipe does not apply to it."""
+        """The policy for this problem. ``ValueError`` means that the recipe does not apply."""
         family, setting = self.family, self.setting
         given = () if setting is None else (setting,)
         match family:

@@ -8,7 +8,7 @@ from ett_gym._checks import Array
 from ett_gym._defaults import EPISODES, STEPS
 from ett_gym.evaluation._evaluate import SELECTING, Evaluation, fourth_moment_growth, simulate
 
-_HEADROOM = 1.3
+_HEADROOM = 1.6
 """A chosen policy must fit under the envelope with its band this much wider, so that fresh
 episodes will very likely say "met" too."""
 

@@ -14,7 +14,7 @@ ALGORITHMS = ("ppo", "dqn")
 
 _FORMAT, _VERSION = "ett-gym policy", 1
 _ACTIVATIONS: dict[str, Callable[[np.ndarray], Any]] = {
-    "relu": lambda values: np.maximum(values, np.float32(0), out=values),
+    "relu": lambda values: values.clip(0, np.inf, out=values),  # Quicker than np.maximum.
     "tanh": lambda values: np.tanh(values, out=values),
 }
 _NORMALISATION = ("mean", "scale", "clip")
@@ -88,9 +88,8 @@ class Network(Stateless):
     def _outputs(self, batch: np.ndarray) -> np.ndarray:
         arrays = self._arrays
         if "mean" in arrays:
-            batch = ((batch - arrays["mean"]) / arrays["scale"]).clip(
-                -arrays["clip"], arrays["clip"]
-            )
+            limit = float(arrays["clip"])
+            batch = ((batch - arrays["mean"]) / arrays["scale"]).clip(-limit, limit)
         batch = batch.astype(np.float32, order="F")
         if "projection" in arrays:
             batch = trigger_features(batch, arrays["projection"], np)

@@ -52,7 +52,7 @@ def export(
     """
     extractor, modules = _acting_parts(getattr(model, "policy", model))
     shape = model.observation_space.shape
-    if model.action_space != spaces.Discrete(2) or len(shape) != 1 or shape[0] % 2:
+    if model.action_space != spaces.Discrete(2) or len(shape) != 1 or shape[0] % 2 or shape[0] < 6:
         raise ValueError(
             "export needs a model of an ett-gym environment; got the spaces "
             f"{model.observation_space} and {model.action_space}"

@@ -56,7 +56,8 @@ class RunFolder:
                 self.stored = _files.unpack_record(_files.read_bytes(checkpoint), _FORMAT, _VERSION)
         elif checkpoint.exists():
             raise FileExistsError(
-                f"{self.path} holds an unfinished run, which --resume (resume=True) continues. {replace}"
+                f"{self.path} holds an unfinished run, which --resume (resume=True) continues. "
+                + replace
             )
         elif taken := [name for name in _FILES if (self.path / name).exists()]:
             raise FileExistsError(f"{self.path} already holds {taken[0]}. {replace}")

@@ -17,14 +17,14 @@ from ett_gym.problem import Problem
 
 _FIRST_PRICE = 0.1
 _PRICE_RANGE = np.log([0.005, 20.0])
-_LOWEST_PROFILE, _HIGHEST_PROFILE = 0.1, 50.0
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _PROFILE_GAIN = 0.25, 1.5, 0.8
+_LOWEST_PROFILE, _HIGHEST_PROFILE = 0.2, 50.0
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _PROFILE_GAIN = 0.25, 1.5, 1.2
 _LINEAR_UP_TO = 10.0
 """Past this ratio the cost grows like a logarithm, so a diverged episode cannot swamp the rest."""
 
 
 def _smoothed(values: Array) -> Array:
-    return scipy.signal.savgol_filter(values, 21, 1) if len(values) >= 21 else values
+    return scipy.signal.savgol_filter(values, 11, 1) if len(values) >= 11 else values
 
 
 class Steering:
@@ -42,7 +42,7 @@ class Steering:
         # learner is too cautious to show that, so part of the peak is kept as a floor.
         remaining = np.arange(self._clock.last)[::-1]
         peak = np.where(remaining, 10 * np.exp(-remaining / 4), 0.0)
-        self._floor = np.log(_LOWEST_PROFILE + 0.8 * peak)
+        self._floor = np.log(_LOWEST_PROFILE + 0.5 * peak)
         self._profile = np.maximum(np.log(np.exp(-remaining / 40) + peak), self._floor)
         self._level = np.log(_FIRST_PRICE)
         self.prices = np.exp(self._level + self._profile)
@@ -69,13 +69,14 @@ class Steering:
         width = (measured.band_high - measured.second_moment) * np.sqrt(
             measured.episodes / self._episodes
         )
-        top = ((measured.second_moment + 1.5 * width) / measured.envelope)[1:]
+        top = ((measured.second_moment + 1.7 * width) / measured.envelope)[1:]
         last = self._clock.last
         # The curve has a kink at the envelope's corner, so smoothing must not reach across it.
         errors = np.log(np.maximum(_smoothed(top[:last]), 1e-3))
         errors[-1] = common = np.log(max(top[last - 1 :].mean(), 1e-3))
         if abs(common) < 0.5:
-            self._profile += _PROFILE_GAIN * (errors - common).clip(-0.1, 0.3)
+            # Prices rise faster than they fall, as one k above the envelope fails the objective.
+            self._profile += _PROFILE_GAIN * (errors - common).clip(-0.03, 0.3)
             self._profile = self._profile.clip(self._floor, np.log(_HIGHEST_PROFILE))
         common = np.clip(common, -0.3, 0.3)
         self._level = np.clip(self._level + _INTEGRAL_GAIN * common, *_PRICE_RANGE)

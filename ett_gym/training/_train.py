@@ -33,7 +33,7 @@ from ett_gym.training._steering import Steering
 DEFAULT_STEPS = 96 * ROUND
 
 _MEASURED_EPISODES = 1024
-_VALIDATE_EVERY = 8
+_VALIDATE_EVERY = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,9 +82,9 @@ def _one_round(run: Run, problem: Problem, rounds: int) -> None:
         model.logger.record(f"objective/{name}", value)
     model.logger.dump(model.num_timesteps)
 
-    # Prices take most of a run to settle, so earlier checkpoints are not worth a validation.
+    # Prices take half a run to settle, so earlier checkpoints are not worth a validation.
     plain, left = settings["plain_reward"], rounds - len(run.curve)
-    if left % _VALIDATE_EVERY == 0 and (plain or left < rounds / 4):
+    if left % _VALIDATE_EVERY == 0 and (plain or left < rounds / 2):
         arguments = (model, problem, settings["episodes"], settings["seed"])
         found = [_selection.validate(*arguments)] if plain else _selection.trimmed(*arguments)
         run.best = min(filter(None, [run.best, *found]), key=lambda c: c.rank(plain))

@@ -1,0 +1,119 @@
+"""Random problems, and slow but literal versions of the model to test against."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+from hypothesis import strategies as st
+
+from ett_gym import Bernoulli, GilbertElliott, Problem
+
+ROOT = Path(__file__).parents[1]
+
+
+def scalar_problem(a=1.05, abar=0.931, p=0.6, noise=1.0, x0=155.0, rate=0.98, bound=15.5):
+    return Problem(a, 1.0, abar - a, noise, x0, rate, bound, Bernoulli(p))
+
+
+COUNTEREXAMPLE = scalar_problem(a=1.1, abar=0.65, p=0.8, x0=1.0, bound=2.5)
+
+
+def random_problem(seed, n, bursty=False, noise="gaussian"):
+    """A mildly unstable plant on a link good enough for light tails."""
+    rng = np.random.default_rng(seed)
+
+    def with_radius(radius):
+        matrix = rng.normal(size=(n, n))
+        return matrix * radius / np.abs(np.linalg.eigvals(matrix)).max()
+
+    a, closed = with_radius(rng.uniform(0.7, 1.1)), with_radius(rng.uniform(0.1, 0.9))
+    root = rng.normal(size=(n, n))
+    channel = Bernoulli(rng.uniform(0.7, 1.0))
+    if bursty:
+        channel = GilbertElliott(*rng.uniform([0.05, 0.5, 0.85, 0.0], [0.3, 0.9, 1.0, 0.3]))
+    start, rate, bound = 8 * rng.normal(size=n), rng.uniform(0.9, 0.99), rng.uniform(2, 40)
+    return Problem(a, np.eye(n), closed - a, root @ root.T, start, rate, bound, channel, noise)
+
+
+def problems(max_dimension=4, bursty=None):
+    return st.builds(
+        random_problem,
+        st.integers(0, 2**32 - 1),
+        st.integers(1, max_dimension),
+        st.booleans() if bursty is None else st.just(bursty),
+        st.sampled_from(["gaussian", "uniform", "laplace"]),
+    )
+
+
+class LiteralModel:
+    """The paper's equations in x and x̂, one episode, drawing in the documented order."""
+
+    def __init__(self, problem, seed):
+        self.problem, self.rng = problem, np.random.default_rng(seed)
+        self.x = self.estimate = self.x_received = problem.initial_state
+        self.k = self.last_reception = 0
+        channel = problem.channel
+        self.good_chance = 1.0
+        if isinstance(channel, GilbertElliott):
+            self.good_chance = channel.bad_to_good / (channel.bad_to_good + channel.good_to_bad)
+        self.step(0)
+
+    def draw(self):
+        n, channel = self.problem.dimension, self.problem.channel
+        unit = {
+            "gaussian": lambda: self.rng.standard_normal(n),
+            "uniform": lambda: self.rng.uniform(-(3**0.5), 3**0.5, n),
+            "laplace": lambda: self.rng.laplace(0, 0.5**0.5, n),
+        }[self.problem.noise]()
+        noise = scipy.linalg.sqrtm(self.problem.noise_cov).real @ unit
+        luck, chance = self.rng.random(), self.good_chance
+        if isinstance(channel, Bernoulli):
+            return noise, luck < channel.success_prob
+        if luck < chance:
+            self.good_chance = 1 - channel.good_to_bad
+            return noise, luck / chance < channel.good_success
+        self.good_chance = channel.bad_to_good
+        return noise, (1 - luck) / (1 - chance) <= channel.bad_success
+
+    def step(self, action):
+        p = self.problem
+        noise, delivers = self.draw()
+        self.received = bool(action and delivers)
+        self.dropped = bool(action and not delivers)
+        if self.received:
+            self.estimate, self.x_received, self.last_reception = self.x, self.x, self.k
+        control = p.gain @ self.estimate
+        self.x = p.state_matrix @ self.x + p.input_matrix @ control + noise
+        self.estimate = p.state_matrix @ self.estimate + p.input_matrix @ control
+        self.k += 1
+        self.age = self.k - self.last_reception
+        self.z = p.rate ** (2 * self.age) * self.x_received @ self.x_received
+        self.envelope = max(p.rate ** (2 * self.k) * p.initial_state @ p.initial_state, p.bound)
+        self.cost = min(max(self.x @ self.x / self.envelope - 1, 0), 100)
+
+    @property
+    def observation(self):
+        lengths = [*self.x, *(self.x - self.estimate), self.z**0.5, self.problem.bound**0.5]
+        return np.array([*np.divide(lengths, self.envelope**0.5), 1 / self.age, self.dropped])
+
+
+def lookahead_series(problem, x, e, z, horizon, terms=400):
+    """G from its definition: the mean of h over the time of the next reception."""
+    a, closed, p = problem.state_matrix, problem.closed_loop, problem.channel.mean_success
+    estimate, error, spread = np.subtract(x, e), np.array(e, float), np.zeros_like(a)
+    total = 0.0
+    for s in range(horizon + terms):
+        if s >= horizon:
+            moment = (estimate + error) @ (estimate + error) + np.trace(spread)
+            h = moment - max(problem.rate ** (2 * s) * z, problem.bound)
+            total += p * (1 - p) ** (s - horizon) * h
+        estimate, error, spread = closed @ estimate, a @ error, a @ spread @ a.T + problem.noise_cov
+    return total
+
+
+def run_python(*arguments, **options):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
+    )

@@ -1,0 +1,200 @@
+import json
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.stats
+from support import scalar_problem
+
+from ett_gym import GilbertElliott, analysis, evaluate, policies, presets
+from ett_gym.evaluation import benchmark, plot_moments, tune_age, tune_threshold
+from ett_gym.evaluation._evaluate import SELECTING, simulate
+
+
+class Recorder(policies.Threshold):
+    def __init__(self):
+        super().__init__(0.9)
+        self.batches = []
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        if episode_start.all():
+            self.batches.append([])
+        self.batches[-1].append(observation.astype(float))
+        return super().predict(observation, state)
+
+
+def test_streamed_scores_equal_scores_from_stored_episodes():
+    problem, recorder = scalar_problem(x0=6), Recorder()
+    result = evaluate(recorder, problem, episodes=5000, steps=30, violation_cost=0, transmit_cost=2)
+    seen = np.concatenate(recorder.batches, axis=1)
+    sends = np.abs(seen[..., 1]) >= 0.9
+    assert len(recorder.batches) > 1
+    assert result.envelope.tolist() == problem.envelope(np.arange(32)).tolist()
+    assert result.second_moment[0] == 36
+    np.testing.assert_allclose(
+        (result.second_moment / result.envelope)[1:31], (seen[..., 0] ** 2).mean(1), rtol=1e-6
+    )
+    np.testing.assert_allclose(result.send_rate[1:31], sends.mean(axis=1))
+    assert result.peak_ratio == pytest.approx((result.second_moment / result.envelope)[1:].max())
+    for estimate, samples in (
+        (result.transmission_fraction, sends.mean(0)),
+        (result.mean_return, -2 * sends.sum(0)),
+    ):
+        interval = scipy.stats.ttest_1samp(samples, 0).confidence_interval()
+        assert (estimate, estimate.low, estimate.high) == pytest.approx((samples.mean(), *interval))
+
+
+def test_the_band_holds_for_all_steps_at_once():
+    problem = scalar_problem(x0=0)
+    exact = analysis.second_moments(problem, 61)[1:]
+    results = [
+        evaluate(policies.Always(), problem, 300, steps=60, seed=seed) for seed in range(300)
+    ]
+    covered = [((r.band_low[1:] <= exact) & (exact <= r.band_high[1:])).all() for r in results]
+    assert np.mean(covered) >= 0.95
+
+
+def test_a_narrow_miss_is_never_called_met():
+    problem = scalar_problem(x0=0, bound=8.7)
+    assert analysis.schedule_meets(problem) is False
+    verdicts = {evaluate(policies.Always(), problem, 200, 80, seed).verdict for seed in range(100)}
+    assert "met" not in verdicts
+
+
+def test_a_noiseless_state_on_the_envelope_meets_it():
+    result = evaluate(policies.Never(), scalar_problem(abar=0.98, noise=0), 100)
+    assert (result.verdict, result.peak_ratio) == ("met", pytest.approx(1))
+
+
+@pytest.mark.parametrize(
+    ("policy", "problem"),
+    [
+        (policies.Always(), scalar_problem(a=1.3, abar=0, p=0.6, bound=1e5)),
+        (policies.Always(), scalar_problem(bound=1e5).replace(channel=GilbertElliott(0.1, 0.15))),
+        (policies.Periodic(5), scalar_problem(bound=1e5)),
+        (policies.Random(0.25), scalar_problem(bound=1e5)),
+        (policies.Never(), scalar_problem(a=1.001, bound=1e5)),
+    ],
+)
+def test_infinite_variance_is_never_met(policy, problem):
+    result = evaluate(policy, problem, 500)
+    assert result.peak_ratio < 0.5
+    assert result.verdict == "inconclusive"
+    assert "infinite variance" in result.reason
+
+
+def test_one_diverged_episode_is_enough():
+    result = evaluate(lambda batch: np.arange(len(batch)) > 0, "scalar", 1000)
+    assert (result.verdict, result.diverged_episodes) == ("violated", 1)
+    assert "1 of 1000 episodes diverged" in result.reason
+
+
+def test_too_few_episodes_give_no_verdict():
+    result = evaluate(policies.Always(), scalar_problem(bound=1e5), 20)
+    assert (result.verdict, result.reason) == (
+        "inconclusive",
+        "a verdict needs at least 100 episodes",
+    )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda o: abs(o[1]) >= 0.5,
+        lambda o: 1 if abs(o[1]) >= 0.5 else 0,
+        lambda o: int(np.linalg.norm(o[1:2]) >= 0.5),
+        lambda o: np.abs(o[1:2]) >= 0.5,
+        lambda o: np.abs(o[:, 1]) >= 0.5,
+        lambda o: np.abs(o[..., 1:2]) >= 0.5,
+    ],
+)
+def test_functions_of_one_observation_or_a_batch(function):
+    # Six episodes of six numbers: a square batch would hide a mix-up of rows and columns.
+    expected = evaluate(policies.Threshold(0.5), "scalar", 6).to_dict()
+    assert evaluate(function, "scalar", 6).to_dict() == expected
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((lambda o: 2, "scalar", 5), "must be 0"),
+        ((lambda o: 0.3, "scalar", 5), "must be 0"),
+        (("paper", "scalar"), "predict method"),
+        ((policies.Always, "scalar"), r"Always\(\)"),
+        ((policies.Always(), "scalar", 1), "episodes"),
+        ((policies.Always(), "scalar", 10, 0), "steps"),
+        ((policies.Always(), "scalar", 10, 10, -1), "seed"),
+        ((policies.ExactLookahead("planar"), "scalar"), "dimension"),
+    ],
+)
+def test_bad_input_is_explained(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        evaluate(*arguments)
+
+
+def test_a_seed_fixes_the_result_and_selection_draws_apart():
+    policy, problem = policies.Random(), presets.scalar()
+    first, again, other = (evaluate(policy, problem, 50, seed=seed) for seed in (1, 1, 2))
+    assert first.to_dict() == again.to_dict() == pickle.loads(pickle.dumps(first)).to_dict()
+    assert first.mean_return != other.mean_return
+    assert (
+        first.second_moment[1] != simulate(policy, problem, 50, 400, 1, SELECTING).second_moment[1]
+    )
+
+
+def test_memory_does_not_grow_with_episodes():
+    def peak(episodes):
+        tracemalloc.start()
+        evaluate(policies.Always(), "scalar", episodes, steps=20)
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    peak(10)
+    assert peak(100_000) < 1.1 * peak(10_000)
+
+
+def test_tuning_finds_the_edge():
+    level = tune_threshold("scalar", 5000).level
+    assert evaluate(policies.Threshold(level), "scalar", 5000).verdict == "met"
+    assert evaluate(policies.Threshold(1.2 * level), "scalar", 5000).verdict != "met"
+    age = tune_age("planar", 3000).age
+    assert evaluate(policies.AgeOfInformation(age), "planar", 3000).verdict == "met"
+    assert evaluate(policies.AgeOfInformation(age + 2), "planar", 3000).verdict == "violated"
+
+
+def test_tuning_at_the_extremes():
+    easy = scalar_problem(a=0.5, abar=0.2)
+    assert evaluate(tune_threshold(easy, 200), easy, 200).transmission_fraction == 0
+    assert evaluate(tune_age(easy, 200), easy, 200).transmission_fraction == 0
+    with pytest.raises(ValueError, match="even always transmitting"):
+        tune_threshold(scalar_problem(bound=3), 200)
+
+
+def test_a_benchmark_ranks_by_sends_among_those_that_meet():
+    rows = {"all": "always", "none": "never", "mine": policies.Threshold(0.5), "dp": "optimal"}
+    result = benchmark("planar", rows, episodes=500)
+    assert [entry.name for entry in result.entries] == ["mine", "all", "none"]
+    assert "scalar plant" in result.skipped["dp"]
+
+
+def test_a_wrong_model_is_scored_on_the_true_problem():
+    true = scalar_problem(p=0.3)
+    (entry,) = benchmark(true, ["paper"], 500, model="scalar").entries
+    assert (
+        entry.result.to_dict() == evaluate(policies.EventTriggered("scalar"), true, 500).to_dict()
+    )
+    (informed,) = benchmark(true, ["paper"], 500).entries
+    assert informed.result.transmission_fraction > entry.result.transmission_fraction
+
+
+def test_labels_stay_text_in_figures_and_files(tmp_path):
+    labels = [r"$\broken{$", "_hidden"]
+    result = benchmark("scalar", dict.fromkeys(labels, "always"), episodes=100, steps=10)
+    result.save(tmp_path)
+    assert [
+        row["policy"] for row in json.loads((tmp_path / "benchmark.json").read_text())["entries"]
+    ] == labels
+    figure = plot_moments({entry.name: entry.result for entry in result.entries})
+    assert [text.get_text().split(":")[0] for text in figure.legends[0].get_texts()][1:] == labels

@@ -1,0 +1,76 @@
+"""Figures from a separate prototype, good to about ±0.3 in return and ±0.001 in fraction sent."""
+
+import pytest
+import scipy.optimize
+import scipy.stats
+from support import scalar_problem
+
+from ett_gym import analysis, evaluate, policies, presets
+from ett_gym.evaluation import make_policy
+
+
+@pytest.mark.parametrize(
+    ("preset", "name", "score", "fraction", "verdict", "peak"),
+    [
+        ("scalar", "always", -409.8, 1, "met", None),
+        ("scalar", "periodic:4", None, 0.25, "violated", None),
+        ("scalar", "paper:3", -71.3, 0.1477, "met", None),
+        ("scalar", "paper", -66.5, 0.1249, "met", None),
+        ("scalar", "threshold:0.8", -56.2, 0.088, "met", 0.945),
+        ("scalar", "optimal", -50.9, 0.078, "met", None),
+        ("planar", "paper", -229.3, 0.564, "met", None),
+        ("planar", "exact", -53.8, 0.116, "met", None),
+        ("planar", "threshold:1", -38.0, 0.060, "met", None),
+        ("reactor", "paper", -261, 0.652, "met", None),
+        ("reactor", "exact", -70.9, 0.152, "violated", 1.03),
+        ("reactor", "threshold:0.8", -43.9, 0.085, "met", None),
+        ("bursty", "paper", -86.8, 0.144, "violated", 1.22),
+        ("bursty", "threshold:0.6", -80.9, 0.147, "met", None),
+    ],
+)
+def test_reference_rows(preset, name, score, fraction, verdict, peak):
+    result = evaluate(make_policy(name, preset), preset)
+    assert result.verdict == verdict
+    assert result.transmission_fraction == pytest.approx(fraction, abs=0.001)
+    if score is not None:
+        assert result.mean_return == pytest.approx(score, abs=0.3 + result.mean_return.half_width)
+    if peak is not None:
+        assert result.peak_ratio == pytest.approx(peak, abs=0.03)
+
+
+def test_period_four_is_met_on_a_perfect_link():
+    assert evaluate(policies.Periodic(4), scalar_problem(p=1)).verdict == "met"
+
+
+@pytest.mark.parametrize("preset", presets.ENV_IDS)
+@pytest.mark.parametrize("algo", ["ppo", "dqn"])
+def test_shipped_weights_meet_the_objective_for_their_preset(preset, algo):
+    policy = policies.pretrained(presets.ENV_IDS[preset], algo)
+    assert (policy.metadata["algo"], policy.metadata["problem"]["bound"]) == (
+        algo,
+        presets.resolve(preset).bound,
+    )
+    assert evaluate(policy, preset).verdict == "met"
+
+
+def test_the_lower_bound_on_sends():
+    assert analysis.transmission_lower_bound("scalar") == pytest.approx(0.063, abs=0.002)
+
+
+def test_the_lower_bound_equals_a_one_step_problem_solved_by_hand():
+    """With ā = 0, x_2 = v_1 after a reception and a·v_0 + v_1 otherwise: send the largest v_0."""
+    normal = scipy.stats.norm
+
+    def excess(level):
+        tails = 2 * (level * normal.pdf(level) + normal.sf(level))
+        return 1 + 4 * (1 - 0.9 * tails) - 2.5
+
+    fewest = 2 * normal.sf(scipy.optimize.brentq(excess, 0, 5))
+    problem = scalar_problem(a=2, abar=0, p=0.9, x0=0, bound=2.5)
+    assert analysis.transmission_lower_bound(problem, steps=1) == pytest.approx(fewest, abs=0.003)
+
+
+def test_nothing_is_needed_when_silence_meets_the_objective():
+    problem = scalar_problem(a=0.5, abar=0.2, x0=5)
+    assert analysis.transmission_lower_bound(problem, 30) == pytest.approx(0, abs=1e-9)
+    assert evaluate(policies.Optimal(problem), problem, 200).transmission_fraction < 1e-3

@@ -1,0 +1,173 @@
+import json
+import os
+import subprocess
+import sys
+import time
+
+import distributed
+import pandas as pd
+import pytest
+from support import ROOT
+
+from ett_gym import GilbertElliott, evaluate, policies, presets, training
+from ett_gym.evaluation import sweep
+from ett_gym.evaluation._study import Study
+from ett_gym.evaluation._workers import WorkerDied, run_jobs
+
+STUDY = """\
+version = 1
+policies = ["paper", "threshold"]
+seeds = [0, 1]
+episodes = 300
+steps = 50
+[grid]
+success_prob = [0.05, 0.7, 60]
+bound = [20]
+"""
+
+
+def written(folder, text):
+    (folder / "study.toml").write_text(text)
+    return folder / "study.toml"
+
+
+def test_a_study_gives_one_tidy_table(tmp_path):
+    study, out = written(tmp_path, STUDY), tmp_path / "out"
+    assert sweep(study, out, workers=2).computed == 12
+    table = pd.read_csv(out / "results.csv", float_precision="round_trip")
+    assert table.status.tolist() == ["infeasible"] * 4 + ["ok"] * 4 + ["failed"] * 4
+    assert "grows without limit" in table.reason[0]
+    assert "For 60%, write 0.6" in table.reason[11]
+    problem = presets.scalar().replace(success_prob=0.7, bound=20)
+    direct = evaluate(policies.EventTriggered(problem), problem, 300, 50, seed=1)
+    row = table.query("success_prob == 0.7 and policy == 'paper' and seed == 1").iloc[0]
+    assert (row.mean_return, row.mean_return_low, row.verdict) == (
+        direct.mean_return,
+        direct.mean_return.low,
+        direct.verdict,
+    )
+    assert (out / "results.png").read_bytes().startswith(b"\x89PNG")
+
+    assert sweep(written(tmp_path, "# A comment changes nothing.\n" + STUDY), out).computed == 0
+    assert sweep(study, out, workers=1, retry_failed=True).computed == 4
+    before = (out / "results.csv").read_bytes()
+    with pytest.raises(ValueError, match=r"different study \(changed: grid\)"):
+        sweep(written(tmp_path, STUDY.replace("[20]", "[21]")), out)
+    assert (out / "results.csv").read_bytes() == before
+
+
+def test_a_cluster_gives_the_same_bytes_without_a_shared_disk(tmp_path, monkeypatch):
+    text = """version = 1
+        problem = "plant.toml"
+        policies = ["=mine.npz", "random", "train:ppo"]
+        episodes = 200
+        train_steps = 1
+        grid.noise = ["laplace"]
+    """
+    folder = tmp_path / "head"
+    presets.planar().save(folder / "plant.toml")
+    policies.pretrained("planar").save(folder / "=mine.npz")
+    written(folder, text)
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster:
+        monkeypatch.chdir(folder)  # The workers stay behind, where these paths lead nowhere.
+        sweep("study.toml", "far", scheduler=cluster.scheduler_address, trainer=training.train)
+    sweep("study.toml", "near", workers=1, trainer=training.train)
+    for name in ("results.csv", "cells/00002.npz"):
+        assert (folder / "far" / name).read_bytes() == (folder / "near" / name).read_bytes()
+    table = pd.read_csv(folder / "far" / "results.csv")
+    assert table.status.tolist() == ["ok"] * 3
+    assert table.policy[0] == "'=mine.npz"  # A spreadsheet must not run it.
+
+    policies.pretrained("planar", "dqn").save(folder / "=mine.npz")
+    with pytest.raises(ValueError, match="changed: policies"):
+        sweep("study.toml", "near", trainer=training.train)
+    with pytest.raises(ValueError, match="needs trainer"):
+        sweep("study.toml", "new")
+
+
+def test_after_a_kill_only_the_missing_cells_run(tmp_path):
+    study = written(
+        tmp_path, f"version = 1\npolicies = 'paper'\nepisodes = 8000\nseeds = {list(range(12))}"
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "ett_gym",
+        "sweep",
+        study,
+        "--workers",
+        "1",
+        "--out",
+        tmp_path / "out",
+    ]
+    cells = tmp_path / "out" / "cells"
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        while len(list(cells.glob("*.json"))) < 2 and process.poll() is None:
+            time.sleep(0.01)
+        process.kill()
+        process.communicate(timeout=60)  # The pipe closes only once the worker has gone too.
+    kept = {path: path.stat().st_mtime_ns for path in cells.glob("*.json")}
+    assert 2 <= len(kept) < 12
+    result = json.loads(
+        subprocess.run([*command, "--json"], capture_output=True, check=True).stdout
+    )
+    assert result["computed"] == 12 - len(kept)
+    assert [row["seed"] for row in result["rows"]] == list(range(12))
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+def square_or_die(number):
+    return os._exit(1) if number == 1 else number**2
+
+
+def test_a_dying_worker_fails_only_its_own_job():
+    results = dict(run_jobs(square_or_die, {n: n for n in range(5)}, 2, None))
+    assert isinstance(results.pop(1), WorkerDied)
+    assert results == {0: 0, 2: 4, 3: 9, 4: 16}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("seeds", "seed", "Did you mean 'seeds'"),
+        ("bound =", "bonud =", "Did you mean 'bound'"),
+        ("bound =", "good_to_bad =", "got several"),
+        ("bound = [20]", "train_steps = 5", r"above the \[grid\]"),
+        ("[20]", "[]", "one or more different"),
+        ("[20]", "[20, 20]", "one or more different"),
+        ("[20]", "[2026-01-01]", "numbers or text"),
+        ('"paper"', '"papre"', "Did you mean 'paper'"),
+        ('"paper"', '"train:sac"', "ppo, dqn"),
+        ("[0, 1]", "[0.5]", "seeds must be a whole number"),
+        ("version = 1", "", "needs version = 1"),
+    ],
+)
+def test_a_bad_study_is_refused_before_any_work(tmp_path, old, new, message):
+    with pytest.raises(ValueError, match=f"study.toml: .*{message}"):
+        sweep(written(tmp_path, STUDY.replace(old, new)), tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_someone_elses_results_are_left_alone(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(ValueError, match=r"no study\.json"):
+        sweep(written(tmp_path, STUDY), tmp_path)
+    assert (tmp_path / "results.csv").read_text() == "mine"
+
+
+def test_bursts_can_be_swept(tmp_path):
+    text = "version = 1\nproblem = 'bursty'\npolicies = ['paper']\ngrid.bad_to_good = [0.5, 0.9]"
+    channels = [
+        cell.changed_problem().channel for cell in Study.load(written(tmp_path, text)).cells()
+    ]
+    assert channels == [GilbertElliott(0.2, 0.5), GilbertElliott(0.2, 0.9)]
+
+
+def test_the_example_study_loads():
+    assert len(list(Study.load(ROOT / "examples" / "study.toml").cells())) == 30

@@ -1,0 +1,128 @@
+import json
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from stable_baselines3 import DQN, PPO
+from support import run_python, scalar_problem
+
+from ett_gym import evaluate, policies, presets
+from ett_gym.training import train
+from ett_gym.training._models import ROUND
+from ett_gym.training._steering import Steering
+
+BRIEF = {"episodes": 1000, "seed": 100}
+
+
+@pytest.mark.parametrize(("algo", "kind"), [("ppo", PPO), ("dqn", DQN)])
+def test_brief_training_improves_on_a_random_policy(tmp_path, algo, kind):
+    result = train("scalar", algo, out=tmp_path, steps=8 * ROUND, tensorboard=True, **BRIEF)
+    random = evaluate(policies.Random(), "scalar", 1000)
+    assert result.evaluation.mean_return > random.mean_return.high
+    assert result.evaluation.transmission_fraction < random.transmission_fraction.low
+
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert [point["step"] for point in record["curve"]] == [ROUND * r for r in range(1, 9)]
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
+    assert b"objective/peak_ratio" in next((tmp_path / "tensorboard").iterdir()).read_bytes()
+    for stored in (policies.load(tmp_path / "policy.npz"), kind.load(tmp_path / "model.zip")):
+        score = evaluate(stored, "scalar", **BRIEF).mean_return
+        assert score == pytest.approx(result.evaluation.mean_return, abs=0.1)
+
+
+def test_a_run_that_meets_nothing_says_so():
+    result = train(scalar_problem(bound=3), steps=1, episodes=200)
+    assert not result.met
+    assert result.summary.startswith("No checkpoint met the objective")
+
+
+def test_a_finished_run_is_replaced_only_on_request(tmp_path):
+    options = {"out": tmp_path, "steps": 1, "episodes": 100, "plain_reward": True}
+    assert "best return" in train(**options).summary
+    (tmp_path / "notes.txt").write_text("mine")
+    before = (tmp_path / "policy.npz").read_bytes()
+    for asked in ({}, {"resume": True}):
+        with pytest.raises(FileExistsError, match="finished run"):
+            train(**options, **asked)
+    with pytest.raises(ValueError, match="algo"):
+        train(**options, algo="sac", overwrite=True)
+    assert (tmp_path / "policy.npz").read_bytes() == before
+    train(**options, overwrite=True)
+    assert (tmp_path / "policy.npz").read_bytes() == before  # A seed fixes the result.
+    train(**options, overwrite=True, seed=1)
+    assert (tmp_path / "policy.npz").read_bytes() != before
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def checkpoint_curve(folder):
+    try:
+        with np.load(folder / "checkpoint.npz", allow_pickle=False) as stored:
+            return json.loads(stored["header"].tobytes())["curve"]
+    except FileNotFoundError:
+        return []
+
+
+@pytest.mark.parametrize("algo", ["ppo", "dqn"])
+def test_a_killed_run_resumes(tmp_path, algo):
+    command = f"-m ett_gym train --algo {algo} --steps {9 * ROUND} --episodes 1000 --seed 100 --out"
+    with subprocess.Popen([sys.executable, *command.split(), tmp_path]) as process:
+        while len(checkpoint_curve(tmp_path)) < 6 and process.poll() is None:
+            time.sleep(0.02)
+        process.kill()
+    kept = checkpoint_curve(tmp_path)
+    assert 6 <= len(kept) < 9
+
+    with pytest.raises(FileExistsError, match="--resume"):
+        train("scalar", algo, out=tmp_path, **BRIEF)
+    with pytest.raises(ValueError, match="different problem"):
+        train("planar", algo, out=tmp_path, resume=True, **BRIEF)
+    reports = []
+    result = train(
+        "scalar",
+        algo,
+        out=tmp_path,
+        resume=True,
+        progress=lambda done, _: reports.append(done),
+        **BRIEF,
+    )
+    assert reports[0] == (len(kept) + 1) * ROUND
+    assert result.curve[: len(kept)] == kept
+    assert [point["step"] for point in result.curve] == [ROUND * r for r in range(1, 10)]
+    assert result.evaluation.mean_return > -150  # A random policy gets about -220.
+
+
+def test_there_must_be_something_to_resume(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no checkpoint"):
+        train(out=tmp_path, resume=True)
+
+
+def test_prices_follow_the_measured_moments():
+    def after(policy):
+        steering = Steering(presets.scalar(), 20_000)
+        start = steering.prices
+        steering.update(evaluate(policy, "scalar", 1000))
+        return steering.prices / start
+
+    assert (after(policies.Always())[60:] < 1).all()
+    assert (after(policies.Threshold(1.2))[175:] > 1).all()
+
+
+def test_the_training_reward_is_the_lagrangian():
+    steering, problem = Steering(presets.scalar(), 20_000), presets.scalar()
+    k = np.array([2, 100, 181, 182, 400])
+    reached = np.zeros((5, 6), np.float32)
+    reached[:, 0], reached[:, 3] = 1.5, np.sqrt(problem.bound / problem.envelope(k))
+    expected = -1 - steering.prices[[1, 99, 180, 181, 181]] * (1.5**2 - 1)
+    np.testing.assert_allclose(steering.reward(np.ones(5, int), reached), expected, rtol=1e-6)
+
+
+def test_without_the_extra_it_says_what_to_install(tmp_path):
+    code = (
+        "import sys; sys.modules['stable_baselines3'] = None; from ett_gym.cli import main; main()"
+    )
+    done = run_python("-c", code, "train", "--out", tmp_path / "run")
+    assert done.returncode == 2
+    assert "pip install '.[train]'" in done.stderr
+    assert "Traceback" not in done.stderr
