@@ -85,7 +85,7 @@ def resolve(problem: ProblemLike) -> Problem:
             "problem must be a Problem, a preset's name, an environment id or a path; "
             f"got {_checks.shown(problem)}"
         )
-    if not os.path.exists(problem):
+    if os.path.isdir(problem) or not os.path.exists(problem):
         hint = _checks.suggestion(problem, [*ENV_IDS, *ENV_IDS.values()])
         raise ValueError(f"problem {os.fspath(problem)!r} is neither a file nor a preset. {hint}")
     return Problem.load(problem)

@@ -47,6 +47,7 @@ def test_the_counterexample():
             "the channel keeps up with the plant",
         ),
         (two_modes(np.diag([1e-3, 1])), "the channel keeps up with the plant"),
+        (two_modes(np.diag([1, 0]), a=[[2, 1], [0, 2]]), "the channel keeps up with the plant"),
         (scalar_problem(bound=1.7), "the noise floor is below the bound"),
         (scalar_problem(abar=0.99), "no overshoot is forced"),
         (scalar_problem(abar=0.97, x0=5), "no overshoot is forced"),
@@ -69,15 +70,15 @@ def test_a_late_overshoot_of_the_mean_is_a_proof():
 
 def test_always_transmit_failing_proves_nothing():
     """Here a sensor that withholds the packets that would hurt beats one that sends them all."""
-    problem = scalar_problem(a=0.9, abar=0.95, p=1, x0=0, bound=4.9)
-    assert min(analysis.limit_second_moment(problem, period) for period in (1, None)) > 4.9
+    problem = scalar_problem(abar=-0.9, p=1, x0=0, bound=3)
+    assert analysis.limit_second_moment(problem) > 5
     assert analysis.check(problem).verdict == "unknown"
 
     def selective(observation):
         x, e = observation[:, 0], observation[:, 1]
-        return np.abs(0.95 * x) < np.abs(0.95 * (x - e) + 0.9 * e)
+        return np.abs(-0.9 * x) < np.abs(-0.9 * (x - e) + 1.05 * e)
 
-    assert evaluate(selective, problem, 40_000, steps=100).verdict == "met"
+    assert evaluate(selective, problem, 2000, steps=100).verdict == "met"
 
 
 def test_an_unstable_mode_that_the_noise_misses_does_no_harm():

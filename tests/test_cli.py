@@ -95,7 +95,7 @@ def test_train_then_evaluate_the_run():
         ("benchmark --out broken.toml", "broken.toml: File exists"),
         ("benchmark --model planar", "dimension"),
         ("check broken.toml", "broken.toml: not valid TOML"),
-        ("check .", "Is a directory"),
+        ("check .", "neither a file nor a preset"),
         ("check --horizon 0", "horizon must be"),
         ("check --episodes many", "--episodes"),
         ("evaluate --policy threshold:high", "level must be a number"),

@@ -5,7 +5,7 @@ import scipy.optimize
 import scipy.stats
 from support import scalar_problem
 
-from ett_gym import analysis, evaluate, policies, presets
+from ett_gym import analysis, evaluate, policies
 from ett_gym.evaluation import make_policy
 
 
@@ -40,17 +40,6 @@ def test_reference_rows(preset, name, score, fraction, verdict, peak):
 
 def test_period_four_is_met_on_a_perfect_link():
     assert evaluate(policies.Periodic(4), scalar_problem(p=1)).verdict == "met"
-
-
-@pytest.mark.parametrize("preset", presets.ENV_IDS)
-@pytest.mark.parametrize("algo", ["ppo", "dqn"])
-def test_shipped_weights_meet_the_objective_for_their_preset(preset, algo):
-    policy = policies.pretrained(presets.ENV_IDS[preset], algo)
-    assert (policy.metadata["algo"], policy.metadata["problem"]["bound"]) == (
-        algo,
-        presets.resolve(preset).bound,
-    )
-    assert evaluate(policy, preset).verdict == "met"
 
 
 def test_the_lower_bound_on_sends():

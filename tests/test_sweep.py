@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 import time
@@ -122,12 +121,9 @@ def test_after_a_kill_only_the_missing_cells_run(tmp_path):
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
-def square_or_die(number):
-    return os._exit(1) if number == 1 else number**2
-
-
 def test_a_dying_worker_fails_only_its_own_job():
-    results = dict(run_jobs(square_or_die, {n: n for n in range(5)}, 2, None))
+    jobs = {n: f"{n}**2" for n in range(5)} | {1: "__import__('os')._exit(1)"}
+    results = dict(run_jobs(eval, jobs, 2, None))
     assert isinstance(results.pop(1), WorkerDied)
     assert results == {0: 0, 2: 4, 3: 9, 4: 16}
 

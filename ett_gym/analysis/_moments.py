@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ett_gym import _checks
 from ett_gym._checks import Array
@@ -100,6 +99,10 @@ def _series(weights: Array, plant: Array, first: Array) -> Array:
     return np.full_like(total, np.inf)
 
 
+def _lyapunov(plant: Array, first: Array) -> Array:
+    return _series(np.ones((1, 1)), plant, first[None])[0]
+
+
 def limit_shares(problem: Problem, period: int | None) -> list[Shares]:
     """The limit of the shares at each phase of the period."""
     unbounded = [Shares(math.inf, math.inf)]
@@ -108,7 +111,7 @@ def limit_shares(problem: Problem, period: int | None) -> list[Shares]:
         if period is None:
             if error_radius(problem) >= 1:
                 return unbounded
-            errors = _series(np.ones((1, 1)), recursion.plant, problem.noise_cov[None])
+            errors = _lyapunov(recursion.plant, problem.noise_cov)[None]
             return [_shares(recursion.zero[0], errors)]
         if burst_growth(problem, 2, period) >= 1:
             return unbounded
@@ -117,7 +120,7 @@ def limit_shares(problem: Problem, period: int | None) -> list[Shares]:
         *_, (_, fresh) = recursion.cycle(*recursion.zero, period)
         errors = _series(lost, power(recursion.plant, period), fresh)
         *_, (learned, _) = recursion.cycle(recursion.zero[0], errors, period)
-        estimate = _series(np.ones((1, 1)), power(recursion.closed_loop, period), learned[None])[0]
+        estimate = _lyapunov(power(recursion.closed_loop, period), learned)
         shares = [
             _shares(*covariances) for covariances in recursion.cycle(estimate, errors, period)
         ]
@@ -160,6 +163,8 @@ def second_moments(problem: Problem, steps: int, period: int | None = 1) -> Arra
 def limit_second_moment(problem: Problem, period: int | None = 1) -> float:
     """The limit of :func:`second_moments` at the worst phase of the period, or inf.
 
+    A state counts as reached by the noise unless the zeros of Σ and A rule that out.
+
     Examples
     --------
     >>> from ett_gym import presets
@@ -181,9 +186,7 @@ def schedule_outcome(problem: Problem, period: int | None) -> tuple[bool | None,
         return False, f"E‖x‖² tends to {limit:.6g}, above B = {bound:.6g}"
 
     # x'Px is the sum of all later ‖Ā^j x‖², and so bounds each of them.
-    remainder = scipy.linalg.solve_discrete_lyapunov(
-        problem.closed_loop.T, np.eye(problem.dimension)
-    )
+    remainder = _lyapunov(problem.closed_loop.T, np.eye(problem.dimension))
     budget, doubtful, settled = step_budget(problem), 0, False
     for index, block in enumerate(itertools.islice(mean_path(problem), budget // 4)):
         times = index * _BLOCK + np.arange(_BLOCK)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ett_gym._stability import burst_growth, loss_rate
+from ett_gym._stability import burst_growth, loss_rate, noisy_states
 from ett_gym.analysis import _moments
 from ett_gym.analysis._moments import ROUNDING
 from ett_gym.analysis._paper import Condition
@@ -38,9 +38,11 @@ def _channel_is_reliable_enough(problem: Problem) -> Condition:
     detail = f"ρ(A)² × loss rate = {growth:.6g} on the states that the noise reaches"
     if growth < 1:
         return Condition(name, True, detail)
-    values, left_vectors = np.linalg.eig(problem.state_matrix.T)
-    excitation = np.einsum("ij,ij->j", left_vectors.conj(), problem.noise_cov @ left_vectors).real
-    excited = excitation > ROUNDING * np.trace(problem.noise_cov)
+    reached = np.ix_(*[noisy_states(problem)] * 2)
+    noise = problem.noise_cov[reached]
+    values, left_vectors = np.linalg.eig(problem.state_matrix[reached].T)
+    excitation = np.einsum("ij,ij->j", left_vectors.conj(), noise @ left_vectors).real
+    excited = excitation > ROUNDING * np.trace(noise)
     fastest = np.abs(values[excited]).max(initial=0.0)
     if (proved := fastest**2 * loss_rate(problem.channel)) >= 1:
         return Condition(
