@@ -166,7 +166,7 @@ def main() -> None:
     results = {
         "format": "ett-gym leaderboard",
         "version": 1,
-        "hardware": f"{os.cpu_count()} {platform.machine()} cores, {options.workers} runs at a time",
+        "hardware": f"{os.cpu_count()} {platform.machine()} cores, {options.workers} runs at once",
         "versions": versions("stable-baselines3", "torch"),
         "presets": boards,
     }

@@ -1,0 +1,79 @@
+"""The manual's examples run, its links lead somewhere, and the scripts that it names work."""
+
+import doctest
+import importlib
+import json
+import re
+
+import pytest
+from support import ROOT, run_python
+
+from ett_gym import evaluate, policies
+
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("[be]*/*.md")])
+EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+FILE = re.compile(r"<!-- file: (\S+) -->\n```\w+\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(text_of(p))], ids=name_of)
+def test_the_python_examples_run(page, tmp_path):
+    for name, content in FILE.findall(text_of(page)):
+        (tmp_path / name).write_text(content)
+    (tmp_path / "page.py").write_text("\n".join(EXAMPLE.findall(text_of(page))), encoding="utf-8")
+    done = run_python("page.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text_of(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_docstring_examples_hold():
+    attempted = 0
+    for path in (ROOT / "ett_gym").rglob("*.py"):
+        if ">>>" in text_of(path):
+            module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+            outcome = doctest.testmod(module)
+            assert not outcome.failed, path
+            attempted += outcome.attempted
+    assert attempted
+
+
+def test_the_papers_figures_are_drawn(tmp_path):
+    done = run_python("-m", "experiments", "paper", "--out", tmp_path, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    assert len(list(tmp_path.glob("*.png"))) == 5
+
+
+def test_the_single_file_example_runs_past_an_autoreset():
+    done = run_python(ROOT / "examples" / "single_file_ppo.py", "--iterations", 5)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.startswith("iteration 3: return")
+
+
+def test_the_leaderboard_and_readme_describe_the_shipped_weights():
+    boards = json.loads(text_of(ROOT / "baselines" / "scores.json"))["presets"]
+    for preset, board in boards.items():
+        for algo in ("ppo", "dqn"):
+            policy = policies.pretrained(preset, algo)
+            (row,) = (row for row in board["entries"][algo.upper()] if row["shipped"])
+            result = evaluate(policy, preset)
+            assert (policy.metadata["algo"], policy.metadata["seed"]) == (algo, row["seed"])
+            assert result.verdict == row["verdict"] == "met"
+            sent = row["transmission_fraction"]["mean"]
+            assert result.transmission_fraction == pytest.approx(sent, abs=1e-4)
+            assert f"{sent:.3f}" in text_of(ROOT / "README.md")
