@@ -69,9 +69,8 @@ def main(iterations: int) -> None:
         return actor(torch.from_numpy(batch)).argmax(1).numpy()
 
     result = ett_gym.evaluate(greedy, "scalar", episodes=5000)
-    print(
-        f"return {result.mean_return:.1f}, sends {result.transmission_fraction:.3f}, {result.verdict}"
-    )
+    sent = result.transmission_fraction
+    print(f"return {result.mean_return:.1f}, sends {sent:.3f}, {result.verdict}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 import json
 import pickle
+import statistics
 import tracemalloc
 
 import numpy as np
@@ -141,6 +142,12 @@ def test_a_seed_fixes_the_result_and_selection_draws_apart():
     assert (
         first.second_moment[1] != simulate(policy, problem, 50, 400, 1, SELECTING).second_moment[1]
     )
+
+
+def test_estimates_act_as_floats():
+    scores = [evaluate(policies.Random(), "scalar", 10, 10, seed).mean_return for seed in (0, 1)]
+    assert statistics.mean(scores) == np.mean(scores) == (scores[0] + scores[1]) / 2
+    assert json.loads(json.dumps(scores)) == scores
 
 
 def test_memory_does_not_grow_with_episodes():

@@ -1,6 +1,6 @@
 """Running sums over episodes, and the intervals and bands that follow from them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -20,7 +20,9 @@ class Estimate(float):
     low: float
     high: float
 
-    def __new__(cls, value: float, low: float, high: float) -> "Estimate":
+    def __new__(cls, value: float, low: float | None = None, high: float | None = None) -> Any:
+        if low is None or high is None:
+            return float(value)  # statistics.mean and its kin cast their result to our type.
         estimate = super().__new__(cls, value)
         estimate.low, estimate.high = float(low), float(high)
         return estimate
