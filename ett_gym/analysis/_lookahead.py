@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym import _checks
 from ett_gym._checks import Array
+from ett_gym._compile import compiled
 from ett_gym._stability import spectral_radius
 from ett_gym.analysis._symbols import Symbols
 from ett_gym.problem import Problem
@@ -41,6 +42,7 @@ class Criterion:
         if not (np.isfinite(weights).all() and math.isfinite(self._noise)):
             raise ValueError(f"horizon must be short enough not to overflow; got {horizon}")
         self._weights = symbols.p * weights
+        self._mean_decay = float(symbols.p * symbols.g(symbols.c**2, horizon))
 
     def _exact_terms(self, problem: Problem) -> tuple[Array, float]:
         """The quadratic form in (x̂, e), and the noise's share."""
@@ -67,26 +69,39 @@ class Criterion:
         weights = [[closed, mixed + closed], [mixed + closed, opened + 2 * mixed + closed]]
         return np.array(weights), float(s.spread_at_reception(self._horizon))
 
-    def __call__(self, x: Array, e: Array, z: Array, bound: Any) -> Array:
-        """The criterion for x and e of shape (n, count).
+    def __call__(
+        self, x: Array, e: Array, z: Array, bound: Array, sign_only: bool = False
+    ) -> Array:
+        """The criterion for x and e of shape (n, count), or with ``sign_only`` a value of its sign.
 
         ``bound`` is B in the units of the other arguments, so that scaled observations can go
         in as they are.
         """
         s = self._symbols
-        parts = np.vstack([x - e, e]) if self._exact else np.sqrt([_dot(x, x), _dot(e, e)])
-        value = _dot(self._weights @ parts, parts) + bound * (self._noise / s.bound)
-        return value - self._expected_envelope(z, bound)
+        parts = np.concatenate([x - e, e]) if self._exact else np.sqrt([_dot(x, x), _dot(e, e)])
+        value = _dot(self._weights @ parts, parts)
+        constants = (self._noise / s.bound, s.c**2, s.p, self._mean_decay, float(self._horizon))
+        _add_noise_less_envelope(value, z, bound, constants, sign_only)
+        return value
 
-    def _expected_envelope(self, z: Array, bound: Any) -> Array:
-        """The mean of max(z, B) at the next reception. After ``tries`` losses, B is the larger."""
-        s = self._symbols
-        log_decay = 2 * math.log(s.c)
-        excess = np.log(np.maximum(z / (bound + _TINY), 1.0))
-        tries = np.maximum(np.ceil(excess / -log_decay) - self._horizon, 0.0)
-        still_lost = np.exp(tries * math.log1p(-s.p)) if s.p < 1 else 1.0 * (tries == 0)
-        decaying = s.p * s.g(s.c**2, self._horizon) * z
-        return decaying + (bound - np.exp(tries * log_decay) * decaying) * still_lost
+
+@compiled
+def _add_noise_less_envelope(
+    value: Array, z: Array, bound: Array, constants: tuple[float, ...], sign_only: bool
+) -> None:
+    """Add the noise's share, and take off the mean of max(c^{2s} z, B) at the next reception."""
+    noise, decay, p, mean_decay, horizon = constants
+    first_decay = decay**horizon
+    for j in range(len(value)):
+        moment, decaying = value[j] + noise * bound[j], mean_decay * z[j]
+        # The mean lies between these two, and mostly that settles the sign without a logarithm.
+        least, most = max(decaying, bound[j]), max(first_decay * z[j], bound[j])
+        if (moment - least) * (moment - most) <= 0 if sign_only else most > bound[j]:
+            # After this many losses, B is the larger.
+            excess = math.log(max(z[j] / (bound[j] + _TINY), 1.0))
+            tries = max(np.ceil(excess / -math.log(decay)) - horizon, 0.0)
+            least = decaying + (bound[j] - decay**tries * decaying) * (1 - p) ** tries
+        value[j] = moment - least
 
 
 def _evaluate(problem: Problem, x: Any, e: Any, z: Any, horizon: int, exact: bool) -> Array:
@@ -100,7 +115,8 @@ def _evaluate(problem: Problem, x: Any, e: Any, z: Any, horizon: int, exact: boo
     shape = np.broadcast_shapes(x.shape[:-1], e.shape[:-1], z.shape)
     x, e = (np.broadcast_to(part, (*shape, n)).reshape(-1, n).T for part in (x, e))
     criterion = Criterion(problem, _checks.integer("horizon", horizon, 0), exact)
-    return criterion(x, e, np.broadcast_to(z, shape).ravel(), problem.bound).reshape(shape)[()]
+    z = np.broadcast_to(z, shape).flatten()
+    return criterion(x, e, z, np.full_like(z, problem.bound)).reshape(shape)[()]
 
 
 def lookahead(

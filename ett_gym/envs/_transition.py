@@ -17,7 +17,7 @@ DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, HAS_DIVERGED, ESTIMATE = rang
 NUMBERS = ("reward", "cost", "squared_norm", "envelope", "performance")
 FLAGS = ("transmitted", "received", "diverged")
 
-_BLAS_FROM = 8
+BLAS_FROM = 8
 """From this many states on, a BLAS call beats the plain loops."""
 
 
@@ -36,7 +36,7 @@ def first_invalid(actions: np.ndarray) -> int:
 
 @compiled
 def _multiply(matrix: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
-    if len(matrix) >= _BLAS_FROM:
+    if len(matrix) >= BLAS_FROM:
         np.dot(matrix, columns, out)
         return
     for i in range(len(matrix)):

@@ -1,10 +1,12 @@
 """Monte Carlo scores of a policy, and the verdict on the objective."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ett_gym import _checks, _files, policies, presets
 from ett_gym._checks import Array
@@ -12,6 +14,7 @@ from ett_gym._defaults import EPISODES, STEPS, TRANSMIT_COST, VIOLATION_COST
 from ett_gym._stability import burst_growth
 from ett_gym.analysis._moments import ROUNDING
 from ett_gym.envs._simulator import Simulator, checked_actions
+from ett_gym.envs._transition import BLAS_FROM
 from ett_gym.evaluation._statistics import Band, Estimate, Tally
 from ett_gym.problem import Problem
 
@@ -138,6 +141,13 @@ def checked_effort(episodes: Any, steps: Any, seed: Any) -> tuple[int, int, int]
     )
 
 
+def _blas_threads(problem: Problem) -> contextlib.AbstractContextManager:
+    """A large transition calls SciPy's BLAS and a policy NumPy's. Their thread pools, taking
+    turns at every step, slow each other several times over."""
+    large = problem.dimension >= BLAS_FROM
+    return threadpool_limits(1, "blas") if large else contextlib.nullcontext()
+
+
 def simulate(
     policy: PolicyLike,
     problem: Problem,
@@ -163,16 +173,20 @@ def simulate(
         observation, numbers, flags = simulator.reset(rng)
         ratios.add(0, numbers[2], 1 / envelope[1])
         returns, sends, state = np.zeros(count), np.zeros(count, np.int64), None
-        for k in range(1, steps + 1):
-            actions, state = actor.predict(
-                observation, state=state, episode_start=np.full(count, k == 1), deterministic=True
-            )
-            actions = checked_actions(actions, count)
-            observation, numbers, flags = simulator.step(rng, actions)
-            ratios.add(k, numbers[2], 1 / envelope[k + 1])
-            returns += numbers[0]
-            sends += actions
-            sent[k] += np.count_nonzero(flags[0])
+        with _blas_threads(problem):
+            for k in range(1, steps + 1):
+                actions, state = actor.predict(
+                    observation,
+                    state=state,
+                    episode_start=np.full(count, k == 1),
+                    deterministic=True,
+                )
+                actions = checked_actions(actions, count)
+                observation, numbers, flags = simulator.step(rng, actions)
+                ratios.add(k, numbers[2], 1 / envelope[k + 1])
+                returns += numbers[0]
+                sends += actions
+                sent[k] += np.count_nonzero(flags[0])
         totals.add(0, returns)
         totals.add(1, sends / steps)
         diverged += int(np.count_nonzero(flags[2]))

@@ -20,7 +20,8 @@ class _LookaheadRule(Stateless):
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         seen = split_observation(batch.astype(np.float64, order="F"))
-        criterion = self._criterion(seen.state.T, seen.error.T, seen.root_z**2, seen.root_bound**2)
+        z, bound = seen.root_z**2, seen.root_bound**2
+        criterion = self._criterion(seen.state.T, seen.error.T, z, bound, sign_only=True)
         return (criterion >= 0) | (seen.dropped > 0.5)
 
     def __repr__(self) -> str:
