@@ -7,7 +7,7 @@ from pathlib import Path
 from ett_gym.evaluation._plots import save_figure
 
 PAPER = ["open_loop_cases", "scalar_example", "periodic", "sequences", "vector_example"]
-STUDIES = ["counterexample", "vector_bound", "trade_off", "wrong_model"]
+STUDIES = ["counterexample", "vector_bound", "trade_off", "wrong_model", "comparison"]
 
 
 def main() -> None:

@@ -1,0 +1,42 @@
+"""Files written by earlier releases must go on opening. Add to tests/stored, never regenerate it."""
+
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT
+
+from ett_gym import GilbertElliott, Problem, policies, presets
+from ett_gym.evaluation import sweep
+from ett_gym.training import train
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(ROOT / "tests" / "stored" / "v1", tmp_path / "v1")
+
+
+def test_a_problem(stored):
+    expected = presets.planar().replace(channel=GilbertElliott(0.1, 0.5, 0.9, 0.2), noise="laplace")
+    assert Problem.load(stored / "problem.toml") == expected
+
+
+def test_a_policy_takes_the_same_actions(stored):
+    with np.load(stored / "policy-actions.npz") as record:
+        actions, _ = policies.load(stored / "policy.npz").predict(record["observations"])
+        np.testing.assert_array_equal(actions, record["actions"])
+
+
+def test_a_sweep_is_not_recomputed(stored):
+    table = stored / "sweep" / "results.csv"
+    before = table.read_text(encoding="utf-8")
+    table.unlink()
+    assert sweep(stored / "study.toml", stored / "sweep").computed == 0
+    assert table.read_text(encoding="utf-8") == before
+
+
+def test_a_checkpoint_resumes(stored):
+    reports = []
+    options = {"episodes": 100, "resume": True, "progress": lambda *report: reports.append(report)}
+    assert len(train("scalar", "dqn", out=stored / "run", **options).curve) == 3
+    assert reports == [(76_800, 76_800)]
