@@ -46,7 +46,7 @@ def test_the_lower_bound_on_sends():
     assert analysis.transmission_lower_bound("scalar") == pytest.approx(0.063, abs=0.002)
 
 
-def test_the_lower_bound_equals_a_one_step_problem_solved_by_hand():
+def test_the_lower_bound_is_just_under_a_one_step_problem_solved_by_hand():
     """With ā = 0, x_2 = v_1 after a reception and a·v_0 + v_1 otherwise: send the largest v_0."""
     normal = scipy.stats.norm
 
@@ -56,7 +56,7 @@ def test_the_lower_bound_equals_a_one_step_problem_solved_by_hand():
 
     fewest = 2 * normal.sf(scipy.optimize.brentq(excess, 0, 5))
     problem = scalar_problem(a=2, abar=0, p=0.9, x0=0, bound=2.5)
-    assert analysis.transmission_lower_bound(problem, steps=1) == pytest.approx(fewest, abs=0.003)
+    assert 0.98 * fewest <= analysis.transmission_lower_bound(problem, steps=1) <= fewest
 
 
 def test_nothing_is_needed_when_silence_meets_the_objective():

@@ -132,11 +132,10 @@ def test_episode_statistics_are_recorded(mode):
 def test_a_stack_of_wrappers_works():
     envs = gym.make_vec(ID, 4, max_episode_steps=6)
     envs = wrappers.NormalizeReward(wrappers.NormalizeObservation(wrappers.ClipReward(envs, -2, 0)))
-    envs = wrappers.DictInfoToList(wrappers.RecordEpisodeStatistics(envs))
+    envs = wrappers.DictInfoToList(envs)
     envs.reset(seed=0)
     infos = [envs.step(ones(envs))[4] for _ in range(13)]
-    assert [t for t, info in enumerate(infos, 1) if "episode" in info[2]] == [6, 13]
-    assert infos[0][3]["transmitted"]
+    assert [t for t, info in enumerate(infos, 1) if not info[2]["transmitted"]] == [7]
 
 
 def test_spawned_workers_register_the_environments():

@@ -254,8 +254,8 @@ def evaluate(
     Examples
     --------
     >>> result = evaluate(policies.EventTriggered("scalar"), "scalar", episodes=2000)
-    >>> result.verdict, round(result.transmission_fraction, 2)
-    ('met', 0.13)
+    >>> result.verdict, 0.12 < result.transmission_fraction < 0.13
+    ('met', True)
     """
     costs = (transmit_cost, violation_cost)
     problem = presets.resolve(problem)

@@ -1,12 +1,17 @@
 """Choosing the cheapest policy of a family that meets the objective."""
 
 import math
-from collections.abc import Callable
 
 from ett_gym import policies, presets
 from ett_gym._checks import Array
 from ett_gym._defaults import EPISODES, STEPS
-from ett_gym.evaluation._evaluate import SELECTING, Evaluation, fourth_moment_growth, simulate
+from ett_gym.evaluation._evaluate import (
+    SELECTING,
+    Evaluation,
+    checked_effort,
+    fourth_moment_growth,
+    simulate,
+)
 
 _HEADROOM = 1.6
 """A chosen policy must fit under the envelope with its band this much wider, so that fresh
@@ -26,25 +31,31 @@ def meets_with_headroom(result: Evaluation) -> bool:
     return result.verdict == "met" and padded_ratios(result)[1:].max() <= 1
 
 
-def _judge(
-    problem: presets.ProblemLike, episodes: int, steps: int, seed: int
-) -> Callable[[policies.Policy], bool]:
-    """A test of candidates. Raises if even always transmitting, where each family ends, fails."""
-    resolved = presets.resolve(problem)
+class _Judge:
+    """Tests candidates, on a small pilot where that is enough to tell."""
 
-    def trial(policy: policies.Policy) -> Evaluation:
-        pilot = simulate(policy, resolved, min(episodes, _PILOT), steps, seed, SELECTING)
-        hopeless = pilot.verdict == "violated" or fourth_moment_growth(policy, resolved) >= 1
+    def __init__(self, problem: presets.ProblemLike, episodes: int, steps: int, seed: int) -> None:
+        self._problem = presets.resolve(problem)
+        self._effort = checked_effort(episodes, steps, seed)
+
+    def _trial(self, policy: policies.Policy) -> Evaluation:
+        problem, (episodes, steps, seed) = self._problem, self._effort
+        pilot = simulate(policy, problem, min(episodes, _PILOT), steps, seed, SELECTING)
+        hopeless = pilot.verdict == "violated" or fourth_moment_growth(policy, problem) >= 1
         if hopeless or meets_with_headroom(pilot) or episodes <= _PILOT:
             return pilot
-        return simulate(policy, resolved, episodes, steps, seed, SELECTING)
+        return simulate(policy, problem, episodes, steps, seed, SELECTING)
 
-    if not meets_with_headroom(always := trial(policies.Always())):
-        raise ValueError(
-            "there is nothing to tune, as even always transmitting cannot be shown to meet the "
-            f"objective with room to spare: {always.reason}"
-        )
-    return lambda policy: meets_with_headroom(trial(policy))
+    def passes(self, policy: policies.Policy) -> bool:
+        return meets_with_headroom(self._trial(policy))
+
+    def require_always(self) -> None:
+        """Each family ends in always transmitting, its last resort."""
+        if not meets_with_headroom(result := self._trial(policies.Always())):
+            raise ValueError(
+                "no setting was shown to meet the objective with room to spare, not even always "
+                f"transmitting: {result.reason}"
+            )
 
 
 def tune_threshold(
@@ -59,13 +70,17 @@ def tune_threshold(
     Raises
     ------
     ValueError
-        If not even level 0 can be shown to meet the objective. The message says why.
+        If no level, not even 0, can be shown to meet the objective. The message says why.
     """
-    meets = _judge(problem, episodes, steps, seed)
+    judge = _Judge(problem, episodes, steps, seed)
+    if judge.passes(silent := policies.Threshold(_HIGHEST_LEVEL)):
+        return silent
     low, high, level = 0.0, math.inf, 1.0
-    while high > 1.012 * low and _LOWEST_LEVEL <= level <= _HIGHEST_LEVEL:
-        low, high = (level, high) if meets(policies.Threshold(level)) else (low, level)
+    while high > 1.012 * low and _LOWEST_LEVEL <= level < _HIGHEST_LEVEL:
+        low, high = (level, high) if judge.passes(policies.Threshold(level)) else (low, level)
         level = 2 * low if math.isinf(high) else float(f"{math.sqrt(low * high) or high / 2:.4g}")
+    if low == 0:
+        judge.require_always()
     return policies.Threshold(low)
 
 
@@ -73,9 +88,13 @@ def tune_age(
     problem: presets.ProblemLike, episodes: int = EPISODES, steps: int = STEPS, seed: int = 0
 ) -> policies.AgeOfInformation:
     """The age-of-information policy with the longest wait. See :func:`tune_threshold`."""
-    meets = _judge(problem, episodes, steps, seed)
-    low, high = 1, steps + 2
+    judge = _Judge(problem, episodes, steps, seed)
+    if judge.passes(silent := policies.AgeOfInformation(steps + 1)):
+        return silent
+    low, high = 1, steps + 1
     while high > low + 1:
         age = min(2 * low, (low + high) // 2)
-        low, high = (age, high) if meets(policies.AgeOfInformation(age)) else (low, age)
+        low, high = (age, high) if judge.passes(policies.AgeOfInformation(age)) else (low, age)
+    if low == 1:
+        judge.require_always()
     return policies.AgeOfInformation(low)
