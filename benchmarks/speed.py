@@ -160,7 +160,7 @@ def training() -> None:
     models = [
         PPO("MlpPolicy", env, n_steps=100, batch_size=800, n_epochs=4, seed=0) for env in envs
     ]
-    ours, theirs = rates(*((functools.partial(m.learn, 51_200), 51_200) for m in models), repeats=3)
+    ours, theirs = rates(*((functools.partial(m.learn, 51_200), 51_200) for m in models), repeats=7)
     print(
         f"PPO trains at {ours:,.0f} steps a second on our VecEnv and {theirs:,.0f} on DummyVecEnv."
     )

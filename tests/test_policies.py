@@ -105,6 +105,7 @@ def test_one_observation_and_a_batch_agree(name):
         (lambda: policies.EventTriggered("scalar", horizon=0), "horizon"),
         (lambda: policies.EventTriggered("scalar", horizon=20_000), "overflow"),
         (lambda: policies.EventTriggered(scalar_problem(p=0.05)), "look-ahead is infinite"),
+        (lambda: policies.EventTriggered("scalar", horizon=10**9), "at most"),
         (lambda: policies.Optimal("planar"), "needs a scalar plant"),
         (lambda: policies.Optimal(scalar_problem(rate=0.9999)), "settles within"),
         (lambda: policies.pretrained("ETT/Scaler-v0"), "Did you mean"),

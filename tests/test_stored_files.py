@@ -1,4 +1,4 @@
-"""Files written by earlier releases must go on opening. Add to tests/stored, never regenerate it."""
+"""Files from earlier releases must go on opening. Add to tests/stored; never regenerate it."""
 
 import shutil
 

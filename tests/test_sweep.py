@@ -121,6 +121,11 @@ def test_after_a_kill_only_the_missing_cells_run(tmp_path):
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
+def test_a_fault_of_the_workers_stops_the_sweep_with_advice():
+    with pytest.raises(ConnectionError, match="ModuleNotFoundError.*same command again"):
+        dict(run_jobs(eval, {0: "__import__('absent_package')"}, 1, None))
+
+
 def test_a_dying_worker_fails_only_its_own_job():
     jobs = {n: f"{n}**2" for n in range(5)} | {1: "__import__('os')._exit(1)"}
     results = dict(run_jobs(eval, jobs, 2, None))

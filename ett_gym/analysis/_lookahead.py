@@ -15,6 +15,7 @@ from ett_gym.analysis._symbols import Symbols
 from ett_gym.problem import Problem
 
 _TINY = 1e-150
+_LONGEST_HORIZON = 100_000
 
 
 def _require_convergence(name: str, size: float, p: float) -> None:
@@ -33,6 +34,8 @@ class Criterion:
     """G (``exact``) or Ḡ, with everything that does not depend on the state worked out once."""
 
     def __init__(self, problem: Problem, horizon: int, exact: bool) -> None:
+        if horizon > _LONGEST_HORIZON:
+            raise ValueError(f"horizon must be at most {_LONGEST_HORIZON}; got {horizon}")
         self._symbols = symbols = Symbols.of(problem)
         self._horizon = horizon
         self._exact = exact

@@ -90,18 +90,8 @@ def advance(
     ``error_map`` is [A, Σ^½]. ``work`` has 3n + 1 rows: 2n of scratch, then the step's draws,
     which are n rows of unit noise and one uniform row for the channel.
     """
-    rate_squared, bound, transmit_cost, violation_cost = (
-        constants[0],
-        constants[1],
-        constants[2],
-        constants[3],
-    )
-    stay_good, turn_good, good_success, bad_success = (
-        constants[4],
-        constants[5],
-        constants[6],
-        constants[7],
-    )
+    rate_squared, bound, transmit_cost, violation_cost = constants[:4]
+    stay_good, turn_good, good_success, bad_success = constants[4:]
     n, count = len(closed_loop), len(actions)
     estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n :]
     decay, z, age, good_chance = state[DECAY], state[Z], state[AGE], state[GOOD_CHANCE]

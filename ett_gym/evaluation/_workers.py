@@ -63,6 +63,19 @@ def _cluster(address: str) -> Iterator[futures.Executor]:
         yield client.get_executor(pure=False)
 
 
+def _outcome(future: futures.Future[_Result]) -> _Result | WorkerDied:
+    error = futures.CancelledError() if future.cancelled() else future.exception()
+    if error is None or isinstance(error, BrokenProcessPool):
+        return future.result()
+    if type(error).__name__ == "KilledWorker":  # Dask has tried the job on several workers.
+        return WorkerDied()
+    # Jobs catch their own errors, so this one is the cluster's, and no result to record.
+    raise ConnectionError(
+        f"the workers could not finish the work ({error!r}). Check that they are running and "
+        "have this version of ett-gym, then run the same command again."
+    )
+
+
 def _drain(
     executor: futures.Executor,
     function: Callable[[_Job], _Result],
@@ -76,12 +89,8 @@ def _drain(
         for key in itertools.islice(waiting, window - len(running)):
             running[executor.submit(function, pending[key])] = key
         for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-            if future.cancelled():
-                raise ConnectionError("the cluster dropped the work. Run the same command again.")
-            # Dask has by then tried the job on several workers.
-            killed = type(future.exception()).__name__ == "KilledWorker"
             key = running.pop(future)
-            yield key, WorkerDied() if killed else future.result()
+            yield key, _outcome(future)
             del pending[key]
 
 
