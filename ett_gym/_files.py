@@ -182,6 +182,21 @@ def plain(value: Any) -> Any:
     return value
 
 
+def changed_keys(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+    """Where two plain records differ. An LQR gain's last digits vary with the SciPy build."""
+
+    def same(old: Any, new: Any) -> bool:
+        if isinstance(old, dict) and isinstance(new, dict):
+            return old.keys() == new.keys() and not changed_keys(old, new)
+        if isinstance(old, list) and isinstance(new, list):
+            return len(old) == len(new) and all(map(same, old, new))
+        if isinstance(old, float) and isinstance(new, float):
+            return math.isclose(old, new, rel_tol=1e-10)
+        return bool(old == new)
+
+    return [key for key, value in current.items() if not same(stored.get(key), value)]
+
+
 def to_json(value: Any) -> str:
     return json.dumps(plain(value), indent=1, allow_nan=False) + "\n"
 

@@ -35,6 +35,16 @@ def test_a_sweep_is_not_recomputed(stored):
     assert table.read_text(encoding="utf-8") == before
 
 
+def test_a_sweep_survives_rounding_in_its_problem_but_not_a_change(stored):
+    study = stored / "study.toml"
+    study.write_text('problem = "again.toml"\n' + study.read_text())
+    presets.scalar().replace(gain=np.nextafter(-0.119, 0)).save(stored / "again.toml")
+    assert sweep(study, stored / "sweep").computed == 0
+    presets.scalar().replace(gain=-0.119001).save(stored / "again.toml")
+    with pytest.raises(ValueError, match="changed: problem"):
+        sweep(study, stored / "sweep")
+
+
 def test_a_checkpoint_resumes(stored):
     reports = []
     options = {"episodes": 100, "resume": True, "progress": lambda *report: reports.append(report)}

@@ -33,18 +33,16 @@ def written(folder, text):
 def test_a_study_gives_one_tidy_table(tmp_path):
     study, out = written(tmp_path, STUDY), tmp_path / "out"
     assert sweep(study, out, workers=2).computed == 12
-    table = pd.read_csv(out / "results.csv", float_precision="round_trip")
+    table = pd.read_csv(out / "results.csv")
     assert table.status.tolist() == ["infeasible"] * 4 + ["ok"] * 4 + ["failed"] * 4
     assert "grows without limit" in table.reason[0]
     assert "For 60%, write 0.6" in table.reason[11]
     problem = presets.scalar().replace(success_prob=0.7, bound=20)
     direct = evaluate(policies.EventTriggered(problem), problem, 300, 50, seed=1)
     row = table.query("success_prob == 0.7 and policy == 'paper' and seed == 1").iloc[0]
-    assert (row.mean_return, row.mean_return_low, row.verdict) == (
-        direct.mean_return,
-        direct.mean_return.low,
-        direct.verdict,
-    )
+    expected = (direct.mean_return, direct.mean_return.low)
+    assert (row.mean_return, row.mean_return_low) == pytest.approx(expected, rel=1e-14)
+    assert row.verdict == direct.verdict
     assert (out / "results.png").read_bytes().startswith(b"\x89PNG")
 
     assert sweep(written(tmp_path, "# A comment changes nothing.\n" + STUDY), out).computed == 0

@@ -88,7 +88,7 @@ def _claim(out: Path, study: Study) -> None:
     marker, described = out / "study.json", study.to_dict()
     if marker.exists():
         stored = _files.read_json(marker, _SWEEP, _VERSION).get("study", {})
-        if changed := [key for key in described if stored.get(key) != described[key]]:
+        if changed := _files.changed_keys(stored, described):
             raise ValueError(
                 f"{out} holds a different study (changed: {', '.join(changed)}). "
                 "Restore the study, or choose another output folder."

@@ -72,7 +72,7 @@ class RunFolder:
             self.save_checkpoint(run)
             return
         header, arrays = self.stored
-        if changed := [k for k, value in run.settings.items() if header["settings"][k] != value]:
+        if changed := _files.changed_keys(header["settings"], run.settings):
             raise ValueError(
                 f"the run in {self.path} was started with a different {', '.join(changed)}; "
                 "resume it with the same settings"
