@@ -10,7 +10,7 @@ import tomllib
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -100,6 +100,13 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise ValueError(message) from None
 
 
+def reject_strays(table: Mapping[str, Any], section: str, keys: Iterable[str]) -> None:
+    """TOML puts every key after a ``[section]`` line inside it, which people rarely intend."""
+    inner = table.get(section)
+    if isinstance(inner, dict) and (strays := [key for key in keys if key in inner]):
+        raise ValueError(f"{', '.join(strays)} must stand above the [{section}] line, not below it")
+
+
 def check_version(version: object, current: int, what: str) -> None:
     if version is None:
         raise ValueError(f"the {what} has no format version; it needs version = {current}")
@@ -108,6 +115,13 @@ def check_version(version: object, current: int, what: str) -> None:
             f"the {what} has format version {version}, and this release reads version {current}. "
             "Upgrade ett-gym."
         )
+
+
+def _checked_header(header: Any, kind: str, version: int) -> dict[str, Any]:
+    if not isinstance(header, dict) or header.get("format") != kind:
+        raise ValueError(f"not an {kind} file")
+    check_version(header.get("version"), version, kind)
+    return header
 
 
 def unpack_arrays(content: bytes) -> dict[str, np.ndarray]:
@@ -142,10 +156,7 @@ def unpack_record(
         header = json.loads(arrays.pop("header").tobytes())
     except (KeyError, ValueError):
         header = None
-    if not isinstance(header, dict) or header.get("format") != kind:
-        raise ValueError(f"not an {kind} file")
-    check_version(header.get("version"), version, kind)
-    return header, arrays
+    return _checked_header(header, kind, version), arrays
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:
@@ -203,8 +214,4 @@ def to_json(value: Any) -> str:
 
 def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     with naming(path):
-        data = json.loads(read_bytes(path))
-        if not isinstance(data, dict) or data.get("format") != kind:
-            raise ValueError(f"not an {kind} file")
-        check_version(data.get("version"), version, kind)
-    return data
+        return _checked_header(json.loads(read_bytes(path)), kind, version)

@@ -24,9 +24,7 @@ def read(path: _files.PathLike) -> dict[str, Any]:
             f'state_matrix = "{Path(path).name}:A".'
         )
     table = _files.read_toml(path)
-    channel = table.get("channel")
-    if isinstance(channel, dict) and (strays := [key for key in _KEYS if key in channel]):
-        raise ValueError(f"{', '.join(strays)} must stand above the [channel] line, not below it")
+    _files.reject_strays(table, "channel", _KEYS)
     _files.check_version(table.pop("version", None), VERSION, "problem file")
     if "success_prob" in table:
         raise ValueError("success_prob must stand below a [channel] line")

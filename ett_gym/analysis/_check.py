@@ -164,13 +164,14 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Report:
     def paper_holds(candidate: Problem) -> bool:
         return all(condition.holds for condition in _paper.paper_conditions(candidate, horizon))
 
-    holds = paper_holds(problem)
+    conditions = tuple(_paper.paper_conditions(problem, horizon))
+    holds = all(condition.holds for condition in conditions)
     applies = all(condition.holds for condition in _paper.standing_assumptions(problem))
     return Report(
         **_feasibility(problem),
         horizon=horizon,
         paper_conditions_hold=holds,
-        paper_conditions=tuple(_paper.paper_conditions(problem, horizon)),
+        paper_conditions=conditions,
         paper_remedy=None if holds else _remedy(problem, paper_holds),
         critical_bound=_paper.critical_bound(problem) if applies else None,
         max_horizon=_paper.max_horizon(problem),

@@ -107,14 +107,19 @@ def _add_noise_less_envelope(
         value[j] = moment - least
 
 
+def _squared_norms(name: str, value: Any) -> Array:
+    array = _checks.real_array(name, value)
+    if (array < 0).any():
+        raise ValueError(f"{name} is a squared norm and must be zero or more; got {array.min():g}")
+    return array
+
+
 def _evaluate(problem: Problem, x: Any, e: Any, z: Any, horizon: int, exact: bool) -> Array:
     n = problem.dimension
     x, e = (np.atleast_1d(_checks.real_array(*named)) for named in (("x", x), ("e", e)))
-    z = _checks.real_array("z", z)
+    z = _squared_norms("z", z)
     if x.shape[-1] != n or e.shape[-1] != n:
         raise ValueError(f"x and e must have shape (..., {n}); got {x.shape} and {e.shape}")
-    if (z < 0).any():
-        raise ValueError(f"z is a squared norm and must be zero or more; got {z.min():g}")
     shape = np.broadcast_shapes(x.shape[:-1], e.shape[:-1], z.shape)
     x, e = (np.broadcast_to(part, (*shape, n)).reshape(-1, n).T for part in (x, e))
     criterion = Criterion(problem, _checks.integer("horizon", horizon, 0), exact)
@@ -170,8 +175,6 @@ def reception_performance(problem: Problem, y: ArrayLike, horizon: int = 1) -> A
 
     ``J = Σ_{s ≥ D} p (1−p)^{s−D} H(s, y)``. For a vector plant this is the paper's bound J̄.
     """
-    y = _checks.real_array("y", y)
-    if (y < 0).any():
-        raise ValueError(f"y is a squared norm and must be zero or more; got {y.min():g}")
+    y = _squared_norms("y", y)
     x = np.sqrt(y)[..., None] * np.eye(problem.dimension)[0]
     return lookahead_bound(problem, x, np.zeros_like(x), y, horizon)

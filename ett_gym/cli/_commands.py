@@ -234,9 +234,8 @@ def sweep(
     counts = collections.Counter(row["verdict"] or row["status"] for row in result.rows)
     tally = ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common())
     print(f"{len(result.rows)} cells, {result.computed} of them computed now: {tally}.")
-    for reason in list(dict.fromkeys(r["reason"] for r in result.rows if r["status"] == "failed"))[
-        :3
-    ]:
+    failures = dict.fromkeys(row["reason"] for row in result.rows if row["status"] == "failed")
+    for reason in list(failures)[:3]:
         print(f"failed: {reason}")
     print(f"The results are in {out / 'results.csv'} and {out / 'results.png'}.")
 

@@ -65,19 +65,13 @@ class Study:
         grid = table.get("grid", {})
         if not isinstance(grid, dict):
             raise ValueError(f"grid must be a [grid] table; got {_checks.shown(grid)}")
-        if strays := [key for key in _KEYS if key in grid]:
-            raise ValueError(f"{', '.join(strays)} must stand above the [grid] line, not below it")
+        _files.reject_strays(table, "grid", _KEYS)
         _files.check_version(table.get("version"), _VERSION, "study")
         _checks.reject_unknown(table, _KEYS, "key")
         _checks.require_keys(table, ["policies"], "a study")
         _checks.reject_unknown(grid, (*_CHANGEABLE, *_BURST_FIELDS), "[grid] key")
-        if (
-            sum(
-                bool(grid.keys() & set(way))
-                for way in (["channel"], ["success_prob"], _BURST_FIELDS)
-            )
-            > 1
-        ):
+        ways = ({"channel"}, {"success_prob"}, set(_BURST_FIELDS))
+        if sum(bool(grid.keys() & way) for way in ways) > 1:
             raise ValueError(
                 "[grid] may set the link by channel, success_prob or bursts; got several"
             )
