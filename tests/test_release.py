@@ -1,0 +1,95 @@
+"""What release 0.1.0 did and offered. tests/stored/v1 has what these functions gave then."""
+
+import dataclasses
+import importlib
+import inspect
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import typer.main
+from support import ROOT
+
+from ett_gym.cli._commands import app
+
+STORED = ROOT / "tests" / "stored" / "v1"
+IDS = [f"ETT/{name}-v0" for name in ("Scalar", "Planar", "Reactor", "Bursty")]
+MODES = ["single", "next_step", "same_step"]
+MODULES = ["", ".channels", ".problem", ".presets", ".envs", ".analysis", ".policies"]
+MODULES += [".evaluation", ".training", ".cli"]
+INFO = ["transmitted", "received", "cost", "squared_norm", "envelope", "performance", "diverged"]
+
+
+def episodes(env_id, mode):
+    """All that 60 seeded steps return, over a reset, as one row of numbers for each step."""
+    if mode == "single":
+        env, shape = gym.make(env_id, max_episode_steps=45), ()
+    else:
+        env, shape = gym.make_vec(env_id, 3, max_episode_steps=45, autoreset_mode=mode), (3,)
+    observation, info = env.reset(seed=11)
+    rows = [np.hstack([observation.ravel(), np.zeros(3 * max(shape, default=1))])]
+    rows[0] = np.hstack([rows[0], *(info[key] for key in INFO)])
+    for action in np.random.default_rng(5).random((60, *shape)) < 0.15:
+        observation, *ends, info = env.step(action)
+        rows.append(np.hstack([observation.ravel(), *ends, *(info[key] for key in INFO)]))
+        if mode == "single" and ends[2]:
+            env.reset()
+    return np.array(rows)
+
+
+def parameters(function):
+    def default(value):
+        return None if value is inspect.Parameter.empty else repr(value)
+
+    found = inspect.signature(function).parameters.values()
+    return [[each.name, each.kind.name, default(each.default)] for each in found]
+
+
+def interface():
+    """Each public name, with its parameters if it has any, and each command with its options."""
+    found = {}
+    for suffix in MODULES:
+        module = importlib.import_module(f"ett_gym{suffix}")
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            found[path] = parameters(value) if inspect.isfunction(value) else []
+            if not inspect.isclass(value):
+                continue
+            ours = [kind for kind in value.__mro__ if kind.__module__.startswith("ett_gym")]
+            members = {member for kind in ours for member in vars(kind)}
+            if dataclasses.is_dataclass(value):
+                members |= {field.name for field in dataclasses.fields(value)}
+            for member in sorted(members):
+                if member == "__init__" or not member.startswith("_"):
+                    part = getattr(value, member, None)
+                    is_code = inspect.isfunction(part) or inspect.ismethod(part)
+                    found[f"{path}.{member}"] = parameters(part) if is_code else []
+    for name, command in typer.main.get_command(app).commands.items():
+        found[f"ett-gym {name}"] = [
+            [each.opts[0], "KEYWORD_ONLY" if each.opts[0][0] == "-" else "", repr(each.default)]
+            for each in command.params
+        ]
+    return found
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("env_id", IDS)
+def test_seeded_episodes_are_the_released_ones(env_id, mode):
+    with np.load(STORED / "episodes.npz") as released:
+        # Reactor's gain comes from a Riccati solver, whose last digits vary with the build.
+        expected = released[f"{env_id[4:]} {mode}"]
+        np.testing.assert_allclose(episodes(env_id, mode), expected, rtol=1e-6, atol=1e-9)
+
+
+def test_every_released_call_still_binds():
+    current = interface()
+    for path, released in json.loads((STORED / "interface.json").read_text()).items():
+        now = {name: (kind, default) for name, kind, default in current[path]}
+        for name, kind, default in released:
+            assert now[name][0] == kind, (path, name)
+            assert default in (None, now[name][1]), (path, name)
+        positional = [name for name, kind, _ in released if not kind.startswith(("KEY", "VAR"))]
+        assert list(now)[: len(positional)] == positional, path
+        for name in now.keys() - {name for name, *_ in released}:
+            assert now[name][1] is not None or now[name][0].startswith("VAR"), (path, name)
