@@ -17,10 +17,8 @@ from pathlib import Path
 from typing import Any
 
 from ett_gym import analysis, evaluate, policies, presets
-from ett_gym._files import to_json, write_atomically
-from ett_gym.evaluation import make_policy
-from ett_gym.evaluation._benchmark import versions
-from ett_gym.evaluation._catalog import describe
+from ett_gym._support import files, versions
+from ett_gym.evaluation import describe, make_policy
 
 HERE = Path(__file__).parent
 WEIGHTS = HERE.parent / "ett_gym" / "policies" / "weights"
@@ -170,8 +168,8 @@ def main() -> None:
         "versions": versions("stable-baselines3", "torch"),
         "presets": boards,
     }
-    write_atomically(HERE / "scores.json", to_json(results))
-    write_atomically(HERE / "LEADERBOARD.md", leaderboard(results))
+    files.write_atomically(HERE / "scores.json", files.to_json(results))
+    files.write_atomically(HERE / "LEADERBOARD.md", leaderboard(results))
 
 
 if __name__ == "__main__":

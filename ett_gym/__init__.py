@@ -9,7 +9,7 @@ import typing as _typing
 
 import gymnasium as _gymnasium
 
-from ett_gym import _defaults, presets
+from ett_gym import _support, presets
 from ett_gym.channels import Bernoulli, GilbertElliott
 from ett_gym.problem import Problem
 
@@ -17,7 +17,7 @@ if _typing.TYPE_CHECKING:
     from ett_gym import analysis, evaluation, policies
     from ett_gym.evaluation import evaluate
 
-__version__ = "0.1.0"
+__version__ = _support.VERSION
 __all__ = [
     "Bernoulli",
     "GilbertElliott",
@@ -35,7 +35,7 @@ for _name, _id in presets.ENV_IDS.items():
             _id,
             entry_point="ett_gym.envs:TransmissionEnv",
             vector_entry_point="ett_gym.envs:TransmissionVectorEnv",
-            max_episode_steps=_defaults.STEPS,
+            max_episode_steps=_support.STEPS,
             kwargs={"problem": _name},
         )
 

@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ett_gym import _checks
-from ett_gym._checks import Array
+from ett_gym._support import Array, checks
 
 __all__ = ["Bernoulli", "Channel", "GilbertElliott"]
 
@@ -93,28 +92,28 @@ _TYPES: dict[str, type[Channel]] = {"bernoulli": Bernoulli, "gilbert_elliott": G
 
 def _check_probabilities(channel: Channel) -> None:
     for name, value in dataclasses.asdict(channel).items():
-        object.__setattr__(channel, name, _checks.probability(name, value))
+        object.__setattr__(channel, name, checks.probability(name, value))
     if channel.mean_success == 0:
         raise ValueError(f"the chance of success must be above 0; {channel} never delivers")
 
 
-def _as_channel(value: Any) -> Channel:
+def as_channel(value: Any) -> Channel:
     """A channel, from itself or from the table that ``to_dict`` gives."""
     if isinstance(value, Channel):
         return value
     if not isinstance(value, Mapping):
         raise ValueError(
             "channel must be Bernoulli(success_prob) or GilbertElliott(...), or in a file a "
-            f"[channel] table; got {_checks.shown(value)}"
+            f"[channel] table; got {checks.shown(value)}"
         )
     table = dict(value)
     bursty = table.keys() & {field.name for field in dataclasses.fields(GilbertElliott)}
     name = str(table.pop("type", "gilbert_elliott" if bursty else "bernoulli"))
     spellings = {key.replace("_", ""): key for key in _TYPES}
     name = spellings.get("".join(filter(str.isalpha, name.lower())), name)
-    kind = _TYPES[_checks.choice("channel type", name, _TYPES)]
+    kind = _TYPES[checks.choice("channel type", name, _TYPES)]
     fields = dataclasses.fields(kind)
-    _checks.reject_unknown(table, [field.name for field in fields], "[channel] key")
+    checks.reject_unknown(table, [field.name for field in fields], "[channel] key")
     needed = [field.name for field in fields if field.default is dataclasses.MISSING]
-    _checks.require_keys(table, needed, f"a {name} channel")
+    checks.require_keys(table, needed, f"a {name} channel")
     return kind(**table)

@@ -4,13 +4,13 @@ import os
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from ett_gym import _checks, _files
+from ett_gym._support import checks, files
 from ett_gym.channels import Bernoulli, GilbertElliott
 from ett_gym.problem import Problem
 
 __all__ = ["ENV_IDS", "ProblemLike", "bursty", "planar", "reactor", "resolve", "scalar"]
 
-ProblemLike: TypeAlias = Problem | _files.PathLike | Mapping[str, Any]
+ProblemLike: TypeAlias = Problem | files.PathLike | Mapping[str, Any]
 
 
 def scalar() -> Problem:
@@ -67,7 +67,7 @@ ENV_IDS = {name: f"ETT/{name.capitalize()}-v0" for name in _BUILDERS}
 """The environment id of each preset."""
 
 
-def _preset_named(text: str) -> str | None:
+def preset_named(text: str) -> str | None:
     wanted = text.strip().lower().removeprefix("ett_gym:")
     return next((name for name, id_ in ENV_IDS.items() if wanted in (name, id_.lower())), None)
 
@@ -78,14 +78,14 @@ def resolve(problem: ProblemLike) -> Problem:
         return problem
     if isinstance(problem, Mapping):
         return Problem.from_dict(problem)
-    if isinstance(problem, str) and (name := _preset_named(problem)):
+    if isinstance(problem, str) and (name := preset_named(problem)):
         return _BUILDERS[name]()
     if not isinstance(problem, str | os.PathLike):
         raise ValueError(
             "problem must be a Problem, a preset's name, an environment id or a path; "
-            f"got {_checks.shown(problem)}"
+            f"got {checks.shown(problem)}"
         )
     if os.path.isdir(problem) or not os.path.exists(problem):
-        hint = _checks.suggestion(problem, [*ENV_IDS, *ENV_IDS.values()])
+        hint = checks.suggestion(problem, [*ENV_IDS, *ENV_IDS.values()])
         raise ValueError(f"problem {os.fspath(problem)!r} is neither a file nor a preset. {hint}")
     return Problem.load(problem)

@@ -23,6 +23,7 @@ def main(iterations: int) -> None:
     torch.set_num_threads(1)
     mode = gym.vector.AutoresetMode.SAME_STEP
     envs = gym.make_vec("ETT/Scalar-v0", ENVS, autoreset_mode=mode)
+    # Before Gymnasium 1.4, this wrapper loses the first step of every episode after the first.
     envs = gym.wrappers.vector.RecordEpisodeStatistics(envs)
     width = envs.single_observation_space.shape[0]
     actor, critic = network(width, 2), network(width, 1)

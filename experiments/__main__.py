@@ -4,7 +4,7 @@ import argparse
 import importlib
 from pathlib import Path
 
-from ett_gym.evaluation._plots import save_figure
+from ett_gym._support import figures
 
 PAPER = ["open_loop_cases", "scalar_example", "periodic", "sequences", "vector_example"]
 STUDIES = ["counterexample", "vector_bound", "trade_off", "wrong_model", "comparison"]
@@ -20,7 +20,7 @@ def main() -> None:
         parser.error(f"unknown experiment {unknown.pop()!r}; see --help")
     for name in names or PAPER + STUDIES:
         print(f"== {name}", flush=True)
-        save_figure(
+        figures.save_figure(
             importlib.import_module(f"experiments.{name}").draw(), options.out / f"{name}.png"
         )
 

@@ -6,13 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ett_gym import Problem, evaluate
+from ett_gym._support import figures
 from ett_gym.evaluation import Evaluation
-from ett_gym.evaluation._plots import new_figure
 from ett_gym.policies import Policy
 
 __all__ = ["draw_fractions", "draw_moments", "new_figure", "score"]
 
 PAPER_EPISODES = 1000
+
+new_figure = figures.new_figure
 
 
 def score(runs: Mapping[str, tuple[Policy, Problem]]) -> dict[str, Evaluation]:

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from support import ROOT, LiteralModel, problems, random_problem, run_python
 
 from ett_gym import GilbertElliott, presets
+from ett_gym.envs import TransmissionEnv
 
 IDS = list(presets.ENV_IDS.values())
 
@@ -137,6 +137,71 @@ def test_misuse_is_explained():
         with pytest.raises(ValueError, match="initial_state"):
             env.reset(seed=5, options=options)
     np.testing.assert_equal(env.step(1), twin.step(1))
+
+
+def test_a_weight_takes_effect_and_other_settings_are_refused():
+    env = gym.make("ETT/Scalar-v0", bound=1, initial_state=0)
+    env.reset(seed=0)
+    env.unwrapped.transmit_cost = 5.0
+    env.set_wrapper_attr("violation_cost", 3.0)
+    env = copy.deepcopy(env)
+    steps = [env.step(1) for _ in range(20)]
+    assert any(step[4]["cost"] for step in steps)
+    assert [step[1] for step in steps] == pytest.approx([-5 - 3 * s[4]["cost"] for s in steps])
+    for name in ("problem", "bound", "success_prob", "channel"):
+        with pytest.raises(AttributeError, match=f"{name} is fixed"):
+            env.set_wrapper_attr(name, 0.5)
+    with pytest.raises(AttributeError, match="render_mode is fixed"):
+        env.unwrapped.render_mode = "ansi"
+
+
+def test_a_subclass_may_use_our_names_for_itself():
+    class Blurred(TransmissionEnv):
+        def __init__(self):
+            super().__init__()
+            self.noise = 0.1
+
+    assert (Blurred().noise, Blurred().problem.noise) == (0.1, "gaussian")
+
+
+def test_an_unknown_keyword_has_pythons_wording_which_torchrl_reads():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        gym.make("ETT/Scalar-v0", frameskip=1)
+
+
+@pytest.mark.parametrize(
+    ("config", "problem", "limit"),
+    [
+        ({}, presets.scalar(), 400),
+        (
+            {"problem": "planar", "bound": 9, "max_episode_steps": 5},
+            presets.planar().replace(bound=9),
+            5,
+        ),
+        (presets.planar().to_dict(), presets.planar(), None),
+    ],
+)
+def test_the_class_takes_a_config_as_rllib_passes_it(config, problem, limit):
+    env = TransmissionEnv(config)
+    env.reset(seed=0)
+    assert env.problem == problem
+    assert next((t for t in range(1, 450) if env.step(1)[3]), None) == limit
+    with pytest.raises(ValueError, match="a problem needs"):
+        TransmissionEnv(problem={"bound": 9})
+
+
+def test_the_compile_cache_follows_constants_and_functions_from_other_files(tmp_path):
+    head = "from ett_gym._support import compiled\n"
+    (tmp_path / "user.py").write_text(
+        f"{head}from other import CAP, helper\n@compiled\ndef total(): return CAP + helper()\n"
+    )
+    for cap, part in ((1, 10), (2, 10), (2, 20)):
+        (tmp_path / "other.py").write_text(
+            f"{head}CAP = {cap}\n@compiled\ndef helper(): return {part}"
+        )
+        done = run_python("-B", "-c", "import user; print(user.total())", cwd=tmp_path)
+        assert int(done.stdout) == cap + part
+    assert list(tmp_path.rglob("user.*.nbi")) or "NUMBA_CACHE_DIR" in os.environ
 
 
 def test_an_initial_state_holds_for_one_episode():

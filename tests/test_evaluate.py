@@ -10,7 +10,7 @@ from support import scalar_problem
 
 from ett_gym import GilbertElliott, analysis, evaluate, policies, presets
 from ett_gym.evaluation import benchmark, plot_moments, tune_age, tune_threshold
-from ett_gym.evaluation._evaluate import SELECTING, simulate
+from ett_gym.scoring import SELECTING, simulate
 
 
 class Recorder(policies.Threshold):

@@ -1,12 +1,29 @@
 """The package's layers, and the names that it promises."""
 
 import ast
+import graphlib
 import importlib
 
 import pytest
 from support import ROOT
 
-LAYERS = ["envs", "analysis", "policies", "evaluation", "training", "cli"]
+PACKAGE = ROOT / "ett_gym"
+LAYERS = [
+    "_support",
+    "channels",
+    "problem",
+    "presets",
+    "simulation",
+    "envs",
+    "analysis",
+    "policies",
+    "scoring",
+    "training",
+    "evaluation",
+    "cli",
+]
+LIBRARIES = {"gymnasium": {"envs", "training"}, "torch": {"training"}}
+LIBRARIES["stable_baselines3"] = {"training"}
 
 PUBLIC = {
     "": "Bernoulli GilbertElliott Problem analysis evaluate evaluation policies presets",
@@ -35,19 +52,66 @@ def test_the_public_names(suffix):
     assert all(hasattr(module, name) for name in module.__all__)
 
 
-def imported_names(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from ((prefix + alias.name).split(".") for alias in node.names)
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
-def test_imports_run_one_way():
-    package = ROOT / "ett_gym"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py", package / "__main__.py"}:
-        layer = path.parent.name
-        below = LAYERS[LAYERS.index(layer) + 1 :] if layer in LAYERS else LAYERS
-        for top, *rest in imported_names(path):
-            assert not (top == "ett_gym" and rest and rest[0] in below), path
-            assert top not in ("torch", "stable_baselines3") or layer == "training", path
-            assert top != "gymnasium" or layer != "analysis", path
+SOURCES = {
+    module_name(path): ast.parse(path.read_text(encoding="utf-8"))
+    for path in PACKAGE.rglob("*.py")
+    if path.parent != PACKAGE or not path.name.startswith("__")
+}
+
+
+def imports(tree):
+    """Each import's module and name, inside functions and for type checking too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from ((alias.name, None) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                is_layer = node.module == "ett_gym" and alias.name in LAYERS
+                yield (whole, None) if is_layer else (node.module, alias.name)
+
+
+def offered(layer):
+    """The names that a package's __init__ imports, or a module's public ones."""
+    tree = SOURCES[f"ett_gym.{layer}"]
+    if (PACKAGE / layer).is_dir():
+        return {name for _, name in imports(tree)}
+    return {name for name in vars(importlib.import_module(f"ett_gym.{layer}")) if name[0] != "_"}
+
+
+def test_the_root_holds_only_the_layers():
+    found = {path.stem for path in PACKAGE.iterdir() if not path.name.startswith(("__", "py."))}
+    assert found == set(LAYERS)
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_imports_run_one_way_and_through_the_front_door(name):
+    layer = name.split(".")[1]
+    taken = list(imports(SOURCES[name]))
+    whole = {module.split(".")[-1]: module for module, item in taken if item is None}
+    for node in ast.walk(SOURCES[name]):
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in LAYERS:
+            taken.append((whole.get(node.value.id, "a local name"), node.attr))
+    for module, item in taken:
+        top, *rest = module.split(".")
+        assert layer in LIBRARIES.get(top, [layer]), module
+        if top == "ett_gym" and rest[:1] != [layer]:
+            assert len(rest) == 1, module
+            assert LAYERS.index(rest[0]) < LAYERS.index(layer), module
+            assert item is None or item in offered(rest[0]), (module, item)
+
+
+def test_no_import_cycle():
+    graph = {
+        name: {
+            f"{module}.{item}" if f"{module}.{item}" in SOURCES else module
+            for module, item in imports(tree)
+        }
+        for name, tree in SOURCES.items()
+    }
+    assert SOURCES.keys() <= set(graphlib.TopologicalSorter(graph).static_order())

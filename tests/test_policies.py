@@ -73,6 +73,12 @@ def test_the_periodic_clock_restarts_with_each_episode():
     assert policy.predict(batch, state)[0].tolist() == [0, 1]
 
 
+@pytest.mark.parametrize("name", ["problem", "horizon"])
+def test_what_a_rule_was_built_for_cannot_be_set(name):
+    with pytest.raises(AttributeError):
+        setattr(policies.EventTriggered("scalar"), name, 3)
+
+
 def test_random_sends_at_its_rate():
     assert policies.Random(0.2, seed=0).predict(np.zeros((50_000, 6)))[0].mean() == pytest.approx(
         0.2, abs=0.01

@@ -12,7 +12,14 @@ from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecFrameStack,
+    VecMonitor,
+    VecNormalize,
+)
 
 from ett_gym import evaluate, policies, presets
 from ett_gym.training import TransmissionVecEnv, TriggerFeatures, export
@@ -60,7 +67,56 @@ def test_seeds_and_attributes():
     assert not env.has_attr("absent")
     assert env.render().shape == (960, 800, 3)
     with pytest.raises(ValueError, match="all the environments"):
-        env.set_attr("note", 1, indices=0)
+        env.env_method("step", 1, indices=0)
+
+
+@pytest.mark.parametrize("mode", ["ansi", "rgb_array", "ansi_list", None])
+@pytest.mark.filterwarnings("ignore")
+def test_each_method_answers_as_dummy_vec_env_does(mode):
+    """With no noise and no loss, separate generators and a shared one give the same episodes."""
+    keywords = {"noise_cov": np.zeros((2, 2)), "success_prob": 1, "max_episode_steps": 3}
+    keywords["render_mode"] = mode
+    ours = TransmissionVecEnv("planar", 3, **keywords)
+    theirs = DummyVecEnv([functools.partial(gym.make, "ETT/Planar-v0", **keywords)] * 3)
+    calls = [
+        lambda env: env.seed(4),
+        lambda env: env.set_options([{"initial_state": [3, 4]}, None, {}]),
+        lambda env: (env.reset(), env.reset_infos),
+        lambda env: env.step(np.array([0, 1, 0])),
+        lambda env: env.env_method("render"),
+        lambda env: env.env_method("set_wrapper_attr", "transmit_cost", 5.0, indices=[0, 2]),
+        lambda env: env.env_method("set_wrapper_attr", "absent", 1, force=False),
+        lambda env: env.env_method("get_wrapper_attr", "transmit_cost", indices=2),
+        lambda env: env.env_method("has_wrapper_attr", "violation_cost"),
+        lambda env: env.env_method("reset", options={"initial_state": [0, 9]}, indices=1),
+        lambda env: env.env_method("step", 1),
+        lambda env: env.env_method("render", indices=[2, -3]),
+        lambda env: (env.step([1, 1, 1]), env.reset_infos),
+        lambda env: (env.step_async(np.ones(3, int)), env.step_wait(), env.reset_infos),
+        lambda env: env.get_images(),
+        lambda env: env.render(),
+        lambda env: env.set_attr("note", "mine", indices=[1]),
+        lambda env: (env.get_attr("note", 1), env.has_attr("note"), env.has_attr("problem")),
+        lambda env: [env.get_attr(name) for name in ("transmit_cost", "bound", "render_mode")],
+        lambda env: [env.get_attr(f"{name}_space", 0) for name in ("action", "observation")],
+        lambda env: env.env_is_wrapped(Monitor, indices=[0, 1]),
+        lambda env: env.set_options(None),
+        lambda env: env.reset(),
+        lambda env: env.close(),
+    ]
+    for number, call in enumerate(calls):
+        np.testing.assert_equal(call(ours), call(theirs), f"call {number}")
+
+
+def test_set_attr_changes_the_reward_or_is_refused():
+    env = VecMonitor(TransmissionVecEnv(num_envs=2, violation_cost=0))
+    env.reset()
+    env.set_attr("transmit_cost", 5.0)
+    env.set_attr("transmit_cost", 2.0, indices=1)
+    assert env.step(np.ones(2, int))[1].tolist() == [-5, -2]
+    for name in ("bound", "problem", "success_prob", "max_episode_steps", "transmit_costs"):
+        with pytest.raises(AttributeError, match=name):
+            env.set_attr(name, 7)
 
 
 def test_evaluate_policy_takes_our_policies():
@@ -127,6 +183,57 @@ def test_monitor_normalisation_and_callback(tmp_path):
     assert [episode["l"] for episode in model.ep_info_buffer] == [20] * 32
     batch = observations()
     assert_export_acts_alike(model, tmp_path / "p.npz", batch, env.normalize_obs(batch))
+
+
+def scores(policy, **options):
+    return evaluate(policy, "scalar", 50, 60, **options).to_dict()
+
+
+@pytest.mark.parametrize("algo", [A2C, DQN])
+def test_a_normalised_model_is_scored_on_normalised_inputs_or_refused(tmp_path, algo):
+    env = VecNormalize(TransmissionVecEnv(num_envs=8))
+    model = algo("MlpPolicy", env, policy_kwargs={"net_arch": []}, seed=0).learn(400)
+    # Send when 1/age is below its mean. On raw inputs that never happens.
+    layer = model.q_net.q_net[-1] if algo is DQN else model.policy.action_net
+    layer.bias.data[:], layer.weight.data[:] = 0, 0
+    layer.weight.data[1, 4] = -1
+    expected, count = scores(export(model)), env.obs_rms.count
+    assert scores(model) == expected != scores(model, normalize=False)
+    assert env.obs_rms.count == count
+
+    model.save(tmp_path / "model")
+    bare = algo.load(tmp_path / "model")
+    assert scores(bare, normalize=env) == scores(export(bare, normalize=env)) == expected
+    assert scores(algo.load(tmp_path / "model", env)) == expected
+    wrong = [bare, algo.load(tmp_path / "model", VecNormalize(TransmissionVecEnv()))]
+    wrong += [algo.load(tmp_path / "model", TransmissionVecEnv())] * (algo is A2C)
+    for loaded in wrong:
+        for use in (scores, export):
+            with pytest.raises(ValueError, match=r"normalize=VecNormalize\.load"):
+                use(loaded)
+
+
+@pytest.mark.parametrize("algo", [A2C, DQN])
+def test_normalised_rewards_alone_need_no_statistics(tmp_path, algo):
+    env = VecNormalize(TransmissionVecEnv(num_envs=8), norm_obs=False)
+    model = algo("MlpPolicy", env, seed=0).learn(80)
+    model.save(tmp_path / "model")
+    assert scores(algo.load(tmp_path / "model")) == scores(model) == scores(export(model))
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: VecFrameStack(DummyVecEnv([lambda: env]), 2),
+        lambda env: gym.wrappers.FlattenObservation(gym.wrappers.FrameStackObservation(env, 2)),
+        gym.wrappers.NormalizeObservation,
+    ],
+)
+def test_a_model_of_changed_observations_is_refused(wrap):
+    model = PPO("MlpPolicy", wrap(gym.make("ETT/Scalar-v0")))
+    for use in (export, scores, functools.partial(evaluate, problem="reactor")):
+        with pytest.raises(ValueError, match="stacked, rescaled"):
+            use(model)
 
 
 def test_a_recurrent_model_is_scored_with_its_memory():

@@ -3,12 +3,15 @@ import subprocess
 import sys
 import time
 
+import dask
 import distributed
 import pandas as pd
 import pytest
 from support import ROOT
+from typer.testing import CliRunner
 
 from ett_gym import GilbertElliott, evaluate, policies, presets, training
+from ett_gym.cli._commands import app
 from ett_gym.evaluation import sweep
 from ett_gym.evaluation._study import Study
 from ett_gym.evaluation._workers import WorkerDied, run_jobs
@@ -74,7 +77,7 @@ def test_a_cluster_gives_the_same_bytes_without_a_shared_disk(tmp_path, monkeypa
     with distributed.LocalCluster(**options) as cluster:
         monkeypatch.chdir(folder)  # The workers stay behind, where these paths lead nowhere.
         sweep("study.toml", "far", scheduler=cluster.scheduler_address, trainer=training.train)
-    sweep("study.toml", "near", workers=1, trainer=training.train)
+    sweep("study.toml", "near", workers=1)
     for name in ("results.csv", "cells/00002.npz"):
         assert (folder / "far" / name).read_bytes() == (folder / "near" / name).read_bytes()
     table = pd.read_csv(folder / "far" / "results.csv")
@@ -84,8 +87,6 @@ def test_a_cluster_gives_the_same_bytes_without_a_shared_disk(tmp_path, monkeypa
     policies.pretrained("planar", "dqn").save(folder / "=mine.npz")
     with pytest.raises(ValueError, match="changed: policies"):
         sweep("study.toml", "near", trainer=training.train)
-    with pytest.raises(ValueError, match="needs trainer"):
-        sweep("study.toml", "new")
 
 
 def test_after_a_kill_only_the_missing_cells_run(tmp_path):
@@ -129,6 +130,40 @@ def test_a_dying_worker_fails_only_its_own_job():
     results = dict(run_jobs(eval, jobs, 2, None))
     assert isinstance(results.pop(1), WorkerDied)
     assert results == {0: 0, 2: 4, 3: 9, 4: 16}
+
+
+def cluster_of(workers):
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    return distributed.LocalCluster(n_workers=workers, **options)
+
+
+def test_a_dying_dask_worker_fails_only_its_own_job():
+    """The sleepers wait on the one worker when it dies, so Dask blames them too."""
+    jobs = {n: f"__import__('time').sleep(0.2) or {n}" for n in range(4)}
+    jobs[0] = "__import__('time').sleep(0.5) or __import__('os')._exit(1)"
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), cluster_of(1) as cluster:
+        results = dict(run_jobs(eval, jobs, 1, cluster.scheduler_address))
+    assert isinstance(results.pop(0), WorkerDied)
+    assert results == {1: 1, 2: 2, 3: 3}
+
+
+def test_a_worker_of_another_version_is_refused(tmp_path):
+    pretend = "setattr(__import__('ett_gym'), '__version__', '0.0.1')"
+    with cluster_of(1) as cluster:
+        address = cluster.scheduler_address
+        with pytest.raises(ValueError, match="a worker has ett-gym 0.0.1"):  # After the start.
+            dict(run_jobs(eval, {0: pretend, 1: pretend}, 1, address))
+        with pytest.raises(ValueError, match="a worker has ett-gym 0.0.1"):
+            sweep(written(tmp_path, STUDY), tmp_path / "out", scheduler=address)
+    assert not (tmp_path / "out" / "cells").exists()
+
+
+@pytest.mark.parametrize(("chances", "status"), [("[60, 70]", 1), ("[60, 0.05]", 0)])
+def test_the_command_fails_if_every_cell_did(tmp_path, chances, status):
+    study = written(tmp_path, f"version = 1\npolicies = 'paper'\ngrid.success_prob = {chances}")
+    command = ["sweep", str(study), "--workers", "1", "--out", str(tmp_path / "out")]
+    for more in ([], ["--json"]):
+        assert CliRunner().invoke(app, command + more).exit_code == status
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from support import COUNTEREXAMPLE, lookahead_series, problems, scalar_problem
 
 from ett_gym import analysis, presets

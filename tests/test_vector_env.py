@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import functools
 
 import gymnasium as gym
@@ -147,3 +148,60 @@ def test_spawned_workers_register_the_environments():
     np.testing.assert_equal(spawned.reset(seed=0), local.reset(seed=0))
     np.testing.assert_equal(spawned.step(ones(local)), local.step(ones(local)))
     spawned.close()
+
+
+def first_end(envs):
+    envs.reset(seed=0)
+    return next((t for t in range(1, 450) if envs.step(ones(envs))[3].any()), None)
+
+
+@pytest.mark.parametrize("limit", [7, 420, None])
+def test_a_spec_keeps_its_time_limit(limit):
+    for spec in (
+        gym.make(ID, max_episode_steps=limit or -1).spec,
+        dataclasses.replace(gym.spec(ID), max_episode_steps=limit),
+    ):
+        assert first_end(gym.make_vec(spec, 2)) == first_end(gym.make_vec(spec, 2, "sync")) == limit
+    for spec in (
+        gym.make_vec(ID, 2, max_episode_steps=limit).spec,
+        dataclasses.replace(gym.make_vec(ID, 2).spec, max_episode_steps=limit),
+    ):
+        assert first_end(gym.make_vec(spec)) == spec.max_episode_steps == limit
+
+
+@pytest.mark.parametrize(
+    ("render_mode", "mode"),
+    [("rgb_array_list", AutoresetMode.NEXT_STEP), ("ansi_list", AutoresetMode.SAME_STEP)],
+)
+def test_lists_of_frames_are_those_of_the_sync_environment(render_mode, mode):
+    keywords = {"render_mode": render_mode, "max_episode_steps": 3}
+    films = []
+    for envs in (
+        gym.make_vec(ID, 1, autoreset_mode=mode, **keywords),
+        gym.make_vec(ID, 1, "sync", {"autoreset_mode": mode}, **keywords),
+    ):
+        envs.reset(seed=0)
+        films.append([])
+        for steps in (1, 0, 4):
+            for _ in range(steps):
+                envs.step(ones(envs))
+            films[-1].append(envs.render())
+    assert len(films[0][0][0]) == 2
+    np.testing.assert_equal(*films)
+
+
+@pytest.mark.parametrize("kind", ["sync", "vector_entry_point"])
+def test_weights_can_be_set_for_each_member_and_outlast_a_reset(kind):
+    envs = gym.make_vec(ID, 2, kind, max_episode_steps=2, disable_env_checker=True)
+    envs.reset(seed=0)
+    envs.set_attr("transmit_cost", [5.0, 2.0])
+    envs.set_attr("violation_cost", 0)
+    rewards = [envs.step(ones(envs))[1].tolist() for _ in range(4)]
+    envs.reset(options={"reset_mask": np.array([False, True])})
+    assert rewards[0] == rewards[3] == envs.step(ones(envs))[1].tolist() == [-5, -2]
+    assert envs.get_attr("transmit_cost") == (5, 2)
+    with pytest.raises(AttributeError, match="bound is fixed"):
+        envs.set_attr("bound", 3.0)
+    with pytest.raises(ValueError, match="zero or more"):
+        envs.set_attr("transmit_cost", [-1, 1])
+    assert envs.get_attr("transmit_cost") == (5, 2)

@@ -7,8 +7,16 @@ success, and for a vector plant a = ‖A‖₂, ā = ‖Ā‖₂ and M = tr Σ.
 
 from ett_gym.analysis._check import Remedy, Report, check
 from ett_gym.analysis._dual import transmission_lower_bound
-from ett_gym.analysis._lookahead import lookahead, lookahead_bound, reception_performance
+from ett_gym.analysis._grid import Grid as Grid, knows_last_drop as knows_last_drop
+from ett_gym.analysis._lookahead import (
+    Criterion as Criterion,
+    lookahead,
+    lookahead_bound,
+    reception_performance,
+)
 from ett_gym.analysis._moments import (
+    ROUNDING as ROUNDING,
+    Schedule as Schedule,
     limit_second_moment,
     longest_period,
     schedule_meets,

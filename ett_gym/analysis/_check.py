@@ -6,7 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal
 
-from ett_gym import _checks, _files, presets
+from ett_gym import presets
+from ett_gym._support import checks, files
 from ett_gym.analysis import _moments, _paper, _proofs
 from ett_gym.analysis._paper import Condition
 from ett_gym.problem import Problem
@@ -56,7 +57,7 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """The report in JSON's types."""
-        return {"format": "ett-gym check", "version": 1, **_files.plain(dataclasses.asdict(self))}
+        return {"format": "ett-gym check", "version": 1, **files.plain(dataclasses.asdict(self))}
 
     def __str__(self) -> str:
         def listing(conditions: tuple[Condition, ...]) -> list[str]:
@@ -100,7 +101,7 @@ def _smallest(works: Callable[[float], bool], low: float, high: float) -> float 
 
 def _remedy(problem: Problem, works: Callable[[Problem], bool]) -> Remedy:
     return Remedy(
-        _smallest(lambda b: works(problem.replace(bound=b)), problem.bound, _checks.MAX_MAGNITUDE),
+        _smallest(lambda b: works(problem.replace(bound=b)), problem.bound, checks.MAX_MAGNITUDE),
         _smallest(lambda p: works(problem.replace(success_prob=p)), 1e-6, 1.0),
     )
 
@@ -159,7 +160,7 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Report:
     ('feasible', True, 3)
     """
     problem = presets.resolve(problem)
-    horizon = _checks.integer("horizon", horizon)
+    horizon = checks.integer("horizon", horizon)
 
     def paper_holds(candidate: Problem) -> bool:
         return all(condition.holds for condition in _paper.paper_conditions(candidate, horizon))

@@ -3,9 +3,8 @@
 import numpy as np
 import scipy.optimize
 
-from ett_gym import _checks, presets
-from ett_gym._checks import Array
-from ett_gym._defaults import STEPS
+from ett_gym import presets
+from ett_gym._support import STEPS, Array, checks
 from ett_gym.analysis._grid import Grid, knows_last_state
 
 _SEARCH_GRID, _FINAL_GRID = 30, 110
@@ -44,7 +43,7 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
     but makes it loose. A result of 1 means that the problem is at or past the edge of feasibility.
     """
     problem = presets.resolve(problem)
-    steps = _checks.integer("steps", steps)
+    steps = checks.integer("steps", steps)
     knowledge = knows_last_state(problem.channel)
     envelope = problem.envelope(np.arange(2, steps + 2)) / problem.bound
     # Prices are linear between knots, plus a spike where the envelope settles and one at the end.

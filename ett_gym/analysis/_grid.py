@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ett_gym import _noise
-from ett_gym._checks import Array
+from ett_gym._support import Array
 from ett_gym.channels import Channel
-from ett_gym.problem import Problem
+from ett_gym.problem import LAWS, Problem
 
 
 class Knowledge(NamedTuple):
@@ -92,7 +91,7 @@ class Grid:
         self.squares = states**2
         self._knowledge, self._zero_error = knowledge, half
 
-        law = _noise.LAWS[problem.noise]
+        law = LAWS[problem.noise]
         nodes = np.linspace(-law.reach, law.reach, 401)
         weights = law.density(nodes) / law.density(nodes).sum()
         nodes *= sigma / np.sqrt(weights @ nodes**2)

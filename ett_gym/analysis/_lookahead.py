@@ -7,10 +7,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from ett_gym import _checks
-from ett_gym._checks import Array
-from ett_gym._compile import compiled
-from ett_gym._stability import spectral_radius
+from ett_gym._support import Array, checks, compiled, spectral_radius
 from ett_gym.analysis._symbols import Symbols
 from ett_gym.problem import Problem
 
@@ -108,7 +105,7 @@ def _add_noise_less_envelope(
 
 
 def _squared_norms(name: str, value: Any) -> Array:
-    array = _checks.real_array(name, value)
+    array = checks.real_array(name, value)
     if (array < 0).any():
         raise ValueError(f"{name} is a squared norm and must be zero or more; got {array.min():g}")
     return array
@@ -116,13 +113,13 @@ def _squared_norms(name: str, value: Any) -> Array:
 
 def _evaluate(problem: Problem, x: Any, e: Any, z: Any, horizon: int, exact: bool) -> Array:
     n = problem.dimension
-    x, e = (np.atleast_1d(_checks.real_array(*named)) for named in (("x", x), ("e", e)))
+    x, e = (np.atleast_1d(checks.real_array(*named)) for named in (("x", x), ("e", e)))
     z = _squared_norms("z", z)
     if x.shape[-1] != n or e.shape[-1] != n:
         raise ValueError(f"x and e must have shape (..., {n}); got {x.shape} and {e.shape}")
     shape = np.broadcast_shapes(x.shape[:-1], e.shape[:-1], z.shape)
     x, e = (np.broadcast_to(part, (*shape, n)).reshape(-1, n).T for part in (x, e))
-    criterion = Criterion(problem, _checks.integer("horizon", horizon, 0), exact)
+    criterion = Criterion(problem, checks.integer("horizon", horizon, 0), exact)
     z = np.broadcast_to(z, shape).flatten()
     return criterion(x, e, z, np.full_like(z, problem.bound)).reshape(shape)[()]
 

@@ -13,10 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ett_gym import _checks
-from ett_gym._checks import Array
-from ett_gym._stability import burst_growth, error_radius, noisy_states
-from ett_gym.problem import Problem
+from ett_gym._support import Array, checks
+from ett_gym.problem import Problem, burst_growth, error_radius, noisy_states
 
 ROUNDING = 1e-9
 """Relative differences below this decide nothing."""
@@ -24,6 +22,13 @@ ROUNDING = 1e-9
 LONGEST_PERIOD = 32
 
 _BLOCK = 256
+
+
+class Schedule(NamedTuple):
+    """Send at the multiples of ``period``, each time with probability ``send_prob``."""
+
+    period: int = 1
+    send_prob: float = 1.0
 
 
 class Shares(NamedTuple):
@@ -146,7 +151,7 @@ def mean_shares(problem: Problem, count: int) -> Array:
 
 
 def _checked(period: int | None) -> int | None:
-    return None if period is None else _checks.integer("period", period)
+    return None if period is None else checks.integer("period", period)
 
 
 def second_moments(problem: Problem, steps: int, period: int | None = 1) -> Array:
@@ -155,7 +160,7 @@ def second_moments(problem: Problem, steps: int, period: int | None = 1) -> Arra
     ``period=1`` always transmits and ``period=None`` never does. Bursts count in full, and the
     noise law matters only through its covariance.
     """
-    count = _checks.integer("steps", steps, 0) + 1
+    count = checks.integer("steps", steps, 0) + 1
     shares = itertools.islice(noise_shares(problem, _checked(period)), count)
     return mean_shares(problem, count) + np.array(list(shares)).sum(axis=1)
 

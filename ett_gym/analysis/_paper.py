@@ -8,8 +8,7 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from ett_gym import _checks
-from ett_gym._checks import Array
+from ett_gym._support import Array, checks
 from ett_gym.analysis._symbols import Symbols
 from ett_gym.problem import Problem
 
@@ -64,7 +63,7 @@ def open_loop_performance(problem: Problem, steps: ArrayLike, y: ArrayLike) -> A
     This is the expected h, s steps after a reception with ‖x‖² = y, if none came since.
     """
     s = Symbols.of(problem)
-    steps, y = _checks.real_array("steps", steps), _checks.real_array("y", y)
+    steps, y = checks.real_array("steps", steps), checks.real_array("y", y)
     return _open_loop_moment(s, steps, y) - np.maximum(s.c ** (2 * steps) * y, s.bound)
 
 
@@ -86,7 +85,7 @@ class OpenLoopShape(NamedTuple):
 def open_loop_shape(problem: Problem, y: float) -> OpenLoopShape:
     """Which of the paper's four shapes H(·, y) takes, for y > B and ā ≠ 0."""
     s = _plant_symbols(problem)
-    if _checks.number("y", y) <= s.bound or s.abar == 0:
+    if checks.number("y", y) <= s.bound or s.abar == 0:
         raise ValueError(f"the four cases need y > B and ā ≠ 0; got y = {y:g} and ā = {s.abar:g}")
     lowest = math.log(y / _least_bound(s)) / (2 * math.log(s.a / s.abar))
     crossing = math.log(y / s.bound) / (-2 * math.log(s.c))
@@ -151,7 +150,7 @@ def horizon_margin(problem: Problem, horizon: float = 1) -> float:
 
     The paper asks for 𝒢(D) < 0. 𝒢 is convex in D but, against the paper's lemma, not increasing.
     """
-    return float(_margin(Symbols.of(problem), _checks.non_negative("horizon", horizon), 1))
+    return float(_margin(Symbols.of(problem), checks.non_negative("horizon", horizon), 1))
 
 
 def period_margin(problem: Problem, period: int) -> float:
@@ -160,7 +159,7 @@ def period_margin(problem: Problem, period: int) -> float:
     ``(g_1(ā^{2T}) − g_1(c^{2T})) B/c^{2T} + M̄ (g_1(a^{2T}) − 1/p)``, or inf once
     a^{2T}(1−p) ≥ 1, where the formula means nothing.
     """
-    return float(_margin(Symbols.of(problem), 1, _checks.integer("period", period)))
+    return float(_margin(Symbols.of(problem), 1, checks.integer("period", period)))
 
 
 def _candidates(s: Symbols) -> Array:
@@ -189,7 +188,7 @@ def max_period(problem: Problem) -> int | None:
 
 def paper_conditions(problem: Problem, horizon: int = 1) -> list[Condition]:
     """The standing assumptions and, where they hold, B > B* and 𝒢(d) < 0 for every d ≤ D."""
-    horizon = _checks.integer("horizon", horizon)
+    horizon = checks.integer("horizon", horizon)
     conditions = standing_assumptions(problem)
     if _failing(conditions):
         return conditions

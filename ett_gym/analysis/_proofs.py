@@ -10,12 +10,11 @@ import math
 
 import numpy as np
 
-from ett_gym._stability import burst_growth, loss_rate, noisy_states
 from ett_gym.analysis import _moments
 from ett_gym.analysis._moments import ROUNDING
 from ett_gym.analysis._paper import Condition
 from ett_gym.analysis._symbols import Symbols
-from ett_gym.problem import Problem
+from ett_gym.problem import Problem, burst_growth, loss_rate, noisy_states
 
 _TRANSIENT_STEPS = 1000
 

@@ -1,16 +1,15 @@
 """The commands. Each imports its work when it runs, so that ``--help`` is quick."""
 
-import collections
 import io
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+import typer.core
 
-import ett_gym
 from ett_gym import presets
-from ett_gym._defaults import EPISODES, STEPS
+from ett_gym._support import EPISODES, STEPS, VERSION
 from ett_gym.cli import _output
 
 app = typer.Typer(
@@ -21,10 +20,18 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_POLICY_HELP = (
-    "paper[:D], exact[:D], threshold[:LEVEL], age[:STEPS], periodic[:T], random[:P], always, "
-    "never, optimal, ppo[:PRESET], dqn[:PRESET], a policy file or a training run's folder."
-)
+_POLICY_HELP = "A name from the list below, a policy file or a training run's folder."
+
+
+class _ListsPolicies(typer.core.TyperCommand):
+    """Looks the names up only when this command's help is wanted."""
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        from ett_gym import evaluation
+
+        with formatter.section("Policies"):
+            formatter.write_dl(evaluation.policy_names())
+
 
 _Problem = Annotated[
     str,
@@ -42,7 +49,7 @@ _Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"ett-gym {ett_gym.__version__}")
+        print(f"ett-gym {VERSION}")
         raise typer.Exit
 
 
@@ -62,7 +69,7 @@ def _title(problem: str, episodes: int, steps: int, seed: int) -> str:
     return f"{problem}: {episodes:,} episodes of {steps:,} steps, seed {seed}"
 
 
-@app.command()
+@app.command(cls=_ListsPolicies)
 def benchmark(
     problem: _Problem = "scalar",
     policy: Annotated[
@@ -79,10 +86,12 @@ def benchmark(
 ) -> None:
     """Compare the reference policies in one table."""
     with _output.running("Scoring policies") as progress:
+        from ett_gym import evaluation
+
         resolved = presets.resolve(problem)
         if out is not None:
             out.mkdir(parents=True, exist_ok=True)
-        result = ett_gym.evaluation.benchmark(
+        result = evaluation.benchmark(
             resolved, policy or None, episodes, steps, seed, model=model, progress=progress
         )
     if as_json:
@@ -105,10 +114,12 @@ def check(
 ) -> None:
     """Ask whether any policy can meet the objective. Exit status 0 means feasible, 1 otherwise."""
     with _output.running("Checking"):
+        from ett_gym import analysis, evaluation
+
         resolved = presets.resolve(problem)
-        report = ett_gym.analysis.check(resolved, horizon)
+        report = analysis.check(resolved, horizon)
         rule = {"paper": f"paper:{horizon}"}
-        simulated = ett_gym.evaluation.benchmark(resolved, rule, episodes, steps, seed)
+        simulated = evaluation.benchmark(resolved, rule, episodes, steps, seed)
     result = simulated.entries[0].result if simulated.entries else None
     if as_json:
         extra = {"paper_rule": result, "paper_rule_skipped": simulated.skipped.get("paper")}
@@ -123,7 +134,7 @@ def check(
     raise typer.Exit(0 if report.verdict == "feasible" else 1)
 
 
-@app.command()
+@app.command(cls=_ListsPolicies)
 def evaluate(
     problem: _Problem = "scalar",
     policy: Annotated[str, typer.Option(help=_POLICY_HELP)] = "paper",
@@ -135,13 +146,11 @@ def evaluate(
 ) -> None:
     """Score one policy."""
     with _output.running("Simulating") as progress:
-        from ett_gym.evaluation import Entry, make_policy
-        from ett_gym.evaluation._benchmark import checked_model
-        from ett_gym.evaluation._catalog import describe
+        from ett_gym.evaluation import Entry, checked_model, describe, evaluate, make_policy
 
         resolved = presets.resolve(problem)
         built = make_policy(policy, checked_model(resolved, model), episodes, steps, seed)
-        result = ett_gym.evaluate(built, resolved, episodes, steps, seed, progress=progress)
+        result = evaluate(built, resolved, episodes, steps, seed, progress=progress)
     name = describe(policy, built)
     if as_json:
         _output.print_json({"policy": name, **result.to_dict()})
@@ -176,9 +185,11 @@ def train(
 ) -> None:
     """Train a trigger that aims at the objective. Exit status 1 means that no checkpoint met it."""
     with _output.running("Training", "Add --resume to go on from the last checkpoint.") as progress:
+        from ett_gym import evaluation, training
+
         resolved = presets.resolve(problem)
         folder = out or Path("runs", f"{Path(problem).stem}-{algo}-{seed}".lower())
-        result = ett_gym.training.train(
+        result = training.train(
             resolved,
             algo,
             out=folder,
@@ -195,7 +206,7 @@ def train(
         _output.print_json({**result.to_dict(), "out": folder})
     else:
         title = f"{_title(problem, episodes, STEPS, seed)}, not used in training"
-        _output.print_scores(title, [ett_gym.evaluation.Entry(algo, result.evaluation)])
+        _output.print_scores(title, [evaluation.Entry(algo, result.evaluation)])
         print(
             f"\n{result.summary}\nThe policy is {folder / 'policy.npz'}, beside its learning curve."
         )
@@ -215,29 +226,26 @@ def sweep(
     ] = False,
     as_json: _Json = False,
 ) -> None:
-    """Run a grid of problem parameters × policies × seeds. A rerun does what is missing."""
-    with _output.running("Sweeping", "The same command will do what is missing.") as progress:
-        from ett_gym.evaluation._study import Study
+    """Run a grid of problem parameters × policies × seeds. A rerun does what is missing.
 
-        result = ett_gym.evaluation.sweep(
+    Exit status 1 means that every cell failed.
+    """
+    with _output.running("Sweeping", "The same command will do what is missing.") as progress:
+        from ett_gym import evaluation
+
+        result = evaluation.sweep(
             study,
             out,
             workers=workers,
             scheduler=scheduler,
             retry_failed=retry_failed,
-            trainer=ett_gym.training.train if Study.load(study).trains else None,
             progress=progress,
         )
     if as_json:
         _output.print_json({"format": "ett-gym sweep results", "version": 1, **vars(result)})
-        return
-    counts = collections.Counter(row["verdict"] or row["status"] for row in result.rows)
-    tally = ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common())
-    print(f"{len(result.rows)} cells, {result.computed} of them computed now: {tally}.")
-    failures = dict.fromkeys(row["reason"] for row in result.rows if row["status"] == "failed")
-    for reason in list(failures)[:3]:
-        print(f"failed: {reason}")
-    print(f"The results are in {out / 'results.csv'} and {out / 'results.png'}.")
+    else:
+        _output.print_sweep(result, out)
+    raise typer.Exit(1 if all(row["status"] == "failed" for row in result.rows) else 0)
 
 
 def main() -> None:

@@ -1,8 +1,10 @@
 """Tables, progress bars and errors. Results go to standard output, the rest to standard error."""
 
+import collections
 import contextlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -12,10 +14,10 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from ett_gym import _files
+from ett_gym._support import files
 
 if TYPE_CHECKING:
-    from ett_gym.evaluation import Benchmark, Entry
+    from ett_gym.evaluation import Benchmark, Entry, SweepResult
 
 _COLOURS = {"met": "green", "inconclusive": "yellow", "violated": "red"}
 
@@ -42,7 +44,7 @@ def running(description: str, after_interrupt: str = "") -> Iterator[Callable[[i
 
 
 def print_json(value: Any) -> None:
-    sys.stdout.write(_files.to_json(value))
+    sys.stdout.write(files.to_json(value))
 
 
 def print_scores(title: str, entries: Sequence["Entry"], lower_bound: float | None = None) -> None:
@@ -77,3 +79,13 @@ def print_benchmark(title: str, result: "Benchmark") -> None:
             print(f"{entry.name} is inconclusive: {entry.result.reason}.")
     for name, reason in result.skipped.items():
         print(f"{name} is left out: {reason}")
+
+
+def print_sweep(result: "SweepResult", out: Path) -> None:
+    counts = collections.Counter(row["verdict"] or row["status"] for row in result.rows)
+    tally = ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common())
+    print(f"{len(result.rows)} cells, {result.computed} of them computed now: {tally}.")
+    failures = dict.fromkeys(row["reason"] for row in result.rows if row["status"] == "failed")
+    for reason in list(failures)[:3]:
+        print(f"failed: {reason}")
+    print(f"The results are in {out / 'results.csv'} and {out / 'results.png'}.")

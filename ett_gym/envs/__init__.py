@@ -1,7 +1,9 @@
 """The Gymnasium environments. Make them with ``gym.make`` and ``gym.make_vec``."""
 
-from ett_gym.envs._observation import Observation, split_observation
+from ett_gym.envs._members import split_info as split_info
+from ett_gym.envs._settings import Settings as Settings
 from ett_gym.envs._single import TransmissionEnv
 from ett_gym.envs._vector import TransmissionVectorEnv
+from ett_gym.simulation import Observation, split_observation
 
 __all__ = ["Observation", "TransmissionEnv", "TransmissionVectorEnv", "split_observation"]

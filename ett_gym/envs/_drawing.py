@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from ett_gym.envs._rendering import FPS, NO_SCREEN, WINDOW, Moment
+from ett_gym.envs._frame import FPS, NO_SCREEN, WINDOW, Moment
 
 _SIZE, _DPI = (8.0, 4.8), 100
 

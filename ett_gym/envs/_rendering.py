@@ -3,39 +3,20 @@
 import collections
 import os
 import sys
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 
-from ett_gym import _checks
-from ett_gym.envs._observation import split_observation
-from ett_gym.envs._simulator import Outcome
+from ett_gym._support import checks
+from ett_gym.envs._frame import NO_SCREEN, WINDOW, Moment
+from ett_gym.simulation import Outcome, split_observation
 
 if TYPE_CHECKING:
     from ett_gym.envs._drawing import Picture
 
 MODES = ("rgb_array", "ansi", "human")
-FPS = 20
-WINDOW = 60
-"""How many steps a frame shows."""
-
-NO_SCREEN = (
-    "render_mode='human' needs a screen and an interactive matplotlib backend, and found none. "
-    "Use render_mode='rgb_array' (gymnasium.wrappers.RecordVideo makes a film of it) or "
-    "render_mode='ansi' for text."
-)
-
-
-class Moment(NamedTuple):
-    """Time k, and what became of the packet at k − 1. The state is in units of √env_k."""
-
-    k: int
-    state: np.ndarray
-    estimate: np.ndarray
-    envelope: float
-    transmitted: bool
-    received: bool
 
 
 def usable_modes() -> list[str]:
@@ -68,7 +49,14 @@ class Renderer:
     """Keeps each environment's last steps. matplotlib loads only when a picture is wanted."""
 
     def __init__(self, mode: str, count: int) -> None:
-        self._mode = _checks.choice("render_mode", mode, MODES)
+        collects = mode in ("rgb_array_list", "ansi_list")
+        self._mode = (
+            mode.removesuffix("_list") if collects else checks.choice("render_mode", mode, MODES)
+        )
+        # For the list modes: the history at each step since the last reset or call of `frames`.
+        self._unseen: list[list[list[Moment]]] | None = (
+            [[] for _ in range(count)] if collects else None
+        )
         if self._mode not in usable_modes():
             raise RuntimeError(NO_SCREEN)
         self._histories: list[collections.deque[Moment]] = [
@@ -82,8 +70,8 @@ class Renderer:
     def record(
         self, outcome: Outcome, restarted: bool | np.ndarray, only: np.ndarray | None = None
     ) -> None:
-        observation, numbers, flags = outcome
-        seen = split_observation(observation)
+        seen = split_observation(outcome.observation)
+        envelope, transmitted, received = outcome.envelope, outcome.transmitted, outcome.received
         state, estimate = seen.state.copy(), seen.state - seen.error
         for j, history in enumerate(self._histories):
             if only is not None and not only[j]:
@@ -92,27 +80,37 @@ class Renderer:
                 history.clear()
             k = history[-1].k + 1 if history else 1
             history.append(
-                Moment(k, state[j], estimate[j], numbers[3, j], flags[0, j], flags[1, j])
+                Moment(k, state[j], estimate[j], envelope[j], transmitted[j], received[j])
             )
+            if self._unseen is not None:
+                if k == 1:
+                    self._unseen[j].clear()
+                self._unseen[j].append(list(history))
         if self._mode == "human":
-            self._drawn(0).show()
+            self._drawn(list(self._histories[0])).show()
 
-    def _drawn(self, index: int) -> "Picture":
+    def _drawn(self, history: list[Moment]) -> "Picture":
         if self._picture is None:
             from ett_gym.envs._drawing import Picture
 
             self._picture = Picture(on_screen=self._mode == "human")
-        self._picture.draw(list(self._histories[index]))
+        self._picture.draw(history)
         return self._picture
 
-    def frames(self) -> tuple[Any, ...] | None:
+    def _frame(self, history: list[Moment]) -> Any:
+        return _text(history) if self._mode == "ansi" else self._drawn(history).pixels()
+
+    def frames(self, indices: Sequence[int]) -> tuple[Any, ...] | None:
         if not self._histories[0]:
             raise gym.error.ResetNeeded("call reset() before render()")
-        if self._mode == "ansi":
-            return tuple(_text(list(history)) for history in self._histories)
-        if self._mode == "rgb_array":
-            return tuple(self._drawn(index).pixels() for index in range(len(self._histories)))
-        return None
+        if self._mode == "human":
+            return None
+        if self._unseen is None:
+            return tuple(self._frame(list(self._histories[j])) for j in indices)
+        films = tuple([self._frame(history) for history in self._unseen[j]] for j in indices)
+        for j in indices:
+            self._unseen[j].clear()
+        return films
 
     def close(self) -> None:
         if self._picture is not None:
@@ -120,8 +118,8 @@ class Renderer:
             self._picture = None
 
 
-def frames(renderer: Renderer | None) -> tuple[Any, ...] | None:
+def frames(renderer: Renderer | None, indices: Sequence[int]) -> tuple[Any, ...] | None:
     if renderer is None:
         gym.logger.warn("render() draws nothing without a render_mode such as 'rgb_array'")
         return None
-    return renderer.frames()
+    return renderer.frames(indices)

@@ -2,24 +2,64 @@
 
 import dataclasses
 import enum
+import functools
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, cast
 
+import numpy as np
+from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
-from ett_gym import _checks, _files, presets
-from ett_gym._stability import burst_growth
-from ett_gym.envs._simulator import Simulator
-from ett_gym.problem import _CHANGEABLE, Problem
+from ett_gym import presets
+from ett_gym._support import STEPS, checks, files
+from ett_gym.envs._settings import Settings
+from ett_gym.problem import CHANGEABLE, REQUIRED, Problem, burst_growth
+from ett_gym.simulation import WEIGHTS, observation_limits
 
-_KEYWORDS = (*_CHANGEABLE, "problem", "transmit_cost", "violation_cost", "render_mode")
+NO_LIMIT = 2**62
+
+_KEYWORDS = (*CHANGEABLE, "problem", *WEIGHTS, "render_mode")
+_F = TypeVar("_F", bound=Callable[..., None])
+
+
+def observation_space(n: int) -> spaces.Box:
+    return spaces.Box(*observation_limits(n), dtype=np.float32)
+
+
+def checked_limit(max_episode_steps: Any) -> int:
+    if max_episode_steps in (None, -1):
+        return NO_LIMIT
+    return checks.integer("max_episode_steps", max_episode_steps)
+
+
+def takes_config(constructor: _F) -> _F:
+    """Let a constructor take its keywords in one dict, which is how RLlib calls it.
+
+    No ``gym.make`` is there to add a time limit, so such an environment keeps its own.
+    """
+
+    @functools.wraps(constructor)
+    def construct(env: Any, *args: Any, **kwargs: Any) -> None:
+        config = args[0] if len(args) == 1 else None
+        if not isinstance(config, Mapping) or _is_problem(config):
+            return constructor(env, *args, **kwargs)
+        keywords = {**config, **kwargs}
+        limit = checked_limit(keywords.pop("max_episode_steps", STEPS))
+        constructor(env, **keywords)
+        env._limit = limit
+
+    return cast(_F, construct)
+
+
+def _is_problem(table: Mapping[str, Any]) -> bool:
+    return set(REQUIRED) <= table.keys() <= set(CHANGEABLE)
 
 
 def build_problem(
     problem: presets.ProblemLike, changes: Mapping[str, Any], other_keywords: tuple[str, ...] = ()
 ) -> Problem:
-    _checks.reject_unknown(changes, (*_KEYWORDS, *other_keywords))
+    checks.reject_unknown(changes, (*_KEYWORDS, *other_keywords))
     result = presets.resolve(problem).replace(**changes)
     if (growth := burst_growth(result, 2)) >= 1:
         warnings.warn(
@@ -31,16 +71,10 @@ def build_problem(
     return result
 
 
-class SimulatedEnv:
-    """The ``problem`` and ``spec`` attributes of both environments."""
+class SimulatedEnv(Settings):
+    """The ``spec`` attribute of both environments."""
 
-    _simulator: Simulator
     _spec: EnvSpec | None = None
-
-    @property
-    def problem(self) -> Problem:
-        """The problem that the environment runs."""
-        return self._simulator.problem
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -51,8 +85,11 @@ class SimulatedEnv:
     def spec(self, spec: EnvSpec | None) -> None:
         if spec is not None:
             kwargs = {
-                key: value.value if isinstance(value, enum.Enum) else _files.plain(value)
+                key: value.value if isinstance(value, enum.Enum) else files.plain(value)
                 for key, value in spec.kwargs.items()
             }
-            spec = dataclasses.replace(spec, kwargs=kwargs)
+            spec = self._adopt(dataclasses.replace(spec, kwargs=kwargs))
         self._spec = spec
+
+    def _adopt(self, spec: EnvSpec) -> EnvSpec:
+        return spec

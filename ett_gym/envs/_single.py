@@ -5,12 +5,18 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ett_gym import _checks, presets
-from ett_gym._defaults import TRANSMIT_COST, VIOLATION_COST
+from ett_gym import presets
+from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, checks
 from ett_gym.envs import _rendering
-from ett_gym.envs._observation import observation_space
-from ett_gym.envs._setup import SimulatedEnv, build_problem
-from ett_gym.envs._simulator import ACTION_RULE, Outcome, Simulator
+from ett_gym.envs._frame import FPS
+from ett_gym.envs._setup import (
+    NO_LIMIT,
+    SimulatedEnv,
+    build_problem,
+    observation_space,
+    takes_config,
+)
+from ett_gym.simulation import ACTION_RULE, Outcome, Simulator
 
 _SILENT, _TRANSMIT = np.zeros(1, np.int64), np.ones(1, np.int64)
 
@@ -20,7 +26,7 @@ def _as_batch(action: Any) -> np.ndarray:
         array = np.asarray(action)
         if array.shape or array.dtype.kind not in "biu":
             raise ValueError(
-                f"{ACTION_RULE}, as one integer or boolean; got {_checks.shown(action)}"
+                f"{ACTION_RULE}, as one integer or boolean; got {checks.shown(action)}"
             )
     if action == 0:
         return _SILENT
@@ -75,12 +81,15 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     - ``problem``: a ``Problem``, a preset's name or the path of a problem file.
     - Any field of ``Problem``, or ``success_prob``, to change that problem.
-    - ``transmit_cost`` and ``violation_cost``.
+    - ``transmit_cost`` and ``violation_cost``, which can also be set later, as attributes.
     - ``render_mode``: ``"rgb_array"``, ``"ansi"`` or ``"human"``.
+
+    The class also takes these in one dict, with ``max_episode_steps`` (400 by default).
     """
 
-    metadata = {"render_modes": list(_rendering.MODES), "render_fps": _rendering.FPS}  # noqa: RUF012
+    metadata = {"render_modes": list(_rendering.MODES), "render_fps": FPS}  # noqa: RUF012
 
+    @takes_config
     def __init__(
         self,
         problem: presets.ProblemLike = "scalar",
@@ -92,55 +101,42 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     ) -> None:
         built = build_problem(problem, changes)
         self._simulator = Simulator(built, 1, transmit_cost, violation_cost)
-        self._started = False
+        self._latest: Outcome | None = None
+        self._limit, self._steps = NO_LIMIT, 0
         self.action_space = gym.spaces.Discrete(2)
         self.observation_space = observation_space(built.dimension)
         # Tools that try each listed mode, such as check_env, must not be sent to a missing screen.
         self.metadata = {**self.metadata, "render_modes": _rendering.usable_modes()}
-        self.render_mode = render_mode
+        self._fix(render_mode=render_mode)
         self._renderer = None if render_mode is None else _rendering.Renderer(render_mode, 1)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         options = options or {}
-        _checks.reject_unknown(options, ["initial_state"], "option")
+        checks.reject_unknown(options, ["initial_state"], "option")
         start = options.get("initial_state")
         if start is not None:
-            start = _checks.vector("initial_state", start, self.problem.dimension)
-        super().reset(seed=None if seed is None else _checks.integer("seed", seed, 0))
-        self._started = True
-        outcome = self._simulator.reset(self.np_random, start)
-        observation, _, _, _, info = self._report(outcome, restarted=True)
-        return observation, info
+            start = checks.vector("initial_state", start, self.problem.dimension)
+        super().reset(seed=None if seed is None else checks.integer("seed", seed, 0))
+        self._latest, self._steps = self._simulator.reset(self.np_random, start), 0
+        if self._renderer is not None:
+            self._renderer.record(self._latest, restarted=True)
+        return self._latest.observation[0], self._latest.only()[1]
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        if not self._started:
+        if self._latest is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        return self._report(self._simulator.step(self.np_random, _as_batch(action)), False)
-
-    def _report(
-        self, outcome: Outcome, restarted: bool
-    ) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        observation, numbers, flags = outcome
-        reward, cost, squared_norm, envelope, performance = numbers.ravel().tolist()
-        transmitted, received, diverged = flags.ravel().tolist()
+        outcome = self._simulator.step(self.np_random, _as_batch(action), self._latest)
         if self._renderer is not None:
-            self._renderer.record(outcome, restarted)
-        info = {
-            "transmitted": transmitted,
-            "received": received,
-            "cost": cost,
-            "squared_norm": squared_norm,
-            "envelope": envelope,
-            "performance": performance,
-            "diverged": diverged,
-        }
-        return observation[0], reward, False, False, info
+            self._renderer.record(outcome, restarted=False)
+        self._steps += 1
+        reward, info = outcome.only()
+        return outcome.observation[0], reward, False, self._steps >= self._limit, info
 
     def render(self) -> Any:
         """An RGB array, a string or (for ``"human"``, which draws at each step) ``None``."""
-        frames = _rendering.frames(self._renderer)
+        frames = _rendering.frames(self._renderer, [0])
         return None if frames is None else frames[0]
 
     def close(self) -> None:

@@ -1,21 +1,28 @@
 """Many environments in one compiled call."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from ett_gym import _checks, presets
-from ett_gym._checks import Array
-from ett_gym._defaults import STEPS, TRANSMIT_COST, VIOLATION_COST
+from ett_gym import presets
+from ett_gym._support import STEPS, TRANSMIT_COST, VIOLATION_COST, Array, checks
 from ett_gym.envs import _rendering
-from ett_gym.envs._observation import observation_space
-from ett_gym.envs._setup import SimulatedEnv, build_problem
-from ett_gym.envs._simulator import Outcome, Simulator, checked_actions
-
-_NO_LIMIT = 2**62
+from ett_gym.envs._frame import FPS
+from ett_gym.envs._members import Members
+from ett_gym.envs._setup import (
+    NO_LIMIT,
+    SimulatedEnv,
+    build_problem,
+    checked_limit,
+    observation_space,
+)
+from ett_gym.simulation import Outcome, Simulator, checked_actions
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
@@ -23,28 +30,7 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
         return mode
     names = {known.value.lower(): known.name.lower() for known in AutoresetMode}
     name = names.get(str(mode).lower(), str(mode).replace("-", "_"))
-    return AutoresetMode[_checks.choice("autoreset_mode", name, names.values()).upper()]
-
-
-def _info(outcome: Outcome, present: np.ndarray) -> dict[str, Any]:
-    """Gymnasium's batched info, in which ``_key`` marks the environments that have ``key``."""
-    _, numbers, flags = outcome
-    return {
-        "transmitted": flags[0],
-        "received": flags[1],
-        "cost": numbers[1],
-        "squared_norm": numbers[2],
-        "envelope": numbers[3],
-        "performance": numbers[4],
-        "diverged": flags[2],
-        "_transmitted": present,
-        "_received": present,
-        "_cost": present,
-        "_squared_norm": present,
-        "_envelope": present,
-        "_performance": present,
-        "_diverged": present,
-    }
+    return AutoresetMode[checks.choice("autoreset_mode", name, names.values()).upper()]
 
 
 class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
@@ -60,18 +46,20 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
     problem, transmit_cost, violation_cost, **changes
         As for the single environment.
     max_episode_steps : int or None
-        ``None`` or −1 means no limit.
+        ``None`` or −1 means no limit. In ``gym.make``, ``None`` means the id's own limit.
     autoreset_mode : AutoresetMode or {"next_step", "same_step", "disabled"}
         With ``"same_step"``, the last observation and info of an episode are in
         ``info["final_obs"]`` and ``info["final_info"]``. With ``"disabled"``, reset finished
         episodes with ``options={"reset_mask": mask}``.
-    render_mode : {"rgb_array", "ansi"}, optional
-        ``render`` then returns one frame for each environment.
+    render_mode : {"rgb_array", "ansi", "rgb_array_list", "ansi_list"}, optional
+        ``render`` then returns one frame, or one list of frames, for each environment.
+    disable_env_checker : bool, optional
+        As ``gym.make`` takes it. There is no checker here, so ``False`` is refused.
     """
 
     metadata = {  # noqa: RUF012
-        "render_modes": ["rgb_array", "ansi"],
-        "render_fps": _rendering.FPS,
+        "render_modes": ["rgb_array", "ansi", "rgb_array_list", "ansi_list"],
+        "render_fps": FPS,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
 
@@ -85,24 +73,26 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
         render_mode: str | None = None,
+        disable_env_checker: bool | None = None,
         **changes: Any,
     ) -> None:
         built = build_problem(problem, changes, ("num_envs", "max_episode_steps", "autoreset_mode"))
-        self.num_envs = count = _checks.integer("num_envs", num_envs)
+        if disable_env_checker is False:
+            raise ValueError("Gymnasium's checker needs vectorization_mode='sync' or 'async'")
+        self._count = count = checks.integer("num_envs", num_envs)
         self._simulator = Simulator(built, count, transmit_cost, violation_cost)
-        self._limit = _NO_LIMIT
-        if max_episode_steps not in (None, -1):
-            self._limit = _checks.integer("max_episode_steps", max_episode_steps)
+        self._set_limit(checked_limit(max_episode_steps))
         self._mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self._mode}
         self.single_action_space = gym.spaces.Discrete(2)
         self.single_observation_space = observation_space(built.dimension)
         self.action_space = batch_space(self.single_action_space, count)
         self.observation_space = batch_space(self.single_observation_space, count)
-        self.render_mode = render_mode
+        self._fix(num_envs=count, render_mode=render_mode, autoreset_mode=self._mode)
+        self.members = Members(self)
         self._renderer = None
         if render_mode is not None:
-            mode = _checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+            mode = checks.choice("render_mode", render_mode, self.metadata["render_modes"])
             self._renderer = _rendering.Renderer(mode, count)
 
         self._everyone = np.ones(count, np.bool_)
@@ -113,6 +103,22 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         self._next_deadline = 0
         self._started = False
 
+    def _set_limit(self, limit: int) -> None:
+        self._limit = limit
+        self._fix(max_episode_steps=None if limit == NO_LIMIT else limit)
+
+    def _adopt(self, spec: EnvSpec) -> EnvSpec:
+        """Keep the time limit in the spec's own field, where every kind of ``make`` reads it.
+
+        ``make_vec`` passes a spec's limit as a keyword, but passes nothing if it has none.
+        """
+        if "vectorization_mode" not in spec.kwargs:  # Not from make_vec.
+            return spec
+        kwargs = dict(spec.kwargs)
+        self._set_limit(checked_limit(kwargs.pop("max_episode_steps", spec.max_episode_steps)))
+        limit = None if self._limit == NO_LIMIT else self._limit
+        return dataclasses.replace(spec, max_episode_steps=limit, kwargs=kwargs)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
@@ -122,31 +128,36 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         ``reset_mask``, a boolean array that selects the environments to reset.
         """
         options = options or {}
-        _checks.reject_unknown(options, ["initial_state", "reset_mask"], "option")
+        checks.reject_unknown(options, ["initial_state", "reset_mask"], "option")
         starts = self._checked_starts(options.get("initial_state"))
         mask = np.array(options.get("reset_mask", self._everyone))
         if mask.shape != (self.num_envs,) or mask.dtype != np.bool_ or not mask.any():
             raise ValueError(
                 f"reset_mask must be {self.num_envs} booleans, at least one of them true; "
-                f"got {_checks.shown(mask.tolist())}"
+                f"got {checks.shown(mask.tolist())}"
             )
         if not (self._started or mask.all()):
             raise gym.error.ResetNeeded("reset every environment once before using reset_mask")
-        super().reset(seed=None if seed is None else _checks.integer("seed", seed, 0))
+        if isinstance(seed, list | tuple):
+            raise ValueError(
+                "seed must be one number, as the environments share a generator. For a seed "
+                "each, use vectorization_mode='sync'."
+            )
+        super().reset(seed=None if seed is None else checks.integer("seed", seed, 0))
         outcome = self._restart(mask, starts, self._simulator.current())
         self._started = True
         if self._renderer is not None:
             self._renderer.record(outcome, mask, only=mask)
-        return outcome[0], _info(outcome, mask)
+        return outcome.observation, outcome.info(mask)
 
     def _checked_starts(self, starts: Any) -> Array | None:
         if starts is None:
             return None
         n = self.problem.dimension
-        array = _checks.real_array("initial_state", starts)
+        array = checks.real_array("initial_state", starts)
         if array.shape == (self.num_envs, n):
-            return np.array([_checks.vector("initial_state", row, n) for row in array])
-        return _checks.vector("initial_state", array, n)
+            return np.array([checks.vector("initial_state", row, n) for row in array])
+        return checks.vector("initial_state", array, n)
 
     def _restart(self, mask: np.ndarray, starts: Array | None, outcome: Outcome) -> Outcome:
         self._deadlines[mask] = self._clock + self._limit
@@ -158,7 +169,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        count = self.num_envs
+        count = self._count
         actions = checked_actions(actions, count)
         if self._clock + 1 >= self._next_deadline:
             return self._step_at_boundary(actions)
@@ -166,8 +177,14 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         outcome = self._simulator.step(self.np_random, actions)
         if self._renderer is not None:
             self._renderer.record(outcome, False)
-        info = _info(outcome, self._everyone)
-        return outcome[0], outcome[1][0], np.zeros(count, np.bool_), np.zeros(count, np.bool_), info
+        info = outcome.info(self._everyone)
+        return (
+            outcome.observation,
+            outcome.reward,
+            np.zeros(count, np.bool_),
+            np.zeros(count, np.bool_),
+            info,
+        )
 
     def _step_at_boundary(
         self, actions: np.ndarray
@@ -186,26 +203,48 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         )
         if restarted.any():
             outcome = self._restart(restarted, None, outcome)
-        reward = np.where(restarted, 0.0, outcome[1][0])
+        reward = np.where(restarted, 0.0, outcome.reward)
         truncated = self._deadlines <= self._clock
         final = {}
         if self._mode is AutoresetMode.SAME_STEP:
             restarted = truncated.copy()
             final_obs = np.full(self.num_envs, None, dtype=object)
             for index in np.flatnonzero(restarted):
-                final_obs[index] = outcome[0][index]
+                final_obs[index] = outcome.observation[index]
             final = {
                 "final_obs": final_obs,
                 "_final_obs": restarted,
-                "final_info": _info(outcome, restarted),
+                "final_info": outcome.info(restarted),
                 "_final_info": restarted,
             }
             outcome = self._restart(restarted, None, outcome)
         if self._renderer is not None:
             self._renderer.record(outcome, restarted)
-        info = _info(outcome, self._everyone) | final
-        return outcome[0], reward, np.zeros(self.num_envs, np.bool_), truncated, info
+        info = outcome.info(self._everyone) | final
+        return outcome.observation, reward, np.zeros(self.num_envs, np.bool_), truncated, info
 
     def render(self) -> Any:
-        """A tuple with one RGB array or string for each environment."""
-        return _rendering.frames(self._renderer)
+        """A tuple with one RGB array, string or list of those for each environment."""
+        return self._frames(range(self._count))
+
+    def _frames(self, indices: Sequence[int]) -> tuple[Any, ...] | None:
+        return _rendering.frames(self._renderer, indices)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """Each environment's value of an attribute, as in ``SyncVectorEnv``."""
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set an attribute to one value, or to a list with one for each environment."""
+        if not isinstance(values, list | tuple):
+            values = [values] * self._count
+        if len(values) != self._count:
+            raise ValueError(f"{name} needs one value or {self._count}; got {len(values)}")
+        self.members.set(name, values, range(self._count))
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each environment's answer to a method, or its value of an attribute."""
+        everyone = range(self._count)
+        if name.endswith("_wrapper_attr") or callable(getattr(self, name, None)):
+            return tuple(self.members.call(name, everyone, *args, **kwargs))
+        return tuple(self.members.get(name, everyone))

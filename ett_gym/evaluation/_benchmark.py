@@ -1,25 +1,17 @@
 """Many policies on one problem, under the same noise and losses."""
 
 import dataclasses
-import importlib.metadata
-import platform
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ett_gym import __version__, _files, analysis, presets
-from ett_gym._defaults import EPISODES, STEPS
+from ett_gym import analysis, presets
+from ett_gym._support import EPISODES, STEPS, figures, files, versions
 from ett_gym.evaluation import _plots
-from ett_gym.evaluation._catalog import Recipe, describe, preset_of
-from ett_gym.evaluation._evaluate import Evaluation, PolicyLike, Progress, checked_effort, evaluate
+from ett_gym.evaluation._catalog import Effort, Recipe, default_names, describe
+from ett_gym.policies import PolicyLike
 from ett_gym.problem import Problem
-
-
-def versions(*more: str) -> dict[str, str]:
-    """The versions that a result depends on."""
-    libraries = ("gymnasium", "numpy", "scipy", "numba", *more)
-    found = {name: importlib.metadata.version(name) for name in libraries}
-    return {"ett-gym": __version__, "python": platform.python_version(), **found}
+from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,18 +45,12 @@ class Benchmark:
             "skipped": dict(self.skipped),
         }
 
-    def save(self, folder: _files.PathLike) -> None:
+    def save(self, folder: files.PathLike) -> None:
         """Write ``benchmark.json`` and ``moments.png`` into the folder."""
-        _files.write_atomically(Path(folder, "benchmark.json"), _files.to_json(self))
+        files.write_atomically(Path(folder, "benchmark.json"), files.to_json(self))
         if self.entries:
             figure = _plots.plot_moments({entry.name: entry.result for entry in self.entries})
-            _plots.save_figure(figure, Path(folder, "moments.png"))
-
-
-def _default_names(problem: Problem) -> list[str]:
-    model_based = ["paper", "optimal" if problem.dimension == 1 else "exact"]
-    learned = ["ppo", "dqn"] if preset_of(problem) else []
-    return [*model_based, *learned, "threshold", "age", "periodic", "random", "always", "never"]
+            figures.save_figure(figure, Path(folder, "moments.png"))
 
 
 def benchmark(
@@ -96,7 +82,7 @@ def benchmark(
     believed = checked_model(problem, model)
     episodes, steps, seed = checked_effort(episodes, steps, seed)
     with_bound = policies is None and problem.dimension == 1
-    wanted = _default_names(believed) if policies is None else policies
+    wanted = default_names(believed) if policies is None else policies
     if isinstance(wanted, str):
         wanted = [wanted]
     labelled = wanted if isinstance(wanted, Mapping) else {name: name for name in wanted}
@@ -109,7 +95,7 @@ def benchmark(
             progress(done, total)
         if isinstance(policy, Recipe):
             try:
-                policy = policy.build(believed, episodes, steps, seed)
+                policy = policy.build(believed, Effort(episodes, steps, seed))
             except ValueError as error:
                 skipped[label] = str(error)
                 continue

@@ -2,26 +2,142 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ett_gym import _checks, analysis, policies, presets
-from ett_gym._defaults import EPISODES, STEPS
-from ett_gym.evaluation import _tuning
-from ett_gym.policies._network import ALGORITHMS
+from ett_gym import analysis, policies, presets, scoring
+from ett_gym._support import EPISODES, STEPS, checks
 from ett_gym.problem import Problem
 
-_ALIASES = {"event-triggered": "paper", "exact-lookahead": "exact", "age-of-information": "age"}
-_PLAIN = {"always": policies.Always, "never": policies.Never}
-_SETTINGS = {
-    "random": ("probability", _checks.probability),
-    "periodic": ("period", _checks.integer),
-    "age": ("age", _checks.integer),
-    "threshold": ("level", _checks.non_negative),
-    "paper": ("horizon", _checks.integer),
-    "exact": ("horizon", _checks.integer),
-}
-_NAMES = (*_PLAIN, *_SETTINGS, "optimal", *ALGORITHMS)
+
+class Effort(NamedTuple):
+    """What tuning may spend."""
+
+    episodes: int
+    steps: int
+    seed: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """One policy name."""
+
+    usage: str
+    summary: str
+    build: Callable[[Problem, Effort], policies.Policy]
+    """The policy for the bare name. ``ValueError`` means that it does not apply."""
+    build_with: Callable[[Problem, Any], policies.Policy] | None = None
+    """The policy for the name with a setting."""
+    setting: str = ""
+    """The setting's name. It is also the policy's attribute, if ``shown``."""
+    check: Callable[[str, Any], Any] = checks.integer
+    shown: bool = True
+    """Whether a table adds the setting that was chosen to the bare name."""
+    by_default: Callable[[Problem], bool] = lambda problem: True
+    """Whether the default benchmark of this problem has it."""
+    alias: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.usage.partition("[")[0]
+
+
+def preset_of(problem: Problem) -> str | None:
+    return next((name for name in presets.ENV_IDS if presets.resolve(name) == problem), None)
+
+
+def _longest_period(problem: Problem, _: Effort) -> policies.Policy:
+    if (period := analysis.longest_period(problem)) is None:
+        raise ValueError("no periodic schedule meets the objective, by its exact moments")
+    return policies.Periodic(period)
+
+
+def _shipped(algo: str) -> Family:
+    def build(problem: Problem, _: Effort) -> policies.Policy:
+        if (preset := preset_of(problem)) is None:
+            raise ValueError(
+                f"{algo} is shipped for the presets only. Train one with `ett-gym train`, or "
+                f"borrow a preset's of the same dimension, as in '{algo}:scalar'."
+            )
+        return policies.pretrained(preset, algo)
+
+    summary = f"the shipped {algo.upper()} network"
+    return Family(f"{algo}[:PRESET]", summary, build, by_default=lambda p: bool(preset_of(p)))
+
+
+_ROWS = (
+    Family(
+        "paper[:D]",
+        "the paper's rule, with horizon 1 by default",
+        lambda problem, _: policies.EventTriggered(problem),
+        policies.EventTriggered,
+        "horizon",
+        shown=False,
+        alias="event-triggered",
+    ),
+    Family(
+        "exact[:D]",
+        "that rule with the exact look-ahead",
+        lambda problem, _: policies.ExactLookahead(problem),
+        policies.ExactLookahead,
+        "horizon",
+        shown=False,
+        by_default=lambda problem: problem.dimension > 1,
+        alias="exact-lookahead",
+    ),
+    Family(
+        "optimal",
+        "dynamic programming, for one state",
+        lambda problem, _: policies.Optimal(problem),
+        by_default=lambda problem: problem.dimension == 1,
+    ),
+    *map(_shipped, policies.ALGORITHMS),
+    Family(
+        "threshold[:LEVEL]",
+        "a threshold on the error, tuned by default",
+        lambda problem, effort: scoring.tune_threshold(problem, *effort),
+        lambda _, level: policies.Threshold(level),
+        "level",
+        checks.non_negative,
+    ),
+    Family(
+        "age[:STEPS]",
+        "age of information, tuned by default",
+        lambda problem, effort: scoring.tune_age(problem, *effort),
+        lambda _, age: policies.AgeOfInformation(age),
+        "age",
+        alias="age-of-information",
+    ),
+    Family(
+        "periodic[:T]",
+        "by default the longest period whose exact moments meet the objective",
+        _longest_period,
+        lambda _, period: policies.Periodic(period),
+        "period",
+    ),
+    Family(
+        "random[:P]",
+        "a coin, fair by default",
+        lambda *_: policies.Random(),
+        lambda _, chance: policies.Random(chance),
+        "probability",
+        checks.probability,
+    ),
+    Family("always", "every step", lambda *_: policies.Always()),
+    Family("never", "no step", lambda *_: policies.Never()),
+)
+_FAMILIES = {row.name: row for row in _ROWS}
+_ALIASES = {row.alias: row.name for row in _ROWS if row.alias}
+
+
+def policy_names() -> list[tuple[str, str]]:
+    """How to write each name, and what it stands for."""
+    return [(row.usage, row.summary) for row in _ROWS]
+
+
+def default_names(problem: Problem) -> list[str]:
+    return [row.name for row in _ROWS if row.by_default(problem)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,80 +149,47 @@ class Recipe:
 
     @classmethod
     def parse(cls, text: str, folder: Path = Path()) -> "Recipe":
-        family, colon, setting = (part.strip() for part in text.lower().partition(":"))
-        family = _ALIASES.get(family.replace("_", "-"), family)
-        if family not in _NAMES:
+        name, colon, setting = (part.strip() for part in text.partition(":"))
+        name = _ALIASES.get(name.lower().replace("_", "-"), name.lower())
+        if name not in _FAMILIES:
             path = folder / text
             if path.is_dir():
                 path /= "policy.npz"
             if not (path.exists() or path.suffix or os.sep in text):
-                hint = _checks.suggestion(text, _NAMES)
+                hint = checks.suggestion(text, _FAMILIES)
                 raise ValueError(f"policy {text!r} is neither a file nor a name. {hint}")
             return cls("file", policies.load(path).to_bytes())
         if not colon:
-            return cls(family)
-        if family in ALGORITHMS:
-            return cls("file", policies.pretrained(setting, family).to_bytes())
-        if family not in _SETTINGS:
-            raise ValueError(f"the policy {family!r} takes no setting; got {text!r}")
-        name, check = _SETTINGS[family]
+            return cls(name)
+        if name in policies.ALGORITHMS:
+            return cls("file", policies.pretrained(setting, name).to_bytes())
+        family = _FAMILIES[name]
+        if family.build_with is None:
+            raise ValueError(f"the policy {name!r} takes no setting; got {text!r}")
         try:
             value = float(setting)
         except ValueError:
-            raise ValueError(f"{name} must be a number, as in '{family}:1'; got {text!r}") from None
-        return cls(family, check(name, value))
-
-    def build(self, problem: Problem, episodes: int, steps: int, seed: int) -> policies.Policy:
-        """The policy for this problem. ``ValueError`` means that the recipe does not apply."""
-        family, setting = self.family, self.setting
-        given = () if setting is None else (setting,)
-        match family:
-            case "file":
-                return policies.Network.from_bytes(setting)
-            case "random":
-                return policies.Random(*given)
-            case "periodic":
-                return policies.Periodic(setting or _longest_period(problem))
-            case "age" if given:
-                return policies.AgeOfInformation(setting)
-            case "age":
-                return _tuning.tune_age(problem, episodes, steps, seed)
-            case "threshold" if given:
-                return policies.Threshold(setting)
-            case "threshold":
-                return _tuning.tune_threshold(problem, episodes, steps, seed)
-            case "paper":
-                return policies.EventTriggered(problem, *given)
-            case "exact":
-                return policies.ExactLookahead(problem, *given)
-            case "optimal":
-                return policies.Optimal(problem)
-            case _ if family in _PLAIN:
-                return _PLAIN[family]()
-        if (preset := preset_of(problem)) is None:
             raise ValueError(
-                f"{family} is shipped for the presets only. Train one with `ett-gym train`, or "
-                f"borrow a preset's of the same dimension, as in '{family}:scalar'."
-            )
-        return policies.pretrained(preset, family)
+                f"{family.setting} must be a number, as in '{name}:1'; got {text!r}"
+            ) from None
+        return cls(name, family.check(family.setting, value))
 
-
-def preset_of(problem: Problem) -> str | None:
-    return next((name for name in presets.ENV_IDS if presets.resolve(name) == problem), None)
-
-
-def _longest_period(problem: Problem) -> int:
-    if (period := analysis.longest_period(problem)) is None:
-        raise ValueError("no periodic schedule meets the objective, by its exact moments")
-    return period
+    def build(self, problem: Problem, effort: Effort) -> policies.Policy:
+        """The policy for this problem. ``ValueError`` means that the recipe does not apply."""
+        if self.family == "file":
+            return policies.Network.from_bytes(self.setting)
+        family = _FAMILIES[self.family]
+        if self.setting is None or family.build_with is None:
+            return family.build(problem, effort)
+        return family.build_with(problem, self.setting)
 
 
 def describe(name: str, policy: Any) -> str:
     """The name with the setting that was chosen for it, as in ``threshold:0.8``."""
-    setting = _SETTINGS.get(name, ("",))[0]
-    if setting in ("", "horizon"):
+    family = _FAMILIES.get(name)
+    if family is None or not (family.setting and family.shown):
         return name
-    return f"{name}:{getattr(policy, setting):g}"
+    return f"{name}:{getattr(policy, family.setting):g}"
 
 
 def make_policy(
@@ -118,17 +201,8 @@ def make_policy(
 ) -> policies.Policy:
     """The policy that a name stands for on the command line.
 
-    ======================  ====================================================================
-    ``paper[:D]``           the paper's rule, with horizon 1 by default
-    ``exact[:D]``           the exact look-ahead
-    ``threshold[:LEVEL]``   tuned by default, with ``episodes``, ``steps`` and ``seed``
-    ``age[:STEPS]``         age of information, tuned likewise
-    ``periodic[:T]``        by default the longest period whose exact moments meet the objective
-    ``random[:P]``          P is 0.5 by default
-    ``always``, ``never``
-    ``optimal``             dynamic programming, for n = 1
-    ``ppo[:PRESET]``        a shipped learner, as is ``dqn[:PRESET]``
-    a path                  a policy file, or the folder of a training run
-    ======================  ====================================================================
+    ``name`` is one of those that ``ett-gym evaluate --help`` lists, such as ``"paper"``,
+    ``"threshold"`` or ``"threshold:0.8"``, or a policy file, or the folder of a training run.
+    A policy that needs tuning is tuned with ``episodes``, ``steps`` and ``seed``.
     """
-    return Recipe.parse(name).build(presets.resolve(problem), episodes, steps, seed)
+    return Recipe.parse(name).build(presets.resolve(problem), Effort(episodes, steps, seed))

@@ -1,33 +1,15 @@
-"""Figures. They need no screen, and leave pyplot's state alone."""
+"""The figures of benchmarks and sweeps."""
 
-import io
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ett_gym import _files
-from ett_gym.evaluation._evaluate import Evaluation
+from ett_gym._support import figures
+from ett_gym.scoring import Evaluation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def new_figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple["Figure", Any]:
-    """A figure and a flat array of its axes."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=options.pop("size", (5.5 * columns, 4 * rows)), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
-    for panel in axes:
-        panel.grid(alpha=0.3)
-    return figure, axes
-
-
-def save_figure(figure: "Figure", path: _files.PathLike) -> None:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    _files.write_atomically(path, buffer.getvalue())
 
 
 def _legend(figure: "Figure", lines: Sequence[Any], labels: Sequence[str]) -> None:
@@ -44,7 +26,7 @@ def plot_moments(results: Mapping[str, Evaluation]) -> "Figure":
     """
     if not results:
         raise ValueError("results must hold at least one evaluation; got none")
-    figure, (moments, ratios) = new_figure(1, 2, size=(12.5, 4.2))
+    figure, (moments, ratios) = figures.new_figure(1, 2, size=(12.5, 4.2))
     envelope = next(iter(results.values())).envelope
     lines = moments.semilogy(envelope, "k--", zorder=3)
     labels = ["envelope"]
@@ -79,7 +61,7 @@ def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> 
     columns = min(len(shown), 3)
     height = -(-len(shown) // columns)
     size = (3.6 * columns + 3, 3.4 * height)
-    figure, axes = new_figure(height, columns, size=size, sharex=True, sharey=True)
+    figure, axes = figures.new_figure(height, columns, size=size, sharex=True, sharey=True)
     markers = {"met": "o", "inconclusive": "^", "violated": "x"}
     for panel, key in zip(axes, shown, strict=False):
         here = [row for row in rows if tuple(row[name] for name in others) == key]

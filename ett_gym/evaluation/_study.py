@@ -8,13 +8,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ett_gym import _checks, _files, presets
-from ett_gym._defaults import EPISODES, STEPS
+from ett_gym import presets
+from ett_gym._support import EPISODES, STEPS, checks, files
 from ett_gym.channels import GilbertElliott
 from ett_gym.evaluation._catalog import Recipe
-from ett_gym.evaluation._evaluate import checked_effort
-from ett_gym.policies._network import ALGORITHMS
-from ett_gym.problem import _CHANGEABLE, Problem
+from ett_gym.policies import ALGORITHMS
+from ett_gym.problem import CHANGEABLE, Problem
+from ett_gym.scoring import checked_effort
 
 _VERSION = 1
 _KEYS = ("version", "problem", "policies", "seeds", "episodes", "steps", "train_steps", "grid")
@@ -56,20 +56,20 @@ class Study:
     train_steps: int | None
 
     @classmethod
-    def load(cls, path: _files.PathLike) -> "Study":
-        with _files.naming(path):
-            return cls._from_table(_files.read_toml(path), Path(path).parent)
+    def load(cls, path: files.PathLike) -> "Study":
+        with files.naming(path):
+            return cls._from_table(files.read_toml(path), Path(path).parent)
 
     @classmethod
     def _from_table(cls, table: dict[str, Any], folder: Path) -> "Study":
         grid = table.get("grid", {})
         if not isinstance(grid, dict):
-            raise ValueError(f"grid must be a [grid] table; got {_checks.shown(grid)}")
-        _files.reject_strays(table, "grid", _KEYS)
-        _files.check_version(table.get("version"), _VERSION, "study")
-        _checks.reject_unknown(table, _KEYS, "key")
-        _checks.require_keys(table, ["policies"], "a study")
-        _checks.reject_unknown(grid, (*_CHANGEABLE, *_BURST_FIELDS), "[grid] key")
+            raise ValueError(f"grid must be a [grid] table; got {checks.shown(grid)}")
+        files.reject_strays(table, "grid", _KEYS)
+        files.check_version(table.get("version"), _VERSION, "study")
+        checks.reject_unknown(table, _KEYS, "key")
+        checks.require_keys(table, ["policies"], "a study")
+        checks.reject_unknown(grid, (*CHANGEABLE, *_BURST_FIELDS), "[grid] key")
         ways = ({"channel"}, {"success_prob"}, set(_BURST_FIELDS))
         if sum(bool(grid.keys() & way) for way in ways) > 1:
             raise ValueError(
@@ -77,10 +77,10 @@ class Study:
             )
 
         source = str(table.get("problem", "scalar"))
-        problem = presets.resolve(presets._preset_named(source) or folder / source)
+        problem = presets.resolve(presets.preset_named(source) or folder / source)
         names = _listed("policies", table["policies"])
         seeds = [
-            _checks.integer("seeds", seed, 0) for seed in _listed("seeds", table.get("seeds", 0))
+            checks.integer("seeds", seed, 0) for seed in _listed("seeds", table.get("seeds", 0))
         ]
         episodes, steps, _ = checked_effort(
             table.get("episodes", EPISODES), table.get("steps", STEPS), 0
@@ -96,7 +96,7 @@ class Study:
             seeds,
             episodes,
             steps,
-            None if train_steps is None else _checks.integer("train_steps", train_steps),
+            None if train_steps is None else checks.integer("train_steps", train_steps),
         )
 
     @property
@@ -117,24 +117,24 @@ class Study:
             (name, hashlib.sha256(recipe.setting).hexdigest() if recipe.family == "file" else None)
             for name, recipe in fields.pop("recipes").items()
         ]
-        return _files.plain(fields)
+        return files.plain(fields)
 
 
 def _listed(name: str, values: Any) -> list[Any]:
     values = values if isinstance(values, list) else [values]
     if not values or len({repr(value) for value in values}) < len(values):
         raise ValueError(
-            f"{name} must list one or more different values; got {_checks.shown(values)}"
+            f"{name} must list one or more different values; got {checks.shown(values)}"
         )
     try:
-        _files.to_json(values)
+        files.to_json(values)
     except TypeError:
-        raise ValueError(f"{name} must list numbers or text; got {_checks.shown(values)}") from None
+        raise ValueError(f"{name} must list numbers or text; got {checks.shown(values)}") from None
     return values
 
 
 def _recipe(name: str, folder: Path) -> Recipe:
     family, _, algo = name.partition(":")
     if family.strip().lower() == "train":
-        return Recipe("train", _checks.choice("algorithm after 'train:'", algo, ALGORITHMS))
+        return Recipe("train", checks.choice("algorithm after 'train:'", algo, ALGORITHMS))
     return Recipe.parse(name, folder)

@@ -14,13 +14,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ett_gym import _checks, _files, analysis, policies
+from ett_gym import analysis, policies
+from ett_gym._support import checks, figures, files, versions
 from ett_gym.evaluation import _plots
-from ett_gym.evaluation._benchmark import versions
-from ett_gym.evaluation._catalog import describe
-from ett_gym.evaluation._evaluate import Progress, evaluate
+from ett_gym.evaluation._catalog import Effort, describe
 from ett_gym.evaluation._study import Cell, Study
 from ett_gym.evaluation._workers import WorkerDied, run_jobs
+from ett_gym.scoring import Progress, evaluate
 
 _SWEEP, _CELL, _VERSION = "ett-gym sweep", "ett-gym sweep cell", 1
 _COLUMNS = (
@@ -60,7 +60,7 @@ def _score(trainer: Callable[..., Any] | None, cell: Cell) -> tuple[dict[str, An
         weights = trained.policy.to_bytes()
     else:
         try:
-            policy = cell.recipe.build(problem, cell.episodes, cell.steps, cell.seed)
+            policy = cell.recipe.build(problem, Effort(cell.episodes, cell.steps, cell.seed))
         except ValueError as error:
             return row | {"status": "failed", "reason": str(error)}, None
     result = evaluate(policy, problem, cell.episodes, cell.steps, cell.seed)
@@ -87,8 +87,8 @@ def _claim(out: Path, study: Study) -> None:
     """Make ``out`` this study's folder, or refuse if it holds anything else's results."""
     marker, described = out / "study.json", study.to_dict()
     if marker.exists():
-        stored = _files.read_json(marker, _SWEEP, _VERSION).get("study", {})
-        if changed := _files.changed_keys(stored, described):
+        stored = files.read_json(marker, _SWEEP, _VERSION).get("study", {})
+        if changed := files.changed_keys(stored, described):
             raise ValueError(
                 f"{out} holds a different study (changed: {', '.join(changed)}). "
                 "Restore the study, or choose another output folder."
@@ -97,7 +97,7 @@ def _claim(out: Path, study: Study) -> None:
         raise ValueError(f"{out} holds results but no study.json. Choose another output folder.")
     else:
         record = {"format": _SWEEP, "version": _VERSION, "versions": versions(), "study": described}
-        _files.write_atomically(marker, _files.to_json(record))
+        files.write_atomically(marker, files.to_json(record))
 
 
 def _as_csv(rows: list[dict[str, Any]]) -> str:
@@ -114,8 +114,8 @@ def _as_csv(rows: list[dict[str, Any]]) -> str:
 
 
 def sweep(
-    study: _files.PathLike,
-    out: _files.PathLike,
+    study: files.PathLike,
+    out: files.PathLike,
     *,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -140,7 +140,7 @@ def sweep(
     retry_failed : bool
         Run again the cells that were recorded as failed.
     trainer : callable, optional
-        Pass ``ett_gym.training.train`` if the study has ``train:`` policies.
+        What trains the ``train:`` policies, in place of ``ett_gym.training.train``.
     progress : callable, optional
         Called with the cells done and their total.
     """
@@ -148,9 +148,11 @@ def sweep(
     if workers is not None and scheduler is not None:
         raise ValueError("give workers or a scheduler; got both")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = _checks.integer("workers", (cores or 1) if workers is None else workers)
+    workers = checks.integer("workers", (cores or 1) if workers is None else workers)
     if trainer is None and plan.trains:
-        raise ValueError("this study trains, so it needs trainer=ett_gym.training.train")
+        from ett_gym.training import train  # Only now, as it needs the extra.
+
+        trainer = train
     _claim(out, plan)
 
     cells = dict(enumerate(plan.cells()))
@@ -158,7 +160,7 @@ def sweep(
     done = {}
     for index, path in paths.items():
         if path.exists():
-            row = _files.read_json(path, _CELL, _VERSION)["result"]
+            row = files.read_json(path, _CELL, _VERSION)["result"]
             if not (retry_failed and row["status"] == "failed"):
                 done[index] = row
     missing = {index: cell for index, cell in cells.items() if index not in done}
@@ -171,9 +173,9 @@ def sweep(
                 outcome = {"status": "failed", "reason": "the worker's process died"}, None
             done[index], weights = outcome
             if weights is not None:
-                _files.write_atomically(paths[index].with_suffix(".npz"), weights)
+                files.write_atomically(paths[index].with_suffix(".npz"), weights)
             record = {"format": _CELL, "version": _VERSION, "result": done[index]}
-            _files.write_atomically(paths[index], _files.to_json(record))
+            files.write_atomically(paths[index], files.to_json(record))
             report(len(done), len(cells))
 
     rows = []
@@ -183,6 +185,6 @@ def sweep(
             k: json.dumps(v) if isinstance(v, list | dict) else v for k, v in cell.changes.items()
         }
         rows.append(row | {name: known.get(name) for name in _COLUMNS})
-    _files.write_atomically(out / "results.csv", _as_csv(rows))
-    _plots.save_figure(_plots.plot_sweep(rows, list(plan.grid)), out / "results.png")
+    files.write_atomically(out / "results.csv", _as_csv(rows))
+    figures.save_figure(_plots.plot_sweep(rows, list(plan.grid)), out / "results.png")
     return SweepResult(rows, len(missing))

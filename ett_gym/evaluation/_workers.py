@@ -1,9 +1,11 @@
 """Running jobs in local processes or on a Dask cluster, behind one ``Executor`` interface."""
 
 import contextlib
+import functools
 import itertools
 import multiprocessing
 import os
+import pkgutil
 import signal
 import threading
 from collections.abc import Callable, Generator, Iterator, Mapping
@@ -11,12 +13,32 @@ from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
+_VERSION = "ett_gym:__version__"
+
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
 
 class WorkerDied(Exception):
     """The process that ran a job ended without an answer, as when it runs out of memory."""
+
+
+class _OtherVersion(ValueError):
+    """A worker has another version of ett-gym, whose numbers must not be stored as ours."""
+
+
+def _require_version(theirs: str, ours: str) -> None:
+    if theirs != ours:
+        raise _OtherVersion(
+            f"a worker has ett-gym {theirs}, and this is {ours}. Install {ours} on every worker, "
+            "then run the same command again."
+        )
+
+
+def _at_version(ours: str, function: Callable[[_Job], _Result], job: _Job) -> _Result:
+    """Runs on the worker, which may have joined after the cluster was checked."""
+    _require_version(pkgutil.resolve_name(_VERSION), ours)
+    return function(job)
 
 
 def _follow_parent() -> None:
@@ -60,12 +82,16 @@ def _cluster(address: str) -> Iterator[futures.Executor]:
     except (OSError, ValueError) as error:
         raise ValueError(f"no Dask scheduler answers at {address!r}: {error}") from None
     with client:
+        # Only the standard library is named here, so that a worker of any version can answer.
+        for theirs in client.run(pkgutil.resolve_name, _VERSION, on_error="return").values():
+            absent = isinstance(theirs, Exception)
+            _require_version("missing" if absent else theirs, pkgutil.resolve_name(_VERSION))
         yield client.get_executor(pure=False)
 
 
 def _outcome(future: futures.Future[_Result]) -> _Result | WorkerDied:
     error = futures.CancelledError() if future.cancelled() else future.exception()
-    if error is None or isinstance(error, BrokenProcessPool):
+    if error is None or isinstance(error, BrokenProcessPool | _OtherVersion):
         return future.result()
     if type(error).__name__ == "KilledWorker":  # Dask has tried the job on several workers.
         return WorkerDied()
@@ -102,9 +128,17 @@ def run_jobs(
 ) -> Generator[tuple[int, _Result | WorkerDied], None, None]:
     """Each job's key and result, as they finish."""
     pending: dict[int, Any] = dict(jobs)
+    function = functools.partial(_at_version, pkgutil.resolve_name(_VERSION), function)
     if scheduler is not None and pending:
         with _cluster(scheduler) as executor:
-            yield from _drain(executor, function, pending, window=10_000)
+            # Dask blames every job that a dying worker holds. Run those alone, to find which.
+            suspects = {}
+            for key, outcome in _drain(executor, function, pending, window=10_000):
+                if isinstance(outcome, WorkerDied):
+                    suspects[key] = jobs[key]
+                else:
+                    yield key, outcome
+            yield from _drain(executor, function, suspects, window=1)
     while pending:
         with contextlib.suppress(BrokenProcessPool), _local(workers) as executor:
             yield from _drain(executor, function, pending, workers)

@@ -1,8 +1,15 @@
 """Reference policies. Each has Stable-Baselines3's ``predict`` and decides from observations."""
 
-from ett_gym.policies._base import Policy
+from ett_gym.policies._adapt import (
+    PolicyLike as PolicyLike,
+    as_policy as as_policy,
+    model_dimension as model_dimension,
+    observation_statistics as observation_statistics,
+)
+from ett_gym.policies._base import Policy, reseeded as reseeded, schedule_of as schedule_of
+from ett_gym.policies._features import CONTEXT as CONTEXT, trigger_features as trigger_features
 from ett_gym.policies._lookahead import EventTriggered, ExactLookahead
-from ett_gym.policies._network import Network, load, pretrained
+from ett_gym.policies._network import ALGORITHMS as ALGORITHMS, Network, load, pretrained
 from ett_gym.policies._optimal import Optimal
 from ett_gym.policies._simple import AgeOfInformation, Always, Never, Periodic, Random, Threshold
 

@@ -6,6 +6,9 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ett_gym.analysis import Schedule
+from ett_gym.problem import Problem
+
 
 @runtime_checkable
 class Policy(Protocol):
@@ -18,6 +21,23 @@ class Policy(Protocol):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Any, Any]: ...
+
+
+def schedule_of(policy: Any) -> Schedule | None:
+    """The schedule that a policy keeps whatever it observes, if it says that it keeps one.
+
+    A subclass may decide otherwise than its parent, so only a class's own word counts.
+    """
+    return policy.schedule if _declares(policy, "schedule", Schedule) else None
+
+
+def reseeded(policy: Any, seed: int) -> Any:
+    """A copy whose coins come from this seed, or the policy itself if it throws none."""
+    return policy.with_seed(seed) if "with_seed" in vars(type(policy)) else policy
+
+
+def _declares(policy: Any, name: str, kind: type) -> bool:
+    return name in vars(type(policy)) and isinstance(getattr(policy, name), kind)
 
 
 def as_batch(observation: ArrayLike, dimension: int | None) -> np.ndarray:
@@ -39,6 +59,17 @@ def as_batch(observation: ArrayLike, dimension: int | None) -> np.ndarray:
 
 def as_actions(sends: np.ndarray, observation: ArrayLike) -> np.ndarray:
     return sends.astype(np.int64).reshape(np.shape(observation)[:-1])
+
+
+class ModelBased:
+    """A policy that was worked out for one problem, which therefore cannot be replaced."""
+
+    _problem: Problem
+
+    @property
+    def problem(self) -> Problem:
+        """The model that the policy believes."""
+        return self._problem
 
 
 class Stateless(abc.ABC):

@@ -2,21 +2,27 @@
 
 import numpy as np
 
-from ett_gym import _checks, presets
-from ett_gym.analysis._lookahead import Criterion
-from ett_gym.envs import split_observation
-from ett_gym.policies._base import Stateless
+from ett_gym import presets
+from ett_gym._support import checks
+from ett_gym.analysis import Criterion
+from ett_gym.policies._base import ModelBased, Stateless
+from ett_gym.simulation import split_observation
 
 
-class _LookaheadRule(Stateless):
+class _LookaheadRule(ModelBased, Stateless):
     _exact_for_vectors: bool
 
     def __init__(self, problem: presets.ProblemLike, horizon: int = 1) -> None:
-        self.problem = presets.resolve(problem)
-        self.horizon = _checks.integer("horizon", horizon)
+        self._problem = presets.resolve(problem)
+        self._horizon = checks.integer("horizon", horizon)
         self._dimension = self.problem.dimension
         exact = self._exact_for_vectors or self._dimension == 1
         self._criterion = Criterion(self.problem, self.horizon, exact)
+
+    @property
+    def horizon(self) -> int:
+        """D. For another, build another rule."""
+        return self._horizon
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         seen = split_observation(batch.astype(np.float64, order="F"))

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym import _checks, _files, presets
+from ett_gym import presets
+from ett_gym._support import checks, files
 from ett_gym.policies._base import Stateless
 from ett_gym.policies._features import CONTEXT, trigger_features
 
@@ -45,11 +46,11 @@ class Network(Stateless):
         arrays: Mapping[str, np.ndarray],
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
-        self._dimension: int = _checks.integer("dimension", dimension)
-        self._activation = _checks.choice("activation", activation, _ACTIVATIONS)
+        self._dimension: int = checks.integer("dimension", dimension)
+        self._activation = checks.choice("activation", activation, _ACTIVATIONS)
         self.metadata = dict(metadata or {})
         self._arrays = {
-            name: _checks.real_array(name, array).astype(
+            name: checks.real_array(name, array).astype(
                 np.float64 if name in _NORMALISATION else np.float32
             )
             for name, array in arrays.items()
@@ -72,8 +73,8 @@ class Network(Stateless):
             outputs = 2 if layer == self._depth - 1 else rows(f"weight_{layer}")
             needed |= {f"weight_{layer}": (outputs, width), f"bias_{layer}": (outputs,)}
             width = outputs
-        _checks.require_keys(self._arrays, needed, "the network")
-        _checks.reject_unknown(self._arrays, needed, "array")
+        checks.require_keys(self._arrays, needed, "the network")
+        checks.reject_unknown(self._arrays, needed, "array")
         for name, shape in needed.items():
             if self._arrays[name].shape != shape:
                 raise ValueError(f"{name} must have shape {shape}; got {self._arrays[name].shape}")
@@ -106,31 +107,31 @@ class Network(Stateless):
         header = {
             "dimension": self._dimension,
             "activation": self._activation,
-            "metadata": _files.plain(self.metadata),
+            "metadata": files.plain(self.metadata),
         }
-        return _files.pack_record(_FORMAT, _VERSION, header, self._arrays)
+        return files.pack_record(_FORMAT, _VERSION, header, self._arrays)
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Network":
         """The inverse of :meth:`to_bytes`."""
-        header, arrays = _files.unpack_record(content, _FORMAT, _VERSION)
-        _checks.require_keys(header, ("dimension", "activation", "metadata"), "the header")
+        header, arrays = files.unpack_record(content, _FORMAT, _VERSION)
+        checks.require_keys(header, ("dimension", "activation", "metadata"), "the header")
         if not isinstance(header["metadata"], dict):
-            raise ValueError(f"metadata must be a table; got {_checks.shown(header['metadata'])}")
+            raise ValueError(f"metadata must be a table; got {checks.shown(header['metadata'])}")
         return cls(header["dimension"], header["activation"], arrays, header["metadata"])
 
-    def save(self, path: _files.PathLike) -> None:
+    def save(self, path: files.PathLike) -> None:
         """Write the policy file, by custom named ``*.npz``."""
-        _files.write_atomically(path, self.to_bytes())
+        files.write_atomically(path, self.to_bytes())
 
     def __repr__(self) -> str:
         return f"Network(dimension={self._dimension})"
 
 
-def load(path: _files.PathLike) -> Network:
+def load(path: files.PathLike) -> Network:
     """Read a policy file. This needs no torch and unpickles nothing."""
-    with _files.naming(path):
-        content = _files.read_bytes(path)
+    with files.naming(path):
+        content = files.read_bytes(path)
         if b"_stable_baselines3_version" in content:
             raise ValueError(
                 "this is a Stable-Baselines3 model, which holds pickles. If you trust it, load it "
@@ -141,10 +142,10 @@ def load(path: _files.PathLike) -> Network:
 
 def pretrained(env_id: str, algo: str = "ppo") -> Network:
     """The shipped ``"ppo"`` or ``"dqn"`` policy for a preset, given by its id or its name."""
-    name = presets._preset_named(env_id) if isinstance(env_id, str) else None
+    name = presets.preset_named(env_id) if isinstance(env_id, str) else None
     if name is None:
-        hint = _checks.suggestion(env_id, [*presets.ENV_IDS.values(), *presets.ENV_IDS])
-        raise ValueError(f"no policy is shipped for {_checks.shown(env_id)}. {hint}")
-    file = f"{name}-{_checks.choice('algo', algo, ALGORITHMS)}.npz"
+        hint = checks.suggestion(env_id, [*presets.ENV_IDS.values(), *presets.ENV_IDS])
+        raise ValueError(f"no policy is shipped for {checks.shown(env_id)}. {hint}")
+    file = f"{name}-{checks.choice('algo', algo, ALGORITHMS)}.npz"
     weights = importlib.resources.files("ett_gym.policies") / "weights" / file
     return Network.from_bytes(weights.read_bytes())

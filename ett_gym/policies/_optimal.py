@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ett_gym import _checks, presets
-from ett_gym._defaults import HINGE_CAP, TRANSMIT_COST, VIOLATION_COST
-from ett_gym.analysis._grid import Grid, knows_last_drop
-from ett_gym.envs._observation import PhaseClock, split_observation
-from ett_gym.policies._base import Stateless
+from ett_gym import presets
+from ett_gym._support import HINGE_CAP, TRANSMIT_COST, VIOLATION_COST, checks
+from ett_gym.analysis import Grid, knows_last_drop
+from ett_gym.policies._base import ModelBased, Stateless
+from ett_gym.simulation import PhaseClock, split_observation
 
 _GRID = 120
 _SETTLED_STEPS = 200
@@ -14,7 +14,7 @@ _SETTLED_STEPS = 200
 _LONGEST_TRANSIENT = 2000
 
 
-class Optimal(Stateless):
+class Optimal(ModelBased, Stateless):
     """The policy with the highest expected return on a scalar plant, up to the error of a grid.
 
     It is best for the reward, which is not the objective: score it with ``evaluate`` like any
@@ -39,9 +39,9 @@ class Optimal(Stateless):
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
     ) -> None:
-        self.problem = problem = presets.resolve(problem)
-        transmit_cost = _checks.non_negative("transmit_cost", transmit_cost)
-        violation_cost = _checks.non_negative("violation_cost", violation_cost)
+        self._problem = problem = presets.resolve(problem)
+        transmit_cost = checks.non_negative("transmit_cost", transmit_cost)
+        violation_cost = checks.non_negative("violation_cost", violation_cost)
         grid = Grid(problem, knows_last_drop(problem.channel), _GRID)
         corner = max(problem.settling_time, 1)
         if corner > _LONGEST_TRANSIENT:

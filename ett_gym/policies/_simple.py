@@ -5,13 +5,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym import _checks
-from ett_gym.envs import split_observation
+from ett_gym._support import checks
+from ett_gym.analysis import Schedule
 from ett_gym.policies._base import Stateless, as_actions, as_batch
+from ett_gym.simulation import split_observation
 
 
 class Always(Stateless):
     """Transmit at every step."""
+
+    @property
+    def schedule(self) -> Schedule:
+        """When it sends, for the exact moments."""
+        return Schedule()
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         return np.ones(len(batch), np.bool_)
@@ -22,6 +28,11 @@ class Always(Stateless):
 
 class Never(Stateless):
     """Stay silent at every step."""
+
+    @property
+    def schedule(self) -> Schedule:
+        """When it sends, for the exact moments."""
+        return Schedule(send_prob=0.0)
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         return np.zeros(len(batch), np.bool_)
@@ -37,10 +48,17 @@ class Random(Stateless):
     """
 
     def __init__(self, probability: float = 0.5, seed: int | None = None) -> None:
-        self.probability = _checks.probability("probability", probability)
-        self._rng = np.random.default_rng(
-            None if seed is None else _checks.integer("seed", seed, 0)
-        )
+        self.probability = checks.probability("probability", probability)
+        self._rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed, 0))
+
+    @property
+    def schedule(self) -> Schedule:
+        """When it sends, for the exact moments."""
+        return Schedule(send_prob=self.probability)
+
+    def with_seed(self, seed: int) -> "Random":
+        """A copy with a coin of its own."""
+        return Random(self.probability, seed)
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         return self._rng.random(len(batch)) < self.probability
@@ -53,7 +71,7 @@ class Threshold(Stateless):
     """Transmit when ‖e_k‖ ≥ ``level``·√env_k."""
 
     def __init__(self, level: float) -> None:
-        self.level = _checks.non_negative("level", level)
+        self.level = checks.non_negative("level", level)
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         error = split_observation(batch).error
@@ -67,7 +85,7 @@ class AgeOfInformation(Stateless):
     """Transmit once the last reception is ``age`` steps old, and so retry until one arrives."""
 
     def __init__(self, age: int) -> None:
-        self.age = _checks.integer("age", age)
+        self.age = checks.integer("age", age)
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         return split_observation(batch).inverse_age < 1 / (self.age - 0.5)
@@ -83,7 +101,12 @@ class Periodic:
     """
 
     def __init__(self, period: int) -> None:
-        self.period = _checks.integer("period", period)
+        self.period = checks.integer("period", period)
+
+    @property
+    def schedule(self) -> Schedule:
+        """When it sends, for the exact moments."""
+        return Schedule(period=self.period)
 
     def predict(
         self,

@@ -1,7 +1,7 @@
 """From a Stable-Baselines3 model to a policy that runs in NumPy."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -11,8 +11,8 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
 from stable_baselines3.dqn.policies import DQNPolicy
 
-from ett_gym import _files
-from ett_gym.policies import Network
+from ett_gym._support import files
+from ett_gym.policies import Network, model_dimension, observation_statistics
 from ett_gym.training._models import TriggerFeatures
 
 _ACTIVATIONS = {torch.nn.ReLU: "relu", torch.nn.Tanh: "tanh"}
@@ -31,9 +31,9 @@ def _acting_parts(policy: Any) -> tuple[Any, list[Any]]:
 
 def export(
     model: Any,
-    path: _files.PathLike | None = None,
+    path: files.PathLike | None = None,
     *,
-    normalize: VecNormalize | None = None,
+    normalize: VecNormalize | Literal[False] | None = None,
     metadata: Mapping[str, Any] | None = None,
 ) -> Network:
     """Convert a model to a policy with the same deterministic actions, and save it to ``path``.
@@ -44,19 +44,20 @@ def export(
         With ``MlpPolicy``, ReLU or tanh, and the default extractor or :class:`TriggerFeatures`.
     path : path, optional
         Where to write the file that ``policies.load`` reads.
-    normalize : VecNormalize, optional
+    normalize : VecNormalize or False, optional
         The wrapper that the model was trained behind, if it is no longer attached to the model.
-        The policy keeps its statistics, and so takes raw observations.
+        The policy keeps its statistics, and so takes raw observations. A model that shows signs
+        of such a wrapper is refused without it; ``False`` says that its inputs were raw.
     metadata : mapping, optional
         Notes to store with the policy.
     """
     extractor, modules = _acting_parts(getattr(model, "policy", model))
-    shape = model.observation_space.shape
-    if model.action_space != spaces.Discrete(2) or len(shape) != 1 or shape[0] % 2 or shape[0] < 6:
+    if model.action_space != spaces.Discrete(2):
         raise ValueError(
             "export needs a model of an ett-gym environment; got the spaces "
             f"{model.observation_space} and {model.action_space}"
         )
+    dimension = model_dimension(model)
     if type(extractor) not in (FlattenExtractor, TriggerFeatures):
         raise ValueError(
             f"export needs the default extractor or TriggerFeatures; got {type(extractor).__name__}"
@@ -69,13 +70,11 @@ def export(
     for index, layer in enumerate(modules[::2]):
         tensors |= {f"weight_{index}": layer.weight, f"bias_{index}": layer.bias}
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
-    if normalize is None and hasattr(model, "get_vec_normalize_env"):
-        normalize = model.get_vec_normalize_env()
-    if normalize is not None and normalize.norm_obs:
-        moments: Any = normalize.obs_rms
-        arrays["mean"], arrays["scale"] = moments.mean, np.sqrt(moments.var + normalize.epsilon)
-        arrays["clip"] = np.array(min(normalize.clip_obs, 1e30))
-    network = Network(shape[0] // 2 - 2, activation, arrays, metadata)
+    if (wrapper := observation_statistics(model, normalize)) is not None:
+        moments = wrapper.obs_rms
+        arrays["mean"], arrays["scale"] = moments.mean, np.sqrt(moments.var + wrapper.epsilon)
+        arrays["clip"] = np.array(min(wrapper.clip_obs, 1e30))
+    network = Network(dimension, activation, arrays, metadata)
     if path is not None:
         network.save(path)
     return network

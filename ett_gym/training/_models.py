@@ -11,8 +11,8 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from ett_gym._defaults import STEPS
-from ett_gym.policies._features import CONTEXT, trigger_features
+from ett_gym._support import STEPS
+from ett_gym.policies import CONTEXT, trigger_features
 from ett_gym.problem import Problem
 from ett_gym.training._steering import Steering
 from ett_gym.training._vec_env import TransmissionVecEnv

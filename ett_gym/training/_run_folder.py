@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 
-from ett_gym import _files
-from ett_gym.evaluation import _plots
+from ett_gym._support import figures, files
 from ett_gym.training._selection import Candidate, set_weights, weights_of
 from ett_gym.training._steering import Steering
 
@@ -40,7 +39,7 @@ def _group(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarra
 class RunFolder:
     """Refuses, on opening, to touch an earlier run unless asked to resume or overwrite it."""
 
-    def __init__(self, path: _files.PathLike, resume: bool, overwrite: bool) -> None:
+    def __init__(self, path: files.PathLike, resume: bool, overwrite: bool) -> None:
         self.path = Path(path)
         self.stored: tuple[dict[str, Any], dict[str, np.ndarray]] | None = None
         checkpoint = self.path / _CHECKPOINT
@@ -52,8 +51,8 @@ class RunFolder:
         if resume:
             if not checkpoint.exists():
                 raise FileNotFoundError(f"there is no checkpoint to resume in {self.path}")
-            with _files.naming(checkpoint):
-                self.stored = _files.unpack_record(_files.read_bytes(checkpoint), _FORMAT, _VERSION)
+            with files.naming(checkpoint):
+                self.stored = files.unpack_record(files.read_bytes(checkpoint), _FORMAT, _VERSION)
         elif checkpoint.exists():
             raise FileExistsError(
                 f"{self.path} holds an unfinished run, which --resume (resume=True) continues. "
@@ -72,7 +71,7 @@ class RunFolder:
             self.save_checkpoint(run)
             return
         header, arrays = self.stored
-        if changed := _files.changed_keys(header["settings"], run.settings):
+        if changed := files.changed_keys(header["settings"], run.settings):
             raise ValueError(
                 f"the run in {self.path} was started with a different {', '.join(changed)}; "
                 "resume it with the same settings"
@@ -105,21 +104,21 @@ class RunFolder:
             "best": best,
             "seconds": run.seconds,
         }
-        content = _files.pack_record(_FORMAT, _VERSION, header, arrays)
-        _files.write_atomically(self.path / _CHECKPOINT, content)
+        content = files.pack_record(_FORMAT, _VERSION, header, arrays)
+        files.write_atomically(self.path / _CHECKPOINT, content)
 
     def finish(self, run: Run, policy: bytes, record: Mapping[str, Any]) -> None:
         """Write the results. The record comes last, as it is what marks the run as finished."""
-        _files.write_atomically(self.path / "policy.npz", policy)
+        files.write_atomically(self.path / "policy.npz", policy)
         archive = io.BytesIO()
         run.model.save(archive, exclude=["lr_schedule"])
-        _files.write_atomically(self.path / "model.zip", archive.getvalue())
-        _plots.save_figure(_curve_figure(run), self.path / "curve.png")
-        _files.write_atomically(self.path / _RECORD, _files.to_json(record))
+        files.write_atomically(self.path / "model.zip", archive.getvalue())
+        figures.save_figure(_curve_figure(run), self.path / "curve.png")
+        files.write_atomically(self.path / _RECORD, files.to_json(record))
 
 
 def _curve_figure(run: Run) -> Any:
-    figure, (sends, peak, returns) = _plots.new_figure(1, 3, size=(12, 3.6))
+    figure, (sends, peak, returns) = figures.new_figure(1, 3, size=(12, 3.6))
     curve = {key: np.array([point[key] for point in run.curve]) for key in run.curve[0]}
     for panel, key in (
         (sends, "transmission_fraction"),

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 
-from ett_gym._defaults import STEPS
-from ett_gym.evaluation._evaluate import SELECTING, simulate
-from ett_gym.evaluation._tuning import meets_with_headroom, padded_ratios
+from ett_gym._support import STEPS
 from ett_gym.problem import Problem
+from ett_gym.scoring import SELECTING, meets_with_headroom, padded_ratios, simulate
 from ett_gym.training._export import export
 from ett_gym.training._models import send_bias
 

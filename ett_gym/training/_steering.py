@@ -8,12 +8,10 @@ time, so a single price serves.
 import numpy as np
 import scipy.signal
 
-from ett_gym._checks import Array
-from ett_gym._defaults import STEPS
-from ett_gym.envs import split_observation
-from ett_gym.envs._observation import PhaseClock
-from ett_gym.evaluation._evaluate import Evaluation
+from ett_gym._support import STEPS, Array
 from ett_gym.problem import Problem
+from ett_gym.scoring import Evaluation
+from ett_gym.simulation import PhaseClock, split_observation
 
 _FIRST_PRICE = 0.1
 _PRICE_RANGE = np.log([0.005, 20.0])

@@ -10,10 +10,11 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger, make_output_format
 from threadpoolctl import threadpool_limits
 
-from ett_gym import _checks, _files, presets
-from ett_gym._defaults import EPISODES, STEPS
-from ett_gym.evaluation._benchmark import versions
-from ett_gym.evaluation._evaluate import (
+from ett_gym import presets
+from ett_gym._support import EPISODES, STEPS, checks, files, versions
+from ett_gym.policies import ALGORITHMS, Network
+from ett_gym.problem import Problem
+from ett_gym.scoring import (
     LEAST_EPISODES,
     STEERING,
     Evaluation,
@@ -21,9 +22,6 @@ from ett_gym.evaluation._evaluate import (
     evaluate,
     simulate,
 )
-from ett_gym.policies import Network
-from ett_gym.policies._network import ALGORITHMS
-from ett_gym.problem import Problem
 from ett_gym.training import _selection
 from ett_gym.training._export import export
 from ett_gym.training._models import ROUND, anneal, build_model
@@ -56,7 +54,7 @@ class TrainingResult:
     def to_dict(self) -> dict[str, Any]:
         """The contents of ``run.json``."""
         fields = {k: v for k, v in vars(self).items() if k not in ("policy", "model")}
-        return _files.plain(
+        return files.plain(
             {"format": "ett-gym run", "version": 1, **self.policy.metadata, **fields}
         )
 
@@ -128,7 +126,7 @@ def train(
     problem: presets.ProblemLike = "scalar",
     algo: str = "ppo",
     *,
-    out: _files.PathLike | None = None,
+    out: files.PathLike | None = None,
     steps: int | None = None,
     seed: int = 0,
     episodes: int = EPISODES,
@@ -174,13 +172,13 @@ def train(
     folder = None if out is None else RunFolder(out, resume, overwrite)
     if steps is None:
         steps = folder.stored[0]["settings"]["steps"] if folder and folder.stored else DEFAULT_STEPS
-    rounds = -(-_checks.integer("steps", steps) // ROUND)
+    rounds = -(-checks.integer("steps", steps) // ROUND)
     settings: dict[str, Any] = {
         "problem": problem.to_dict(),
-        "algo": _checks.choice("algo", algo, ALGORITHMS),
+        "algo": checks.choice("algo", algo, ALGORITHMS),
         "steps": rounds * ROUND,
-        "seed": _checks.integer("seed", seed, 0),
-        "episodes": _checks.integer("episodes", episodes, LEAST_EPISODES),
+        "seed": checks.integer("seed", seed, 0),
+        "episodes": checks.integer("episodes", episodes, LEAST_EPISODES),
         "plain_reward": bool(plain_reward),
     }
 

@@ -1,29 +1,22 @@
 """Stable-Baselines3's vector interface over the native vector environment."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from ett_gym import _checks, presets
-from ett_gym.envs import TransmissionVectorEnv
-from ett_gym.envs._transition import FLAGS, NUMBERS
-
-_KEYS = (*FLAGS, *NUMBERS[1:])
+from ett_gym import presets
+from ett_gym._support import checks
+from ett_gym.envs import Settings, TransmissionVectorEnv, split_info
 
 
-def _split(info: dict[str, Any], **extra: Any) -> list[dict[str, Any]]:
-    keys = (*_KEYS, *extra)
-    rows = zip(*(info[key].tolist() for key in _KEYS), *extra.values(), strict=True)
-    return [dict(zip(keys, row, strict=False)) for row in rows]
-
-
-class TransmissionVecEnv(VecEnv):
+class TransmissionVecEnv(Settings, VecEnv):
     """A ``VecEnv`` that steps all its environments in one compiled call.
 
-    The environments share one generator and one set of attributes, so ``set_attr`` and
-    ``env_method`` act on all of them at once.
+    It answers as a ``DummyVecEnv`` of single environments would, except that the environments
+    share one generator and cannot step apart from each other.
 
     Parameters
     ----------
@@ -45,22 +38,27 @@ class TransmissionVecEnv(VecEnv):
         self._envs = envs = TransmissionVectorEnv(
             num_envs, problem, autoreset_mode="same_step", **kwargs
         )
-        self.problem = envs.problem
+        self._simulator = envs._simulator
+        fixed = ("num_envs", "render_mode", "max_episode_steps")
+        self._fix(**{name: getattr(envs, name) for name in fixed})
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
-        self.metadata["render_fps"] = envs.metadata["render_fps"]
+        self.metadata = {key: envs.metadata[key] for key in ("render_modes", "render_fps")}
         if seed is not None:
             self.seed(seed)
 
     def reset(self) -> np.ndarray:
-        for options in self._options:
-            _checks.reject_unknown(options, ["initial_state"], "option")
+        wanted = [options or {} for options in self._options]
+        if len(wanted) != self.num_envs:
+            raise ValueError(f"set_options needs one dict or {self.num_envs}; got {len(wanted)}")
+        for options in wanted:
+            checks.reject_unknown(options, ["initial_state"], "option")
         default = self.problem.initial_state
         starts = [
-            _checks.vector("initial_state", options.get("initial_state", default), len(default))
-            for options in self._options
+            default if start is None else checks.vector("initial_state", start, len(default))
+            for start in (options.get("initial_state") for options in wanted)
         ]
         observation, info = self._envs.reset(seed=self._seeds[0], options={"initial_state": starts})
-        self.reset_infos = _split(info)
+        self.reset_infos = split_info(info)
         self._reset_seeds()
         self._reset_options()
         return observation
@@ -70,9 +68,11 @@ class TransmissionVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observation, reward, _, truncated, info = self._envs.step(self._actions)
-        infos = _split(info.get("final_info", info), **{"TimeLimit.truncated": truncated.tolist()})
+        infos = split_info(
+            info.get("final_info", info), **{"TimeLimit.truncated": truncated.tolist()}
+        )
         if "final_obs" in info:
-            fresh = _split(info)
+            fresh = split_info(info)
             for index in np.flatnonzero(truncated):
                 infos[index]["terminal_observation"] = info["final_obs"][index]
                 self.reset_infos[index] = fresh[index]
@@ -82,28 +82,23 @@ class TransmissionVecEnv(VecEnv):
         self._envs.close()
 
     def get_images(self) -> Sequence[np.ndarray | None]:
-        return self._envs.render() if self.render_mode == "rgb_array" else [None] * self.num_envs
+        if self.render_mode == "rgb_array":
+            return self.env_method("render")
+        warnings.warn(f"images need render_mode='rgb_array'; got {self.render_mode}", stacklevel=2)
+        return [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        owner = self._envs
-        value = getattr(owner, f"single_{attr_name}", None) or getattr(owner, attr_name)
-        return [value for _ in self._get_indices(indices)]
+        return self._envs.members.get(attr_name, list(self._get_indices(indices)))
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        self._require_all(indices)
-        setattr(self._envs, attr_name, value)
+        chosen = list(self._get_indices(indices))
+        self._envs.members.set(attr_name, [value] * len(chosen), chosen)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        self._require_all(indices)
-        return [getattr(self._envs, method_name)(*args, **kwargs)] * self.num_envs
+        chosen = list(self._get_indices(indices))
+        return self._envs.members.call(method_name, chosen, *args, **kwargs)
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
-
-    def _require_all(self, indices: VecEnvIndices) -> None:
-        if set(self._get_indices(indices)) != set(range(self.num_envs)):
-            raise ValueError(
-                f"indices must cover all the environments, which are one object; got {indices}"
-            )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ett_gym._checks import Array
+from ett_gym._support import Array
 
 
 class Law(NamedTuple):

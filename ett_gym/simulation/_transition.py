@@ -8,14 +8,15 @@ import math
 
 import numpy as np
 
-from ett_gym._compile import compiled
-from ett_gym._defaults import HINGE_CAP, SATURATION
+from ett_gym._support import HINGE_CAP, SATURATION, compiled
 
-# Rows of `state`. After these come n rows of x̂, then n rows of e.
-DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, HAS_DIVERGED, ESTIMATE = range(8)
+# Rows of `state`. The reward's weights come first, and outlast a reset. After the named rows come
+# n rows of x̂, then n rows of e.
+TRANSMIT_WEIGHT, VIOLATION_WEIGHT = range(2)
+DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, HAS_DIVERGED, ESTIMATE = range(2, 10)
 # Rows of `numbers` and of `flags`, which a transition fills.
-NUMBERS = ("reward", "cost", "squared_norm", "envelope", "performance")
-FLAGS = ("transmitted", "received", "diverged")
+REWARD, COST, NORM, ENVELOPE, PERFORMANCE, NUMBERS = range(6)
+TRANSMITTED, RECEIVED, DIVERGED, FLAGS = range(4)
 
 BLAS_FROM = 8
 """From this many states on, a BLAS call beats the plain loops."""
@@ -90,15 +91,15 @@ def advance(
     ``error_map`` is [A, Σ^½]. ``work`` has 3n + 1 rows: 2n of scratch, then the step's draws,
     which are n rows of unit noise and one uniform row for the channel.
     """
-    rate_squared, bound, transmit_cost, violation_cost = constants[:4]
-    stay_good, turn_good, good_success, bad_success = constants[4:]
+    rate_squared, bound, stay_good, turn_good, good_success, bad_success = constants
+    transmit_cost, violation_cost = state[TRANSMIT_WEIGHT], state[VIOLATION_WEIGHT]
     n, count = len(closed_loop), len(actions)
     estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n :]
     decay, z, age, good_chance = state[DECAY], state[Z], state[AGE], state[GOOD_CHANCE]
     squared, dropped, has_diverged = state[SQUARED_NORM], state[DROPPED], state[HAS_DIVERGED]
-    reward, cost, squared_out = numbers[0], numbers[1], numbers[2]
-    envelope, performance = numbers[3], numbers[4]
-    transmitted, received, diverged = flags[0], flags[1], flags[2]
+    reward, cost, squared_out = numbers[REWARD], numbers[COST], numbers[NORM]
+    envelope, performance = numbers[ENVELOPE], numbers[PERFORMANCE]
+    transmitted, received, diverged = flags[TRANSMITTED], flags[RECEIVED], flags[DIVERGED]
     luck = work[3 * n]
 
     # One uniform draw settles both the link's state and the delivery: the good state owns the
@@ -153,7 +154,7 @@ def advance(
     for j in range(count):
         hinge = min(max(squared[j] / envelope[j] - 1.0, 0.0), HINGE_CAP)
         cost[j] = hinge
-        reward[j] = 0.0 - transmit_cost * actions[j] - violation_cost * hinge
+        reward[j] = 0.0 - transmit_cost[j] * actions[j] - violation_cost[j] * hinge
     for j in range(count):
         squared_out[j] = squared[j]
         performance[j] = squared[j] - max(z[j], bound)

@@ -4,21 +4,18 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from ett_gym import _checks
-from ett_gym._checks import Array
-from ett_gym._stability import spectral_radius
+from ett_gym._support import Array, checks, spectral_radius
 
 
 def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array]:
     if dt is not None:
-        dt = _checks.positive("dt", dt)
+        dt = checks.positive("dt", dt)
     if isinstance(system, tuple | list) and len(system) == 2:
-        a, b = _checks.plant(*system)
+        a, b = checks.plant(*system)
         continuous = dt is not None
     elif all(hasattr(system, name) for name in ("A", "B", "dt")):
-        a, b = _checks.plant(system.A, system.B)
+        a, b = checks.plant(system.A, system.B)
         continuous = _is_continuous(system, dt)
     else:
         raise ValueError(
@@ -31,6 +28,8 @@ def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array]:
         raise ValueError(
             "dt, the sampling period, is needed for a continuous-time system; got None"
         )
+    import scipy.linalg  # Here and below, so that `import ett_gym` stays quick.
+
     n, m = b.shape
     with np.errstate(all="ignore"):
         held = scipy.linalg.expm(np.block([[a, b], [np.zeros((m, n + m))]]) * dt)
@@ -55,12 +54,14 @@ def _is_continuous(system: Any, dt: float | None) -> bool:
 
 def scaled_identity(name: str, value: Any, size: int) -> Array:
     """A semi-definite matrix, where one number stands for that multiple of the identity."""
-    array = _checks.real_array(name, value)
-    return _checks.semidefinite(name, array * np.eye(size) if array.ndim == 0 else array, size)
+    array = checks.real_array(name, value)
+    return checks.semidefinite(name, array * np.eye(size) if array.ndim == 0 else array, size)
 
 
 def lqr_gain(a: Array, b: Array, state_weight: Any, input_weight: Any) -> Array:
     """The discrete LQR gain, signed for u = +Lx."""
+    import scipy.linalg
+
     q = scaled_identity("state_weight", 1.0 if state_weight is None else state_weight, len(a))
     r = scaled_identity("input_weight", 1.0 if input_weight is None else input_weight, b.shape[1])
     if (lowest := np.linalg.eigvalsh(r)[0]) <= 0:

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from ett_gym._checks import Array
-from ett_gym._compile import compiled
+from ett_gym._support import Array, compiled
 
 RISK = 0.05
 """Every interval, and the band as a whole, is at the 95% level."""

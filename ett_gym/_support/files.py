@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ett_gym import _checks
+import ett_gym._support.checks as checks
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -110,7 +110,7 @@ def reject_strays(table: Mapping[str, Any], section: str, keys: Iterable[str]) -
 def check_version(version: object, current: int, what: str) -> None:
     if version is None:
         raise ValueError(f"the {what} has no format version; it needs version = {current}")
-    if _checks.integer("version", version) != current:
+    if checks.integer("version", version) != current:
         raise ValueError(
             f"the {what} has format version {version}, and this release reads version {current}. "
             "Upgrade ett-gym."

@@ -8,18 +8,15 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ett_gym import _checks, _files, policies, presets
-from ett_gym._checks import Array
-from ett_gym._defaults import EPISODES, STEPS, TRANSMIT_COST, VIOLATION_COST
-from ett_gym._stability import burst_growth
-from ett_gym.analysis._moments import ROUNDING
-from ett_gym.envs._simulator import Simulator, checked_actions
-from ett_gym.envs._transition import BLAS_FROM
-from ett_gym.evaluation._statistics import Band, Estimate, Tally
-from ett_gym.problem import Problem
+from ett_gym import presets
+from ett_gym._support import EPISODES, STEPS, TRANSMIT_COST, VIOLATION_COST, Array, checks, files
+from ett_gym.analysis import ROUNDING, Schedule
+from ett_gym.policies import PolicyLike, as_policy, reseeded, schedule_of
+from ett_gym.problem import Problem, burst_growth
+from ett_gym.scoring._statistics import Band, Estimate, Tally
+from ett_gym.simulation import BLAS_FROM, Simulator, checked_actions
 
 Verdict: TypeAlias = Literal["met", "violated", "inconclusive"]
-PolicyLike: TypeAlias = policies.Policy | Callable[[np.ndarray], Any]
 Progress: TypeAlias = Callable[[int, int], None]
 """Called with the work done so far and the total."""
 
@@ -58,53 +55,12 @@ class Evaluation:
 
     def to_dict(self) -> dict[str, Any]:
         """The scores and curves in JSON's types."""
-        return {"format": "ett-gym evaluation", "version": 1, **_files.plain(vars(self))}
-
-
-class _Function:
-    """A plain function as a policy. It may take a batch, or only one observation."""
-
-    def __init__(self, function: Callable[[np.ndarray], Any], width: int) -> None:
-        self._function = function
-        # A function of one observation indexes a batch by row, so its answer to a batch comes out
-        # a fixed length or raises. Two sizes of batch tell the two kinds apart.
-        row = np.array([0.5] * (width - 1) + [0.0], np.float32)
-        try:
-            self._batched = all(
-                np.shape(function(np.tile(row, (size, 1)))) in ((size,), (size, 1))
-                for size in (width + 1, width + 2)
-            )
-        except Exception:  # If the function is simply broken, the first real call says how.
-            self._batched = False
-
-    def predict(self, observation: np.ndarray, state: Any, **_: Any) -> tuple[Any, Any]:
-        if self._batched:
-            return np.ravel(self._function(observation)), state
-        return np.ravel([self._function(row) for row in observation]), state
-
-
-def _as_policy(policy: Any, problem: Problem, seed: int) -> Any:
-    if isinstance(policy, type):
-        raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
-    if type(policy) is policies.Random:
-        return policies.Random(policy.probability, seed)
-    if hasattr(policy, "predict"):
-        return policy
-    if callable(policy):
-        return _Function(policy, 2 * problem.dimension + 4)
-    raise ValueError(
-        "policy must have a predict method or be a function of observations; "
-        f"got {_checks.shown(policy)}"
-    )
+        return {"format": "ett-gym evaluation", "version": 1, **files.plain(vars(self))}
 
 
 def fourth_moment_growth(policy: Any, problem: Problem) -> float:
     """ρ(A)⁴ × loss rate. A policy that skips chances to send makes the runs of losses longer."""
-    if isinstance(policy, policies.Periodic):
-        return burst_growth(problem, 4, period=policy.period)
-    if isinstance(policy, policies.Random):
-        return burst_growth(problem, 4, send_prob=policy.probability)
-    return burst_growth(problem, 4, send_prob=0.0 if isinstance(policy, policies.Never) else 1.0)
+    return burst_growth(problem, 4, *(schedule_of(policy) or Schedule()))
 
 
 def _judge(band: Band, episodes: int, diverged: int, growth: float) -> tuple[Verdict, str]:
@@ -135,9 +91,9 @@ def _judge(band: Band, episodes: int, diverged: int, growth: float) -> tuple[Ver
 
 def checked_effort(episodes: Any, steps: Any, seed: Any) -> tuple[int, int, int]:
     return (
-        _checks.integer("episodes", episodes, 2),
-        _checks.integer("steps", steps),
-        _checks.integer("seed", seed, 0),
+        checks.integer("episodes", episodes, 2),
+        checks.integer("steps", steps),
+        checks.integer("seed", seed, 0),
     )
 
 
@@ -157,12 +113,15 @@ def simulate(
     stream: int,
     costs: tuple[float, float] = (TRANSMIT_COST, VIOLATION_COST),
     progress: Progress | None = None,
+    normalize: Any = None,
 ) -> Evaluation:
     """:func:`evaluate` on a chosen stream of random numbers."""
     episodes, steps, seed = checked_effort(episodes, steps, seed)
     world, coin = np.random.SeedSequence(seed, spawn_key=(stream,)).spawn(2)
     rng = np.random.default_rng(world)
-    actor = _as_policy(policy, problem, int(coin.generate_state(1)[0]))
+    actor = as_policy(
+        reseeded(policy, int(coin.generate_state(1)[0])), problem.dimension, normalize
+    )
     envelope = problem.envelope(np.arange(steps + 2))
     ratios, totals, sent, diverged = Tally(steps + 1), Tally(2), np.zeros(steps + 2), 0
 
@@ -170,26 +129,26 @@ def simulate(
     for done in range(0, episodes, batch):
         count = min(batch, episodes - done)
         simulator = Simulator(problem, count, *costs)
-        observation, numbers, flags = simulator.reset(rng)
-        ratios.add(0, numbers[2], 1 / envelope[1])
+        outcome = simulator.reset(rng)
+        ratios.add(0, outcome.squared_norm, 1 / envelope[1])
         returns, sends, state = np.zeros(count), np.zeros(count, np.int64), None
         with _blas_threads(problem):
             for k in range(1, steps + 1):
                 actions, state = actor.predict(
-                    observation,
+                    outcome.observation,
                     state=state,
                     episode_start=np.full(count, k == 1),
                     deterministic=True,
                 )
                 actions = checked_actions(actions, count)
-                observation, numbers, flags = simulator.step(rng, actions)
-                ratios.add(k, numbers[2], 1 / envelope[k + 1])
-                returns += numbers[0]
+                outcome = simulator.step(rng, actions, outcome)
+                ratios.add(k, outcome.squared_norm, 1 / envelope[k + 1])
+                returns += outcome.reward
                 sends += actions
-                sent[k] += np.count_nonzero(flags[0])
+                sent[k] += np.count_nonzero(outcome.transmitted)
         totals.add(0, returns)
         totals.add(1, sends / steps)
-        diverged += int(np.count_nonzero(flags[2]))
+        diverged += int(np.count_nonzero(outcome.diverged))
         if progress is not None:
             progress(done + count, episodes)
 
@@ -225,6 +184,7 @@ def evaluate(
     *,
     transmit_cost: float = TRANSMIT_COST,
     violation_cost: float = VIOLATION_COST,
+    normalize: Any = None,
     progress: Progress | None = None,
 ) -> Evaluation:
     """Score a policy by simulation, and judge whether it meets the objective.
@@ -248,15 +208,19 @@ def evaluate(
         These draws are never the ones that tuning and training select on, whatever the seeds.
     transmit_cost, violation_cost : float
         The weights of the reward, which affect only ``mean_return``.
+    normalize : VecNormalize or False, optional
+        The statistics of a model that was trained behind that wrapper, if it is no longer
+        attached. Such a model is refused without them; ``False`` says that its inputs were raw.
     progress : callable, optional
         Called with the episodes done and their total.
 
     Examples
     --------
+    >>> from ett_gym import policies
     >>> result = evaluate(policies.EventTriggered("scalar"), "scalar", episodes=2000)
     >>> result.verdict, 0.12 < result.transmission_fraction < 0.13
     ('met', True)
     """
     costs = (transmit_cost, violation_cost)
     problem = presets.resolve(problem)
-    return simulate(policy, problem, episodes, steps, seed, REPORTING, costs, progress)
+    return simulate(policy, problem, episodes, steps, seed, REPORTING, costs, progress, normalize)

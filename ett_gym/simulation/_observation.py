@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from gymnasium import spaces
 
-from ett_gym._defaults import SATURATION
+from ett_gym._support import SATURATION
 from ett_gym.problem import Problem
 
 
@@ -39,10 +38,20 @@ def split_observation(observation: np.ndarray) -> Observation:
     )
 
 
-def observation_space(n: int) -> spaces.Box:
+def observation_limits(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest observation of a plant with n states."""
     low = np.array([-SATURATION] * (2 * n) + [0.0] * 4, dtype=np.float32)
     high = np.array([SATURATION] * (2 * n + 1) + [1.0] * 3, dtype=np.float32)
-    return spaces.Box(low, high, dtype=np.float32)
+    return low, high
+
+
+def looks_raw(batch: np.ndarray) -> bool:
+    """Whether these could be the simulator's own observations, which rescaled ones never are."""
+    seen = split_observation(batch)
+    if not ((seen.inverse_age > 0) & (seen.root_bound >= 0) & (seen.root_bound <= 1)).all():
+        return False
+    age = 1 / seen.inverse_age.astype(np.float64)
+    return bool(np.isin(seen.dropped, (0, 1)).all() and np.allclose(age, age.round(), 1e-6, 0))
 
 
 class PhaseClock:

@@ -3,9 +3,8 @@
 import math
 
 from ett_gym import policies, presets
-from ett_gym._checks import Array
-from ett_gym._defaults import EPISODES, STEPS
-from ett_gym.evaluation._evaluate import (
+from ett_gym._support import EPISODES, STEPS, Array
+from ett_gym.scoring._evaluate import (
     SELECTING,
     Evaluation,
     checked_effort,

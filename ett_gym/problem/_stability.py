@@ -1,22 +1,14 @@
 """How fast the estimation error grows in a run of losses, against how rare such runs are."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import NDArray
 
-from ett_gym._checks import Array
+from ett_gym._support import spectral_radius
 from ett_gym.channels import Channel
-
-if TYPE_CHECKING:
-    from ett_gym.problem import Problem
+from ett_gym.problem._problem import Problem
 
 
-def spectral_radius(matrix: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
-
-
-def noisy_states(problem: "Problem") -> NDArray[np.bool_]:
+def noisy_states(problem: Problem) -> NDArray[np.bool_]:
     """The states that the noise can reach. The error in every other one is exactly zero.
 
     This follows only the pattern of zeros in the matrices, so rounding cannot hide a path.
@@ -27,7 +19,7 @@ def noisy_states(problem: "Problem") -> NDArray[np.bool_]:
     return reached
 
 
-def error_radius(problem: "Problem") -> float:
+def error_radius(problem: Problem) -> float:
     """ρ(A) over the states that the noise can reach."""
     reached = noisy_states(problem)
     return spectral_radius(problem.state_matrix[np.ix_(reached, reached)])
@@ -44,6 +36,6 @@ def loss_rate(channel: Channel, period: int = 1, send_prob: float = 1.0) -> floa
     return spectral_radius(losses) ** (1 / period)
 
 
-def burst_growth(problem: "Problem", power: int, period: int = 1, send_prob: float = 1.0) -> float:
+def burst_growth(problem: Problem, power: int, period: int = 1, send_prob: float = 1.0) -> float:
     """ρ(A)^power × loss rate. E‖e‖^power stays bounded when this is below 1."""
     return error_radius(problem) ** power * loss_rate(problem.channel, period, send_prob)

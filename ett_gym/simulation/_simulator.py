@@ -1,17 +1,20 @@
 """A batch of episodes around the compiled transition: its memory and its random draws."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from ett_gym import _checks, _noise
-from ett_gym._checks import Array
-from ett_gym.envs import _transition
-from ett_gym.envs._transition import ESTIMATE, FLAGS, NUMBERS, advance, first_invalid
-from ett_gym.problem import Problem
+from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, Array, checks
+from ett_gym.problem import LAWS, Problem, mixing_matrix
+from ett_gym.simulation import _transition
+from ett_gym.simulation._outcome import Outcome
+from ett_gym.simulation._transition import ESTIMATE, FLAGS, NUMBERS, advance, first_invalid
 
-Outcome: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""New arrays: the observations, the rows of ``NUMBERS`` and the rows of ``FLAGS``."""
+WEIGHTS = {
+    "transmit_cost": _transition.TRANSMIT_WEIGHT,
+    "violation_cost": _transition.VIOLATION_WEIGHT,
+}
+"""The reward's weights that each episode has for itself, and their rows."""
 
 _INT64 = np.dtype(np.int64)
 ACTION_RULE = "an action must be 0 (stay silent) or 1 (transmit)"
@@ -39,39 +42,53 @@ class Simulator:
     """``count`` episodes of one problem, which draw from the generator that each call is given."""
 
     def __init__(
-        self, problem: Problem, count: int, transmit_cost: float, violation_cost: float
+        self,
+        problem: Problem,
+        count: int,
+        transmit_cost: float = TRANSMIT_COST,
+        violation_cost: float = VIOLATION_COST,
     ) -> None:
         n = problem.dimension
         transition, success, stationary = problem.channel.chain()
         self.problem = problem
         self.count = count
-        self._costs = (
-            _checks.non_negative("transmit_cost", transmit_cost),
-            _checks.non_negative("violation_cost", violation_cost),
-        )
         link = (transition[0, 0], transition[-1, 0], success[0], success[-1])
-        self._constants = np.array([problem.rate**2, problem.bound, *self._costs, *link])
+        self._constants = np.array([problem.rate**2, problem.bound, *link])
         self._first_good_chance = stationary[0]
         self._closed_loop = problem.closed_loop
-        self._error_map = np.hstack([problem.state_matrix, _noise.mixing_matrix(problem.noise_cov)])
-        self._fill_noise = _noise.LAWS[problem.noise].fill
+        self._error_map = np.hstack([problem.state_matrix, mixing_matrix(problem.noise_cov)])
+        self._fill_noise = LAWS[problem.noise].fill
         self._state = np.zeros((ESTIMATE + 2 * n, count))
         self._work = np.zeros((3 * n + 1, count))
         self._noise, self._luck = self._work[2 * n : 3 * n], self._work[3 * n]
-        self._shapes = (count, 2 * n + 4), (len(NUMBERS), count), (len(FLAGS), count)
+        self._shapes = (count, 2 * n + 4), (NUMBERS, count), (FLAGS, count)
+        self.weight("transmit_cost")[:] = checks.non_negative("transmit_cost", transmit_cost)
+        self.weight("violation_cost")[:] = checks.non_negative("violation_cost", violation_cost)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, because a copied view no longer shares its base's memory.
-        return Simulator, (self.problem, self.count, *self._costs), {"_state": self._state}
+        return Simulator, (self.problem, self.count), {"_state": self._state}
 
-    def step(self, rng: np.random.Generator, actions: np.ndarray) -> Outcome:
-        """One transition. ``actions`` must be as ``checked_actions`` returns them."""
+    def weight(self, name: str) -> Array:
+        """Each episode's value of one of ``WEIGHTS``. Writing to it changes the next reward."""
+        return self._state[WEIGHTS[name]]
+
+    def step(
+        self, rng: np.random.Generator, actions: np.ndarray, spent: Outcome | None = None
+    ) -> Outcome:
+        """One transition. ``actions`` must be as ``checked_actions`` returns them.
+
+        A caller that has done with an earlier outcome may pass it as ``spent``, to be filled
+        again. The observation is a new array even then.
+        """
         self._fill_noise(rng, self._noise)
         rng.random(out=self._luck)
-        shapes = self._shapes
-        observation = np.empty(shapes[0], np.float32)
-        numbers = np.empty(shapes[1])
-        flags = np.empty(shapes[2], np.bool_)
+        observations, numbers, flags = self._shapes
+        observation = np.empty(observations, np.float32)
+        if spent is None:
+            spent = Outcome(observation, np.empty(numbers), np.empty(flags, np.bool_))
+        else:
+            spent.observation = observation
         advance(
             self._closed_loop,
             self._error_map,
@@ -80,23 +97,23 @@ class Simulator:
             self._work,
             actions,
             observation,
-            numbers,
-            flags,
+            spent.numbers,
+            spent.flags,
         )
-        return observation, numbers, flags
+        return spent
 
     def current(self) -> Outcome:
-        """The present observations, without a transition. The other arrays are zero."""
-        shapes = self._shapes
-        observation = np.empty(shapes[0], np.float32)
+        """The present observations, without a transition. The other fields are zero."""
+        observations, numbers, flags = self._shapes
+        observation = np.empty(observations, np.float32)
         _transition.observe(self.problem.bound, self._state, self._work, observation)
-        return observation, np.zeros(shapes[1]), np.zeros(shapes[2], np.bool_)
+        return Outcome(observation, np.zeros(numbers), np.zeros(flags, np.bool_))
 
     def reset(self, rng: np.random.Generator, starts: Array | None = None) -> Outcome:
         """Receive x_0 at k = 0 and move to k = 1. ``starts`` has shape (n,) or (count, n)."""
         x = np.atleast_2d(self.problem.initial_state if starts is None else starts).T
         state = self._state
-        state[:] = 0.0
+        state[len(WEIGHTS) :] = 0.0
         state[ESTIMATE : ESTIMATE + len(x)] = x
         state[_transition.DECAY] = state[_transition.Z] = (x * x).sum(axis=0)
         state[_transition.GOOD_CHANCE] = self._first_good_chance
@@ -109,9 +126,8 @@ class Simulator:
         """Reset the masked episodes, and return a copy of ``outcome`` with theirs replaced."""
         if mask.all():
             return self.reset(rng, starts)
-        part = Simulator(self.problem, int(mask.sum()), *self._costs)
+        part = Simulator(self.problem, int(mask.sum()))
+        part._state[:] = self._state[:, mask]
         fresh = part.reset(rng, starts[mask] if starts is not None and starts.ndim == 2 else starts)
         self._state[:, mask] = part._state
-        observation, numbers, flags = (array.copy() for array in outcome)
-        observation[mask], numbers[:, mask], flags[:, mask] = fresh
-        return observation, numbers, flags
+        return outcome.replaced(mask, fresh)

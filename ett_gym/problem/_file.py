@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ett_gym import _checks, _files
+from ett_gym._support import checks, files
 
 VERSION = 1
 
@@ -16,20 +16,20 @@ _KEYS = ("version", *_MATRICES, "dt", "rate", "bound", "noise", "channel")
 _OPTIONAL = ("version", "gain", "dt", "noise", *_WEIGHTS)
 
 
-def read(path: _files.PathLike) -> dict[str, Any]:
+def read(path: files.PathLike) -> dict[str, Any]:
     """The arguments of ``Problem.from_system`` that the file gives."""
     if Path(path).suffix.lower() in (".mat", ".npz"):
         raise ValueError(
             "a problem file is TOML. It can take a matrix from this file with a line such as "
             f'state_matrix = "{Path(path).name}:A".'
         )
-    table = _files.read_toml(path)
-    _files.reject_strays(table, "channel", _KEYS)
-    _files.check_version(table.pop("version", None), VERSION, "problem file")
+    table = files.read_toml(path)
+    files.reject_strays(table, "channel", _KEYS)
+    files.check_version(table.pop("version", None), VERSION, "problem file")
     if "success_prob" in table:
         raise ValueError("success_prob must stand below a [channel] line")
-    _checks.reject_unknown(table, _KEYS, "key")
-    _checks.require_keys(table, [key for key in _KEYS if key not in _OPTIONAL], "a problem file")
+    checks.reject_unknown(table, _KEYS, "key")
+    checks.require_keys(table, [key for key in _KEYS if key not in _OPTIONAL], "a problem file")
     for key in _MATRICES:
         if isinstance(table.get(key), str):
             table[key] = _stored_matrix(key, table[key], Path(path).parent)
@@ -43,21 +43,21 @@ def _stored_matrix(key: str, reference: str, folder: Path) -> Any:
     if reader is None:
         raise ValueError(
             f'{key} must be numbers, or a variable in a file such as "plant.mat:A" or '
-            f'"plant.npz:A"; got {_checks.shown(reference)}'
+            f'"plant.npz:A"; got {checks.shown(reference)}'
         )
-    with _files.naming(f"{key}: {name}"):
+    with files.naming(f"{key}: {name}"):
         try:
-            content = _files.read_bytes(source)
+            content = files.read_bytes(source)
         except OSError as error:
             raise ValueError(f"cannot read {source}: {error.strerror}") from None
-        value = _checks.real_array(variable, reader(content, variable))
+        value = checks.real_array(variable, reader(content, variable))
     # MATLAB stores a number as 1×1 and a list as a row.
     return value.squeeze() if reader is _from_mat and key != "gain" else value
 
 
 def _from_npz(content: bytes, variable: str) -> Any:
-    arrays = _files.unpack_arrays(content)
-    _checks.reject_unknown([variable], arrays, "variable")
+    arrays = files.unpack_arrays(content)
+    checks.reject_unknown([variable], arrays, "variable")
     return arrays[variable]
 
 
@@ -76,11 +76,11 @@ def _from_mat(content: bytes, variable: str) -> Any:
             ) from None
 
     listing = {name: (shape, kind) for name, shape, kind in parse(scipy.io.whosmat)}
-    _checks.reject_unknown([variable], listing, "variable")
+    checks.reject_unknown([variable], listing, "variable")
     shape, kind = listing[variable]
     if kind in ("struct", "cell", "object", "char", "function", "opaque", "unknown"):
         raise ValueError(f"{variable} must be a plain numeric matrix; got a MATLAB {kind}")
-    _checks.within_limit(variable, shape)
+    checks.within_limit(variable, shape)
     return parse(scipy.io.loadmat, variable_names=[variable])[variable]
 
 

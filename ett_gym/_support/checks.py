@@ -42,6 +42,10 @@ class UnknownNameError(ValueError, TypeError):
     """An unknown keyword or key: a TypeError by Python's custom, a ValueError by ours."""
 
 
+class FixedSettingError(AttributeError, ValueError):
+    """An attempt to change a setting that could not take effect."""
+
+
 def shown(value: object) -> str:
     """A short ``repr`` for an error message."""
     return reprlib.repr(value.item() if isinstance(value, np.generic) else value)
@@ -59,7 +63,11 @@ def reject_unknown(given: Iterable[object], known: Iterable[str], what: str = "k
     for name in given:
         if name not in names:
             symbol = _SYMBOLS.get(str(name).lower()) if "noise_cov" in names else None
-            raise UnknownNameError(f"unknown {what} {name!r}. {symbol or suggestion(name, names)}")
+            # TorchRL drops its own keywords only when it meets Python's wording for a bad one.
+            opening = (
+                "got an unexpected keyword argument" if what == "keyword" else f"unknown {what}"
+            )
+            raise UnknownNameError(f"{opening} {name!r}. {symbol or suggestion(name, names)}")
 
 
 def require_keys(given: Iterable[str], needed: Iterable[str], where: str) -> None:

@@ -1,4 +1,4 @@
-"""What is being controlled, over which link, and to what specification."""
+"""The problem as a frozen, validated value."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -7,12 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym import _checks, _files, _noise
-from ett_gym._checks import Array
-from ett_gym._stability import spectral_radius
-from ett_gym.channels import Bernoulli, Channel, _as_channel
-
-__all__ = ["Problem"]
+from ett_gym._support import Array, checks, files, spectral_radius
+from ett_gym.channels import Bernoulli, Channel, as_channel
+from ett_gym.problem import _file, _noise, _systems
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -54,6 +51,8 @@ class Problem:
     20.0
     """
 
+    __module__ = "ett_gym.problem"  # Pickles name the class by its public path.
+
     state_matrix: Array
     input_matrix: Array
     gain: Array
@@ -64,7 +63,7 @@ class Problem:
     channel: Channel
     noise: str
 
-    @_checks.explains_keywords
+    @checks.explains_keywords
     def __init__(
         self,
         state_matrix: ArrayLike,
@@ -77,18 +76,18 @@ class Problem:
         channel: Channel,
         noise: str = "gaussian",
     ) -> None:
-        a, q = _checks.plant(state_matrix, input_matrix)
+        a, q = checks.plant(state_matrix, input_matrix)
         n, m = q.shape
         fields = {
             "state_matrix": a,
             "input_matrix": q,
-            "gain": _checks.matrix("gain", gain, m, n),
-            "noise_cov": _checks.semidefinite("noise_cov", noise_cov, n),
-            "initial_state": _checks.vector("initial_state", initial_state, n),
-            "rate": _checks.number("rate", rate),
-            "bound": _checks.positive("bound", bound),
-            "channel": _as_channel(channel),
-            "noise": _checks.choice("noise", noise, _noise.LAWS),
+            "gain": checks.matrix("gain", gain, m, n),
+            "noise_cov": checks.semidefinite("noise_cov", noise_cov, n),
+            "initial_state": checks.vector("initial_state", initial_state, n),
+            "rate": checks.number("rate", rate),
+            "bound": checks.positive("bound", bound),
+            "channel": as_channel(channel),
+            "noise": checks.choice("noise", noise, _noise.LAWS),
         }
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
@@ -133,7 +132,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some fields changed. ``success_prob=p`` means ``channel=Bernoulli(p)``."""
-        _checks.reject_unknown(changes, _CHANGEABLE)
+        checks.reject_unknown(changes, CHANGEABLE)
         if "success_prob" in changes:
             if "channel" in changes:
                 raise ValueError("give success_prob or channel; got both")
@@ -141,7 +140,7 @@ class Problem:
         return dataclasses.replace(self, **changes)
 
     @classmethod
-    @_checks.explains_keywords
+    @checks.explains_keywords
     def from_system(
         cls,
         sys: Any,
@@ -176,8 +175,6 @@ class Problem:
         initial_state, rate, bound, channel, noise
             As for :class:`Problem`.
         """
-        from ett_gym import _systems
-
         a, b = _systems.discrete_plant(sys, dt)
         if gain is None:
             gain = _systems.lqr_gain(a, b, state_weight, input_weight)
@@ -187,28 +184,24 @@ class Problem:
         return cls(a, b, gain, covariance, initial_state, rate, bound, channel, noise)
 
     @classmethod
-    def load(cls, path: _files.PathLike) -> "Problem":
+    def load(cls, path: files.PathLike) -> "Problem":
         """Read a TOML problem file. Bad contents raise a ``ValueError`` that names the file."""
-        from ett_gym import _problem_file
+        with files.naming(path):
+            return cls.from_system(**_file.read(path))
 
-        with _files.naming(path):
-            return cls.from_system(**_problem_file.read(path))
-
-    def save(self, path: _files.PathLike) -> None:
+    def save(self, path: files.PathLike) -> None:
         """Write a TOML file that :meth:`load` reads back exactly."""
-        from ett_gym import _problem_file
-
-        _files.write_atomically(path, _problem_file.render(self.to_dict()))
+        files.write_atomically(path, _file.render(self.to_dict()))
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as lists, numbers and text, ready for JSON."""
-        return {name: _files.plain(getattr(self, name)) for name in _FIELDS}
+        return {name: files.plain(getattr(self, name)) for name in _FIELDS}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Problem":
         """The inverse of :meth:`to_dict`."""
-        _checks.reject_unknown(fields, _FIELDS, "key")
-        _checks.require_keys(fields, [name for name in _FIELDS if name != "noise"], "a problem")
+        checks.reject_unknown(fields, _FIELDS, "key")
+        checks.require_keys(fields, REQUIRED, "a problem")
         return cls(**fields)
 
     def __eq__(self, other: object) -> bool:
@@ -225,4 +218,5 @@ class Problem:
 
 
 _FIELDS = tuple(field.name for field in dataclasses.fields(Problem))
-_CHANGEABLE = (*_FIELDS, "success_prob")
+REQUIRED = tuple(name for name in _FIELDS if name != "noise")
+CHANGEABLE = (*_FIELDS, "success_prob")

@@ -1,0 +1,32 @@
+"""Input checks, files, figures and compilation. Nothing here is about control."""
+
+from ett_gym._support import checks, figures, files
+from ett_gym._support._compile import compiled
+from ett_gym._support._linalg import spectral_radius
+from ett_gym._support._versions import VERSION, versions
+from ett_gym._support.checks import Array
+from ett_gym._support.defaults import (
+    EPISODES,
+    HINGE_CAP,
+    SATURATION,
+    STEPS,
+    TRANSMIT_COST,
+    VIOLATION_COST,
+)
+
+__all__ = [
+    "EPISODES",
+    "HINGE_CAP",
+    "SATURATION",
+    "STEPS",
+    "TRANSMIT_COST",
+    "VERSION",
+    "VIOLATION_COST",
+    "Array",
+    "checks",
+    "compiled",
+    "figures",
+    "files",
+    "spectral_radius",
+    "versions",
+]

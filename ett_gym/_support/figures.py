@@ -1,0 +1,26 @@
+"""Figures that need no screen, and leave pyplot's state alone."""
+
+import io
+from typing import TYPE_CHECKING, Any
+
+from ett_gym._support.files import PathLike, write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def new_figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple["Figure", Any]:
+    """A figure and a flat array of its axes."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=options.pop("size", (5.5 * columns, 4 * rows)), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    for panel in axes:
+        panel.grid(alpha=0.3)
+    return figure, axes
+
+
+def save_figure(figure: "Figure", path: PathLike) -> None:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    write_atomically(path, buffer.getvalue())

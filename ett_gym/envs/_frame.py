@@ -1,0 +1,26 @@
+"""What a frame shows, in text and in pixels alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+FPS = 20
+WINDOW = 60
+"""How many steps a frame shows."""
+
+NO_SCREEN = (
+    "render_mode='human' needs a screen and an interactive matplotlib backend, and found none. "
+    "Use render_mode='rgb_array' (gymnasium.wrappers.RecordVideo makes a film of it) or "
+    "render_mode='ansi' for text."
+)
+
+
+class Moment(NamedTuple):
+    """Time k, and what became of the packet at k − 1. The state is in units of √env_k."""
+
+    k: int
+    state: np.ndarray
+    estimate: np.ndarray
+    envelope: float
+    transmitted: bool
+    received: bool

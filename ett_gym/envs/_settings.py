@@ -1,0 +1,89 @@
+"""An environment's settings as attributes. Setting one takes effect or is refused."""
+
+from typing import Any
+
+import numpy as np
+
+from ett_gym._support import checks
+from ett_gym.problem import CHANGEABLE, Problem
+from ett_gym.simulation import WEIGHTS, Simulator
+
+
+class _Weight:
+    """A weight of the reward: one number, or on a vector environment one for each member."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, env: "Settings | None", owner: type) -> Any:
+        if env is None:
+            return self
+        values = env._simulator.weight(self._name)
+        return float(values[0]) if (values == values[0]).all() else tuple(values.tolist())
+
+    def __set__(self, env: "Settings", value: Any) -> None:
+        row, given = env._simulator.weight(self._name), checks.real_array(self._name, value)
+        if given.shape not in ((), row.shape):
+            raise ValueError(
+                f"{self._name} must be one number, or one for each of the {len(row)} "
+                f"environments; got shape {given.shape}"
+            )
+        row[:] = [checks.non_negative(self._name, each) for each in np.ravel(given)]
+
+
+class _Fixed:
+    """A setting that the constructor stores, or that belongs to the problem."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, env: "Settings | None", owner: type) -> Any:
+        if env is None:
+            return None
+        if self._name in vars(env):
+            return vars(env)[self._name]
+        if self._name == "success_prob":
+            return env.problem.channel.mean_success
+        if self._name in CHANGEABLE:
+            return getattr(env.problem, self._name)
+        raise AttributeError(f"{type(env).__name__!r} object has no attribute {self._name!r}")
+
+    def __set__(self, env: "Settings", value: Any) -> None:
+        # A user's subclass may have an attribute of its own under one of these names.
+        if not type(env).__module__.startswith("ett_gym."):
+            vars(env)[self._name] = value
+        elif self._name not in vars(env) or not np.array_equal(vars(env)[self._name], value):
+            raise _refusal(self._name)
+
+
+def _refusal(name: str) -> Exception:
+    return checks.FixedSettingError(
+        f"{name} is fixed when the environment is made, so make another with {name}=... "
+        f"Only {' and '.join(WEIGHTS)} can be set on a running one."
+    )
+
+
+class Settings:
+    """The attributes that every environment has."""
+
+    _simulator: Simulator
+
+    transmit_cost = _Weight()
+    violation_cost = _Weight()
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that the environment runs."""
+        return self._simulator.problem
+
+    @problem.setter
+    def problem(self, value: Any) -> None:
+        raise _refusal("problem")
+
+    def _fix(self, **settings: Any) -> None:
+        vars(self).update(settings)
+
+
+FIXED = (*CHANGEABLE, "render_mode", "num_envs", "max_episode_steps", "autoreset_mode")
+for _name in FIXED:
+    setattr(Settings, _name, _Fixed(_name))

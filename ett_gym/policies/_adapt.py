@@ -1,0 +1,138 @@
+"""Other people's policies: plain functions, and models that may expect other inputs than ours."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ett_gym._support import checks
+from ett_gym.policies._base import Policy
+from ett_gym.simulation import looks_raw, observation_limits
+
+PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], Any]
+
+_PASS_STATISTICS = (
+    'Pass the statistics that it was trained with, as in normalize=VecNormalize.load("stats.pkl", '
+    "env), or load the model with that wrapper as its env. If its observations were raw, pass "
+    "normalize=False."
+)
+
+
+class _Function:
+    """A plain function as a policy. It may take a batch, or only one observation."""
+
+    def __init__(self, function: Callable[[np.ndarray], Any], width: int) -> None:
+        self._function = function
+        # A function of one observation indexes a batch by row, so its answer to a batch comes out
+        # a fixed length or raises. Two sizes of batch tell the two kinds apart.
+        row = np.array([0.5] * (width - 1) + [0.0], np.float32)
+        try:
+            self._batched = all(
+                np.shape(function(np.tile(row, (size, 1)))) in ((size,), (size, 1))
+                for size in (width + 1, width + 2)
+            )
+        except Exception:  # If the function is simply broken, the first real call says how.
+            self._batched = False
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Any]:
+        if self._batched:
+            return np.ravel(self._function(observation)), state
+        return np.ravel([self._function(row) for row in observation]), state
+
+
+class _Normalised:
+    """A model behind the frozen statistics of a ``VecNormalize``."""
+
+    def __init__(self, model: Any, wrapper: Any) -> None:
+        self._model, self._wrapper = model, wrapper
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Any]:
+        seen = self._wrapper.normalize_obs(observation)
+        return self._model.predict(seen, state, episode_start, deterministic)
+
+
+def model_dimension(model: Any) -> int:
+    """The n whose observations a Stable-Baselines3 model takes.
+
+    The length alone does not tell: two stacked frames of one state are as long as one of four.
+    """
+    space = model.observation_space
+    shape: tuple[int, ...] = space.shape or ()
+    n = shape[0] // 2 - 2 if len(shape) == 1 and hasattr(space, "low") else 0
+    if n < 1 or not np.array_equal((space.low, space.high), observation_limits(n)):
+        raise ValueError(
+            "the model must take the observations of an ett-gym environment as they are; got the "
+            f"space {space}. If a wrapper stacked, rescaled or changed them, give evaluate a "
+            "policy that does the same before it calls the model."
+        )
+    return n
+
+
+def observation_statistics(model: Any, normalize: Any = None) -> Any:
+    """The ``VecNormalize`` that scales the model's inputs, or None if it takes them raw."""
+    if normalize is False:
+        return None
+    if normalize is None and hasattr(model, "get_vec_normalize_env"):
+        normalize = model.get_vec_normalize_env()
+    if normalize is None:
+        if _was_normalised(model):
+            raise ValueError(
+                "this model was trained behind VecNormalize, whose statistics a saved model does "
+                f"not hold. {_PASS_STATISTICS}"
+            )
+        return None
+    if not hasattr(normalize, "normalize_obs"):
+        raise ValueError(
+            f"normalize must be a VecNormalize or False; got {checks.shown(normalize)}"
+        )
+    if not normalize.norm_obs:
+        return None
+    if normalize.obs_rms.count < 1 and getattr(model, "num_timesteps", 0):
+        raise ValueError(f"this model's VecNormalize has seen no observation. {_PASS_STATISTICS}")
+    return normalize
+
+
+def _was_normalised(model: Any) -> bool:
+    """A saved model keeps the last input that it saw, unless it is loaded with an ``env``.
+
+    It also keeps that input's raw form: always if it has a replay buffer, and otherwise only if
+    it stood behind a ``VecNormalize``.
+    """
+    if (last := getattr(model, "_last_obs", None)) is not None:
+        return not looks_raw(np.asarray(last))
+    kept_raw = getattr(model, "_last_original_obs", None) is not None
+    return kept_raw and not hasattr(model, "replay_buffer")
+
+
+def as_policy(policy: Any, dimension: int, normalize: Any = None) -> Policy:
+    """Anything that ``evaluate`` takes, as a policy of raw observations of this dimension."""
+    if isinstance(policy, type):
+        raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
+    if not hasattr(policy, "predict"):
+        if not callable(policy):
+            raise ValueError(
+                "policy must have a predict method or be a function of observations; "
+                f"got {checks.shown(policy)}"
+            )
+        policy = _Function(policy, 2 * dimension + 4)
+    elif _is_model(policy) and (own := model_dimension(policy)) != dimension:
+        raise ValueError(f"the model was built for dimension {own}; the problem has {dimension}")
+    wrapper = observation_statistics(policy, normalize)
+    return policy if wrapper is None else _Normalised(policy, wrapper)
+
+
+def _is_model(policy: Any) -> bool:
+    """Whether it is a Stable-Baselines3 model or policy network, without importing either."""
+    return any(kind.__module__.startswith("stable_baselines3.") for kind in type(policy).__mro__)

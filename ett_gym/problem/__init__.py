@@ -1,0 +1,15 @@
+"""What is being controlled, over which link, and to what specification.
+
+Names that are not in ``__all__`` are offered to the other packages of ett-gym only.
+"""
+
+from ett_gym.problem._noise import LAWS as LAWS, mixing_matrix as mixing_matrix
+from ett_gym.problem._problem import CHANGEABLE as CHANGEABLE, REQUIRED as REQUIRED, Problem
+from ett_gym.problem._stability import (
+    burst_growth as burst_growth,
+    error_radius as error_radius,
+    loss_rate as loss_rate,
+    noisy_states as noisy_states,
+)
+
+__all__ = ["Problem"]

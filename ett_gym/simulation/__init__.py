@@ -1,0 +1,30 @@
+"""The compiled transition, the batch simulator and the observation's layout.
+
+This package is for ett-gym's own use, and its names may change in any release.
+"""
+
+from ett_gym.simulation._observation import (
+    Observation,
+    PhaseClock,
+    looks_raw,
+    observation_limits,
+    split_observation,
+)
+from ett_gym.simulation._outcome import INFO_KEYS, Outcome
+from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
+from ett_gym.simulation._transition import BLAS_FROM
+
+__all__ = [
+    "ACTION_RULE",
+    "BLAS_FROM",
+    "INFO_KEYS",
+    "WEIGHTS",
+    "Observation",
+    "Outcome",
+    "PhaseClock",
+    "Simulator",
+    "checked_actions",
+    "looks_raw",
+    "observation_limits",
+    "split_observation",
+]

@@ -1,0 +1,74 @@
+"""What one transition gives for a batch of episodes."""
+
+from typing import Any
+
+import numpy as np
+
+from ett_gym.simulation import _transition as rows
+
+INFO_KEYS = (
+    *("transmitted", "received", "cost", "squared_norm"),
+    *("envelope", "performance", "diverged"),
+)
+
+
+class Outcome:
+    """Named views of the three arrays that the transition fills, with an entry for each episode.
+
+    ``transmitted`` and ``received`` describe step k, and the other fields time k + 1.
+    """
+
+    __slots__ = ("flags", "numbers", "observation")
+
+    def __init__(self, observation: np.ndarray, numbers: np.ndarray, flags: np.ndarray) -> None:
+        self.observation, self.numbers, self.flags = observation, numbers, flags
+
+    reward = property(lambda self: self.numbers[rows.REWARD])
+    cost = property(lambda self: self.numbers[rows.COST])
+    squared_norm = property(lambda self: self.numbers[rows.NORM])
+    envelope = property(lambda self: self.numbers[rows.ENVELOPE])
+    performance = property(lambda self: self.numbers[rows.PERFORMANCE])
+    transmitted = property(lambda self: self.flags[rows.TRANSMITTED])
+    received = property(lambda self: self.flags[rows.RECEIVED])
+    diverged = property(lambda self: self.flags[rows.DIVERGED])
+
+    def info(self, present: np.ndarray) -> dict[str, Any]:
+        """Gymnasium's batched info, in which ``_key`` marks the environments that have ``key``."""
+        numbers, flags = self.numbers, self.flags
+        return {
+            "transmitted": flags[rows.TRANSMITTED],
+            "received": flags[rows.RECEIVED],
+            "cost": numbers[rows.COST],
+            "squared_norm": numbers[rows.NORM],
+            "envelope": numbers[rows.ENVELOPE],
+            "performance": numbers[rows.PERFORMANCE],
+            "diverged": flags[rows.DIVERGED],
+            "_transmitted": present,
+            "_received": present,
+            "_cost": present,
+            "_squared_norm": present,
+            "_envelope": present,
+            "_performance": present,
+            "_diverged": present,
+        }
+
+    def only(self) -> tuple[float, dict[str, Any]]:
+        """The reward and the info of a batch of one, as Python's own numbers."""
+        reward, cost, squared_norm, envelope, performance = self.numbers.ravel().tolist()
+        transmitted, received, diverged = self.flags.ravel().tolist()
+        return reward, {
+            "transmitted": transmitted,
+            "received": received,
+            "cost": cost,
+            "squared_norm": squared_norm,
+            "envelope": envelope,
+            "performance": performance,
+            "diverged": diverged,
+        }
+
+    def replaced(self, mask: np.ndarray, part: "Outcome") -> "Outcome":
+        """A copy in which the masked episodes have the entries of ``part``."""
+        merged = Outcome(self.observation.copy(), self.numbers.copy(), self.flags.copy())
+        merged.observation[mask] = part.observation
+        merged.numbers[:, mask], merged.flags[:, mask] = part.numbers, part.flags
+        return merged
