@@ -18,6 +18,14 @@ def scalar_problem(a=1.05, abar=0.931, p=0.6, noise=1.0, x0=155.0, rate=0.98, bo
 
 
 COUNTEREXAMPLE = scalar_problem(a=1.1, abar=0.65, p=0.8, x0=1.0, bound=2.5)
+HEAVY = scalar_problem(a=1.3, abar=0.5, x0=10, bound=40)
+"""Always transmitting settles at 9% of the bound, but ‖x‖² has infinite variance."""
+
+
+def pendulum():
+    """Sampled so fast that it falls only after step 400."""
+    spec = {"noise_cov": 1e-7, "initial_state": [0.2, -0.6], "rate": 0.999, "bound": 0.01}
+    return Problem.from_system(([[0, 1], [9.81, 0]], [0, 1]), 0.001, channel=Bernoulli(0.8), **spec)
 
 
 def random_problem(seed, n, bursty=False, noise="gaussian"):
@@ -111,6 +119,21 @@ def lookahead_series(problem, x, e, z, horizon, terms=400):
             total += p * (1 - p) ** (s - horizon) * h
         estimate, error, spread = closed @ estimate, a @ error, a @ spread @ a.T + problem.noise_cov
     return total
+
+
+def silence_costs(problem, lags, send_prob=1.0):
+    """D_0, D_1, … for each state of the link, by definition: shape (lags, states, 2n, 2n)."""
+    transition, success, _ = problem.channel.chain()
+    closed, n, p = problem.closed_loop, problem.dimension, success[:, None, None]
+    unheard = scipy.linalg.block_diag(closed, problem.state_matrix)
+    heard = np.block([[closed, closed], [np.zeros((n, 2 * n))]])
+    weights, costs = np.tile(np.eye(n), (len(success), 2, 2)), []
+    for _ in range(lags):
+        mixed = np.einsum("st,tab->sab", transition, weights)
+        without, with_packet = unheard.T @ mixed @ unheard, heard.T @ mixed @ heard
+        costs.append(p * (without - with_packet))
+        weights = send_prob * p * with_packet + (1 - send_prob * p) * without
+    return np.array(costs)
 
 
 def run_python(*arguments, **options):

@@ -29,8 +29,18 @@ def test_the_default_benchmark(tmp_path):
     assert f"{stored['lower_bound']:.4f}" in rows["(lower"]
     for entry in stored["entries"]:
         assert f"{entry['transmission_fraction']['mean']:.4f} ±" in rows[entry["policy"]]
-        assert entry["verdict"] in rows[entry["policy"]]
+        assert rows[entry["policy"]].split()[-2:] == [entry["verdict"], entry["basis"]]
     assert (tmp_path / "results" / "moments.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_infeasible_benchmark_says_so_first_and_each_reason_once():
+    scalar_problem(bound=1.7).save("hard.toml")
+    lines = run("benchmark hard.toml --episodes 200").stdout.splitlines()
+    assert "is infeasible" in lines[0]
+    assert lines[1].startswith("  Proof: ")
+    assert any("bound = " in line for line in lines[2:5])
+    (shared,) = (line for line in lines if "not even always" in line)
+    assert "threshold, age" in shared
 
 
 def test_evaluate_prints_what_the_function_returns():

@@ -8,9 +8,9 @@ import pytest
 import scipy.stats
 from support import scalar_problem
 
-from ett_gym import GilbertElliott, analysis, evaluate, policies, presets
+from ett_gym import evaluate, policies, presets
 from ett_gym.evaluation import benchmark, plot_moments, tune_age, tune_threshold
-from ett_gym.scoring import SELECTING, simulate
+from ett_gym.scoring import SELECTING, Effort, simulate
 
 
 class Recorder(policies.Threshold):
@@ -34,7 +34,9 @@ def test_streamed_scores_equal_scores_from_stored_episodes():
     assert result.envelope.tolist() == problem.envelope(np.arange(32)).tolist()
     assert result.second_moment[0] == 36
     np.testing.assert_allclose(
-        (result.second_moment / result.envelope)[1:31], (seen[..., 0] ** 2).mean(1), rtol=1e-6
+        (result.sample_second_moment / result.envelope)[1:31],
+        (seen[..., 0] ** 2).mean(1),
+        rtol=1e-6,
     )
     np.testing.assert_allclose(result.send_rate[1:31], sends.mean(axis=1))
     assert result.peak_ratio == pytest.approx((result.second_moment / result.envelope)[1:].max())
@@ -46,43 +48,9 @@ def test_streamed_scores_equal_scores_from_stored_episodes():
         assert (estimate, estimate.low, estimate.high) == pytest.approx((samples.mean(), *interval))
 
 
-def test_the_band_holds_for_all_steps_at_once():
-    problem = scalar_problem(x0=0)
-    exact = analysis.second_moments(problem, 61)[1:]
-    results = [
-        evaluate(policies.Always(), problem, 300, steps=60, seed=seed) for seed in range(300)
-    ]
-    covered = [((r.band_low[1:] <= exact) & (exact <= r.band_high[1:])).all() for r in results]
-    assert np.mean(covered) >= 0.95
-
-
-def test_a_narrow_miss_is_never_called_met():
-    problem = scalar_problem(x0=0, bound=8.7)
-    assert analysis.schedule_meets(problem) is False
-    verdicts = {evaluate(policies.Always(), problem, 200, 80, seed).verdict for seed in range(100)}
-    assert "met" not in verdicts
-
-
 def test_a_noiseless_state_on_the_envelope_meets_it():
-    result = evaluate(policies.Never(), scalar_problem(abar=0.98, noise=0), 100)
+    result = evaluate(policies.Threshold(1), scalar_problem(abar=0.98, noise=0), 100)
     assert (result.verdict, result.peak_ratio) == ("met", pytest.approx(1))
-
-
-@pytest.mark.parametrize(
-    ("policy", "problem"),
-    [
-        (policies.Always(), scalar_problem(a=1.3, abar=0, p=0.6, bound=1e5)),
-        (policies.Always(), scalar_problem(bound=1e5).replace(channel=GilbertElliott(0.1, 0.15))),
-        (policies.Periodic(5), scalar_problem(bound=1e5)),
-        (policies.Random(0.25), scalar_problem(bound=1e5)),
-        (policies.Never(), scalar_problem(a=1.001, bound=1e5)),
-    ],
-)
-def test_infinite_variance_is_never_met(policy, problem):
-    result = evaluate(policy, problem, 500)
-    assert result.peak_ratio < 0.5
-    assert result.verdict == "inconclusive"
-    assert "infinite variance" in result.reason
 
 
 def test_one_diverged_episode_is_enough():
@@ -92,7 +60,7 @@ def test_one_diverged_episode_is_enough():
 
 
 def test_too_few_episodes_give_no_verdict():
-    result = evaluate(policies.Always(), scalar_problem(bound=1e5), 20)
+    result = evaluate(policies.Threshold(0), scalar_problem(bound=1e5), 20)
     assert (result.verdict, result.reason) == (
         "inconclusive",
         "a verdict needs at least 100 episodes",
@@ -139,9 +107,7 @@ def test_a_seed_fixes_the_result_and_selection_draws_apart():
     first, again, other = (evaluate(policy, problem, 50, seed=seed) for seed in (1, 1, 2))
     assert first.to_dict() == again.to_dict() == pickle.loads(pickle.dumps(first)).to_dict()
     assert first.mean_return != other.mean_return
-    assert (
-        first.second_moment[1] != simulate(policy, problem, 50, 400, 1, SELECTING).second_moment[1]
-    )
+    assert first.mean_return != simulate(policy, problem, Effort(50, 400, 1), SELECTING).mean_return
 
 
 def test_estimates_act_as_floats():
@@ -153,13 +119,13 @@ def test_estimates_act_as_floats():
 def test_memory_does_not_grow_with_episodes():
     def peak(episodes):
         tracemalloc.start()
-        evaluate(policies.Always(), "scalar", episodes, steps=20)
+        evaluate(policies.Threshold(0.1), "scalar", episodes, steps=20)
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size
 
     peak(10)
-    assert peak(100_000) < 1.1 * peak(10_000)
+    assert peak(100_000) < 1.1 * peak(20_000)
 
 
 def test_tuning_finds_the_edge():

@@ -34,7 +34,7 @@ PUBLIC = {
     ".analysis": """Condition OpenLoopShape Remedy Report base_bound check critical_bound
         horizon_margin limit_second_moment longest_period lookahead lookahead_bound max_horizon
         max_period open_loop_performance open_loop_shape paper_conditions period_margin
-        reception_performance schedule_meets second_moments standing_assumptions
+        reception_performance run_length schedule_meets second_moments standing_assumptions
         transmission_bound transmission_lower_bound""",
     ".policies": """AgeOfInformation Always EventTriggered ExactLookahead Network Never Optimal
         Periodic Policy Random Threshold load pretrained""",

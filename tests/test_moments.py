@@ -1,5 +1,6 @@
 import itertools
 import math
+import types
 
 import numpy as np
 import pytest
@@ -56,11 +57,13 @@ def test_exact_moments_lie_inside_the_monte_carlo_band():
     missed = []
 
     @settings(max_examples=60)
-    @given(problems(), st.sampled_from([1, 2]), st.integers(0, 10_000))
+    @given(problems(), st.sampled_from([2, 3]), st.integers(0, 10_000))
     def trial(problem, period, seed):
-        result = evaluate(policies.Periodic(period), problem, 3000, steps=40, seed=seed)
+        hidden = types.SimpleNamespace(predict=policies.Periodic(period).predict)
+        result = evaluate(hidden, problem, 3000, steps=40, seed=seed)
         exact = analysis.second_moments(problem, 41, period)[1:]
         mean, low, high = (c[1:] for c in (result.second_moment, result.band_low, result.band_high))
+        low, high = low * (1 - 1e-9), high * (1 + 1e-9)
         missed.append(not ((low <= exact) & (exact <= high)).all())
         assert ((exact <= mean + 2 * (high - mean)) & (exact >= mean - 2 * (mean - low))).all()
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from ett_gym import GilbertElliott, Problem, policies, presets
+from ett_gym import GilbertElliott, Problem, analysis, policies, presets
 from ett_gym.evaluation import sweep
 from ett_gym.training import train
 
@@ -50,3 +50,17 @@ def test_a_checkpoint_resumes(stored):
     options = {"episodes": 100, "resume": True, "progress": lambda *report: reports.append(report)}
     assert len(train("scalar", "dqn", out=stored / "run", **options).curve) == 3
     assert reports == [(76_800, 76_800)]
+
+
+def test_a_half_finished_sweep_of_a_slow_problem_keeps_its_400_steps(stored):
+    result = sweep(stored / "slow-study.toml", stored / "slow-sweep", workers=1)
+    assert (result.computed, [row["steps"] for row in result.rows]) == (1, [None, 400])
+    fresh = sweep(stored / "slow-study.toml", stored / "fresh", workers=1)
+    assert fresh.rows[0]["steps"] == analysis.run_length(stored / "slow.toml") > 400
+
+
+def test_a_half_finished_run_on_a_slow_problem_keeps_its_400_steps(stored):
+    result = train(stored / "slow.toml", out=stored / "slow-run", episodes=100, resume=True)
+    assert (len(result.curve), result.evaluation.steps) == (2, 400)
+    fresh = train(stored / "slow.toml", steps=1, episodes=100)
+    assert fresh.evaluation.steps == analysis.run_length(stored / "slow.toml")

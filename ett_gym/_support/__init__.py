@@ -1,6 +1,6 @@
 """Input checks, files, figures and compilation. Nothing here is about control."""
 
-from ett_gym._support import checks, figures, files
+from ett_gym._support import checks, figures, files, threads
 from ett_gym._support._compile import compiled
 from ett_gym._support._linalg import spectral_radius
 from ett_gym._support._versions import VERSION, versions
@@ -8,6 +8,7 @@ from ett_gym._support.checks import Array
 from ett_gym._support.defaults import (
     EPISODES,
     HINGE_CAP,
+    MAX_STEPS,
     SATURATION,
     STEPS,
     TRANSMIT_COST,
@@ -17,6 +18,7 @@ from ett_gym._support.defaults import (
 __all__ = [
     "EPISODES",
     "HINGE_CAP",
+    "MAX_STEPS",
     "SATURATION",
     "STEPS",
     "TRANSMIT_COST",
@@ -28,5 +30,6 @@ __all__ = [
     "figures",
     "files",
     "spectral_radius",
+    "threads",
     "versions",
 ]

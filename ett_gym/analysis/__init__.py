@@ -5,7 +5,8 @@ stabilization of linear systems under packet drops*. Its formulas take p as the 
 success, and for a vector plant a = ‖A‖₂, ā = ‖Ā‖₂ and M = tr Σ.
 """
 
-from ett_gym.analysis._check import Remedy, Report, check
+from ett_gym.analysis._belief import LinkFilter as LinkFilter
+from ett_gym.analysis._check import Remedy, Report, check, feasibility as feasibility
 from ett_gym.analysis._dual import transmission_lower_bound
 from ett_gym.analysis._grid import Grid as Grid, knows_last_drop as knows_last_drop
 from ett_gym.analysis._lookahead import (
@@ -15,11 +16,15 @@ from ett_gym.analysis._lookahead import (
     reception_performance,
 )
 from ett_gym.analysis._moments import (
+    ALWAYS as ALWAYS,
+    NEVER as NEVER,
     ROUNDING as ROUNDING,
     Schedule as Schedule,
     limit_second_moment,
     longest_period,
     schedule_meets,
+    schedule_moments as schedule_moments,
+    schedule_outcome as schedule_outcome,
     second_moments,
 )
 from ett_gym.analysis._paper import (
@@ -37,6 +42,8 @@ from ett_gym.analysis._paper import (
     standing_assumptions,
     transmission_bound,
 )
+from ett_gym.analysis._proofs import infeasibility_proofs as infeasibility_proofs
+from ett_gym.analysis._run_length import needed_steps as needed_steps, run_length
 
 __all__ = [
     "Condition",
@@ -58,6 +65,7 @@ __all__ = [
     "paper_conditions",
     "period_margin",
     "reception_performance",
+    "run_length",
     "schedule_meets",
     "second_moments",
     "standing_assumptions",

@@ -2,9 +2,10 @@
 
 import dataclasses
 import decimal
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from ett_gym import presets
 from ett_gym._support import checks, files
@@ -112,32 +113,34 @@ def _schedule_name(period: int | None) -> str:
     )
 
 
-def _feasibility(problem: Problem) -> dict[str, Any]:
-    necessary = _proofs.necessary_conditions(problem)
-    meets, detail = _moments.schedule_outcome(problem, 1)
-    found: dict[str, Any] = {
-        "conditions": (*necessary, Condition("always transmitting is enough", bool(meets), detail)),
-        "witness": None,
-        "witness_period": None,
-        "remedy": None,
-    }
-    proofs = tuple(f"Proof: {condition.detail}." for condition in necessary if not condition.holds)
-    for period in () if proofs else (None, *range(_moments.LONGEST_PERIOD, 0, -1)):
-        meets, detail = _moments.schedule_outcome(problem, period)
+class Feasibility(NamedTuple):
+    verdict: Literal["feasible", "infeasible", "unknown"]
+    reasons: tuple[str, ...]
+    period: int | None = None
+    """The witness's, unless it never transmits."""
+
+
+@functools.lru_cache(maxsize=8)
+def feasibility(problem: Problem) -> Feasibility:
+    """The checker's first answer, without its conditions and remedies."""
+    if proofs := _proofs.infeasibility_proofs(problem):
+        return Feasibility("infeasible", tuple(f"Proof: {proof}." for proof in proofs))
+    for period in (None, *range(_moments.LONGEST_PERIOD, 0, -1)):
+        meets, detail = _moments.schedule_outcome(problem, _moments.periodic(period))
         if meets:
-            name = _schedule_name(period)
-            reasons = (f"Witness: {name}. Its exact {detail}.",)
-            witness = {"witness": name, "witness_period": period}
-            return found | witness | {"verdict": "feasible", "reasons": reasons}
+            reason = f"Witness: {_schedule_name(period)}. Its exact {detail}."
+            return Feasibility("feasible", (reason,), period)
     doubt = (
         f"No schedule with a period up to {_moments.LONGEST_PERIOD} is a witness, and no proof "
         "applies. A policy that sends selectively may still meet the objective."
     )
-    return found | {
-        "verdict": "infeasible" if proofs else "unknown",
-        "reasons": proofs or (doubt,),
-        "remedy": _remedy(problem, lambda changed: bool(_moments.schedule_meets(changed))),
-    }
+    return Feasibility("unknown", (doubt,))
+
+
+def _conditions(problem: Problem) -> tuple[Condition, ...]:
+    meets, detail = _moments.schedule_outcome(problem, _moments.ALWAYS)
+    enough = Condition("always transmitting is enough", bool(meets), detail)
+    return (*_proofs.necessary_conditions(problem), enough)
 
 
 def check(problem: presets.ProblemLike, horizon: int = 1) -> Report:
@@ -168,8 +171,15 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Report:
     conditions = tuple(_paper.paper_conditions(problem, horizon))
     holds = all(condition.holds for condition in conditions)
     applies = all(condition.holds for condition in _paper.standing_assumptions(problem))
+    verdict, reasons, period = feasibility(problem)
+    feasible = verdict == "feasible"
     return Report(
-        **_feasibility(problem),
+        verdict=verdict,
+        reasons=reasons,
+        witness=_schedule_name(period) if feasible else None,
+        witness_period=period,
+        conditions=_conditions(problem),
+        remedy=None if feasible else _remedy(problem, lambda p: bool(_moments.schedule_meets(p))),
         horizon=horizon,
         paper_conditions_hold=holds,
         paper_conditions=conditions,

@@ -6,6 +6,7 @@ follows a linear recursion that keeps matrices positive semi-definite and starts
 each phase of the period it rises to its limit. That is what lets a finite check cover every k.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -14,7 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ett_gym._support import Array, checks
-from ett_gym.problem import Problem, burst_growth, error_radius, noisy_states
+from ett_gym.analysis._series import carry, lyapunov, series
+from ett_gym.problem import (
+    Problem,
+    burst_growth,
+    driven_radius,
+    error_dynamics,
+    loss_rate,
+)
 
 ROUNDING = 1e-9
 """Relative differences below this decide nothing."""
@@ -31,6 +39,9 @@ class Schedule(NamedTuple):
     send_prob: float = 1.0
 
 
+ALWAYS, NEVER = Schedule(), Schedule(send_prob=0.0)
+
+
 class Shares(NamedTuple):
     """The noise's share of E‖x‖², in the estimate and in the error."""
 
@@ -41,12 +52,10 @@ class Shares(NamedTuple):
 class _Recursion:
     """Moves the covariance of x̂, and that of e in each of the link's states, by one step."""
 
-    def __init__(self, problem: Problem) -> None:
-        reached = noisy_states(problem)
-        # The error never enters the other states, whose modes must not spoil the limit.
-        self.plant = problem.state_matrix * np.outer(reached, reached)
-        self.closed_loop = problem.closed_loop
-        self.transition, self.success, stationary = problem.channel.chain()
+    def __init__(self, problem: Problem, send_prob: float) -> None:
+        self.plant, self.closed_loop = error_dynamics(problem), problem.closed_loop
+        self.transition, success, stationary = problem.channel.chain()
+        self.success = send_prob * success
         self.noise = stationary[:, None, None] * problem.noise_cov
         self.zero = np.zeros_like(self.plant), np.zeros_like(self.noise)
 
@@ -56,7 +65,7 @@ class _Recursion:
             estimate, errors = estimate + delivered.sum(axis=0), errors - delivered
         return (
             self.closed_loop @ estimate @ self.closed_loop.T,
-            _carry(self.transition, self.plant, errors) + self.noise,
+            carry(self.transition, self.plant, errors) + self.noise,
         )
 
     def cycle(self, estimate: Array, errors: Array, period: int) -> Iterator[tuple[Array, Array]]:
@@ -66,66 +75,36 @@ class _Recursion:
             yield estimate, errors
 
 
-def _carry(weights: Array, plant: Array, errors: Array) -> Array:
-    return np.einsum("ij,ikl->jkl", weights, plant @ errors @ plant.T)
-
-
 def _shares(estimate: Array, errors: Array) -> Shares:
     return Shares(float(estimate.trace()), float(errors.sum(axis=0).trace()))
 
 
-def noise_shares(problem: Problem, period: int | None) -> Iterator[Shares]:
+def noise_shares(problem: Problem, schedule: Schedule) -> Iterator[Shares]:
     """The shares at k = 0, 1, …. They are inf from the step at which they overflow."""
-    recursion = _Recursion(problem)
+    recursion = _Recursion(problem, schedule.send_prob)
     covariances = recursion.zero
     for k in itertools.count():
         if not math.isfinite(sum(shares := _shares(*covariances))):
             break
         yield shares
         with np.errstate(over="ignore", invalid="ignore"):
-            covariances = recursion.step(*covariances, period is not None and k % period == 0)
+            covariances = recursion.step(*covariances, k % schedule.period == 0)
     yield from itertools.repeat(Shares(math.inf, math.inf))
 
 
-def _series(weights: Array, plant: Array, first: Array) -> Array:
-    """The sum of ``first`` carried 0, 1, 2, … times. Each pass doubles the number of terms.
-
-    SciPy solves one Lyapunov equation, but a bursty link couples one for each of its states.
-    """
-    total = first
-    for _ in range(100):
-        if not ((size := np.abs(plant).max()) and weights.any()):
-            return total
-        plant, weights = plant / size, weights * size**2
-        total = total + _carry(weights, plant, total)
-        if np.abs(weights).max() * len(plant) ** 2 < 1e-17:
-            return total
-        plant, weights = plant @ plant, weights @ weights
-    return np.full_like(total, np.inf)
-
-
-def _lyapunov(plant: Array, first: Array) -> Array:
-    return _series(np.ones((1, 1)), plant, first[None])[0]
-
-
-def limit_shares(problem: Problem, period: int | None) -> list[Shares]:
+def limit_shares(problem: Problem, schedule: Schedule) -> list[Shares]:
     """The limit of the shares at each phase of the period."""
     unbounded = [Shares(math.inf, math.inf)]
-    recursion = _Recursion(problem)
+    if burst_growth(problem, 2, *schedule) >= 1:
+        return unbounded
+    recursion, period = _Recursion(problem, schedule.send_prob), schedule.period
     with np.errstate(over="ignore", invalid="ignore"):
-        if period is None:
-            if error_radius(problem) >= 1:
-                return unbounded
-            errors = _lyapunov(recursion.plant, problem.noise_cov)[None]
-            return [_shares(recursion.zero[0], errors)]
-        if burst_growth(problem, 2, period) >= 1:
-            return unbounded
         power = np.linalg.matrix_power
         lost = (1 - recursion.success)[:, None] * power(recursion.transition, period)
         *_, (_, fresh) = recursion.cycle(*recursion.zero, period)
-        errors = _series(lost, power(recursion.plant, period), fresh)
+        errors = series(lost, power(recursion.plant, period), fresh)
         *_, (learned, _) = recursion.cycle(recursion.zero[0], errors, period)
-        estimate = _lyapunov(power(recursion.closed_loop, period), learned)
+        estimate = lyapunov(power(recursion.closed_loop, period), learned)
         shares = [
             _shares(*covariances) for covariances in recursion.cycle(estimate, errors, period)
         ]
@@ -150,8 +129,18 @@ def mean_shares(problem: Problem, count: int) -> Array:
     return np.concatenate([(block**2).sum(axis=1) for block in blocks])[:count]
 
 
-def _checked(period: int | None) -> int | None:
-    return None if period is None else checks.integer("period", period)
+def periodic(period: int | None) -> Schedule:
+    """The schedule that the public functions' ``period`` stands for."""
+    return NEVER if period is None else Schedule(checks.integer("period", period))
+
+
+@functools.lru_cache(maxsize=8)
+def schedule_moments(problem: Problem, steps: int, schedule: Schedule) -> Array:
+    """E‖x_k‖² for k = 0 … ``steps``, as a read-only array."""
+    shares = itertools.islice(noise_shares(problem, schedule), steps + 1)
+    moments = mean_shares(problem, steps + 1) + np.array(list(shares)).sum(axis=1)
+    moments.flags.writeable = False
+    return moments
 
 
 def second_moments(problem: Problem, steps: int, period: int | None = 1) -> Array:
@@ -160,9 +149,7 @@ def second_moments(problem: Problem, steps: int, period: int | None = 1) -> Arra
     ``period=1`` always transmits and ``period=None`` never does. Bursts count in full, and the
     noise law matters only through its covariance.
     """
-    count = checks.integer("steps", steps, 0) + 1
-    shares = itertools.islice(noise_shares(problem, _checked(period)), count)
-    return mean_shares(problem, count) + np.array(list(shares)).sum(axis=1)
+    return schedule_moments(problem, checks.integer("steps", steps, 0), periodic(period)).copy()
 
 
 def limit_second_moment(problem: Problem, period: int | None = 1) -> float:
@@ -176,7 +163,7 @@ def limit_second_moment(problem: Problem, period: int | None = 1) -> float:
     >>> round(limit_second_moment(presets.scalar()), 4)
     8.7714
     """
-    return max(sum(shares) for shares in limit_shares(problem, _checked(period)))
+    return max(sum(shares) for shares in limit_shares(problem, periodic(period)))
 
 
 def step_budget(problem: Problem) -> int:
@@ -184,30 +171,47 @@ def step_budget(problem: Problem) -> int:
     return max(1000, min(50_000, int(3e9 / problem.dimension**3)))
 
 
-def schedule_outcome(problem: Problem, period: int | None) -> tuple[bool | None, str]:
+def later_means(problem: Problem) -> Iterator[tuple[Array, float]]:
+    """‖Ā^k x_0‖² in blocks, each with a bound on all the values after it."""
+    # x'Px is the sum of all later ‖Ā^j x‖², and so bounds each of them.
+    remainder = lyapunov(problem.closed_loop.T, np.eye(problem.dimension))
+    for block in mean_path(problem):
+        yield (block**2).sum(axis=1), float(block[-1] @ remainder @ block[-1])
+
+
+def _first_excess(problem: Problem, schedule: Schedule, last: int) -> str | None:
+    room, means = problem.envelope(np.arange(last + 1)), mean_shares(problem, last + 1)
+    for k, shares in zip(range(last + 1), noise_shares(problem, schedule), strict=False):
+        if k and (moment := means[k] + sum(shares)) > room[k] * (1 + ROUNDING):
+            return f"E‖x‖² is {moment:.6g} at k = {k}, above the envelope's {room[k]:.6g}"
+    return None
+
+
+@functools.lru_cache(maxsize=64)
+def schedule_outcome(problem: Problem, schedule: Schedule) -> tuple[bool | None, str]:
     """Whether the schedule meets the objective for every k (None if undecided), and why."""
-    limit, bound = limit_second_moment(problem, period), problem.bound
+    limit, bound = max(map(sum, limit_shares(problem, schedule))), problem.bound
+    budget, doubtful, settled = step_budget(problem), 0, False
+    if math.isinf(limit):
+        if driven_radius(problem) ** 2 * loss_rate(problem.channel, *schedule) >= 1:
+            return False, "E‖x‖² grows without limit"
+        if excess := _first_excess(problem, schedule, budget // 10):
+            return False, excess
+        return None, "the noise may just miss a mode that would grow without limit"
     if limit > bound * (1 + ROUNDING):
         return False, f"E‖x‖² tends to {limit:.6g}, above B = {bound:.6g}"
 
-    # x'Px is the sum of all later ‖Ā^j x‖², and so bounds each of them.
-    remainder = _lyapunov(problem.closed_loop.T, np.eye(problem.dimension))
-    budget, doubtful, settled = step_budget(problem), 0, False
-    for index, block in enumerate(itertools.islice(mean_path(problem), budget // 4)):
+    for index, (means, rest) in enumerate(itertools.islice(later_means(problem), budget // 4)):
         times = index * _BLOCK + np.arange(_BLOCK)
-        over = (block**2).sum(axis=1) + limit > problem.envelope(times) * (1 + ROUNDING)
+        over = means + limit > problem.envelope(times) * (1 + ROUNDING)
         doubtful = int(times[over].max(initial=doubtful))
-        settled = block[-1] @ remainder @ block[-1] + limit <= bound * (1 + ROUNDING)
+        settled = rest + limit <= bound * (1 + ROUNDING)
         if settled or doubtful > budget:
             break
 
     # Past the last doubtful step, the limit in place of N_k already fits under the envelope.
-    last = min(doubtful, budget)
-    room = problem.envelope(np.arange(last + 1))
-    means = mean_shares(problem, last + 1)
-    for k, shares in zip(range(last + 1), noise_shares(problem, period), strict=False):
-        if k and (moment := means[k] + sum(shares)) > room[k] * (1 + ROUNDING):
-            return False, f"E‖x‖² is {moment:.6g} at k = {k}, above the envelope's {room[k]:.6g}"
+    if excess := _first_excess(problem, schedule, min(doubtful, budget)):
+        return False, excess
     if not settled or doubtful > budget:
         return None, "the transient is too slow to follow to its end"
     return (
@@ -222,7 +226,7 @@ def schedule_meets(problem: Problem, period: int | None = 1) -> bool | None:
     The limit and a bound on what is left of the transient cover all k, not only a prefix. The
     answer is None in the rare case of a transient too slow to follow to its end.
     """
-    return schedule_outcome(problem, _checked(period))[0]
+    return schedule_outcome(problem, periodic(period))[0]
 
 
 def longest_period(problem: Problem) -> int | None:

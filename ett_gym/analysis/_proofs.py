@@ -5,16 +5,17 @@ that came before, and no policy can get it to the controller. Its share of E‖x
 share under always-transmit, called the noise floor here.
 """
 
+import functools
 import itertools
 import math
 
 import numpy as np
 
 from ett_gym.analysis import _moments
-from ett_gym.analysis._moments import ROUNDING
+from ett_gym.analysis._moments import ALWAYS, ROUNDING
 from ett_gym.analysis._paper import Condition
 from ett_gym.analysis._symbols import Symbols
-from ett_gym.problem import Problem, burst_growth, loss_rate, noisy_states
+from ett_gym.problem import Problem, burst_growth, driven_radius, loss_rate
 
 _TRANSIENT_STEPS = 1000
 
@@ -25,10 +26,18 @@ def necessary_conditions(problem: Problem) -> list[Condition]:
     if conditions[0].holds:
         conditions += [_floor_is_below_bound(problem), _no_forced_overshoot(problem)]
     if not (problem.noise_cov.any() and (problem.input_matrix @ problem.gain).any()):
-        meets, detail = _moments.schedule_outcome(problem, 1)
+        meets, detail = _moments.schedule_outcome(problem, ALWAYS)
         detail = f"with no noise or no feedback, every policy has the same moments: {detail}"
         conditions.append(Condition("the one possible outcome fits", meets is not False, detail))
     return conditions
+
+
+@functools.lru_cache(maxsize=8)
+def infeasibility_proofs(problem: Problem) -> tuple[str, ...]:
+    """Why no policy can meet the objective. Empty if no proof applies."""
+    if _moments.schedule_outcome(problem, ALWAYS)[0]:
+        return ()
+    return tuple(each.detail for each in necessary_conditions(problem) if not each.holds)
 
 
 def _channel_is_reliable_enough(problem: Problem) -> Condition:
@@ -37,12 +46,7 @@ def _channel_is_reliable_enough(problem: Problem) -> Condition:
     detail = f"ρ(A)² × loss rate = {growth:.6g} on the states that the noise reaches"
     if growth < 1:
         return Condition(name, True, detail)
-    reached = np.ix_(*[noisy_states(problem)] * 2)
-    noise = problem.noise_cov[reached]
-    values, left_vectors = np.linalg.eig(problem.state_matrix[reached].T)
-    excitation = np.einsum("ij,ij->j", left_vectors.conj(), noise @ left_vectors).real
-    excited = excitation > ROUNDING * np.trace(noise)
-    fastest = np.abs(values[excited]).max(initial=0.0)
+    fastest = driven_radius(problem)
     if (proved := fastest**2 * loss_rate(problem.channel)) >= 1:
         return Condition(
             name,
@@ -54,13 +58,13 @@ def _channel_is_reliable_enough(problem: Problem) -> Condition:
 
 
 def _floor_is_below_bound(problem: Problem) -> Condition:
-    floor = _moments.limit_shares(problem, 1)[0].error
+    floor = _moments.limit_shares(problem, ALWAYS)[0].error
     if math.isinf(floor):
         # The noise may miss the fastest mode. The floor only rises, so any of its values is a
         # lower bound; stop before that mode can amplify rounding errors into the answer.
         size = Symbols.of(problem).a
         steps = 1 + int(math.log(1e4) / math.log(max(size**2, 1.01)))
-        floor = next(itertools.islice(_moments.noise_shares(problem, 1), steps, None)).error
+        floor = next(itertools.islice(_moments.noise_shares(problem, ALWAYS), steps, None)).error
     return Condition(
         "the noise floor is below the bound",
         floor <= problem.bound * (1 + ROUNDING),
@@ -77,7 +81,7 @@ def _no_forced_overshoot(problem: Problem) -> Condition:
     name = "no overshoot is forced"
     s = Symbols.of(problem)
     means = np.sqrt(_moments.mean_shares(problem, _TRANSIENT_STEPS))
-    floors = itertools.islice(_moments.noise_shares(problem, 1), 1, _TRANSIENT_STEPS)
+    floors = itertools.islice(_moments.noise_shares(problem, ALWAYS), 1, _TRANSIENT_STEPS)
     pull, first = 0.0, ""
     for k, shares in enumerate(floors, start=1):
         if k > 1 and pull >= means[k:].max():

@@ -9,7 +9,7 @@ import typer
 import typer.core
 
 from ett_gym import presets
-from ett_gym._support import EPISODES, STEPS, VERSION
+from ett_gym._support import EPISODES, VERSION
 from ett_gym.cli import _output
 
 app = typer.Typer(
@@ -42,7 +42,16 @@ _Model = Annotated[
     typer.Option(help="Build the policy for this other problem, to see what a wrong model costs."),
 ]
 _Episodes = Annotated[int, typer.Option(help="Episodes to simulate.")]
-_Steps = Annotated[int, typer.Option(help="Decisions in each episode.")]
+_Steps = Annotated[
+    int | None,
+    typer.Option(
+        help="Decisions in each episode. [default: enough for the problem, 400 to 10,000]"
+    ),
+]
+_TableEpisodes = Annotated[
+    int | None,
+    typer.Option(help="Episodes to simulate. [default: 20,000; fewer for a slow or large plant]"),
+]
 _Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
 _Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 
@@ -65,10 +74,6 @@ def _options(
     """Only declares the options that come before a command."""
 
 
-def _title(problem: str, episodes: int, steps: int, seed: int) -> str:
-    return f"{problem}: {episodes:,} episodes of {steps:,} steps, seed {seed}"
-
-
 @app.command(cls=_ListsPolicies)
 def benchmark(
     problem: _Problem = "scalar",
@@ -76,8 +81,8 @@ def benchmark(
         list[str] | None, typer.Option(help=f"Score only these; repeat for several. {_POLICY_HELP}")
     ] = None,
     model: _Model = None,
-    episodes: _Episodes = EPISODES,
-    steps: _Steps = STEPS,
+    episodes: _TableEpisodes = None,
+    steps: _Steps = None,
     seed: _Seed = 0,
     out: Annotated[
         Path | None, typer.Option(help="Also write benchmark.json and moments.png in this folder.")
@@ -97,7 +102,7 @@ def benchmark(
     if as_json:
         _output.print_json(result)
     else:
-        _output.print_benchmark(_title(problem, episodes, steps, seed), result)
+        _output.print_benchmark(problem, result)
     if out is not None:
         with _output.running("Drawing"):
             result.save(out)
@@ -107,19 +112,19 @@ def benchmark(
 def check(
     problem: _Problem = "scalar",
     horizon: Annotated[int, typer.Option(help="The look-ahead horizon D of the paper's rule.")] = 1,
-    episodes: _Episodes = EPISODES,
-    steps: _Steps = STEPS,
+    episodes: _TableEpisodes = None,
+    steps: _Steps = None,
     seed: _Seed = 0,
     as_json: _Json = False,
 ) -> None:
     """Ask whether any policy can meet the objective. Exit status 0 means feasible, 1 otherwise."""
-    with _output.running("Checking"):
+    with _output.running("Checking") as progress:
         from ett_gym import analysis, evaluation
 
         resolved = presets.resolve(problem)
         report = analysis.check(resolved, horizon)
         rule = {"paper": f"paper:{horizon}"}
-        simulated = evaluation.benchmark(resolved, rule, episodes, steps, seed)
+        simulated = evaluation.benchmark(resolved, rule, episodes, steps, seed, progress=progress)
     result = simulated.entries[0].result if simulated.entries else None
     if as_json:
         extra = {"paper_rule": result, "paper_rule_skipped": simulated.skipped.get("paper")}
@@ -128,7 +133,7 @@ def check(
         print(f"{report}\n\nThe paper's rule cannot be simulated: {simulated.skipped['paper']}")
     else:
         print(f"{report}\n\nDoes the paper's rule meet the objective? {result.verdict}")
-        print(f"  In {episodes:,} simulated episodes, {result.reason}.")
+        print(f"  In {result.episodes:,} simulated episodes, {result.reason}.")
         sent, peak = result.transmission_fraction, result.peak_ratio
         print(f"  fraction sent {sent:.4f}, peak ratio {peak:.4g}")
     raise typer.Exit(0 if report.verdict == "feasible" else 1)
@@ -140,7 +145,7 @@ def evaluate(
     policy: Annotated[str, typer.Option(help=_POLICY_HELP)] = "paper",
     model: _Model = None,
     episodes: _Episodes = EPISODES,
-    steps: _Steps = STEPS,
+    steps: _Steps = None,
     seed: _Seed = 0,
     as_json: _Json = False,
 ) -> None:
@@ -149,13 +154,14 @@ def evaluate(
         from ett_gym.evaluation import Entry, checked_model, describe, evaluate, make_policy
 
         resolved = presets.resolve(problem)
-        built = make_policy(policy, checked_model(resolved, model), episodes, steps, seed)
+        believed = checked_model(resolved, model)
+        built = make_policy(policy, believed, episodes, steps, seed, progress=progress)
         result = evaluate(built, resolved, episodes, steps, seed, progress=progress)
     name = describe(policy, built)
     if as_json:
         _output.print_json({"policy": name, **result.to_dict()})
     else:
-        _output.print_scores(_title(problem, episodes, steps, seed), [Entry(name, result)])
+        _output.print_scores(problem, [Entry(name, result)])
         print(f"\n{result.verdict}: {result.reason}.")
 
 
@@ -205,8 +211,8 @@ def train(
     if as_json:
         _output.print_json({**result.to_dict(), "out": folder})
     else:
-        title = f"{_title(problem, episodes, STEPS, seed)}, not used in training"
-        _output.print_scores(title, [evaluation.Entry(algo, result.evaluation)])
+        entry = evaluation.Entry(algo, result.evaluation)
+        _output.print_scores(f"{problem}, on episodes not used in training", [entry])
         print(
             f"\n{result.summary}\nThe policy is {folder / 'policy.npz'}, beside its learning curve."
         )

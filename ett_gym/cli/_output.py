@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,11 +48,17 @@ def print_json(value: Any) -> None:
 
 
 def print_scores(title: str, entries: Sequence["Entry"], lower_bound: float | None = None) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    if entries:
+        first = entries[0].result
+        title += f": {first.episodes:,} episodes of {first.steps:,} steps, seed {first.seed}"
+    console = Console(width=None if sys.stdout.isatty() else 200)
+    padding = (0, 0, 0, int(console.width >= 88))
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=padding)
     table.add_column("policy", overflow="fold")
-    for heading in ("fraction sent", "return", "peak ratio"):
+    for heading in ("fraction sent", "return", "peak"):
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("verdict", no_wrap=True)
+    table.add_column("basis", no_wrap=True)
     if lower_bound is not None:
         table.add_row("(lower bound)", f"{lower_bound:.4f}{'':9}", style="dim")
     for entry in entries:
@@ -64,21 +70,43 @@ def print_scores(title: str, entries: Sequence["Entry"], lower_bound: float | No
             f"{score:.1f} ± {score.half_width:.1f}",
             f"{peak:.3f}" if peak < 1000 else f"{peak:.1e}",
             Text(result.verdict, _COLOURS[result.verdict]),
+            result.basis,
         )
     print(f"{title}\n")
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    console.print(table)
+
+
+def _print_reasons(reasons: Mapping[str, str], singular: str, plural: str) -> None:
+    """Each reason once, after all the names that share it."""
+    sharing = collections.defaultdict(list)
+    for name, reason in reasons.items():
+        sharing[reason.rstrip(".")].append(name)
+    for reason, names in sharing.items():
+        print(f"{', '.join(names)} {singular if len(names) == 1 else plural}: {reason}.")
 
 
 def print_benchmark(title: str, result: "Benchmark") -> None:
+    if (report := result.infeasible) is not None:
+        print(f"{title} is infeasible: no policy can meet the objective.")
+        print(*(f"  {reason}" for reason in report.reasons), sep="\n")
+        print(f"  What would mend it: {report.remedy}\n")
     print_scores(title, result.entries, result.lower_bound)
-    print("\nPeak ratio: the largest E‖x‖² / envelope. Intervals and verdicts are at 95%.")
+    print(
+        "\nPeak: the largest E‖x‖² / envelope. Exact verdicts and proofs cover all steps.\n"
+        "Intervals and simulated verdicts are at 95%."
+    )
     if result.lower_bound is not None:
         print("Lower bound: no policy that meets the objective sends less.")
-    for entry in result.entries:
-        if entry.result.verdict == "inconclusive":
-            print(f"{entry.name} is inconclusive: {entry.result.reason}.")
-    for name, reason in result.skipped.items():
-        print(f"{name} is left out: {reason}")
+    results = {entry.name: entry.result for entry in result.entries}
+    doubtful = {name: r.reason for name, r in results.items() if r.verdict == "inconclusive"}
+    _print_reasons(doubtful, "is inconclusive", "are inconclusive")
+    short = {
+        name: r.reason.rpartition("; ")[2]
+        for name, r in results.items()
+        if r.verdict == "met" and "too short" in r.reason
+    }
+    _print_reasons(short, "is met so far", "are met so far")
+    _print_reasons(result.skipped, "is left out", "are left out")
 
 
 def print_sweep(result: "SweepResult", out: Path) -> None:

@@ -67,6 +67,7 @@ class Settings:
     """The attributes that every environment has."""
 
     _simulator: Simulator
+    max_episode_steps: Any
 
     transmit_cost = _Weight()
     violation_cost = _Weight()

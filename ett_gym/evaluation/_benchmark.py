@@ -1,17 +1,25 @@
 """Many policies on one problem, under the same noise and losses."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ett_gym import analysis, presets
-from ett_gym._support import EPISODES, STEPS, figures, files, versions
+from ett_gym._support import EPISODES, figures, files, threads, versions
 from ett_gym.evaluation import _plots
-from ett_gym.evaluation._catalog import Effort, Recipe, default_names, describe
+from ett_gym.evaluation._catalog import Context, Recipe, default_names, describe
 from ett_gym.policies import PolicyLike
 from ett_gym.problem import Problem
-from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate
+from ett_gym.scoring import Effort, Evaluation, Progress, checked_effort, evaluate
+
+_BUDGET = 5e7
+"""Episodes × steps × (n + 1) in each row, for a table of about a minute at most on two cores."""
+_LEAST_EPISODES = 500
+_LONGEST_BOUND = 2000
+"""The lower bound's dynamic programme takes too long beyond this many steps."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +32,10 @@ class Entry:
 
 @dataclasses.dataclass(frozen=True)
 class Benchmark:
-    """Scores in rank order: those that meet the objective first, and then by fraction sent."""
+    """Scores in rank order: those that meet the objective first, by fraction sent.
+
+    Those that violate it come last, the nearest miss first.
+    """
 
     problem: Problem
     entries: tuple[Entry, ...]
@@ -32,6 +43,8 @@ class Benchmark:
     """The policies that do not apply to the problem, each with the reason."""
     lower_bound: float | None
     """For a scalar plant, the fraction sent below which no policy meets the objective."""
+    infeasible: analysis.Report | None = None
+    """The checker's proof and remedy, if no policy can meet the objective."""
 
     def to_dict(self) -> dict[str, Any]:
         """The benchmark in JSON's types."""
@@ -40,6 +53,7 @@ class Benchmark:
             "version": 1,
             "versions": versions(),
             "problem": self.problem.to_dict(),
+            "infeasible": files.plain(self.infeasible),
             "lower_bound": self.lower_bound,
             "entries": [{"policy": entry.name, **entry.result.to_dict()} for entry in self.entries],
             "skipped": dict(self.skipped),
@@ -53,17 +67,52 @@ class Benchmark:
             figures.save_figure(figure, Path(folder, "moments.png"))
 
 
+def affordable_episodes(problem: Problem, steps: int | None) -> int:
+    """20,000, or fewer where a run of the default length is long or the plant is large."""
+    if steps is not None:
+        return EPISODES
+    share = _BUDGET / (analysis.run_length(problem) * (problem.dimension + 1))
+    return min(max(int(float(f"{share:.2g}")), _LEAST_EPISODES), EPISODES)
+
+
+def _row(
+    label: str,
+    recipe: Recipe,
+    named: bool,
+    problem: Problem,
+    model: Problem,
+    effort: Effort,
+    progress: Progress,
+) -> Entry | str:
+    """The entry, or the reason why the recipe does not apply."""
+    try:
+        policy = recipe.build(Context(model, effort, progress))
+    except ValueError as error:
+        return str(error)
+    result = evaluate(policy, problem, *effort, progress=progress)
+    return Entry(describe(label, policy) if named else label, result)
+
+
+def _rank(entry: Entry) -> tuple[int, float]:
+    result = entry.result
+    if result.verdict == "violated":
+        return 2, result.peak_ratio
+    return int(result.verdict != "met"), result.transmission_fraction
+
+
 def benchmark(
     problem: presets.ProblemLike = "scalar",
     policies: Sequence[str] | Mapping[str, str | PolicyLike] | None = None,
-    episodes: int = EPISODES,
-    steps: int = STEPS,
+    episodes: int | None = EPISODES,
+    steps: int | None = None,
     seed: int = 0,
     *,
     model: presets.ProblemLike | None = None,
     progress: Progress | None = None,
 ) -> Benchmark:
     """Score several policies on one problem and rank them.
+
+    Named policies are built and scored on all cores, with the results that one core would give.
 
     Parameters
     ----------
@@ -72,7 +121,8 @@ def benchmark(
         :func:`make_policy` lists the names. The default is every reference policy that suits
         the problem, along with the lower bound on sends if the plant is scalar.
     episodes, steps, seed : int
-        As for :func:`evaluate`.
+        As for :func:`evaluate`. ``episodes=None`` takes fewer than 20,000 for a slow or large
+        plant, as the command does.
     model : Problem, preset name or path, optional
         Build the named policies for this problem instead, to see what a wrong model costs.
     progress : callable, optional
@@ -80,36 +130,45 @@ def benchmark(
     """
     problem = presets.resolve(problem)
     believed = checked_model(problem, model)
-    episodes, steps, seed = checked_effort(episodes, steps, seed)
-    with_bound = policies is None and problem.dimension == 1
+    if episodes is None:
+        episodes = affordable_episodes(problem, steps)
+    effort = checked_effort(episodes, steps, seed)
     wanted = default_names(believed) if policies is None else policies
     if isinstance(wanted, str):
         wanted = [wanted]
     labelled = wanted if isinstance(wanted, Mapping) else {name: name for name in wanted}
     # Every name is checked before any work starts.
-    rows = {k: Recipe.parse(v) if isinstance(v, str) else v for k, v in labelled.items()}
+    recipes = {label: Recipe.parse(v) for label, v in labelled.items() if isinstance(v, str)}
+    infeasible = analysis.check(problem) if analysis.infeasibility_proofs(problem) else None
 
-    entries, skipped, total = [], {}, len(rows) + with_bound
-    for done, (label, policy) in enumerate(rows.items()):
+    jobs: list[Any] = [
+        functools.partial(_row, label, recipe, label == labelled[label], problem, believed, effort)
+        for label, recipe in recipes.items()
+    ]
+    length = effort.length(problem)
+    with_bound = policies is None and problem.dimension == 1 and not infeasible
+    if with_bound := with_bound and length <= _LONGEST_BOUND:
+        jobs.insert(0, lambda _: analysis.transmission_lower_bound(problem, length))
+    counter = itertools.count()
+
+    def report() -> None:
         if progress is not None:
-            progress(done, total)
-        if isinstance(policy, Recipe):
-            try:
-                policy = policy.build(believed, Effort(episodes, steps, seed))
-            except ValueError as error:
-                skipped[label] = str(error)
-                continue
-            if label == labelled[label]:
-                label = describe(label, policy)
-        entries.append(Entry(label, evaluate(policy, problem, episodes, steps, seed)))
-    order = ("met", "inconclusive", "violated")
-    entries.sort(key=lambda e: (order.index(e.result.verdict), e.result.transmission_fraction))
+            progress(next(counter), len(labelled) + with_bound)
+
+    report()
+    found = threads.run_all(jobs, report)
+    bound = found.pop(0) if with_bound else None
+    rows = dict(zip(recipes, found, strict=True))
+    for label, policy in labelled.items():
+        if label not in rows:  # A user's own policy need not be safe to run beside others.
+            rows[label] = Entry(label, evaluate(policy, problem, *effort))  # type: ignore[arg-type]
+            report()
+    entries = sorted((rows[k] for k in labelled if isinstance(rows[k], Entry)), key=_rank)
+    skipped = {label: row for label, row in rows.items() if isinstance(row, str)}
     # With no policy that meets the objective, a floor on its cost would suggest that one exists.
-    with_bound = with_bound and any(entry.result.verdict != "violated" for entry in entries)
-    bound = analysis.transmission_lower_bound(problem, steps) if with_bound else None
-    if progress is not None:
-        progress(total, total)
-    return Benchmark(problem, tuple(entries), skipped, bound)
+    if all(entry.result.verdict == "violated" for entry in entries):
+        bound = None
+    return Benchmark(problem, tuple(entries), skipped, bound, infeasible)
 
 
 def checked_model(problem: Problem, model: presets.ProblemLike | None) -> Problem:

@@ -7,16 +7,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ett_gym import analysis, policies, presets, scoring
-from ett_gym._support import EPISODES, STEPS, checks
+from ett_gym._support import EPISODES, checks
 from ett_gym.problem import Problem
 
 
-class Effort(NamedTuple):
-    """What tuning may spend."""
+class Context(NamedTuple):
+    """What a policy is built for, and what its tuning may spend."""
 
-    episodes: int
-    steps: int
-    seed: int
+    problem: Problem
+    effort: scoring.Effort
+    progress: scoring.Progress | None = None
+
+    def tuned(self, tune: Callable[..., policies.Policy]) -> policies.Policy:
+        return tune(self.problem, *self.effort, progress=self.progress)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Family:
 
     usage: str
     summary: str
-    build: Callable[[Problem, Effort], policies.Policy]
+    build: Callable[[Context], policies.Policy]
     """The policy for the bare name. ``ValueError`` means that it does not apply."""
     build_with: Callable[[Problem, Any], policies.Policy] | None = None
     """The policy for the name with a setting."""
@@ -47,15 +50,19 @@ def preset_of(problem: Problem) -> str | None:
     return next((name for name in presets.ENV_IDS if presets.resolve(name) == problem), None)
 
 
-def _longest_period(problem: Problem, _: Effort) -> policies.Policy:
-    if (period := analysis.longest_period(problem)) is None:
-        raise ValueError("no periodic schedule meets the objective, by its exact moments")
+def _longest_period(context: Context) -> policies.Policy:
+    if (period := analysis.longest_period(context.problem)) is None:
+        raise ValueError(
+            scoring.INFEASIBLE
+            if analysis.infeasibility_proofs(context.problem)
+            else "no periodic schedule meets the objective, by its exact moments"
+        )
     return policies.Periodic(period)
 
 
 def _shipped(algo: str) -> Family:
-    def build(problem: Problem, _: Effort) -> policies.Policy:
-        if (preset := preset_of(problem)) is None:
+    def build(context: Context) -> policies.Policy:
+        if (preset := preset_of(context.problem)) is None:
             raise ValueError(
                 f"{algo} is shipped for the presets only. Train one with `ett-gym train`, or "
                 f"borrow a preset's of the same dimension, as in '{algo}:scalar'."
@@ -70,7 +77,7 @@ _ROWS = (
     Family(
         "paper[:D]",
         "the paper's rule, with horizon 1 by default",
-        lambda problem, _: policies.EventTriggered(problem),
+        lambda context: policies.EventTriggered(context.problem),
         policies.EventTriggered,
         "horizon",
         shown=False,
@@ -79,7 +86,7 @@ _ROWS = (
     Family(
         "exact[:D]",
         "that rule with the exact look-ahead",
-        lambda problem, _: policies.ExactLookahead(problem),
+        lambda context: policies.ExactLookahead(context.problem),
         policies.ExactLookahead,
         "horizon",
         shown=False,
@@ -89,14 +96,14 @@ _ROWS = (
     Family(
         "optimal",
         "dynamic programming, for one state",
-        lambda problem, _: policies.Optimal(problem),
+        lambda context: policies.Optimal(context.problem),
         by_default=lambda problem: problem.dimension == 1,
     ),
     *map(_shipped, policies.ALGORITHMS),
     Family(
         "threshold[:LEVEL]",
         "a threshold on the error, tuned by default",
-        lambda problem, effort: scoring.tune_threshold(problem, *effort),
+        lambda context: context.tuned(scoring.tune_threshold),
         lambda _, level: policies.Threshold(level),
         "level",
         checks.non_negative,
@@ -104,7 +111,7 @@ _ROWS = (
     Family(
         "age[:STEPS]",
         "age of information, tuned by default",
-        lambda problem, effort: scoring.tune_age(problem, *effort),
+        lambda context: context.tuned(scoring.tune_age),
         lambda _, age: policies.AgeOfInformation(age),
         "age",
         alias="age-of-information",
@@ -119,13 +126,13 @@ _ROWS = (
     Family(
         "random[:P]",
         "a coin, fair by default",
-        lambda *_: policies.Random(),
+        lambda _: policies.Random(),
         lambda _, chance: policies.Random(chance),
         "probability",
         checks.probability,
     ),
-    Family("always", "every step", lambda *_: policies.Always()),
-    Family("never", "no step", lambda *_: policies.Never()),
+    Family("always", "every step", lambda _: policies.Always()),
+    Family("never", "no step", lambda _: policies.Never()),
 )
 _FAMILIES = {row.name: row for row in _ROWS}
 _ALIASES = {row.alias: row.name for row in _ROWS if row.alias}
@@ -174,14 +181,14 @@ class Recipe:
             ) from None
         return cls(name, family.check(family.setting, value))
 
-    def build(self, problem: Problem, effort: Effort) -> policies.Policy:
+    def build(self, context: Context) -> policies.Policy:
         """The policy for this problem. ``ValueError`` means that the recipe does not apply."""
         if self.family == "file":
             return policies.Network.from_bytes(self.setting)
         family = _FAMILIES[self.family]
         if self.setting is None or family.build_with is None:
-            return family.build(problem, effort)
-        return family.build_with(problem, self.setting)
+            return family.build(context)
+        return family.build_with(context.problem, self.setting)
 
 
 def describe(name: str, policy: Any) -> str:
@@ -196,8 +203,10 @@ def make_policy(
     name: str,
     problem: presets.ProblemLike,
     episodes: int = EPISODES,
-    steps: int = STEPS,
+    steps: int | None = None,
     seed: int = 0,
+    *,
+    progress: scoring.Progress | None = None,
 ) -> policies.Policy:
     """The policy that a name stands for on the command line.
 
@@ -205,4 +214,5 @@ def make_policy(
     ``"threshold"`` or ``"threshold:0.8"``, or a policy file, or the folder of a training run.
     A policy that needs tuning is tuned with ``episodes``, ``steps`` and ``seed``.
     """
-    return Recipe.parse(name).build(presets.resolve(problem), Effort(episodes, steps, seed))
+    effort = scoring.checked_effort(episodes, steps, seed)
+    return Recipe.parse(name).build(Context(presets.resolve(problem), effort, progress))

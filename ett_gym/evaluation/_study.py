@@ -32,7 +32,7 @@ class Cell:
     recipe: Recipe
     seed: int
     episodes: int
-    steps: int
+    steps: int | None
     train_steps: int | None
 
     def changed_problem(self) -> Problem:
@@ -52,7 +52,7 @@ class Study:
     recipes: Mapping[str, Recipe]
     seeds: list[int]
     episodes: int
-    steps: int
+    steps: int | None
     train_steps: int | None
 
     @classmethod
@@ -82,9 +82,7 @@ class Study:
         seeds = [
             checks.integer("seeds", seed, 0) for seed in _listed("seeds", table.get("seeds", 0))
         ]
-        episodes, steps, _ = checked_effort(
-            table.get("episodes", EPISODES), table.get("steps", STEPS), 0
-        )
+        episodes, steps, _ = checked_effort(table.get("episodes", EPISODES), table.get("steps"), 0)
         train_steps = table.get("train_steps")
         grid = {name: _listed(name, values) for name, values in grid.items()}
         if (size := math.prod(map(len, [names, seeds, *grid.values()]))) > _MAX_CELLS:
@@ -112,7 +110,7 @@ class Study:
 
     def to_dict(self) -> dict[str, Any]:
         """All that the results depend on, in order, with a digest in place of a policy file."""
-        fields = {**vars(self), "grid": list(self.grid.items())}
+        fields = {**vars(self), "steps": self.steps or STEPS, "grid": list(self.grid.items())}
         fields["policies"] = [
             (name, hashlib.sha256(recipe.setting).hexdigest() if recipe.family == "file" else None)
             for name, recipe in fields.pop("recipes").items()

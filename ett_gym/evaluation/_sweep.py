@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import io
 import json
-import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -15,12 +14,12 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ett_gym import analysis, policies
-from ett_gym._support import checks, figures, files, versions
+from ett_gym._support import VERSION, checks, figures, files, threads, versions
 from ett_gym.evaluation import _plots
-from ett_gym.evaluation._catalog import Effort, describe
+from ett_gym.evaluation._catalog import Context, describe
 from ett_gym.evaluation._study import Cell, Study
 from ett_gym.evaluation._workers import WorkerDied, run_jobs
-from ett_gym.scoring import Progress, evaluate
+from ett_gym.scoring import Effort, Progress, evaluate
 
 _SWEEP, _CELL, _VERSION = "ett-gym sweep", "ett-gym sweep cell", 1
 _COLUMNS = (
@@ -28,6 +27,8 @@ _COLUMNS = (
     *("transmission_fraction", "transmission_fraction_low", "transmission_fraction_high"),
     *("mean_return", "mean_return_low", "mean_return_high", "peak_ratio", "reason", "cell"),
 )
+_NEWER_COLUMNS = ("basis", "steps")
+"""Left out of a table whose cells are all from 0.1.0, which did not record them."""
 
 # Stable-Baselines3 seeds process-wide generators, so cells on one worker's threads take turns.
 _ONE_AT_A_TIME = threading.Lock()
@@ -43,10 +44,10 @@ class SweepResult:
 
 def _score(trainer: Callable[..., Any] | None, cell: Cell) -> tuple[dict[str, Any], bytes | None]:
     problem = cell.changed_problem()
-    report = analysis.check(problem)
-    row: dict[str, Any] = {"feasibility": report.verdict}
-    if report.verdict == "infeasible":
-        return row | {"status": "infeasible", "reason": " ".join(report.reasons)}, None
+    verdict, reasons, _ = analysis.feasibility(problem)
+    row: dict[str, Any] = {"feasibility": verdict}
+    if verdict == "infeasible":
+        return row | {"status": "infeasible", "reason": " ".join(reasons)}, None
     weights = None
     if cell.recipe.family == "train" and trainer is not None:
         trained = trainer(
@@ -60,7 +61,9 @@ def _score(trainer: Callable[..., Any] | None, cell: Cell) -> tuple[dict[str, An
         weights = trained.policy.to_bytes()
     else:
         try:
-            policy = cell.recipe.build(problem, Effort(cell.episodes, cell.steps, cell.seed))
+            policy = cell.recipe.build(
+                Context(problem, Effort(cell.episodes, cell.steps, cell.seed))
+            )
         except ValueError as error:
             return row | {"status": "failed", "reason": str(error)}, None
     result = evaluate(policy, problem, cell.episodes, cell.steps, cell.seed)
@@ -68,7 +71,8 @@ def _score(trainer: Callable[..., Any] | None, cell: Cell) -> tuple[dict[str, An
     for name in ("transmission_fraction", "mean_return"):
         estimate = getattr(result, name)
         row |= {name: float(estimate), f"{name}_low": estimate.low, f"{name}_high": estimate.high}
-    return row | {"peak_ratio": result.peak_ratio, "reason": result.reason}, weights
+    names = ("peak_ratio", "reason", *_NEWER_COLUMNS)
+    return row | {name: getattr(result, name) for name in names}, weights
 
 
 def _run_cell(
@@ -83,12 +87,20 @@ def _run_cell(
             return {"status": "failed", "reason": f"{kind}{error}"}, None
 
 
-def _claim(out: Path, study: Study) -> None:
-    """Make ``out`` this study's folder, or refuse if it holds anything else's results."""
+def _claim(out: Path, study: Study) -> Study:
+    """Make ``out`` this study's folder, or refuse if it holds anything else's results.
+
+    Returns the study to run. One that began when 400 steps were the only default keeps them.
+    """
     marker, described = out / "study.json", study.to_dict()
     if marker.exists():
-        stored = files.read_json(marker, _SWEEP, _VERSION).get("study", {})
-        if changed := files.changed_keys(stored, described):
+        stored = files.read_json(marker, _SWEEP, _VERSION)
+        changed = files.changed_keys(stored.get("study", {}), described)
+        if not stored.get("steps_by_run_length"):
+            study = dataclasses.replace(study, steps=described["steps"])
+        elif study.steps is not None and "steps" not in changed:
+            changed.append("steps")
+        if changed:
             raise ValueError(
                 f"{out} holds a different study (changed: {', '.join(changed)}). "
                 "Restore the study, or choose another output folder."
@@ -97,7 +109,9 @@ def _claim(out: Path, study: Study) -> None:
         raise ValueError(f"{out} holds results but no study.json. Choose another output folder.")
     else:
         record = {"format": _SWEEP, "version": _VERSION, "versions": versions(), "study": described}
+        record["steps_by_run_length"] = study.steps is None
         files.write_atomically(marker, files.to_json(record))
+    return study
 
 
 def _as_csv(rows: list[dict[str, Any]]) -> str:
@@ -147,13 +161,12 @@ def sweep(
     plan, out = Study.load(study), Path(out)
     if workers is not None and scheduler is not None:
         raise ValueError("give workers or a scheduler; got both")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = checks.integer("workers", (cores or 1) if workers is None else workers)
+    workers = checks.integer("workers", threads.cores() if workers is None else workers)
     if trainer is None and plan.trains:
         from ett_gym.training import train  # Only now, as it needs the extra.
 
         trainer = train
-    _claim(out, plan)
+    plan = _claim(out, plan)
 
     cells = dict(enumerate(plan.cells()))
     paths = {index: out / "cells" / f"{index:05d}.json" for index in cells}
@@ -174,17 +187,23 @@ def sweep(
             done[index], weights = outcome
             if weights is not None:
                 files.write_atomically(paths[index].with_suffix(".npz"), weights)
-            record = {"format": _CELL, "version": _VERSION, "result": done[index]}
+            record = {
+                "format": _CELL,
+                "version": _VERSION,
+                "ett-gym": VERSION,
+                "result": done[index],
+            }
             files.write_atomically(paths[index], files.to_json(record))
             report(len(done), len(cells))
 
     rows = []
+    newer = [name for name in _NEWER_COLUMNS if any(name in row for row in done.values())]
     for index, cell in cells.items():
         known = done[index] | {"policy": cell.policy, "seed": cell.seed, "cell": index}
         row = {
             k: json.dumps(v) if isinstance(v, list | dict) else v for k, v in cell.changes.items()
         }
-        rows.append(row | {name: known.get(name) for name in _COLUMNS})
+        rows.append(row | {name: known.get(name) for name in (*_COLUMNS, *newer)})
     files.write_atomically(out / "results.csv", _as_csv(rows))
     figures.save_figure(_plots.plot_sweep(rows, list(plan.grid)), out / "results.png")
     return SweepResult(rows, len(missing))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym._support import checks
-from ett_gym.analysis import Schedule
+from ett_gym.analysis import ALWAYS, NEVER, Schedule
 from ett_gym.policies._base import Stateless, as_actions, as_batch
 from ett_gym.simulation import split_observation
 
@@ -17,7 +17,7 @@ class Always(Stateless):
     @property
     def schedule(self) -> Schedule:
         """When it sends, for the exact moments."""
-        return Schedule()
+        return ALWAYS
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         return np.ones(len(batch), np.bool_)
@@ -32,7 +32,7 @@ class Never(Stateless):
     @property
     def schedule(self) -> Schedule:
         """When it sends, for the exact moments."""
-        return Schedule(send_prob=0.0)
+        return NEVER
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         return np.zeros(len(batch), np.bool_)

@@ -7,6 +7,8 @@ from ett_gym.problem._noise import LAWS as LAWS, mixing_matrix as mixing_matrix
 from ett_gym.problem._problem import CHANGEABLE as CHANGEABLE, REQUIRED as REQUIRED, Problem
 from ett_gym.problem._stability import (
     burst_growth as burst_growth,
+    driven_radius as driven_radius,
+    error_dynamics as error_dynamics,
     error_radius as error_radius,
     loss_rate as loss_rate,
     noisy_states as noisy_states,

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ett_gym._support import spectral_radius
+from ett_gym._support import Array, spectral_radius
 from ett_gym.channels import Channel
 from ett_gym.problem._problem import Problem
 
@@ -19,6 +19,21 @@ def noisy_states(problem: Problem) -> NDArray[np.bool_]:
     return reached
 
 
+def error_dynamics(problem: Problem) -> Array:
+    """A, without the states that the error never enters, whose modes must not spoil a limit."""
+    reached = noisy_states(problem)
+    return problem.state_matrix * np.outer(reached, reached)
+
+
+def driven_radius(problem: Problem) -> float:
+    """The largest |λ| among the modes of A that the noise drives by more than rounding."""
+    reached = np.ix_(*[noisy_states(problem)] * 2)
+    noise = problem.noise_cov[reached]
+    values, left_vectors = np.linalg.eig(problem.state_matrix[reached].T)
+    excitation = np.einsum("ij,ij->j", left_vectors.conj(), noise @ left_vectors).real
+    return float(np.abs(values[excitation > 1e-9 * np.trace(noise)]).max(initial=0.0))
+
+
 def error_radius(problem: Problem) -> float:
     """ρ(A) over the states that the noise can reach."""
     reached = noisy_states(problem)
@@ -31,6 +46,8 @@ def loss_rate(channel: Channel, period: int = 1, send_prob: float = 1.0) -> floa
     The sensor tries every ``period`` steps, with probability ``send_prob``. If it always sends
     over a Bernoulli link, this is 1 − p.
     """
+    if not send_prob:
+        return 1.0
     transition, success, _ = channel.chain()
     losses = (1 - send_prob * success)[:, None] * np.linalg.matrix_power(transition, period)
     return spectral_radius(losses) ** (1 / period)

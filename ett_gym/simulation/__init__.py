@@ -12,7 +12,7 @@ from ett_gym.simulation._observation import (
 )
 from ett_gym.simulation._outcome import INFO_KEYS, Outcome
 from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
-from ett_gym.simulation._transition import BLAS_FROM
+from ett_gym.simulation._transition import BLAS_FROM, multiply
 
 __all__ = [
     "ACTION_RULE",
@@ -25,6 +25,7 @@ __all__ = [
     "Simulator",
     "checked_actions",
     "looks_raw",
+    "multiply",
     "observation_limits",
     "split_observation",
 ]

@@ -73,6 +73,11 @@ class Simulator:
         """Each episode's value of one of ``WEIGHTS``. Writing to it changes the next reward."""
         return self._state[WEIGHTS[name]]
 
+    @property
+    def pair(self) -> Array:
+        """The present x̂ above e, of shape (2n, count). The next step overwrites it."""
+        return self._state[ESTIMATE:]
+
     def step(
         self, rng: np.random.Generator, actions: np.ndarray, spent: Outcome | None = None
     ) -> Outcome:

@@ -36,7 +36,7 @@ def first_invalid(actions: np.ndarray) -> int:
 
 
 @compiled
-def _multiply(matrix: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+def multiply(matrix: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
     if len(matrix) >= BLAS_FROM:
         np.dot(matrix, columns, out)
         return
@@ -123,8 +123,8 @@ def advance(
             work[i, j] = estimate[i, j] + learned
             work[n + i, j] = gap - learned
 
-    _multiply(closed_loop, work[:n], estimate)
-    _multiply(error_map, work[n : 3 * n], error)
+    multiply(closed_loop, work[:n], estimate)
+    multiply(error_map, work[n : 3 * n], error)
 
     squared_error = work[0]
     for j in range(count):

@@ -11,7 +11,6 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from ett_gym._support import STEPS
 from ett_gym.policies import CONTEXT, trigger_features
 from ett_gym.problem import Problem
 from ett_gym.training._steering import Steering
@@ -49,7 +48,7 @@ class _TrainingEnv(TransmissionVecEnv):
 
     def reset(self) -> np.ndarray:
         observation = super().reset()
-        starts = np.arange(self.num_envs) * STEPS // self.num_envs
+        starts = np.arange(self.num_envs) * self.max_episode_steps // self.num_envs
         for k in range(1, starts[-1] + 1):
             observation, *_ = self._envs.step(np.ones(self.num_envs, np.int64))
             if (mask := starts == k).any():
@@ -107,8 +106,10 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def build_model(algo: str, problem: Problem, steering: Steering | None, seed: int) -> PPO | DQN:
-    env = _TrainingEnv(problem, 256)
+def build_model(
+    algo: str, problem: Problem, steering: Steering | None, seed: int, steps: int
+) -> PPO | DQN:
+    env = _TrainingEnv(problem, 256, max_episode_steps=steps)
     env.steering = steering
     network = {
         "features_extractor_class": TriggerFeatures,

@@ -12,6 +12,7 @@ import torch
 from stable_baselines3 import DQN, PPO
 
 from ett_gym._support import figures, files
+from ett_gym.scoring import Effort
 from ett_gym.training._selection import Candidate, set_weights, weights_of
 from ett_gym.training._steering import Steering
 
@@ -25,6 +26,8 @@ class Run:
     """Everything that a run has learned so far."""
 
     settings: dict[str, Any]
+    effort: Effort
+    """Of a validation."""
     model: PPO | DQN
     steering: Steering | None
     curve: list[dict[str, float]] = dataclasses.field(default_factory=list)

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 
-from ett_gym._support import STEPS
 from ett_gym.problem import Problem
-from ett_gym.scoring import SELECTING, meets_with_headroom, padded_ratios, simulate
+from ett_gym.scoring import SELECTING, Effort, meets_with_headroom, padded_ratios, simulate
 from ett_gym.training._export import export
 from ett_gym.training._models import send_bias
 
@@ -44,8 +43,8 @@ def set_weights(model: PPO | DQN, weights: dict[str, np.ndarray]) -> None:
     model.policy.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
 
 
-def validate(model: PPO | DQN, problem: Problem, episodes: int, seed: int) -> Candidate:
-    result = simulate(export(model), problem, episodes, STEPS, seed, SELECTING)
+def validate(model: PPO | DQN, problem: Problem, effort: Effort) -> Candidate:
+    result = simulate(export(model), problem, effort, SELECTING)
     return Candidate(
         model.num_timesteps,
         bool(meets_with_headroom(result)),
@@ -56,7 +55,7 @@ def validate(model: PPO | DQN, problem: Problem, episodes: int, seed: int) -> Ca
     )
 
 
-def trimmed(model: PPO | DQN, problem: Problem, episodes: int, seed: int) -> list[Candidate]:
+def trimmed(model: PPO | DQN, problem: Problem, effort: Effort) -> list[Candidate]:
     """The model, and copies whose eagerness to send is shifted to put the peak at the envelope.
 
     Learning leaves a policy a few percent to either side of the constraint. One number, the
@@ -68,7 +67,7 @@ def trimmed(model: PPO | DQN, problem: Problem, episodes: int, seed: int) -> lis
     shift = move = previous = 0.0
     for _ in range(_TRIES):
         bias.fill_(learned + shift)
-        candidates.append(latest := validate(model, problem, episodes, seed))
+        candidates.append(latest := validate(model, problem, effort))
         miss = math.log(max(latest.padded_peak, 1e-3) / _AIM)
         if latest.met and miss > -_CLOSE_ENOUGH:
             break

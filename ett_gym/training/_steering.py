@@ -33,9 +33,9 @@ class Steering:
     that lags, and misses at every k alike, does not bend the profile.
     """
 
-    def __init__(self, problem: Problem, validation_episodes: int) -> None:
+    def __init__(self, problem: Problem, validation_episodes: int, steps: int = STEPS) -> None:
         self._episodes = validation_episodes
-        self._clock = PhaseClock(problem, STEPS + 1)
+        self._clock = PhaseClock(problem, steps + 1)
         # The best prices are low early on and peak just before the envelope settles. A new
         # learner is too cautious to show that, so part of the peak is kept as a floor.
         remaining = np.arange(self._clock.last)[::-1]

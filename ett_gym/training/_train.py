@@ -10,13 +10,14 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger, make_output_format
 from threadpoolctl import threadpool_limits
 
-from ett_gym import presets
+from ett_gym import analysis, presets
 from ett_gym._support import EPISODES, STEPS, checks, files, versions
 from ett_gym.policies import ALGORITHMS, Network
 from ett_gym.problem import Problem
 from ett_gym.scoring import (
     LEAST_EPISODES,
     STEERING,
+    Effort,
     Evaluation,
     Progress,
     evaluate,
@@ -69,7 +70,9 @@ def _one_round(run: Run, problem: Problem, rounds: int) -> None:
     model.learn(ROUND, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
 
     seed = _derived_seed(settings["seed"], done)
-    measured = simulate(export(model), problem, _MEASURED_EPISODES, STEPS, seed, STEERING)
+    measured = simulate(
+        export(model), problem, Effort(_MEASURED_EPISODES, run.effort.steps, seed), STEERING
+    )
     if run.steering is not None:
         run.steering.update(measured)
         model.logger.record("objective/price", run.steering.prices[-1])
@@ -83,7 +86,7 @@ def _one_round(run: Run, problem: Problem, rounds: int) -> None:
     # Prices take half a run to settle, so earlier checkpoints are not worth a validation.
     plain, left = settings["plain_reward"], rounds - len(run.curve)
     if left % _VALIDATE_EVERY == 0 and (plain or left < rounds / 2):
-        arguments = (model, problem, settings["episodes"], settings["seed"])
+        arguments = (model, problem, run.effort)
         found = [_selection.validate(*arguments)] if plain else _selection.trimmed(*arguments)
         run.best = min(filter(None, [run.best, *found]), key=lambda c: c.rank(plain))
 
@@ -118,7 +121,7 @@ def _result(run: Run, problem: Problem) -> TrainingResult:
         )
     notes = {**settings, "versions": versions("stable-baselines3", "torch")}
     policy = export(run.model, metadata=notes)
-    fresh = evaluate(policy, problem, settings["episodes"], seed=settings["seed"])
+    fresh = evaluate(policy, problem, *run.effort)
     return TrainingResult(policy, run.model, best.met, summary, fresh, run.curve, run.seconds)
 
 
@@ -181,6 +184,14 @@ def train(
         "episodes": checks.integer("episodes", episodes, LEAST_EPISODES),
         "plain_reward": bool(plain_reward),
     }
+    length = analysis.run_length(problem)
+    if folder and folder.stored:  # A run from 0.1.0 has episodes of 400 steps on any problem.
+        begun = folder.stored[0]["settings"].get("episode_steps", STEPS)
+    else:
+        begun = length
+    if begun != STEPS:
+        settings["episode_steps"] = begun
+    effort = Effort(settings["episodes"], None if begun == length else begun, settings["seed"])
 
     # The networks are so small that a second thread only costs time.
     threads = torch.get_num_threads()
@@ -188,10 +199,10 @@ def train(
     logger = Logger(None, [])
     try:
         with threadpool_limits(1):
-            steering = None if plain_reward else Steering(problem, settings["episodes"])
-            model = build_model(settings["algo"], problem, steering, settings["seed"])
+            steering = None if plain_reward else Steering(problem, settings["episodes"], begun)
+            model = build_model(settings["algo"], problem, steering, settings["seed"], begun)
             model.set_logger(logger)
-            run = Run(settings, model, steering)
+            run = Run(settings, effort, model, steering)
             if folder is not None:
                 folder.begin(run)
                 if run.curve:

@@ -1,0 +1,57 @@
+"""How long a simulation must run before its verdict says something about all k."""
+
+import functools
+import math
+
+import numpy as np
+
+from ett_gym import presets
+from ett_gym._support import MAX_STEPS, STEPS, spectral_radius
+from ett_gym.problem import Problem, burst_growth, error_dynamics
+
+_DIED = 1e-3
+"""A mode has died once its square is down to this share."""
+
+
+def _silent_steps(problem: Problem) -> int:
+    """The silent steps after which the noise alone exceeds B, or 0 if it never does."""
+    # The plant's map and the noise's covariance over 1, 2, 4, … steps.
+    spans = [(error_dynamics(problem), problem.noise_cov)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        while (spread := spans[-1][1]).trace() <= problem.bound:
+            plant = spans[-1][0]
+            if len(spans) > 40 or np.abs(plant).max() < 1e-20:
+                return 0
+            spans.append((plant @ plant, spread + plant @ spread @ plant.T))
+        steps, total = 0, np.zeros_like(spread)
+        for power, (plant, spread) in reversed(list(enumerate(spans))):
+            if (longer := spread + plant @ total @ plant.T).trace() <= problem.bound:
+                steps, total = steps + 2**power, longer
+    return steps + 1
+
+
+@functools.lru_cache(maxsize=8)
+def needed_steps(problem: Problem) -> int:
+    """:func:`run_length` without its floor, rounding and cap."""
+    growth = burst_growth(problem, 2)
+    slowest = max(spectral_radius(problem.closed_loop) ** 2, growth if growth < 1 else 0, _DIED)
+    silent = _silent_steps(problem)
+    dying = math.ceil(math.log(_DIED) / math.log(min(slowest, 1 - 1e-15)))
+    return max(problem.settling_time, silent) + silent + dying
+
+
+def run_length(problem: presets.ProblemLike) -> int:
+    """The default number of steps in a simulation: 400 for the presets, and at most 10,000.
+
+    It covers three stretches in a row. The envelope settles, and a sensor that never sends
+    fails if it ever would. A silence of that length passes once more, at the settled envelope.
+    The slowest mode of the closed loop, or of the error in a run of losses, dies down to a
+    thousandth in square. The sum is rounded up to hundreds, and is never less than 400.
+
+    Examples
+    --------
+    >>> run_length("scalar"), run_length(presets.scalar().replace(rate=0.998))
+    (400, 1900)
+    """
+    needed = needed_steps(presets.resolve(problem))
+    return min(max(STEPS, -(-needed // 100) * 100), MAX_STEPS)

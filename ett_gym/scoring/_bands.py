@@ -1,0 +1,142 @@
+"""Bands for the second moment as a share of the envelope, from groups of episodes.
+
+At each step a group gives three means: of its plain ratios, of those ratios capped, and of its
+booked excess. Groups weigh by their size. Bonferroni's rule shares the risk among the steps.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import scipy.special
+
+from ett_gym._support import Array, compiled
+from ett_gym.scoring._statistics import student_quantile
+
+RATIO_CAP = 25.0
+_RECENT = 12
+
+# Columns of the sums: three origins, two powers of the capped mean, then plain^i × booked^j.
+_PLAIN, _BOOKED, _CAPPED, _CAPPED_SUM, _CAPPED_SQUARE, _POWERS = range(6)
+
+
+@compiled
+def _add(
+    norms: Array, excess: Array, sizes: Array, scale: float, first: bool, sums: Array, work: Array
+) -> None:
+    groups = len(sizes)
+    plain_sums, capped_sums = work[0], work[1]
+    work[:] = 0.0
+    for start in range(0, len(norms), groups):
+        row = norms[start : start + groups]
+        for g in range(len(row)):
+            plain_sums[g] += row[g] * scale
+            capped_sums[g] += min(row[g] * scale, RATIO_CAP)
+    # Powers are taken about the first values, so a spread far below the mean survives rounding.
+    if first:
+        sums[_PLAIN], sums[_CAPPED] = plain_sums[0] / sizes[0], capped_sums[0] / sizes[0]
+        sums[_BOOKED] = excess[0] * scale / sizes[0]
+    for g in range(groups):
+        plain = plain_sums[g] / sizes[g] - sums[_PLAIN]
+        capped = capped_sums[g] / sizes[g] - sums[_CAPPED]
+        booked = excess[g] * scale / sizes[g] - sums[_BOOKED]
+        sums[_CAPPED_SUM] += sizes[g] * capped
+        sums[_CAPPED_SQUARE] += sizes[g] * capped * capped
+        row_term = sizes[g]
+        for i in range(4):
+            term = row_term
+            for j in range(4 - i):
+                sums[_POWERS + 4 * i + j] += term
+                term *= booked
+            row_term *= plain
+
+
+class Band(NamedTuple):
+    mean: Array
+    low: Array
+    high: Array
+
+
+class Tally:
+    """Sums of powers for each step, in memory that does not grow with the episodes."""
+
+    def __init__(self, steps: int) -> None:
+        self._sums = np.zeros((steps, _POWERS + 16))
+        self._groups = self._episodes = 0
+
+    def open(self, sizes: Array) -> None:
+        """Begin a batch whose groups have these numbers of episodes."""
+        self._first, self._sizes, self._work = not self._groups, sizes, np.zeros((2, len(sizes)))
+        self._groups += len(sizes)
+        self._episodes += int(sizes.sum())
+
+    def add(self, index: int, squared_norms: Array, excess: Array, scale: float) -> None:
+        _add(squared_norms, excess, self._sizes, scale, self._first, self._sums[index], self._work)
+
+    def _power(self, plain: Any, booked: Any, order: int) -> Array:
+        """The mean of (plain·P + booked·B)^order, with P and B taken about their origins."""
+        total = np.zeros(len(self._sums))
+        for i in range(order + 1):
+            weight = scipy.special.comb(order, i) * plain**i * booked ** (order - i)
+            total += np.where(weight == 0, 0.0, weight * self._sums[:, _POWERS + 3 * i + order])
+        return total / self._episodes
+
+    def _variance(self, plain: Any, booked: Any) -> Array:
+        return np.maximum(self._power(plain, booked, 2) - self._power(plain, booked, 1) ** 2, 0.0)
+
+    def _blend(self, plain: Any, booked: Any, centre: Any, low_risk: float, risk: float) -> Band:
+        """Student's limits for a blend, with the Cornish–Fisher term where skew would mislead."""
+        shift, variance = self._power(plain, booked, 1), self._variance(plain, booked)
+        third = self._power(plain, booked, 3) - 3 * shift * variance - shift**3
+        skew = np.divide(third, variance**1.5, out=np.zeros_like(third), where=variance > 1e-200)
+        groups = self._groups
+        error, skew = np.sqrt(variance / (groups - 1)), np.clip(skew / np.sqrt(groups), -1, 1)
+
+        def reach(level: float, lean: Array) -> Array:
+            level /= len(self._sums)
+            term = np.maximum(lean, 0.0) * (2 * scipy.special.ndtri(level) ** 2 + 1) / 6
+            return (student_quantile(groups, level) + term) * error
+
+        # A step whose sample lacks the rare large values has a low mean and a low spread at once.
+        # So no upper limit reaches less far than those of the steps before it do on average.
+        mean, above = centre + shift, reach(risk, skew)
+        recent = np.convolve(above, np.full(_RECENT, 1 / _RECENT))[: len(above)]
+        return Band(mean, mean - reach(low_risk, -skew), mean + np.maximum(above, recent))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def plain(self, risk: float, low_risk: float | None = None) -> Band:
+        """The plain mean. ``risk`` is that of each side, unless the lower one has its own.
+
+        The lower limit holds even with infinite variance. It is the better of two that do:
+        Student's for the values capped at ``RATIO_CAP``, and Markov's inequality.
+        """
+        mean, _, high = self._blend(1.0, 0.0, self._sums[:, _PLAIN], risk, risk)
+        level = (low_risk or risk) / (2 * len(self._sums))
+        origin, linear, square = self._sums[:, _CAPPED:_POWERS].T
+        shift = linear / self._episodes
+        variance = np.maximum(square / self._episodes - shift**2, 0.0)
+        reach = student_quantile(self._groups, level) * np.sqrt(variance / (self._groups - 1))
+        mean = np.maximum(mean, 0.0)
+        return Band(mean, np.maximum(origin + shift - reach, mean * level), high)
+
+    def booked(self, always: Array, risk: float, combine: bool) -> Band:
+        """The booked estimate on top of always-transmit's ratios, with the plain mean mixed in
+        if ``combine``, in the share that makes the variance least."""
+        share: Any = 0.0
+        if combine:
+            # Averaging over neighbouring steps keeps the share from following one step's luck.
+            plain, booked, gap = (
+                scipy.ndimage.uniform_filter1d(self._variance(*blend), 15, mode="nearest")
+                for blend in ((1.0, 0.0), (0.0, 1.0), (1.0, -1.0))
+            )
+            share = np.divide(booked - plain + gap, 2 * gap, out=0 * gap, where=gap > 1e-200)
+            share = np.where(self._variance(0.0, 1.0) > 0, share.clip(0, 1), 0.0)
+        centre = share * self._sums[:, _PLAIN] + (1 - share) * (always + self._sums[:, _BOOKED])
+        mean, low, high = self._blend(share, 1 - share, centre, risk / 2, risk)
+        low = np.maximum(low, self.plain(risk, risk / 2).low)
+        return Band(np.maximum(mean, 0.0), low, np.maximum(high, low))
+
+    def gap(self, always: Array, risk: float) -> Band:
+        """The plain mean less the booked estimate, which is zero but for chance."""
+        centre = self._sums[:, _PLAIN] - self._sums[:, _BOOKED] - always
+        return self._blend(1.0, -1.0, centre, risk, risk)

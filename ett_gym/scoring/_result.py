@@ -1,0 +1,47 @@
+"""What an evaluation returns."""
+
+import dataclasses
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from ett_gym._support import Array, files
+from ett_gym.scoring._statistics import Estimate
+
+Verdict: TypeAlias = Literal["met", "violated", "inconclusive"]
+Basis: TypeAlias = Literal["exact", "proof", "simulation"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The scores of one policy on one problem.
+
+    The curves are indexed by k = 0 … steps + 1, as the last decision moves the state once more.
+    """
+
+    mean_return: Estimate
+    transmission_fraction: Estimate
+    peak_ratio: float
+    """The largest ``second_moment / envelope`` over k ≥ 1."""
+    peak_step: int
+    verdict: Verdict
+    reason: str
+    diverged_episodes: int
+    episodes: int
+    steps: int
+    seed: int
+    second_moment: Array = dataclasses.field(repr=False)
+    envelope: Array = dataclasses.field(repr=False)
+    band_low: Array = dataclasses.field(repr=False)
+    band_high: Array = dataclasses.field(repr=False)
+    """With ``band_low``, a 95% band for the second moment that holds for all k at once."""
+    send_rate: Array = dataclasses.field(repr=False)
+    """The share of episodes that transmit at k. It is 0 at both ends, where nothing is decided."""
+    basis: Basis = "simulation"
+    """What the verdict rests on. Exact moments and proofs cover all k."""
+    sample_second_moment: Array = dataclasses.field(repr=False, default_factory=lambda: np.zeros(0))
+    """The plain mean of ‖x_k‖², where ``second_moment`` is the best estimate that we have."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scores and curves in JSON's types."""
+        return {"format": "ett-gym evaluation", "version": 1, **files.plain(vars(self))}

@@ -1,0 +1,170 @@
+"""The edge of a family of policies: the laziest member that meets the objective."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ett_gym import analysis
+from ett_gym._support import Array
+from ett_gym.analysis import ALWAYS
+from ett_gym.problem import Problem
+from ett_gym.scoring._evaluate import SELECTING, Effort, Progress, simulate
+from ett_gym.scoring._result import Evaluation
+from ett_gym.scoring._verdict import LEAST_EPISODES, cut_short
+
+HEADROOM = 1.6
+"""A chosen policy must fit under the envelope with its band this much wider, so that fresh
+episodes will very likely say "met" too."""
+
+INFEASIBLE = "no policy can meet the objective, not even always transmitting"
+
+_PILOT_TRIALS, _FULL_TRIALS = 14, 12
+
+
+def padded_ratios(result: Evaluation, episodes: int | None = None) -> Array:
+    """The top of the widened band over the envelope, by k, as ``episodes`` would give it."""
+    moment = result.second_moment
+    widening = HEADROOM * math.sqrt(result.episodes / (episodes or result.episodes))
+    return (moment + widening * (result.band_high - moment)) / result.envelope
+
+
+def meets_with_headroom(result: Evaluation) -> bool:
+    proved = result.basis != "simulation"
+    return result.verdict == "met" and (proved or padded_ratios(result)[1:].max() <= 1)
+
+
+def room_used(problem: Problem, ratios: Array) -> Array:
+    """For k ≥ 1, the share of the room above always-transmit that these ratios take up.
+
+    Unlike the ratio itself, this answers to the policy at every k, and is 1 at the envelope.
+    """
+    moments = analysis.schedule_moments(problem, len(ratios) - 1, ALWAYS)
+    always = (moments / problem.envelope(np.arange(len(ratios))))[1:]
+    floor = always if always.max() < 1 else 0.0
+    return (ratios[1:] - floor) / (1 - floor)
+
+
+def require_tunable(problem: Problem, effort: Effort) -> None:
+    """Raise at once where no search could show anything to be met."""
+    is_short = effort.steps is not None and effort.steps < analysis.needed_steps(problem)
+    if not is_short and analysis.infeasibility_proofs(problem):
+        raise ValueError(INFEASIBLE)
+    if effort.steps is None and (reason := cut_short(problem)):
+        raise ValueError(reason)
+
+
+class _Trial(NamedTuple):
+    setting: float
+    passes: bool
+    miss: float
+    """The log of the largest share of the room used. It is inf where that tells nothing."""
+
+
+class Search:
+    """Closes in on the edge with a tenth of the episodes, and then confirms it with all of them.
+
+    ``build`` makes the member for a positive setting, and a higher setting sends less.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        effort: Effort,
+        build: Callable[[Any], Any],
+        limits: tuple[float, float],
+        *,
+        whole: bool = False,
+        progress: Progress | None = None,
+    ) -> None:
+        self._problem, self._effort, self._build = problem, effort, build
+        self._limits, self._whole, self._progress = limits, whole, progress
+        self._pilot = min(effort.episodes, max(effort.episodes // 10, 2 * LEAST_EPISODES))
+        self._slope, self._spent = 1.0, 0
+
+    def _run(self, policy: Any, episodes: int) -> Evaluation:
+        result = simulate(
+            policy, self._problem, self._effort._replace(episodes=episodes), SELECTING
+        )
+        self._spent += episodes
+        if self._progress is not None:
+            self._progress(self._spent, max(3 * self._effort.episodes, self._spent + self._pilot))
+        return result
+
+    def check(self, policy: Any) -> Evaluation:
+        """Its scores, from the pilot's episodes where those are enough to tell."""
+        pilot = self._run(policy, self._pilot)
+        settled = (
+            pilot.verdict == "violated" or pilot.diverged_episodes or meets_with_headroom(pilot)
+        )
+        if settled or self._pilot == self._effort.episodes:
+            return pilot
+        return self._run(policy, self._effort.episodes)
+
+    def _try(self, setting: float, episodes: int) -> _Trial:
+        result = self._run(self._build(setting), episodes)
+        used = room_used(self._problem, padded_ratios(result, self._effort.episodes)).max()
+        miss = math.log(max(used, 1e-3))
+        if episodes < self._effort.episodes and not result.diverged_episodes:
+            return _Trial(setting, miss <= 0, miss)
+        passes = meets_with_headroom(result)
+        return _Trial(setting, passes, miss if passes or miss > 0 else math.inf)
+
+    def _rounded(self, setting: float) -> float:
+        setting = min(max(setting, self._limits[0]), self._limits[1])
+        return round(setting) if self._whole else float(f"{setting:.4g}")
+
+    def _next(self, last: _Trial, low: _Trial | None, high: _Trial | None, aim: float) -> float:
+        move = (
+            -0.7 if math.isinf(last.miss) else np.clip((aim - last.miss) / self._slope, -1.4, 1.4)
+        )
+        if low is not None and high is not None:
+            span = math.log(high.setting / low.setting)
+            share = (aim - low.miss) / (high.miss - low.miss) if high.miss < 2 else 0.5
+            guess = low.setting * math.exp(span * np.clip(share, 0.15, 0.85))
+        else:
+            guess = last.setting * math.exp(math.copysign(max(abs(move), 0.003), move))
+        if self._whole:
+            guess = np.clip(
+                guess, low.setting + 1 if low else 0, high.setting - 1 if high else guess
+            )
+        return self._rounded(guess)
+
+    def _close_in(
+        self, setting: float, episodes: int, tolerance: float, trials: int
+    ) -> tuple[_Trial | None, float]:
+        """The highest setting that passed, and the best guess at the edge."""
+        low = high = previous = None
+        for number in range(trials):
+            trial = self._try(setting, episodes)
+            low, high = (trial, high) if trial.passes else (low, trial)
+            if previous and math.isfinite(rise := trial.miss - previous.miss):
+                slope = rise / math.log(trial.setting / previous.setting)
+                self._slope = float(np.clip(slope, self._slope / 3, self._slope * 3))
+            previous, aim = trial, -tolerance * (0.5 if low or number < 2 else 2 ** (number - 1))
+            near = trial.passes and trial.miss > -tolerance
+            tight = low and high and high.setting <= low.setting * (1 + tolerance) + self._whole
+            if low and (near or tight):
+                return low, low.setting
+            if (setting := self._next(trial, low, high, aim)) == trial.setting:
+                break
+        return low, setting
+
+    def edge(self, start: float, tolerance: float = 0.01) -> float | None:
+        """The highest setting found that passes, or None if not even the lowest does."""
+        start = self._rounded(start)
+        if self._pilot < self._effort.episodes:
+            _, start = self._close_in(start, self._pilot, 0.03, _PILOT_TRIALS)
+        best, _ = self._close_in(start, self._effort.episodes, tolerance, _FULL_TRIALS)
+        if self._progress is not None:
+            self._progress(self._spent, self._spent)
+        return None if best is None else best.setting
+
+    def require(self, last_resort: Any) -> None:
+        """Each family ends in always transmitting."""
+        if not meets_with_headroom(result := self.check(last_resort)):
+            raise ValueError(
+                "no setting was shown to meet the objective with room to spare, not even always "
+                f"transmitting: {result.reason}"
+            )

@@ -1,0 +1,149 @@
+"""From what a simulation measured, and what is known exactly, to the verdict on the objective."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ett_gym import analysis
+from ett_gym._support import MAX_STEPS, Array
+from ett_gym.analysis import ALWAYS, ROUNDING, Schedule
+from ett_gym.problem import Problem, burst_growth, error_radius
+from ett_gym.scoring._bands import Band, Tally
+from ett_gym.scoring._result import Basis, Verdict
+
+LEAST_EPISODES = 100
+"""With fewer, the band's normal approximation is too rough to support a verdict."""
+
+_FALSE_ALARM = 1e-4
+"""The chance that two sound estimates are said to disagree."""
+
+
+class Claims(NamedTuple):
+    """What is known of a policy without simulating it."""
+
+    schedule: Schedule | None = None
+    proof: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """What a simulation measured."""
+
+    tally: Tally
+    episodes: int
+    steps: int
+    chosen_steps: bool
+    """Whether the user chose ``steps``."""
+    diverged: int
+    heavy_index: float | None
+    risk: float
+    """Of each side of the band."""
+
+
+class Judgement(NamedTuple):
+    verdict: Verdict
+    basis: Basis
+    reason: str
+    band: Band
+    """As a share of the envelope, from k = 1."""
+
+
+def _exact_ratios(problem: Problem, steps: int, schedule: Schedule) -> Array:
+    moments = analysis.schedule_moments(problem, steps + 1, schedule)
+    return (moments / problem.envelope(np.arange(steps + 2)))[1:]
+
+
+def cut_short(problem: Problem) -> str | None:
+    """Why a run of the default length can show nothing to be met, if that is so."""
+    if (needed := analysis.needed_steps(problem)) <= MAX_STEPS:
+        return None
+    return (
+        f"the problem is too slow for the cap of {MAX_STEPS:,} steps: it needs {needed:,}, "
+        "which steps can ask for"
+    )
+
+
+def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[str]]:
+    """The tightest band that holds, and the reasons not to trust its upper limit."""
+    tally, plain = seen.tally, seen.tally.plain(seen.risk)
+    doubts = []
+    if seen.diverged:
+        doubts.append(f"{seen.diverged} of {seen.episodes} episodes diverged")
+    if (growth := burst_growth(problem, 2)) >= 1:
+        doubts.append(
+            f"‖x‖² has infinite variance whatever is sent (ρ(A)² × loss rate = {growth:.4g} ≥ 1), "
+            "so no upper band holds"
+        )
+    if doubts:  # A saturated state no longer follows the equations that the books rest on.
+        return plain, doubts
+
+    always = _exact_ratios(problem, seen.steps, ALWAYS)
+    heavy = seen.heavy_index is not None and error_radius(problem) >= 1 - ROUNDING
+    plain_is_tame = not heavy and burst_growth(problem, 6) < 1
+    band = tally.booked(always, seen.risk, plain_is_tame and seen.episodes >= LEAST_EPISODES)
+    if heavy:
+        return band._replace(low=plain.low), [
+            "the policy stays silent at large errors, which looks like infinite variance "
+            f"(a tail of index {seen.heavy_index:.2g}), so no upper band holds"
+        ]
+    # With a heavy tail the plain mean usually falls short, so only its excess tells anything.
+    gap = tally.gap(always, _FALSE_ALARM / 2)
+    apart = np.maximum(gap.low, -gap.high if burst_growth(problem, 8) < 1 else 0.0)
+    if (apart > 1e-6 * np.maximum(plain.mean, 1.0)).any():
+        return plain, [
+            f"at k = {apart.argmax() + 1} the booked estimate and the plain mean disagree "
+            "beyond chance"
+        ]
+    return band, []
+
+
+def _by_simulation(problem: Problem, seen: Evidence, band: Band, doubts: list[str]) -> Judgement:
+    def judged(verdict: Verdict, *reasons: str) -> Judgement:
+        return Judgement(verdict, "simulation", "; ".join(reasons), band)
+
+    if seen.episodes < LEAST_EPISODES:
+        doubts = [*doubts, f"a verdict needs at least {LEAST_EPISODES} episodes"]
+    elif band.low.max() > 1 + ROUNDING:
+        found = (
+            f"at k = {band.low.argmax() + 1} the second moment is at least "
+            f"{band.low.max():.4g} times the envelope"
+        )
+        return judged("violated", found, *doubts)
+    notes = []
+    if not seen.chosen_steps:
+        doubts = [*doubts, *filter(None, [cut_short(problem)])]
+    elif seen.steps < (needed := analysis.needed_steps(problem)):
+        notes.append(f"the run is too short to speak for later steps, which takes {needed:,}")
+    if doubts:
+        return judged("inconclusive", *doubts, *notes)
+    reach = f"{band.high.max():.4g} of the envelope at k = {band.high.argmax() + 1}"
+    if not band.high.max() <= 1 + ROUNDING:
+        return judged(
+            "inconclusive", f"the band reaches {reach}; more episodes would narrow it", *notes
+        )
+    under = f"the band stays under the envelope up to k = {len(band.high)}, reaching {reach}"
+    return judged("met", under, *notes)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
+    if claims.schedule is not None:
+        meets, detail = analysis.schedule_outcome(problem, claims.schedule)
+        if meets is not None:
+            # Results are stored as JSON, which has no infinity.
+            ratios = np.minimum(_exact_ratios(problem, seen.steps, claims.schedule), 1e200)
+            verdict: Verdict = "met" if meets else "violated"
+            return Judgement(verdict, "exact", detail, Band(ratios, ratios, ratios))
+    simulated = _by_simulation(problem, seen, *_estimate(problem, seen))
+    if simulated.verdict == "violated":
+        if claims.proof is None:
+            return simulated
+        return simulated._replace(reason=f"{simulated.reason}; this contradicts the policy's proof")
+    if claims.proof is not None:
+        return Judgement("met", "proof", claims.proof, simulated.band)
+    speaks_for_all = not seen.chosen_steps or seen.steps >= analysis.needed_steps(problem)
+    if speaks_for_all and (proofs := analysis.infeasibility_proofs(problem)):
+        reason = f"no policy can meet the objective: {proofs[0]}"
+        return Judgement("violated", "proof", reason, simulated.band)
+    return simulated

@@ -1,0 +1,106 @@
+"""How often a simulated verdict is wrong, for policies set 1% to either side of their bound.
+
+Each policy is given as a plain function, so that no exact verdict applies. With x_0 = 0 the
+envelope is B throughout, and none of the policies depends on B, so B can be set from the peak of
+the true moments. Those are exact for the policies that ignore the state. For a threshold they come
+from ten times as many other episodes.
+"""
+
+import collections
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ett_gym import Bernoulli, GilbertElliott, Problem, analysis, evaluate
+from ett_gym.envs import split_observation
+from experiments._common import new_figure
+
+STEPS, EPISODES, PLANTS = 100, 20_000, 40
+COLOURS = {"right": "C2", "inconclusive": "0.75", "false": "C3"}
+Rule = Callable[[np.ndarray], np.ndarray]
+
+
+def plants() -> Iterator[tuple[str, Problem]]:
+    rng = np.random.default_rng(0)
+    for tail, link in itertools.product(("light", "heavy"), ("independent", "bursts")):
+        for _ in range(PLANTS // 4):
+            n, loss = int(rng.integers(1, 4)), rng.uniform(0.2, 0.5)
+            channel = GilbertElliott(0.2, 1 - loss) if link == "bursts" else Bernoulli(1 - loss)
+            # The plain mean has infinite variance from ρ(A)⁴ × loss rate = 1 on.
+            radius = (rng.uniform(*((1.05, 1.4) if tail == "heavy" else (0.5, 0.8))) / loss) ** 0.25
+            a, closed = (
+                matrix * size / np.abs(np.linalg.eigvals(matrix)).max()
+                for matrix, size in zip(rng.normal(size=(2, n, n)), (radius, 0.6), strict=True)
+            )
+            law = str(rng.choice(["gaussian", "uniform", "laplace"]))
+            yield (
+                f"{tail} tail\n{link}",
+                Problem(a, np.eye(n), closed - a, np.eye(n), np.zeros(n), 0.98, 1e3, channel, law),
+            )
+
+
+def peak_by_age(problem: Problem, chances: list[float]) -> float:
+    """The exact peak of E‖x‖², from the chances of sending at age 1, 2, … The last one lasts."""
+    transition, success, stationary = problem.channel.chain()
+    a, closed, n = problem.state_matrix, problem.closed_loop, problem.dimension
+    mass = np.outer(np.eye(len(chances))[0], stationary)
+    errors, estimate, peak = mass[..., None, None] * problem.noise_cov, np.zeros((n, n)), 0.0
+    heard = np.outer(chances, success)
+    older = np.eye(len(chances), k=-1)
+    older[-1, -1] = 1
+    for _ in range(STEPS):
+        estimate = closed @ (estimate + np.einsum("as,asij->ij", heard, errors)) @ closed.T
+        errors = a @ np.einsum("ba,as,st,asij->btij", older, 1 - heard, transition, errors) @ a.T
+        fresh = (heard * mass).sum(axis=0) @ transition
+        mass = older @ ((1 - heard) * mass) @ transition
+        mass[0] += fresh
+        errors += mass[..., None, None] * problem.noise_cov
+        peak = max(peak, estimate.trace() + np.einsum("asii->", errors))
+    return float(peak)
+
+
+def cases(problem: Problem, seed: int) -> Iterator[tuple[Rule, float]]:
+    """Policies, each with the peak of its true second moment."""
+    coin, wait = np.random.default_rng(seed), 2 + seed % 3
+    yield (
+        lambda batch: split_observation(batch).inverse_age < 1 / (wait - 0.5),
+        peak_by_age(problem, [0.0] * (wait - 1) + [1.0]),
+    )
+    yield lambda batch: coin.random(len(batch)) < 0.9, peak_by_age(problem, [0.9])
+
+
+def threshold(size: float, bound: float) -> Rule:
+    return lambda batch: (split_observation(batch).error ** 2).sum(axis=1) >= size / bound
+
+
+def draw() -> Figure:
+    counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
+    for seed, (kind, problem) in enumerate(plants()):
+        size = analysis.limit_second_moment(problem) / 2
+        reference = evaluate(
+            threshold(size, problem.bound), problem, 10 * EPISODES, STEPS, 1000 + seed
+        )
+        for side, truth in ((1.01, "met"), (0.99, "violated")):
+            bound = side * reference.second_moment.max()
+            rules = [(rule, side * peak) for rule, peak in cases(problem, seed)]
+            for rule, level in [*rules, (threshold(size, bound), bound)]:
+                found = evaluate(rule, problem.replace(bound=level), EPISODES, STEPS, seed).verdict
+                outcome = (
+                    "right" if found == truth else found if found == "inconclusive" else "false"
+                )
+                counts[kind][outcome] += 1
+    total = sum(counts.values(), collections.Counter())
+    print(f"of {total.total()} policies:", ", ".join(f"{total[k]} {k}" for k in COLOURS))
+    figure, (panel,) = new_figure(size=(7.5, 3.4))
+    left = np.zeros(len(counts))
+    for outcome, colour in COLOURS.items():
+        widths = [tally[outcome] for tally in counts.values()]
+        panel.barh(
+            list(counts), widths, left=left, color=colour, label=f"{outcome}: {total[outcome]}"
+        )
+        left += widths
+    panel.set(xlabel="policies", title="Verdicts on policies 1% from their bound")
+    figure.legend(loc="outside right upper")
+    return figure
