@@ -4,13 +4,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ett_gym import Problem, evaluate, policies, presets
+from ett_gym.evaluation import tune_value
 from ett_gym.policies import Policy
 from experiments._common import new_figure
 
 
 def families(name: str, problem: Problem) -> dict[str, list[Policy]]:
     scalar = problem.dimension == 1
+    prices = tune_value(problem).prices
     return {
+        "value rule (by price)": [
+            policies.ValueOfInformation(problem, factor * prices)
+            for factor in (0.4, 0.7, 1, 2, 5, 20)
+        ],
+        "ledger": [policies.Ledger(problem)],
         "paper's rule (by horizon)": [policies.EventTriggered(problem, d) for d in (1, 2, 3, 5)],
         "exact look-ahead (by horizon)": [
             policies.ExactLookahead(problem, d) for d in (1, 2, 3, 5) if not scalar
@@ -35,9 +42,8 @@ def draw() -> Figure:
             results = [evaluate(policy, problem) for policy in members]
             sends = [result.transmission_fraction for result in results]
             moments = [result.second_moment[-96:].mean() / problem.bound for result in results]
-            colour, marker = (
-                ("k", "*") if label == "DQN" else (f"C{index}", "D" if label == "PPO" else "o")
-            )
+            colour = "k" if label == "DQN" else f"C{index}"
+            marker = {"DQN": "*", "PPO": "D", "ledger": "s"}.get(label, "o")
             panel.plot(sends, moments, color=colour, marker=marker, label=label)
             for result, point in zip(results, zip(sends, moments, strict=True), strict=True):
                 if result.verdict != "met":

@@ -23,7 +23,18 @@ def test_the_default_benchmark(tmp_path):
     done = run("benchmark --episodes 2000 --out results")
     stored = json.loads((tmp_path / "results" / "benchmark.json").read_text())
     families = {entry["policy"].split(":")[0] for entry in stored["entries"]}
-    assert families >= {"paper", "threshold", "optimal", "ppo", "dqn", "periodic", "age", "never"}
+    assert families >= {
+        "ledger",
+        "value",
+        "paper",
+        "threshold",
+        "optimal",
+        "ppo",
+        "dqn",
+        "periodic",
+        "age",
+        "never",
+    }
     assert (done.exit_code, done.stderr) == (0, "")
     rows = {line.split()[0]: line for line in done.stdout.splitlines()[::-1] if line.strip()}
     assert f"{stored['lower_bound']:.4f}" in rows["(lower"]
@@ -63,6 +74,8 @@ def test_check_reports_the_counterexample_in_full():
     assert done.exit_code == 0
     for answer in ("objective? feasible", "horizon 1? yes", "meet the objective? violated"):
         assert answer in done.stdout
+    assert "The trigger to use: ledger" in done.stdout
+    assert float(done.stdout.split()[-3]) == pytest.approx(0.498, abs=0.003)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +95,7 @@ def test_a_fifty_state_plant_goes_through_check_and_benchmark():
     assert run("check large.toml --episodes 100 --steps 30").exit_code == 0
     result = json.loads(run("benchmark large.toml --episodes 200 --steps 30 --json").stdout)
     verdicts = {entry["policy"].split(":")[0]: entry["verdict"] for entry in result["entries"]}
-    assert verdicts["exact"] == verdicts["threshold"] == "met"
+    assert verdicts["exact"] == verdicts["threshold"] == verdicts["ledger"] == "met"
 
 
 def test_train_then_evaluate_the_run():

@@ -36,10 +36,10 @@ PUBLIC = {
         max_period open_loop_performance open_loop_shape paper_conditions period_margin
         reception_performance run_length schedule_meets second_moments standing_assumptions
         transmission_bound transmission_lower_bound""",
-    ".policies": """AgeOfInformation Always EventTriggered ExactLookahead Network Never Optimal
-        Periodic Policy Random Threshold load pretrained""",
+    ".policies": """AgeOfInformation Always EventTriggered ExactLookahead Ledger Network Never
+        Optimal Periodic Policy Random Threshold ValueOfInformation load pretrained""",
     ".evaluation": """Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
-        make_policy plot_moments sweep tune_age tune_threshold""",
+        make_policy plot_moments sweep tune_age tune_threshold tune_value""",
     ".training": "TrainingResult TransmissionVecEnv TriggerFeatures export train",
     ".cli": "main",
 }

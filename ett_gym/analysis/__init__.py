@@ -43,7 +43,9 @@ from ett_gym.analysis._paper import (
     transmission_bound,
 )
 from ett_gym.analysis._proofs import infeasibility_proofs as infeasibility_proofs
+from ett_gym.analysis._room import least_room as least_room, tail_bound as tail_bound
 from ett_gym.analysis._run_length import needed_steps as needed_steps, run_length
+from ett_gym.analysis._silence import Silence as Silence, Weights as Weights
 
 __all__ = [
     "Condition",

@@ -123,12 +123,15 @@ def check(
 
         resolved = presets.resolve(problem)
         report = analysis.check(resolved, horizon)
+        if episodes is None:
+            episodes = evaluation.affordable_episodes(resolved, steps)
         rule = {"paper": f"paper:{horizon}"}
         simulated = evaluation.benchmark(resolved, rule, episodes, steps, seed, progress=progress)
+        ledger = evaluation.score_ledger(resolved, episodes, steps, seed)
     result = simulated.entries[0].result if simulated.entries else None
     if as_json:
         extra = {"paper_rule": result, "paper_rule_skipped": simulated.skipped.get("paper")}
-        _output.print_json(report.to_dict() | extra)
+        _output.print_json(report.to_dict() | extra | {"ledger": ledger})
     elif result is None:
         print(f"{report}\n\nThe paper's rule cannot be simulated: {simulated.skipped['paper']}")
     else:
@@ -136,6 +139,10 @@ def check(
         print(f"  In {result.episodes:,} simulated episodes, {result.reason}.")
         sent, peak = result.transmission_fraction, result.peak_ratio
         print(f"  fraction sent {sent:.4f}, peak ratio {peak:.4g}")
+    if ledger is not None and not as_json:
+        print("\nThe trigger to use: ledger (policies.Ledger), which meets the objective by proof.")
+        sent = ledger.transmission_fraction
+        print(f"  fraction sent {sent:.4f} ± {sent.half_width:.4f}")
     raise typer.Exit(0 if report.verdict == "feasible" else 1)
 
 

@@ -3,8 +3,10 @@
 from ett_gym.evaluation._benchmark import (
     Benchmark,
     Entry,
+    affordable_episodes as affordable_episodes,
     benchmark,
     checked_model as checked_model,
+    score_ledger as score_ledger,
 )
 from ett_gym.evaluation._catalog import (
     describe as describe,
@@ -13,7 +15,7 @@ from ett_gym.evaluation._catalog import (
 )
 from ett_gym.evaluation._plots import plot_moments
 from ett_gym.evaluation._sweep import SweepResult, sweep
-from ett_gym.scoring import Estimate, Evaluation, evaluate, tune_age, tune_threshold
+from ett_gym.scoring import Estimate, Evaluation, evaluate, tune_age, tune_threshold, tune_value
 
 __all__ = [
     "Benchmark",
@@ -28,4 +30,5 @@ __all__ = [
     "sweep",
     "tune_age",
     "tune_threshold",
+    "tune_value",
 ]

@@ -10,10 +10,10 @@ from typing import Any
 from ett_gym import analysis, presets
 from ett_gym._support import EPISODES, figures, files, threads, versions
 from ett_gym.evaluation import _plots
-from ett_gym.evaluation._catalog import Context, Recipe, default_names, describe
-from ett_gym.policies import PolicyLike
+from ett_gym.evaluation._catalog import LEDGER_WORK, Context, Recipe, default_names, describe
+from ett_gym.policies import Ledger, PolicyLike
 from ett_gym.problem import Problem
-from ett_gym.scoring import Effort, Evaluation, Progress, checked_effort, evaluate
+from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate
 
 _BUDGET = 5e7
 """Episodes × steps × (n + 1) in each row, for a table of about a minute at most on two cores."""
@@ -76,21 +76,15 @@ def affordable_episodes(problem: Problem, steps: int | None) -> int:
 
 
 def _row(
-    label: str,
-    recipe: Recipe,
-    named: bool,
-    problem: Problem,
-    model: Problem,
-    effort: Effort,
-    progress: Progress,
+    label: str, name: str, recipe: Recipe, problem: Problem, context: Context, progress: Progress
 ) -> Entry | str:
     """The entry, or the reason why the recipe does not apply."""
     try:
-        policy = recipe.build(Context(model, effort, progress))
+        policy = recipe.build(context._replace(progress=progress))
     except ValueError as error:
         return str(error)
-    result = evaluate(policy, problem, *effort, progress=progress)
-    return Entry(describe(label, policy) if named else label, result)
+    result = evaluate(policy, problem, *context.effort, progress=progress)
+    return Entry(describe(name, policy) if label == name else label, result)
 
 
 def _rank(entry: Entry) -> tuple[int, float]:
@@ -141,8 +135,9 @@ def benchmark(
     recipes = {label: Recipe.parse(v) for label, v in labelled.items() if isinstance(v, str)}
     infeasible = analysis.check(problem) if analysis.infeasibility_proofs(problem) else None
 
+    context = Context(believed, effort, asked_for=policies is not None)
     jobs: list[Any] = [
-        functools.partial(_row, label, recipe, label == labelled[label], problem, believed, effort)
+        functools.partial(_row, label, str(labelled[label]), recipe, problem, context)
         for label, recipe in recipes.items()
     ]
     length = effort.length(problem)
@@ -169,6 +164,20 @@ def benchmark(
     if all(entry.result.verdict == "violated" for entry in entries):
         bound = None
     return Benchmark(problem, tuple(entries), skipped, bound, infeasible)
+
+
+def score_ledger(
+    problem: Problem, episodes: int, steps: int | None, seed: int
+) -> Evaluation | None:
+    """The ledger's scores from a few seconds' worth of episodes, or None where it does not apply.
+
+    Its verdict is proved, so the episodes serve only to measure how much it sends.
+    """
+    if not analysis.schedule_meets(problem):
+        return None
+    ledger, effort = Ledger(problem), checked_effort(episodes, steps, seed)
+    affordable = LEDGER_WORK / (10 * ledger.work * effort.length(problem))
+    return evaluate(ledger, problem, int(min(episodes, max(affordable, 16))), steps, seed)
 
 
 def checked_model(problem: Problem, model: presets.ProblemLike | None) -> Problem:

@@ -1,6 +1,7 @@
 """Policies by name, as the command line, benchmarks and studies give them."""
 
 import dataclasses
+import hashlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +11,9 @@ from ett_gym import analysis, policies, presets, scoring
 from ett_gym._support import EPISODES, checks
 from ett_gym.problem import Problem
 
+LEDGER_WORK = 6e11
+"""Multiplications in about a minute."""
+
 
 class Context(NamedTuple):
     """What a policy is built for, and what its tuning may spend."""
@@ -17,6 +21,8 @@ class Context(NamedTuple):
     problem: Problem
     effort: scoring.Effort
     progress: scoring.Progress | None = None
+    asked_for: bool = True
+    """False for a row of the default table, which may be left out if it would take too long."""
 
     def tuned(self, tune: Callable[..., policies.Policy]) -> policies.Policy:
         return tune(self.problem, *self.effort, progress=self.progress)
@@ -60,6 +66,17 @@ def _longest_period(context: Context) -> policies.Policy:
     return policies.Periodic(period)
 
 
+def _ledger(context: Context) -> policies.Policy:
+    ledger, effort = policies.Ledger(context.problem), context.effort
+    work = ledger.work * effort.episodes * effort.length(context.problem)
+    if work > LEDGER_WORK and not context.asked_for:
+        raise ValueError(
+            "scoring it would take minutes on a plant of this size. It meets the objective by "
+            "proof; ask for it by name to see how much it sends"
+        )
+    return ledger
+
+
 def _shipped(algo: str) -> Family:
     def build(context: Context) -> policies.Policy:
         if (preset := preset_of(context.problem)) is None:
@@ -74,6 +91,12 @@ def _shipped(algo: str) -> Family:
 
 
 _ROWS = (
+    Family(
+        "value",
+        "the value-of-information rule, with fitted prices",
+        lambda context: context.tuned(scoring.tune_value),
+    ),
+    Family("ledger[:NAME]", "meets the objective by proof, and can guard another policy", _ledger),
     Family(
         "paper[:D]",
         "the paper's rule, with horizon 1 by default",
@@ -168,6 +191,8 @@ class Recipe:
             return cls("file", policies.load(path).to_bytes())
         if not colon:
             return cls(name)
+        if name == "ledger":
+            return cls(name, cls.parse(setting, folder))
         if name in policies.ALGORITHMS:
             return cls("file", policies.pretrained(setting, name).to_bytes())
         family = _FAMILIES[name]
@@ -181,10 +206,19 @@ class Recipe:
             ) from None
         return cls(name, family.check(family.setting, value))
 
+    @property
+    def digest(self) -> str | None:
+        """Of the policy file that it holds, if any."""
+        if isinstance(self.setting, Recipe):
+            return self.setting.digest
+        return hashlib.sha256(self.setting).hexdigest() if self.family == "file" else None
+
     def build(self, context: Context) -> policies.Policy:
         """The policy for this problem. ``ValueError`` means that the recipe does not apply."""
         if self.family == "file":
             return policies.Network.from_bytes(self.setting)
+        if isinstance(self.setting, Recipe):
+            return policies.Ledger(context.problem, self.setting.build(context))
         family = _FAMILIES[self.family]
         if self.setting is None or family.build_with is None:
             return family.build(context)
@@ -193,6 +227,9 @@ class Recipe:
 
 def describe(name: str, policy: Any) -> str:
     """The name with the setting that was chosen for it, as in ``threshold:0.8``."""
+    guard, _, guarded = name.partition(":")
+    if guard == "ledger" and guarded:
+        return f"ledger:{describe(guarded, policy.guarded)}"
     family = _FAMILIES.get(name)
     if family is None or not (family.setting and family.shown):
         return name

@@ -1,7 +1,6 @@
 """A study file: a grid of problem parameters × policies × seeds."""
 
 import dataclasses
-import hashlib
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -111,10 +110,7 @@ class Study:
     def to_dict(self) -> dict[str, Any]:
         """All that the results depend on, in order, with a digest in place of a policy file."""
         fields = {**vars(self), "steps": self.steps or STEPS, "grid": list(self.grid.items())}
-        fields["policies"] = [
-            (name, hashlib.sha256(recipe.setting).hexdigest() if recipe.family == "file" else None)
-            for name, recipe in fields.pop("recipes").items()
-        ]
+        fields["policies"] = [(name, each.digest) for name, each in fields.pop("recipes").items()]
         return files.plain(fields)
 
 

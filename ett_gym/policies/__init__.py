@@ -6,18 +6,26 @@ from ett_gym.policies._adapt import (
     model_dimension as model_dimension,
     observation_statistics as observation_statistics,
 )
-from ett_gym.policies._base import Policy, reseeded as reseeded, schedule_of as schedule_of
+from ett_gym.policies._base import (
+    Policy,
+    proof_for as proof_for,
+    reseeded as reseeded,
+    schedule_of as schedule_of,
+)
 from ett_gym.policies._features import CONTEXT as CONTEXT, trigger_features as trigger_features
+from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._lookahead import EventTriggered, ExactLookahead
 from ett_gym.policies._network import ALGORITHMS as ALGORITHMS, Network, load, pretrained
 from ett_gym.policies._optimal import Optimal
 from ett_gym.policies._simple import AgeOfInformation, Always, Never, Periodic, Random, Threshold
+from ett_gym.policies._value import ValueOfInformation
 
 __all__ = [
     "AgeOfInformation",
     "Always",
     "EventTriggered",
     "ExactLookahead",
+    "Ledger",
     "Network",
     "Never",
     "Optimal",
@@ -25,6 +33,7 @@ __all__ = [
     "Policy",
     "Random",
     "Threshold",
+    "ValueOfInformation",
     "load",
     "pretrained",
 ]

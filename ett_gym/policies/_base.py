@@ -6,8 +6,10 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym.analysis import Schedule
+from ett_gym._support import Array
+from ett_gym.analysis import LinkFilter, Schedule
 from ett_gym.problem import Problem
+from ett_gym.simulation import Observation
 
 
 @runtime_checkable
@@ -28,16 +30,18 @@ def schedule_of(policy: Any) -> Schedule | None:
 
     A subclass may decide otherwise than its parent, so only a class's own word counts.
     """
-    return policy.schedule if _declares(policy, "schedule", Schedule) else None
+    declared = policy.schedule if "schedule" in vars(type(policy)) else None
+    return declared if isinstance(declared, Schedule) else None
+
+
+def proof_for(policy: Any, problem: Problem) -> str | None:
+    """Why the policy meets this problem's objective for all k, if its own class has a proof."""
+    return policy.proof(problem) if vars(type(policy)).get("_has_proof") else None
 
 
 def reseeded(policy: Any, seed: int) -> Any:
     """A copy whose coins come from this seed, or the policy itself if it throws none."""
     return policy.with_seed(seed) if "with_seed" in vars(type(policy)) else policy
-
-
-def _declares(policy: Any, name: str, kind: type) -> bool:
-    return name in vars(type(policy)) and isinstance(getattr(policy, name), kind)
 
 
 def as_batch(observation: ArrayLike, dimension: int | None) -> np.ndarray:
@@ -59,6 +63,31 @@ def as_batch(observation: ArrayLike, dimension: int | None) -> np.ndarray:
 
 def as_actions(sends: np.ndarray, observation: ArrayLike) -> np.ndarray:
     return sends.astype(np.int64).reshape(np.shape(observation)[:-1])
+
+
+def restarts(episode_start: Any, count: int) -> np.ndarray:
+    """``episode_start`` as one flag for each observation."""
+    flags = np.asarray(False if episode_start is None else episode_start, np.bool_).ravel()
+    if len(flags) not in (1, count):
+        raise ValueError(f"episode_start must hold {count} flags; got {len(flags)}")
+    return np.broadcast_to(flags, count)
+
+
+def present_belief(
+    link: LinkFilter, previous: Array | None, seen: Observation, fresh: np.ndarray
+) -> Array:
+    """The belief about the link, from the last one and the acknowledgement that ``seen`` shows."""
+    start = link.start(len(fresh))
+    if len(start) == 1:
+        return start
+    if previous is None:
+        previous, fresh = start, np.ones_like(fresh)
+    elif np.shape(previous) != start.shape:
+        raise ValueError(
+            f"state must be that of {len(fresh)} episodes; got {np.shape(previous)[-1]}"
+        )
+    previous = np.where(fresh, start, previous)
+    return link.after(previous, seen.dropped > 0.5, (seen.inverse_age > 0.75) & ~fresh)
 
 
 class ModelBased:

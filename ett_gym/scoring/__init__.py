@@ -12,6 +12,7 @@ from ett_gym.scoring._evaluate import (
     evaluate,
     simulate,
 )
+from ett_gym.scoring._prices import tune_value
 from ett_gym.scoring._result import Evaluation
 from ett_gym.scoring._search import INFEASIBLE, meets_with_headroom, padded_ratios, room_used
 from ett_gym.scoring._statistics import Estimate
@@ -36,4 +37,5 @@ __all__ = [
     "simulate",
     "tune_age",
     "tune_threshold",
+    "tune_value",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ett_gym import analysis, presets
 from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, threads
-from ett_gym.policies import PolicyLike, as_policy, reseeded, schedule_of
+from ett_gym.policies import PolicyLike, as_policy, proof_for, reseeded, schedule_of
 from ett_gym.problem import Problem
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._result import Evaluation
@@ -21,6 +21,10 @@ Progress: TypeAlias = Callable[[int, int], None]
 REPORTING, SELECTING, STEERING = range(3)
 
 _REPORT_EVERY = 400
+
+# glibc hands freed blocks back to the system unless it has seen a larger one freed. Without this,
+# a policy's arrays are paged in afresh at every step, which can double the time.
+np.empty(2**21)
 
 
 class Effort(NamedTuple):
@@ -46,7 +50,7 @@ def simulate(
     policy: PolicyLike,
     problem: Problem,
     effort: Effort,
-    stream: int,
+    stream: int | tuple[int, ...],
     *,
     progress: Progress | None = None,
     normalize: Any = None,
@@ -54,7 +58,7 @@ def simulate(
 ) -> Evaluation:
     """:func:`evaluate` on a chosen stream of random numbers."""
     episodes, steps = effort.episodes, effort.length(problem)
-    world, coin = np.random.SeedSequence(effort.seed, spawn_key=(stream,)).spawn(2)
+    world, coin = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist()).spawn(2)
     rng = np.random.default_rng(world)
     actor = as_policy(
         reseeded(policy, int(coin.generate_state(1)[0])), problem.dimension, normalize
@@ -82,7 +86,8 @@ def simulate(
                 if progress is not None and (k == steps or k % _REPORT_EVERY == 0):
                     progress(done + count * k // steps, episodes)
             account.close(outcome)
-    return account.result(Claims(schedule_of(policy)), effort.steps is not None, effort.seed)
+    claims = Claims(schedule_of(policy), proof_for(policy, problem))
+    return account.result(claims, effort.steps is not None, effort.seed)
 
 
 def evaluate(
@@ -99,7 +104,8 @@ def evaluate(
 ) -> Evaluation:
     """Score a policy by simulation, and judge whether it meets the objective.
 
-    ``Always``, ``Never``, ``Periodic`` and ``Random`` are judged for all k by their exact moments.
+    ``Always``, ``Never``, ``Periodic`` and ``Random`` are judged for all k by their exact moments,
+    and a ``Ledger`` on its own problem by its proof.
     Otherwise the verdict is ``"met"`` if a 95% band for E‖x_k‖², valid for all simulated k at
     once, lies under the envelope, ``"violated"`` if it lies above at some k, and else
     ``"inconclusive"``. ``basis`` and ``reason`` say how it was reached. Memory does not grow

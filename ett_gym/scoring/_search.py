@@ -14,7 +14,7 @@ from ett_gym.scoring._evaluate import SELECTING, Effort, Progress, simulate
 from ett_gym.scoring._result import Evaluation
 from ett_gym.scoring._verdict import LEAST_EPISODES, cut_short
 
-HEADROOM = 1.6
+HEADROOM = 1.8
 """A chosen policy must fit under the envelope with its band this much wider, so that fresh
 episodes will very likely say "met" too."""
 
@@ -65,7 +65,8 @@ class _Trial(NamedTuple):
 class Search:
     """Closes in on the edge with a tenth of the episodes, and then confirms it with all of them.
 
-    ``build`` makes the member for a positive setting, and a higher setting sends less.
+    ``build`` makes the member for a positive setting, and a higher setting sends less. ``work``
+    is the expected effort in whole evaluations, for ``progress``.
     """
 
     def __init__(
@@ -76,21 +77,30 @@ class Search:
         limits: tuple[float, float],
         *,
         whole: bool = False,
+        work: int = 3,
         progress: Progress | None = None,
     ) -> None:
         self._problem, self._effort, self._build = problem, effort, build
         self._limits, self._whole, self._progress = limits, whole, progress
         self._pilot = min(effort.episodes, max(effort.episodes // 10, 2 * LEAST_EPISODES))
-        self._slope, self._spent = 1.0, 0
+        self._slope, self._spent, self._expected = 1.0, 0, work * effort.episodes
 
-    def _run(self, policy: Any, episodes: int) -> Evaluation:
+    def _run(self, policy: Any, episodes: int, *stream: int) -> Evaluation:
         result = simulate(
-            policy, self._problem, self._effort._replace(episodes=episodes), SELECTING
+            policy, self._problem, self._effort._replace(episodes=episodes), (SELECTING, *stream)
         )
         self._spent += episodes
         if self._progress is not None:
-            self._progress(self._spent, max(3 * self._effort.episodes, self._spent + self._pilot))
+            self._progress(self._spent, max(self._expected, self._spent + self._pilot))
         return result
+
+    def _used(self, result: Evaluation) -> Array:
+        return room_used(self._problem, padded_ratios(result, self._effort.episodes))
+
+    def probe(self, policy: Any, number: int, pilots: int = 1) -> Array:
+        """The share of the room that it uses at each k, on other episodes for each number."""
+        episodes = min(pilots * self._pilot, self._effort.episodes)
+        return self._used(self._run(policy, episodes, number))
 
     def check(self, policy: Any) -> Evaluation:
         """Its scores, from the pilot's episodes where those are enough to tell."""
@@ -104,8 +114,7 @@ class Search:
 
     def _try(self, setting: float, episodes: int) -> _Trial:
         result = self._run(self._build(setting), episodes)
-        used = room_used(self._problem, padded_ratios(result, self._effort.episodes)).max()
-        miss = math.log(max(used, 1e-3))
+        miss = math.log(max(self._used(result).max(), 1e-3))
         if episodes < self._effort.episodes and not result.diverged_episodes:
             return _Trial(setting, miss <= 0, miss)
         passes = meets_with_headroom(result)
@@ -151,11 +160,12 @@ class Search:
                 break
         return low, setting
 
-    def edge(self, start: float, tolerance: float = 0.01) -> float | None:
+    def rough_edge(self, start: float) -> float:
+        """A guess at the edge, from the pilot's episodes."""
+        return self._close_in(self._rounded(start), self._pilot, 0.03, _PILOT_TRIALS)[1]
+
+    def exact_edge(self, start: float, tolerance: float = 0.01) -> float | None:
         """The highest setting found that passes, or None if not even the lowest does."""
-        start = self._rounded(start)
-        if self._pilot < self._effort.episodes:
-            _, start = self._close_in(start, self._pilot, 0.03, _PILOT_TRIALS)
         best, _ = self._close_in(start, self._effort.episodes, tolerance, _FULL_TRIALS)
         if self._progress is not None:
             self._progress(self._spent, self._spent)

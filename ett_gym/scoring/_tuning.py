@@ -33,7 +33,7 @@ def tune_threshold(
     search = Search(problem, effort, policies.Threshold, limits, progress=progress)
     if meets_with_headroom(search.check(silent := policies.Threshold(_HIGHEST_LEVEL))):
         return silent
-    if (level := search.edge(0.7)) is None:
+    if (level := search.exact_edge(search.rough_edge(0.7))) is None:
         search.require(policies.Threshold(0.0))
     return policies.Threshold(level or 0.0)
 
@@ -54,6 +54,6 @@ def tune_age(
     search = Search(problem, effort, build, (1, longest), whole=True, progress=progress)
     if meets_with_headroom(search.check(silent := build(longest))):
         return silent
-    if (age := search.edge(5)) is None:
+    if (age := search.exact_edge(search.rough_edge(5))) is None:
         search.require(build(1))
     return build(int(age or 1))

@@ -1,0 +1,135 @@
+"""The value-of-information trigger: send when a silence would cost more than a packet."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ett_gym import analysis, presets
+from ett_gym._support import Array, checks
+from ett_gym.policies._base import ModelBased, as_actions, as_batch, present_belief, restarts
+from ett_gym.problem import Problem, burst_growth
+from ett_gym.simulation import PhaseClock, split_observation
+
+_LONGEST_TRANSIENT = 100_000
+_TABLE = 2**23
+"""The most numbers in the table. Past that, neighbouring steps share a matrix."""
+_GATHERED = 2**18
+
+
+def _later_send_prob(problem: Problem) -> float:
+    """0.4, or more where the error would then grow nearly as fast as losses get rarer."""
+    ceiling = max((1 + burst_growth(problem, 2)) / 2, 0.9)
+    safe = (q for q in np.linspace(0.4, 1, 13) if burst_growth(problem, 2, send_prob=q) <= ceiling)
+    return float(next(safe, 1.0))
+
+
+class ValueOfInformation(ModelBased):
+    """Sends when a silence would add more, at the given prices, than the 1 that a packet costs::
+
+        y_kᵀ ( Σ_{j>k} μ_j D_{j−k−1} / env_j ) y_k ≥ 1
+
+    y is (x̂, e), and D is the cost of a silence (docs/theory.md). ``evaluation.tune_value`` fits
+    the prices to the objective. The rule reads the time from √B/s. On a bursty link it keeps a
+    belief about the link in ``state``, so pass on the ``state`` that each ``predict`` returns.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    prices : float or array_like
+        μ_1, μ_2, …, of which the last holds for all later steps. There can be one for each step
+        until the envelope settles, and one more.
+    send_prob : float, optional
+        D is that of a sensor that later sends with this probability. By default it is 0.4, or
+        more where the plant needs that.
+    """
+
+    def __init__(
+        self, problem: presets.ProblemLike, prices: ArrayLike, *, send_prob: float | None = None
+    ) -> None:
+        self._problem = problem = presets.resolve(problem)
+        self._prices = prices = np.atleast_1d(checks.real_array("prices", prices))
+        prices.flags.writeable = False
+        corner = problem.settling_time
+        if prices.ndim > 1 or not 1 <= len(prices) <= corner + 1 or prices.min() < 0:
+            raise ValueError(
+                f"prices must be 1 to {corner + 1} numbers, zero or more: one for each step until "
+                f"the envelope settles, and one for the rest; got {checks.shown(prices.tolist())}"
+            )
+        if corner > _LONGEST_TRANSIENT:
+            raise ValueError(
+                f"the value rule needs an envelope that settles within {_LONGEST_TRANSIENT:,} "
+                f"steps; this one takes {corner:,}"
+            )
+        if send_prob is None:
+            send_prob = _later_send_prob(problem)
+        self._send_prob = send_prob = checks.probability("send_prob", send_prob)
+        if (growth := burst_growth(problem, 2, send_prob=send_prob)) >= 1:
+            raise ValueError(
+                "the cost of a silence is infinite: it needs ρ(A)² × loss rate < 1 for a sensor "
+                f"that sends with probability {send_prob:g}; got {growth:.4g}"
+            )
+        self._link = analysis.LinkFilter(problem.channel)
+        self._clock = PhaseClock(problem, _LONGEST_TRANSIENT)
+        self._tabulate(analysis.Silence(problem, send_prob))
+
+    def _tabulate(self, silence: analysis.Silence) -> None:
+        """The matrix for each k up to the corner, in the units of that step's observation."""
+        last, prices, norm = self._clock.last, self._prices, silence.squared_norm
+        envelope = self._problem.envelope(np.arange(last + 2))
+        self._stride = -(-2 * norm.cross.size * last // _TABLE)
+        zero = norm.plus(norm, -1.0)
+        later, table = zero.plus(silence.total(norm), prices[-1] / envelope[-1]), []
+        for k in range(last, 0, -1):
+            cost, later = silence.step(later)
+            later = later.plus(norm, prices[min(k, len(prices)) - 1] / envelope[k])
+            if (last - k) % self._stride == 0:
+                table.append(envelope[k] * cost)
+        self._table = np.array(table)
+
+    @property
+    def prices(self) -> Array:
+        """μ_1, μ_2, …. For others, build another rule."""
+        return self._prices
+
+    @property
+    def send_prob(self) -> float:
+        """The probability with which the rule supposes that it will send later."""
+        return self._send_prob
+
+    def values(
+        self, observation: ArrayLike, state: Any = None, episode_start: Any = None
+    ) -> tuple[Array, tuple[Array]]:
+        """What a silence would cost, in packets, for each observation, and the new ``state``."""
+        batch = as_batch(observation, self._problem.dimension)
+        seen, n = split_observation(batch), self._problem.dimension
+        previous = None if state is None else state[0]
+        belief = present_belief(self._link, previous, seen, restarts(episode_start, len(batch)))
+        pair = batch[:, : 2 * n].T.astype(np.float64, order="C")
+        pair[:n] -= pair[n:]
+        together = (seen.root_bound == seen.root_bound[:1]).all()
+        times = self._clock.index(seen.root_bound[:1] if together else seen.root_bound)
+        rows = (self._clock.last - 1 - times) // self._stride
+        if len(rows) == 1:
+            pulls = self._table[rows[0]] @ pair[n:]
+        else:
+            pulls, size = np.empty((len(belief), *pair.shape)), 1 + _GATHERED // self._table[0].size
+            for part in (slice(first, first + size) for first in range(0, len(batch), size)):
+                pulls[..., part] = np.einsum(
+                    "jsab,bj->saj", self._table[rows[part]], pair[n:, part]
+                )
+        return (belief * np.einsum("saj,aj->sj", pulls, pair)).sum(axis=0), (belief,)
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, tuple[Array]]:
+        """The actions and the belief, which starts afresh wherever ``episode_start`` is true."""
+        values, state = self.values(observation, state, episode_start)
+        return as_actions(values >= 1, observation), state
+
+    def __repr__(self) -> str:
+        return f"ValueOfInformation({len(self._prices)} prices, the last {self._prices[-1]:.4g})"

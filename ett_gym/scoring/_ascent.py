@@ -1,0 +1,65 @@
+"""Prices on the second moment, and their multiplicative ascent."""
+
+import numpy as np
+import scipy.ndimage
+
+from ett_gym._support import Array
+
+_GAIN, _SPIKE_GAIN, _TRIM_GAIN = 1.5, 2.5, 4.0
+_CAUTION = 0.03
+_PROFILE_RANGE = np.log([0.02, 1e4])
+
+
+def _knots(corner: int) -> Array:
+    """Times from 1 to the corner, close together near it, where the best prices change fast."""
+    widest, back = max(corner // 16, 1), [0] if corner else []
+    while back and back[-1] < corner - 1:
+        back.append(min(back[-1] + min(max(back[-1], 1), widest), corner - 1))
+    return corner - np.array(back[::-1], np.float64)
+
+
+class PriceAscent:
+    """Prices for k = 1 … corner and one for later, which rise where the envelope is exceeded.
+
+    A price is a common level times a profile, whose logarithm is linear between knots. The level
+    follows the settled stretch, and the profile how far each earlier stretch stands above that.
+    """
+
+    def __init__(self, corner: int) -> None:
+        knots, times = _knots(corner), np.arange(1, corner + 1)
+        hats = [np.interp(times, knots, row) for row in np.eye(len(knots))]
+        self._hats = np.reshape(hats, (len(knots), corner))
+        # The best prices are lower while the envelope decays, but spike at its kink.
+        spike = knots == corner
+        self._gains = np.where(spike, _SPIKE_GAIN, _GAIN)
+        self.logs = np.append(np.where(spike, 1.5, -0.5), 0.0)
+        """The logarithms of the profile at the knots, and last of the level."""
+
+    @property
+    def prices(self) -> Array:
+        return np.exp(self.logs[-1] + np.append(self.logs[:-1] @ self._hats, 0.0))
+
+    def _misses(self, used: Array, sharpness: float) -> tuple[Array, float]:
+        """The log of the share used: each knot's above the settled stretch's, and that one."""
+        misses, corner = np.log(np.clip(used, 0.05, 20.0)), self._hats.shape[1]
+        late = misses[corner:]
+        common = scipy.ndimage.uniform_filter1d(late, max(len(late) // 2, 1), mode="reflect").max()
+        # A soft maximum under each hat, as one step above the envelope fails the objective.
+        early = self._hats @ np.exp(sharpness * misses[:corner]) / self._hats.sum(axis=1)
+        return np.log(early) / sharpness - common, float(common)
+
+    def _move(self, profile: Array, common: float) -> None:
+        profile = (self.logs[:-1] + profile).clip(*_PROFILE_RANGE)
+        self.logs = np.append(profile, self.logs[-1] + np.clip(common, -0.3, 0.3))
+
+    def update(self, used: Array) -> None:
+        """One round, from the share of the room that was used at k = 1, 2, …."""
+        early, common = self._misses(used, 30.0)
+        # Where the price is low, so is the cost of staying further under the envelope.
+        early += _CAUTION * np.clip(-self.logs[:-1] - 0.5, 0, 3)
+        self._move(self._gains * early.clip(-0.3, 0.3), common)
+
+    def trim(self, used: Array) -> None:
+        """Raise the prices at the peaks that are left, which would hold all other steps down."""
+        early, common = self._misses(used, 150.0)
+        self._move(_TRIM_GAIN * (early + 0.005).clip(0, 0.1), common)
