@@ -1,7 +1,7 @@
 """Gymnasium environments for deciding when to transmit over a lossy link.
 
-Importing the package registers ``ETT/Scalar-v0``, ``ETT/Planar-v0``, ``ETT/Reactor-v0`` and
-``ETT/Bursty-v0``. The subpackages, and with them numba, matplotlib and torch, load on first use.
+Importing the package registers ``ETT/Scalar-v0`` and the other ids of ``presets.ENV_IDS``.
+The subpackages, and with them numba, matplotlib and torch, load on first use.
 """
 
 import importlib as _importlib
@@ -10,8 +10,8 @@ import typing as _typing
 import gymnasium as _gymnasium
 
 from ett_gym import _support, presets
-from ett_gym.channels import Bernoulli, GilbertElliott
-from ett_gym.problem import Problem
+from ett_gym.channels import Bernoulli, GilbertElliott, Trace
+from ett_gym.problem import Problem, Sensor
 
 if _typing.TYPE_CHECKING:
     from ett_gym import analysis, evaluation, policies
@@ -22,6 +22,8 @@ __all__ = [
     "Bernoulli",
     "GilbertElliott",
     "Problem",
+    "Sensor",
+    "Trace",
     "analysis",
     "evaluate",
     "evaluation",

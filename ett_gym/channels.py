@@ -1,14 +1,17 @@
-"""Lossy links. Each is a Markov chain whose state sets the chance that a packet arrives."""
+"""Lossy links. A model is a Markov chain whose state sets the chance that a packet arrives."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ett_gym._support import Array, checks
+from ett_gym._support import Array, checks, files, logs, markov
 
-__all__ = ["Bernoulli", "Channel", "GilbertElliott"]
+__all__ = ["Bernoulli", "Channel", "GilbertElliott", "Trace"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,34 +87,156 @@ class GilbertElliott:
         """The channel as the ``[channel]`` table of a problem file."""
         return {"type": "gilbert_elliott", **dataclasses.asdict(self)}
 
+    @classmethod
+    def fit(cls, outcomes: "ArrayLike | Trace") -> "GilbertElliott":
+        """The link most likely to give these outcomes, of which 1 or True is an arrival."""
+        trace = outcomes if isinstance(outcomes, Trace) else Trace(outcomes)
+        return cls(*_fitted(trace.outcomes.tobytes()))
 
-Channel: TypeAlias = Bernoulli | GilbertElliott
 
-_TYPES: dict[str, type[Channel]] = {"bernoulli": Bernoulli, "gilbert_elliott": GilbertElliott}
+@functools.lru_cache(maxsize=8)
+def _fitted(outcomes: bytes) -> tuple[float, float, float, float]:
+    return markov.fit(np.frombuffer(outcomes, np.bool_))
 
 
-def _check_probabilities(channel: Channel) -> None:
+class Trace:
+    """A measured link, which replays its recorded outcomes: one for each step, sent or not.
+
+    Each episode starts at a random place and wraps round. Whatever needs a model of the link
+    uses :attr:`model`. Verdicts rest on simulation alone.
+
+    Parameters
+    ----------
+    outcomes : array_like or str
+        2 to 1,000,000 of them: 1 or True where a packet arrived, and 0 or False where it did not.
+    """
+
+    def __init__(self, outcomes: ArrayLike) -> None:
+        if isinstance(outcomes, str):
+            outcomes = np.frombuffer("".join(outcomes.split()).encode(), np.uint8) - ord("0")
+        array = np.asarray(outcomes)
+        if array.ndim != 1 or array.dtype.kind not in "biuf" or not np.isin(array, (0, 1)).all():
+            raise ValueError(
+                "outcomes must be a flat list of 0 (lost) and 1 (received). To read a file, or "
+                "sequence numbers, use Trace.load."
+            )
+        logs.within_limit(len(array))
+        if not array.any():
+            raise ValueError("the chance of success must be above 0; this trace never delivers")
+        self._bytes = array.astype(np.bool_).tobytes()
+
+    @classmethod
+    def load(
+        cls,
+        path: files.PathLike,
+        column: str | int | None = None,
+        *,
+        means: str | None = None,
+        sequence_numbers: bool = False,
+    ) -> "Trace":
+        """Read a log of 0 and 1, or true and false: one to a line, or a column of a CSV file.
+
+        Parameters
+        ----------
+        column : str or int, optional
+            Its name, or its place counted from 1. Needed if there are several, unless just one
+            has a name such as ``received``, ``lost`` or ``dropped``.
+        means : {"received", "lost"}, optional
+            What a 1 stands for. Needed if the column's name does not say. With no name, it is
+            ``"received"``.
+        sequence_numbers : bool
+            The log lists the numbers of the packets that arrived, and the gaps are losses.
+        """
+        if not isinstance(sequence_numbers, bool):
+            raise ValueError(f"sequence_numbers must be true or false; got {sequence_numbers!r}")
+        if means is not None:
+            means = checks.choice("means", means, ("received", "lost"))
+        if sequence_numbers and means == "lost":
+            raise ValueError("sequence numbers must be those of the packets that were received")
+        with files.naming(path):
+            if sequence_numbers:
+                return cls(logs.read_sequence_numbers(path, column))
+            return cls(logs.read_outcomes(path, column, means))
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """True where a packet arrived. The array is read-only."""
+        return np.frombuffer(self._bytes, np.bool_)
+
+    @property
+    def mean_success(self) -> float:
+        """The share of the packets that arrived."""
+        return float(self.outcomes.mean())
+
+    @property
+    def model(self) -> GilbertElliott:
+        """The Gilbert–Elliott link fitted to the outcomes by maximum likelihood."""
+        return GilbertElliott(*_fitted(self._bytes))
+
+    def chain(self) -> tuple[Array, Array, Array]:
+        """That of :attr:`model`."""
+        return self.model.chain()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The channel as the ``[channel]`` table of a problem file."""
+        digits = self.outcomes.view(np.uint8) + ord("0")
+        return {"type": "trace", "outcomes": digits.tobytes().decode()}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Trace) and self._bytes == other._bytes
+
+    def __hash__(self) -> int:
+        return hash(self._bytes)
+
+    def __repr__(self) -> str:
+        return f"Trace({len(self._bytes):,} outcomes, {self.mean_success:.1%} received)"
+
+
+Channel: TypeAlias = Bernoulli | GilbertElliott | Trace
+
+_TYPES: dict[str, Any] = {"bernoulli": Bernoulli, "gilbert_elliott": GilbertElliott, "trace": Trace}
+_TRACE_KEYS = ("outcomes", "file", "column", "means", "sequence_numbers")
+
+
+def _check_probabilities(channel: Bernoulli | GilbertElliott) -> None:
     for name, value in dataclasses.asdict(channel).items():
         object.__setattr__(channel, name, checks.probability(name, value))
     if channel.mean_success == 0:
         raise ValueError(f"the chance of success must be above 0; {channel} never delivers")
 
 
-def as_channel(value: Any) -> Channel:
+def _as_trace(table: dict[str, Any], folder: Path) -> Trace:
+    checks.reject_unknown(table, _TRACE_KEYS, "[channel] key")
+    if table.keys() == {"outcomes"}:
+        return Trace(table["outcomes"])
+    if "outcomes" in table or "file" not in table:
+        raise ValueError("a trace needs either outcomes alone, or a file and how to read it")
+    source = folder / str(table.pop("file")).replace("\\", "/")
+    try:
+        return Trace.load(source, **table)
+    except OSError as error:
+        raise ValueError(f"cannot read {source}: {error.strerror}") from None
+
+
+def as_channel(value: Any, folder: Path = Path()) -> Channel:
     """A channel, from itself or from the table that ``to_dict`` gives."""
     if isinstance(value, Channel):
         return value
     if not isinstance(value, Mapping):
         raise ValueError(
-            "channel must be Bernoulli(success_prob) or GilbertElliott(...), or in a file a "
+            "channel must be Bernoulli(success_prob), GilbertElliott(...) or a Trace, or in "
+            "a file a "
             f"[channel] table; got {checks.shown(value)}"
         )
     table = dict(value)
     bursty = table.keys() & {field.name for field in dataclasses.fields(GilbertElliott)}
-    name = str(table.pop("type", "gilbert_elliott" if bursty else "bernoulli"))
+    implied = "trace" if table.keys() & set(_TRACE_KEYS) else "bernoulli"
+    name = str(table.pop("type", "gilbert_elliott" if bursty else implied))
     spellings = {key.replace("_", ""): key for key in _TYPES}
     name = spellings.get("".join(filter(str.isalpha, name.lower())), name)
     kind = _TYPES[checks.choice("channel type", name, _TYPES)]
+    if kind is Trace:
+        return _as_trace(table, folder)
     fields = dataclasses.fields(kind)
     checks.reject_unknown(table, [field.name for field in fields], "[channel] key")
     needed = [field.name for field in fields if field.default is dataclasses.MISSING]

@@ -1,4 +1,4 @@
-"""The four benchmark problems, and the lookup from a name, an id or a file to a problem."""
+"""The benchmark problems, and the lookup from a name, an id or a file to a problem."""
 
 import os
 from collections.abc import Mapping
@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 from ett_gym._support import checks, files
 from ett_gym.channels import Bernoulli, GilbertElliott
-from ett_gym.problem import Problem
+from ett_gym.problem import Problem, Sensor
 
-__all__ = ["ENV_IDS", "ProblemLike", "bursty", "planar", "reactor", "resolve", "scalar"]
+__all__ = ["ENV_IDS", "ProblemLike", "bursty", "planar", "reactor", "remote", "resolve", "scalar"]
 
 ProblemLike: TypeAlias = Problem | files.PathLike | Mapping[str, Any]
 
@@ -61,7 +61,13 @@ def bursty() -> Problem:
     return scalar().replace(channel=GilbertElliott(good_to_bad=0.2, bad_to_good=0.3))
 
 
-_BUILDERS = {build.__name__: build for build in (scalar, planar, reactor, bursty)}
+def remote() -> Problem:
+    """The reactor, seen through two noisy outputs and heard two steps late, with a bound of 2."""
+    sensor = Sensor([[1.0, 0.0, 1.0, -1.0], [0.0, 1.0, 0.0, 0.0]], 0.01)
+    return reactor().replace(bound=2.0, sensor=sensor, delay=2)
+
+
+_BUILDERS = {build.__name__: build for build in (scalar, planar, reactor, bursty, remote)}
 
 ENV_IDS = {name: f"ETT/{name.capitalize()}-v0" for name in _BUILDERS}
 """The environment id of each preset."""

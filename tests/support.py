@@ -69,21 +69,23 @@ class LiteralModel:
         self.step(0)
 
     def draw(self):
-        n, channel = self.problem.dimension, self.problem.channel
+        n = self.problem.dimension
         unit = {
             "gaussian": lambda: self.rng.standard_normal(n),
             "uniform": lambda: self.rng.uniform(-(3**0.5), 3**0.5, n),
             "laplace": lambda: self.rng.laplace(0, 0.5**0.5, n),
         }[self.problem.noise]()
-        noise = scipy.linalg.sqrtm(self.problem.noise_cov).real @ unit
-        luck, chance = self.rng.random(), self.good_chance
+        return scipy.linalg.sqrtm(self.problem.noise_cov).real @ unit, self.delivers()
+
+    def delivers(self):
+        luck, chance, channel = self.rng.random(), self.good_chance, self.problem.channel
         if isinstance(channel, Bernoulli):
-            return noise, luck < channel.success_prob
+            return luck < channel.success_prob
         if luck < chance:
             self.good_chance = 1 - channel.good_to_bad
-            return noise, luck / chance < channel.good_success
+            return luck / chance < channel.good_success
         self.good_chance = channel.bad_to_good
-        return noise, (1 - luck) / (1 - chance) <= channel.bad_success
+        return (1 - luck) / (1 - chance) <= channel.bad_success
 
     def step(self, action):
         p = self.problem

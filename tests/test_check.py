@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from support import COUNTEREXAMPLE, problems, random_problem, scalar_problem
 
 from ett_gym import Bernoulli, GilbertElliott, Problem, analysis, evaluate, policies, presets
+from ett_gym.evaluation import tune_threshold
 
 
 def two_modes(noise_cov, a=((2, 0), (0, 0.5)), p=0.3):
@@ -127,18 +128,41 @@ def test_edge_cases_get_answers(problem, verdict, assumption):
     assert "nan" not in str(report) + json.dumps(report.to_dict(), allow_nan=False)
 
 
-def test_remedies_work_and_are_tight():
+def test_remedies_leave_room_and_the_papers_are_tight():
     problem = scalar_problem(p=0.2, bound=14)
     report = analysis.check(problem)
-    for remedy, works in [
-        (report.remedy, analysis.schedule_meets),
-        (report.paper_remedy, lambda changed: analysis.check(changed).paper_conditions_hold),
-    ]:
-        for name, value in vars(remedy).items():
-            assert works(problem.replace(**{name: value}))
-            assert not works(problem.replace(**{name: value * 0.998}))
+    assert "the noise takes" in report.cause
+    assert report.remedy.overshoot is None
+    for name in ("bound", "success_prob"):
+        mended = problem.replace(**{name: getattr(report.remedy, name)})
+        assert 1.49 < mended.bound / analysis.limit_second_moment(mended) < 1.7
+        for factor in (1, 0.998):
+            changed = problem.replace(**{name: factor * getattr(report.paper_remedy, name)})
+            assert analysis.check(changed).paper_conditions_hold == (factor == 1)
     assert analysis.check(scalar_problem(p=0.05)).remedy.bound is None
     assert analysis.check(scalar_problem(bound=1)).remedy.success_prob is None
+
+
+def test_an_overshoot_is_named_as_the_cause_and_its_remedy_can_be_tuned():
+    spec = {"noise_cov": 1e-4, "rate": 0.98, "bound": 0.05, "channel": Bernoulli(0.8)}
+    problem = Problem.from_system(([[0, 1], [9.81, 0]], [0, 1]), 0.02, initial_state=[1, 0], **spec)
+    report = analysis.check(problem)
+    assert str(report).startswith(
+        "The plant has 2 states and 1 input. In discrete time, ρ(A) = 1.06"
+    )
+    assert "overshoots" in report.cause
+    assert str(report.remedy).startswith("overshoot = ")
+    mended = problem.replace(overshoot=report.remedy.overshoot)
+    result = evaluate(tune_threshold(mended, 2000), mended, 2000)
+    assert (result.verdict, result.transmission_fraction < 0.2) == ("met", True)
+    assert failing(analysis.check(mended).paper_conditions)[0] == "no overshoot"
+
+
+def test_two_causes_get_a_combined_remedy():
+    problem = scalar_problem(abar=0.99)
+    report = analysis.check(problem)
+    assert "the noise takes" in report.cause and "more slowly than the rate" in report.cause
+    assert analysis.schedule_meets(problem.replace(**report.combined_remedy))
 
 
 @settings(max_examples=30)

@@ -40,7 +40,7 @@ def assert_follows_the_equations(problem, seed, steps):
         }
 
 
-@pytest.mark.parametrize("name", presets.ENV_IDS)
+@pytest.mark.parametrize("name", ["scalar", "planar", "reactor", "bursty"])
 def test_presets_match_a_literal_simulation(name):
     assert_follows_the_equations(presets.resolve(name), seed=3, steps=400)
 

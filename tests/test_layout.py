@@ -26,15 +26,16 @@ LIBRARIES = {"gymnasium": {"envs", "training"}, "torch": {"training"}}
 LIBRARIES["stable_baselines3"] = {"training"}
 
 PUBLIC = {
-    "": "Bernoulli GilbertElliott Problem analysis evaluate evaluation policies presets",
-    ".channels": "Bernoulli Channel GilbertElliott",
-    ".problem": "Problem",
-    ".presets": "ENV_IDS ProblemLike bursty planar reactor resolve scalar",
+    "": """Bernoulli GilbertElliott Problem Sensor Trace analysis evaluate evaluation policies
+        presets""",
+    ".channels": "Bernoulli Channel GilbertElliott Trace",
+    ".problem": "Problem Sensor",
+    ".presets": "ENV_IDS ProblemLike bursty planar reactor remote resolve scalar",
     ".envs": "Observation TransmissionEnv TransmissionVectorEnv split_observation",
     ".analysis": """Condition OpenLoopShape Remedy Report base_bound check critical_bound
         horizon_margin limit_second_moment longest_period lookahead lookahead_bound max_horizon
         max_period open_loop_performance open_loop_shape paper_conditions period_margin
-        reception_performance run_length schedule_meets second_moments standing_assumptions
+        reception_performance run_length schedule_meets second_moments standing_assumptions suggest
         transmission_bound transmission_lower_bound""",
     ".policies": """AgeOfInformation Always EventTriggered ExactLookahead Ledger Network Never
         Optimal Periodic Policy Random Threshold ValueOfInformation load pretrained""",

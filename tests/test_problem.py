@@ -35,7 +35,13 @@ A, B = np.array([[0.0, 1.0], [2.0, -0.1]]), np.array([[0.0], [1.0]])
         ({"input_matrix": np.eye(3)}, r"input_matrix must have shape \(2, m\).*got shape \(3, 3\)"),
         ({"gain": [1, 2]}, r"gain must have shape \(2, 2\)"),
         ({"gain": np.zeros((2, 2))}, r"gain must make .* stable .* radius of 1.0247"),
-        ({"noise_cov": 1.0}, r"noise_cov must have shape \(2, 2\).*a single number"),
+        ({"noise_cov": [1, 2, 3]}, r"noise_cov must have shape \(2, 2\)"),
+        ({"overshoot": 0.5}, "overshoot is a factor and must be 1 or more"),
+        ({"norm_weight": [1, 0]}, "norm_weight must be positive definite"),
+        ({"norm_weight": [[1, 1], [1, 1]]}, "norm_weight must be positive definite"),
+        ({"gain": "[1 - 2; 3 4]"}, "gain must be numeric.*'-'"),
+        ({"loss_prob": 0.1}, "1 minus the chance of a loss"),
+        ({"noise_std": 0.1}, "square of a standard deviation"),
         ({"noise_cov": [[1, 0.5], [0.4, 1]]}, r"noise_cov must be symmetric.*\[0, 1\] = 0.5"),
         ({"noise_cov": [[1, 2], [2, 1]]}, "noise_cov .* eigenvalue of -1"),
         ({"initial_state": [1, 2, 3]}, "initial_state must have 2 entries"),
@@ -118,6 +124,8 @@ def test_impossible_bursty_links_are_refused(arguments):
         control.ss(A, B, np.eye(2), 0),
         scipy.signal.StateSpace(A, B, np.eye(2), np.zeros((2, 1))),
         (A, [0, 1]),
+        (A, B, np.eye(2), np.zeros((2, 1))),
+        ("[0 1; 2 -.1]", "[0 1]'"),
     ],
 )
 def test_continuous_systems_match_python_control(system):
@@ -137,6 +145,7 @@ def test_continuous_systems_match_python_control(system):
         control.ss(A, B, np.eye(2), 0, dt=True),
         scipy.signal.StateSpace(A, B, np.eye(2), np.zeros((2, 1)), dt=0.1),
         (A, B),
+        (A, B, np.eye(2), 0, 0.1),
     ],
 )
 def test_discrete_systems_go_in_as_they_are(system):
@@ -163,3 +172,10 @@ def test_discrete_systems_go_in_as_they_are(system):
 def test_unusable_systems_are_explained(system, options, message):
     with pytest.raises(ValueError, match=message):
         Problem.from_system(system, **options, **SPEC)
+
+
+@pytest.mark.parametrize("period", [None, True, 0.1])
+def test_a_scipy_dlti_is_never_sampled_again(period):
+    system, spec = scipy.signal.dlti(1.1, 1, 1, 0, dt=period), SPEC | {"initial_state": 1}
+    for dt in (None, 0.1):
+        assert Problem.from_system(system, dt, **spec).state_matrix.item() == 1.1

@@ -1,6 +1,6 @@
 """Input checks, files, figures and compilation. Nothing here is about control."""
 
-from ett_gym._support import checks, figures, files, threads
+from ett_gym._support import checks, figures, files, logs, markov, matrices, threads
 from ett_gym._support._compile import compiled
 from ett_gym._support._linalg import spectral_radius
 from ett_gym._support._versions import VERSION, versions
@@ -29,6 +29,9 @@ __all__ = [
     "compiled",
     "figures",
     "files",
+    "logs",
+    "markov",
+    "matrices",
     "spectral_radius",
     "threads",
     "versions",

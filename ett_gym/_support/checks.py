@@ -4,6 +4,7 @@ import difflib
 import functools
 import inspect
 import numbers
+import re
 import reprlib
 from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -27,11 +28,25 @@ _SYMBOLS = {
         "Q has two meanings: the input matrix in the paper (use input_matrix) and, in control "
         "toolboxes, the LQR state weight (use state_weight) or the noise (use noise_cov)."
     ),
-    "c": "The decay rate is called rate. There is no output matrix: the sensor sees the state.",
+    "c": "The decay rate is called rate. An output matrix belongs to the sensor.",
     "k": "Use gain. It means u = +gain·x̂, so give the negative of what dlqr returns.",
     "l": "Use gain.",
     "p": "Use the channel's success_prob.",
     "x0": "Use initial_state.",
+}
+
+# Names whose nearest neighbour among ours means something else, so that renaming would mislead.
+_FALSE_FRIENDS = {
+    r"los[st]|drop|fail|eras|error_(prob|rate)|outage": (
+        "A link is given by its chance of success, which is 1 minus the chance of a loss: "
+        "for 10% lost, write success_prob = 0.9."
+    ),
+    r"std|sigma|deviation": (
+        "noise_cov is a variance, so give it the square of a standard deviation."
+    ),
+    r"(sampl|freq).*(rate|freq)|^(fs|freq\w*)$": (
+        "dt is the sampling period; rate is the decay per step."
+    ),
 }
 
 _P = ParamSpec("_P")
@@ -58,11 +73,21 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from: {', '.join(names)}."
 
 
+def _special_hint(name: str, known: list[str]) -> str | None:
+    if "rate" in known and name in _SYMBOLS:
+        return _SYMBOLS[name]
+    if {"noise_cov", "success_prob", "good_success"}.isdisjoint(known):
+        return None
+    return next(
+        (hint for pattern, hint in _FALSE_FRIENDS.items() if re.search(pattern, name)), None
+    )
+
+
 def reject_unknown(given: Iterable[object], known: Iterable[str], what: str = "keyword") -> None:
     names = list(known)
     for name in given:
         if name not in names:
-            symbol = _SYMBOLS.get(str(name).lower()) if "noise_cov" in names else None
+            symbol = _special_hint(str(name).lower(), names)
             # TorchRL drops its own keywords only when it meets Python's wording for a bad one.
             opening = (
                 "got an unexpected keyword argument" if what == "keyword" else f"unknown {what}"
@@ -168,8 +193,14 @@ def vector(name: str, value: Any, size: int) -> Array:
 
 
 def semidefinite(name: str, value: Any, size: int) -> Array:
-    """A symmetric positive semi-definite matrix, up to rounding."""
-    array = matrix(name, value, size, size)
+    """A symmetric positive semi-definite matrix, up to rounding.
+
+    One number is that multiple of the identity, and a flat list is the diagonal.
+    """
+    array = real_array(name, value)
+    if array.shape in ((), (1,), (1, 1), (size,), (size, 1), (1, size)):
+        array = np.diag(np.broadcast_to(array.ravel(), size))
+    array = matrix(name, array, size, size)
     need = f"{name} must be symmetric positive semi-definite"
     tolerance = 1e-10 * np.abs(array).max()
     asymmetry = np.abs(array - array.T)
@@ -179,6 +210,19 @@ def semidefinite(name: str, value: Any, size: int) -> Array:
     array = (array + array.T) / 2
     if (lowest := np.linalg.eigvalsh(array)[0]) < -tolerance:
         raise ValueError(f"{need}; got an eigenvalue of {lowest:g}")
+    return array
+
+
+def definite(name: str, value: Any, size: int) -> Array:
+    """As :func:`semidefinite`, but positive definite, however different its units are."""
+    array = semidefinite(name, value, size)
+    diagonal = np.diag(array)
+    if (
+        diagonal.min() <= 0
+        or np.linalg.eigvalsh(array / np.sqrt(np.outer(diagonal, diagonal)))[0] < 1e-12
+    ):
+        lowest = np.linalg.eigvalsh(array)[0]
+        raise ValueError(f"{name} must be positive definite; got an eigenvalue of {lowest:g}")
     return array
 
 

@@ -6,6 +6,7 @@ import io
 import json
 import math
 import os
+import re
 import tomllib
 import uuid
 import zipfile
@@ -21,6 +22,11 @@ import ett_gym._support.checks as checks
 PathLike: TypeAlias = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 32 * 2**20
+UNREADABLE = "\ufffd"
+
+# In double quotes, TOML reads the backslashes of a Windows path as escapes.
+_QUOTED = re.compile(r"'[^'\n]*'|#.*|" + r'"((?:[^"\\\n]|\\.)*)"')
+_PATH_ESCAPE = re.compile(r"\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8}|\")")
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -52,19 +58,13 @@ def _check_size(size: int) -> None:
         raise ValueError(f"the contents are larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
 
 
-def _decode(content: bytes) -> str:
+def read_text(path: PathLike) -> str:
+    """Text in any Unicode encoding. Each byte of a legacy code page becomes ``UNREADABLE``."""
+    content = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"line {line} is not UTF-8 or UTF-16 text (byte {content[error.start]:#x}). "
-            "A TOML file saved as UTF-8 is needed."
-        ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return content.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _fold_keys(value: Any) -> Any:
@@ -81,9 +81,32 @@ def _fold_keys(value: Any) -> Any:
     return folded
 
 
+def _check_strings(text: str) -> None:
+    """Refuse what would silently change a line's meaning. A comment cannot, whatever its bytes."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        for found in _QUOTED.finditer(line):
+            if found[0].startswith("#"):
+                line = line[: found.start()]
+            elif (
+                (inner := found[1] or "")
+                and re.search(r"\.[a-zA-Z]|\\[^nt]", inner)
+                and _PATH_ESCAPE.search(inner.replace("\\\\", ""))
+            ):
+                raise ValueError(
+                    f"line {number} has a backslash inside double quotes, where TOML reads it as "
+                    f"an escape. Put a Windows path in single quotes, as in '{inner[:80]}', or "
+                    "write it with forward slashes."
+                )
+        if UNREADABLE in line:
+            raise ValueError(
+                f"line {number} is not UTF-8 or UTF-16 text. A TOML file saved as UTF-8 is needed."
+            )
+
+
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Parse a TOML file in any Unicode encoding, with its keys in lower snake case."""
-    text = _decode(read_bytes(path))
+    text = read_text(path)
+    _check_strings(text)
     try:
         return _fold_keys(tomllib.loads(text))
     except RecursionError:
@@ -94,8 +117,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         if found:
             line = text.split("\n")[int(rest.split(",")[0]) - 1].strip()
             message += (
-                f" in {line[:80]!r}. Write numbers as 0.5, matrices as [[1, 2], [3, 4]] "
-                'and text in "straight quotes".'
+                f" in {line[:80]!r}. Write numbers as 0.5, matrices as [[1, 2], [3, 4]] or "
+                '"[1 2; 3 4]", and text in "straight quotes".'
             )
         raise ValueError(message) from None
 
@@ -110,9 +133,9 @@ def reject_strays(table: Mapping[str, Any], section: str, keys: Iterable[str]) -
 def check_version(version: object, current: int, what: str) -> None:
     if version is None:
         raise ValueError(f"the {what} has no format version; it needs version = {current}")
-    if checks.integer("version", version) != current:
+    if checks.integer("version", version) > current:
         raise ValueError(
-            f"the {what} has format version {version}, and this release reads version {current}. "
+            f"the {what} has format version {version}, and this release reads up to {current}. "
             "Upgrade ett-gym."
         )
 

@@ -6,7 +6,12 @@ success, and for a vector plant a = ‖A‖₂, ā = ‖Ā‖₂ and M = tr Σ.
 """
 
 from ett_gym.analysis._belief import LinkFilter as LinkFilter
-from ett_gym.analysis._check import Remedy, Report, check, feasibility as feasibility
+from ett_gym.analysis._check import (
+    Report,
+    check,
+    describe_plant as describe_plant,
+    feasibility as feasibility,
+)
 from ett_gym.analysis._dual import transmission_lower_bound
 from ett_gym.analysis._grid import Grid as Grid, knows_last_drop as knows_last_drop
 from ett_gym.analysis._lookahead import (
@@ -43,9 +48,12 @@ from ett_gym.analysis._paper import (
     transmission_bound,
 )
 from ett_gym.analysis._proofs import infeasibility_proofs as infeasibility_proofs
+from ett_gym.analysis._remedy import Remedy
 from ett_gym.analysis._room import least_room as least_room, tail_bound as tail_bound
 from ett_gym.analysis._run_length import needed_steps as needed_steps, run_length
 from ett_gym.analysis._silence import Silence as Silence, Weights as Weights
+from ett_gym.analysis._starter import write_starter as write_starter
+from ett_gym.analysis._suggest import suggest
 
 __all__ = [
     "Condition",
@@ -71,6 +79,7 @@ __all__ = [
     "schedule_meets",
     "second_moments",
     "standing_assumptions",
+    "suggest",
     "transmission_bound",
     "transmission_lower_bound",
 ]

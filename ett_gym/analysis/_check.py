@@ -1,33 +1,16 @@
 """Two separate questions: can any policy meet the objective, and do the paper's conditions hold?"""
 
 import dataclasses
-import decimal
 import functools
-import math
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 from ett_gym import presets
-from ett_gym._support import checks, files
-from ett_gym.analysis import _moments, _paper, _proofs
+from ett_gym._support import checks, files, spectral_radius
+from ett_gym.analysis import _moments, _paper, _proofs, _remedy
 from ett_gym.analysis._paper import Condition
+from ett_gym.analysis._remedy import Remedy
+from ett_gym.channels import Trace
 from ett_gym.problem import Problem
-
-
-@dataclasses.dataclass(frozen=True)
-class Remedy:
-    """Two changes, either of which would do alone. One is None if no value would do.
-
-    Each is the smallest value that bisection finds, rounded up to four digits and verified.
-    ``success_prob`` is for a Bernoulli link, even where the problem's own is bursty.
-    """
-
-    bound: float | None
-    success_prob: float | None
-
-    def __str__(self) -> str:
-        changes = [f"{name} = {value:g}" for name, value in vars(self).items() if value is not None]
-        return " or ".join(changes) or "neither a larger bound nor a better link alone"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +27,7 @@ class Report:
     conditions: tuple[Condition, ...]
     """The necessary conditions, and whether always transmitting is enough."""
     remedy: Remedy | None
-    """Unless the problem is feasible: what would make always transmitting a witness."""
+    """Unless the problem is feasible: what would make always transmitting a witness, with room."""
     horizon: int
     paper_conditions_hold: bool
     """This is no guarantee that the paper's rule meets the objective. Simulate it."""
@@ -55,6 +38,27 @@ class Report:
     max_horizon: int | None
     max_period: int | None
     transmission_bound: float | None
+    plant: str = ""
+    """How the plant and the link were read."""
+    cause: str | None = None
+    """Unless the problem is feasible: why always transmitting fails."""
+    combined_remedy: dict[str, float] | None = None
+    """A bound, rate and overshoot to set together, where one change alone would do badly."""
+
+    @property
+    def advice(self) -> list[str]:
+        """The cause and the remedies, in words."""
+        if self.remedy is None:
+            return []
+        lines = [f"The cause: {self.cause}."] * bool(self.cause)
+        if self.combined_remedy:
+            changes = ", ".join(f"{k} = {v:.10g}" for k, v in self.combined_remedy.items())
+            return [
+                *lines,
+                f"What would mend it: {changes}, together",
+                f"Or by itself: {self.remedy}",
+            ]
+        return [*lines, f"What would mend it: {self.remedy}"]
 
     def to_dict(self) -> dict[str, Any]:
         """The report in JSON's types."""
@@ -64,10 +68,9 @@ class Report:
         def listing(conditions: tuple[Condition, ...]) -> list[str]:
             return [f"  {'ok   ' if c.holds else 'FAILS'} {c.name}: {c.detail}" for c in conditions]
 
-        lines = [f"Can any policy meet the objective? {self.verdict}"]
+        lines = [self.plant, "", f"Can any policy meet the objective? {self.verdict}"]
         lines += [f"  {reason}" for reason in self.reasons] + listing(self.conditions)
-        if self.remedy:
-            lines.append(f"  What would give a witness: {self.remedy}")
+        lines += [f"  {line}" for line in self.advice]
         answer = "yes" if self.paper_conditions_hold else "no"
         lines += ["", f"Do the paper's conditions hold at horizon {self.horizon}? {answer}"]
         lines += listing(self.paper_conditions)
@@ -88,23 +91,21 @@ class Report:
         return "\n".join(lines)
 
 
-def _smallest(works: Callable[[float], bool], low: float, high: float) -> float | None:
-    if not works(high):
-        return None
-    while high > low * (1 + 1e-5):
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if works(middle) else (middle, high)
-    for rounding in (decimal.ROUND_FLOOR, decimal.ROUND_CEILING):
-        if works(rounded := float(decimal.Context(4, rounding).create_decimal(repr(high)))):
-            return rounded
-    return high
-
-
-def _remedy(problem: Problem, works: Callable[[Problem], bool]) -> Remedy:
-    return Remedy(
-        _smallest(lambda b: works(problem.replace(bound=b)), problem.bound, checks.MAX_MAGNITUDE),
-        _smallest(lambda p: works(problem.replace(success_prob=p)), 1e-6, 1.0),
+def describe_plant(problem: Problem) -> str:
+    """How the plant and the link were read."""
+    n, m = problem.input_matrix.shape
+    text = (
+        f"The plant has {n} state{'s' * (n > 1)} and {m} input{'s' * (m > 1)}. In discrete time, "
+        f"ρ(A) = {spectral_radius(problem.state_matrix):.6g} and ρ(Ā) = "
+        f"{spectral_radius(problem.closed_loop):.6g}."
     )
+    if problem.sensor is not None or problem.delay:
+        text += f" The sensor's noise and the delay add {problem.floor:.6g} to E‖x‖²."
+    if isinstance(problem.channel, Trace):
+        text += (
+            f"\nThe link is a trace. What needs a model uses the fitted {problem.channel.model}."
+        )
+    return text
 
 
 def _schedule_name(period: int | None) -> str:
@@ -123,7 +124,7 @@ class Feasibility(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def feasibility(problem: Problem) -> Feasibility:
     """The checker's first answer, without its conditions and remedies."""
-    if proofs := _proofs.infeasibility_proofs(problem):
+    if proofs := _proofs.proofs_for_the_model(problem):
         return Feasibility("infeasible", tuple(f"Proof: {proof}." for proof in proofs))
     for period in (None, *range(_moments.LONGEST_PERIOD, 0, -1)):
         meets, detail = _moments.schedule_outcome(problem, _moments.periodic(period))
@@ -148,7 +149,7 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Report:
 
     Nothing is simulated. ``"feasible"`` comes with a periodic schedule whose exact second moments
     stay under the envelope for all k. ``"infeasible"`` comes with a proof that covers every
-    policy. Anything else is ``"unknown"``.
+    policy. Anything else is ``"unknown"``. On a trace, the answers are for its fitted model.
 
     Parameters
     ----------
@@ -173,19 +174,23 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Report:
     applies = all(condition.holds for condition in _paper.standing_assumptions(problem))
     verdict, reasons, period = feasibility(problem)
     feasible = verdict == "feasible"
+    cause, together = (None, None) if feasible else _remedy.diagnose(problem)
     return Report(
         verdict=verdict,
         reasons=reasons,
         witness=_schedule_name(period) if feasible else None,
         witness_period=period,
         conditions=_conditions(problem),
-        remedy=None if feasible else _remedy(problem, lambda p: bool(_moments.schedule_meets(p))),
+        remedy=None if feasible else _remedy.roomy_changes(problem),
         horizon=horizon,
         paper_conditions_hold=holds,
         paper_conditions=conditions,
-        paper_remedy=None if holds else _remedy(problem, paper_holds),
+        paper_remedy=None if holds else _remedy.least_changes(problem, paper_holds),
         critical_bound=_paper.critical_bound(problem) if applies else None,
         max_horizon=_paper.max_horizon(problem),
         max_period=_paper.max_period(problem),
         transmission_bound=_paper.transmission_bound(problem, horizon),
+        plant=describe_plant(problem),
+        cause=cause,
+        combined_remedy=together,
     )

@@ -6,6 +6,7 @@ import scipy.optimize
 from ett_gym import presets
 from ett_gym._support import STEPS, Array, checks
 from ett_gym.analysis._grid import Grid, knows_last_state
+from ett_gym.problem import basic_envelope
 
 _SEARCH_GRID, _FINAL_GRID = 30, 110
 _ITERATIONS = 40
@@ -43,12 +44,14 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
     but makes it loose. A result of 1 means that the problem is at or past the edge of feasibility.
     """
     problem = presets.resolve(problem)
-    steps = checks.integer("steps", steps)
+    decisions = checks.integer("steps", steps)
+    if (steps := decisions - problem.delay) < 1:  # The last decisions take effect after the end.
+        return 0.0
     knowledge = knows_last_state(problem.channel)
-    envelope = problem.envelope(np.arange(2, steps + 2)) / problem.bound
+    envelope = basic_envelope(problem, np.arange(2, steps + 2)) / problem.bound
     # Prices are linear between knots, plus a spike where the envelope settles and one at the end.
     k = np.arange(steps)
-    corner = min(max(problem.settling_time - 2, 0), steps - 1)
+    corner = min(max(problem.settling_time - problem.delay - 2, 0), steps - 1)
     knots = np.unique([*np.linspace(0, steps - 1, 17).round(), corner])
     basis = [np.interp(k, knots, row) for row in np.eye(len(knots))]
     basis += [k == corner, k == steps - 1]
@@ -68,4 +71,4 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
         options={"maxfun": _ITERATIONS, "ftol": 1e-4},
     )
     value, _ = _backward(Grid(problem, knowledge, _FINAL_GRID), best.x @ shapes, envelope)
-    return float(np.clip(value / steps, 0.0, 1.0))
+    return float(np.clip(value / decisions, 0.0, 1.0))

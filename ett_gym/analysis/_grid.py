@@ -1,4 +1,4 @@
-"""A scalar problem on an (x̂, e) grid, for dynamic programming. Lengths are in units of √B.
+"""A scalar basic problem on an (x̂, e) grid, for dynamic programming. Lengths are in units of √B.
 
 A silent step moves x̂ and e independently, so it is one matrix product along each axis. Values
 also depend on a mode, which is what the sensor knows about the link.
@@ -79,7 +79,7 @@ class Grid:
             raise ValueError(
                 f"dynamic programming needs a scalar plant; got {problem.dimension} states"
             )
-        unit = np.sqrt(problem.bound)
+        unit, problem = np.sqrt(problem.bound), problem.basic
         start = problem.initial_state.item() / unit
         sigma = np.sqrt(problem.noise_cov.item()) / unit
         a, abar = problem.state_matrix.item(), problem.closed_loop.item()

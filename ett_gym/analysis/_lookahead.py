@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._support import Array, checks, compiled, spectral_radius
 from ett_gym.analysis._symbols import Symbols
-from ett_gym.problem import Problem
+from ett_gym.problem import Problem, basic_envelope
 
 _TINY = 1e-150
 _LONGEST_HORIZON = 100_000
@@ -33,6 +33,8 @@ class Criterion:
     def __init__(self, problem: Problem, horizon: int, exact: bool) -> None:
         if horizon > _LONGEST_HORIZON:
             raise ValueError(f"horizon must be at most {_LONGEST_HORIZON}; got {horizon}")
+        basic_envelope(problem, 0)  # Refuses a problem whose floor leaves no bound to aim at.
+        problem = problem.basic
         self._symbols = symbols = Symbols.of(problem)
         self._horizon = horizon
         self._exact = exact
@@ -121,7 +123,7 @@ def _evaluate(problem: Problem, x: Any, e: Any, z: Any, horizon: int, exact: boo
     x, e = (np.broadcast_to(part, (*shape, n)).reshape(-1, n).T for part in (x, e))
     criterion = Criterion(problem, checks.integer("horizon", horizon, 0), exact)
     z = np.broadcast_to(z, shape).flatten()
-    return criterion(x, e, z, np.full_like(z, problem.bound)).reshape(shape)[()]
+    return criterion(x, e, z, np.full_like(z, problem.basic.bound)).reshape(shape)[()]
 
 
 def lookahead(
@@ -138,7 +140,7 @@ def lookahead(
     Parameters
     ----------
     x, e : (..., n) array_like
-        The state, and the error x − x̂.
+        The state, and the error x − x̂, in the observation's coordinates but not scaled.
     z : (...) array_like
         c^{2(k−R_k)} ‖x_{R_k}‖², where R_k is the last reception.
 

@@ -4,6 +4,9 @@ Under such a schedule the error e is the noise since the last reception, so it h
 is uncorrelated with x̂. Then E‖x_k‖² = ‖Ā^k x_0‖² + N_k, where N_k is the noise's share. N_k
 follows a linear recursion that keeps matrices positive semi-definite and starts from zero, so at
 each phase of the period it rises to its limit. That is what lets a finite check cover every k.
+
+The recursion runs on ``problem.basic``. A delay d moves its shares d steps later, and the floor F
+joins the error's share.
 """
 
 import functools
@@ -53,6 +56,7 @@ class _Recursion:
     """Moves the covariance of x̂, and that of e in each of the link's states, by one step."""
 
     def __init__(self, problem: Problem, send_prob: float) -> None:
+        self.floor, problem = problem.floor, problem.basic
         self.plant, self.closed_loop = error_dynamics(problem), problem.closed_loop
         self.transition, success, stationary = problem.channel.chain()
         self.success = send_prob * success
@@ -74,17 +78,18 @@ class _Recursion:
             estimate, errors = self.step(estimate, errors, sends=phase == 0)
             yield estimate, errors
 
-
-def _shares(estimate: Array, errors: Array) -> Shares:
-    return Shares(float(estimate.trace()), float(errors.sum(axis=0).trace()))
+    def shares(self, estimate: Array, errors: Array) -> Shares:
+        return Shares(float(estimate.trace()), float(errors.sum(axis=0).trace()) + self.floor)
 
 
 def noise_shares(problem: Problem, schedule: Schedule) -> Iterator[Shares]:
     """The shares at k = 0, 1, …. They are inf from the step at which they overflow."""
     recursion = _Recursion(problem, schedule.send_prob)
     covariances = recursion.zero
+    for k in range(problem.delay):
+        yield Shares(0.0, problem.reduction.floors[k])
     for k in itertools.count():
-        if not math.isfinite(sum(shares := _shares(*covariances))):
+        if not math.isfinite(sum(shares := recursion.shares(*covariances))):
             break
         yield shares
         with np.errstate(over="ignore", invalid="ignore"):
@@ -106,15 +111,16 @@ def limit_shares(problem: Problem, schedule: Schedule) -> list[Shares]:
         *_, (learned, _) = recursion.cycle(recursion.zero[0], errors, period)
         estimate = lyapunov(power(recursion.closed_loop, period), learned)
         shares = [
-            _shares(*covariances) for covariances in recursion.cycle(estimate, errors, period)
+            recursion.shares(*covariances)
+            for covariances in recursion.cycle(estimate, errors, period)
         ]
     return shares if np.isfinite(shares).all() else unbounded
 
 
 def mean_path(problem: Problem) -> Iterator[Array]:
     """Ā^k x_0 for k = 0, 1, …, in blocks of rows."""
-    closed_loop = problem.closed_loop
-    block = problem.initial_state[None]
+    closed_loop = problem.basic.closed_loop
+    block = problem.start[None]
     while len(block) < _BLOCK:
         block = np.vstack([block, block @ closed_loop.T])
         closed_loop = closed_loop @ closed_loop
@@ -147,7 +153,7 @@ def second_moments(problem: Problem, steps: int, period: int | None = 1) -> Arra
     """E‖x_k‖² for k = 0 … ``steps``, exactly, if the sensor sends at the multiples of ``period``.
 
     ``period=1`` always transmits and ``period=None`` never does. Bursts count in full, and the
-    noise law matters only through its covariance.
+    noise law matters only through its covariance. A trace counts as its fitted model.
     """
     return schedule_moments(problem, checks.integer("steps", steps, 0), periodic(period)).copy()
 
@@ -174,7 +180,7 @@ def step_budget(problem: Problem) -> int:
 def later_means(problem: Problem) -> Iterator[tuple[Array, float]]:
     """‖Ā^k x_0‖² in blocks, each with a bound on all the values after it."""
     # x'Px is the sum of all later ‖Ā^j x‖², and so bounds each of them.
-    remainder = lyapunov(problem.closed_loop.T, np.eye(problem.dimension))
+    remainder = lyapunov(problem.basic.closed_loop.T, np.eye(problem.dimension))
     for block in mean_path(problem):
         yield (block**2).sum(axis=1), float(block[-1] @ remainder @ block[-1])
 

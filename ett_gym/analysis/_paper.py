@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._support import Array, checks
 from ett_gym.analysis._symbols import Symbols
+from ett_gym.channels import Trace
 from ett_gym.problem import Problem
 
 _LONGEST = 2**22
@@ -34,12 +35,26 @@ def _plant_assumptions(s: Symbols) -> list[Condition]:
 
 
 def standing_assumptions(problem: Problem) -> list[Condition]:
-    """The paper's setting: a > 1, ā < c, some noise, a²(1−p) < 1 and independent losses."""
+    """The paper's setting: a > 1, ā < c, some noise, a²(1−p) < 1 and independent losses.
+
+    It has no overshoot, sensor, delay or trace. Each of those adds a condition that fails.
+    """
     s = Symbols.of(problem)
     growth = s.a**2 * (1 - s.p)
     transition, success, _ = problem.channel.chain()
     memoryless = bool(np.ptp(success) == 0 or np.ptp(transition[:, 0]) < 1e-12)
+    outside = {
+        "no overshoot": problem.overshoot > 1 and f"overshoot = {problem.overshoot:g}",
+        "the sensor sees the state": problem.sensor is not None and "it has a Kalman filter",
+        "no delay": problem.delay and f"delay = {problem.delay}",
+        "a modelled link": isinstance(problem.channel, Trace) and repr(problem.channel),
+    }
     return [
+        *(
+            Condition(name, False, f"{found}, to which the paper's conditions do not apply")
+            for name, found in outside.items()
+            if found
+        ),
         *_plant_assumptions(s),
         Condition("‖A‖²(1−p) < 1", growth < 1, f"‖A‖²(1−p) = {growth:.6g}"),
         Condition("independent losses", memoryless, repr(problem.channel)),

@@ -15,6 +15,7 @@ from ett_gym.analysis import _moments
 from ett_gym.analysis._moments import ALWAYS, ROUNDING
 from ett_gym.analysis._paper import Condition
 from ett_gym.analysis._symbols import Symbols
+from ett_gym.channels import Trace
 from ett_gym.problem import Problem, burst_growth, driven_radius, loss_rate
 
 _TRANSIENT_STEPS = 1000
@@ -25,16 +26,20 @@ def necessary_conditions(problem: Problem) -> list[Condition]:
     conditions = [_channel_is_reliable_enough(problem)]
     if conditions[0].holds:
         conditions += [_floor_is_below_bound(problem), _no_forced_overshoot(problem)]
-    if not (problem.noise_cov.any() and (problem.input_matrix @ problem.gain).any()):
+    if not (problem.basic.noise_cov.any() and (problem.input_matrix @ problem.gain).any()):
         meets, detail = _moments.schedule_outcome(problem, ALWAYS)
         detail = f"with no noise or no feedback, every policy has the same moments: {detail}"
         conditions.append(Condition("the one possible outcome fits", meets is not False, detail))
     return conditions
 
 
-@functools.lru_cache(maxsize=8)
 def infeasibility_proofs(problem: Problem) -> tuple[str, ...]:
-    """Why no policy can meet the objective. Empty if no proof applies."""
+    """Why no policy can meet the objective. Empty if no proof applies, as on any trace."""
+    return () if isinstance(problem.channel, Trace) else proofs_for_the_model(problem)
+
+
+@functools.lru_cache(maxsize=8)
+def proofs_for_the_model(problem: Problem) -> tuple[str, ...]:
     if _moments.schedule_outcome(problem, ALWAYS)[0]:
         return ()
     return tuple(each.detail for each in necessary_conditions(problem) if not each.holds)
@@ -63,7 +68,7 @@ def _floor_is_below_bound(problem: Problem) -> Condition:
         # The noise may miss the fastest mode. The floor only rises, so any of its values is a
         # lower bound; stop before that mode can amplify rounding errors into the answer.
         size = Symbols.of(problem).a
-        steps = 1 + int(math.log(1e4) / math.log(max(size**2, 1.01)))
+        steps = 1 + problem.delay + int(math.log(1e4) / math.log(max(size**2, 1.01)))
         floor = next(itertools.islice(_moments.noise_shares(problem, ALWAYS), steps, None)).error
     return Condition(
         "the noise floor is below the bound",
@@ -92,5 +97,6 @@ def _no_forced_overshoot(problem: Problem) -> Condition:
         if least > room * (1 + ROUNDING):
             return Condition(name, False, detail)
         first = first or detail
-        pull = max(s.a, s.abar) * (pull + math.sqrt(s.noise))
+        if k > problem.delay:
+            pull = max(s.a, s.abar) * (pull + math.sqrt(s.noise))
     return Condition(name, True, first)

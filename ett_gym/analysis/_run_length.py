@@ -35,9 +35,9 @@ def needed_steps(problem: Problem) -> int:
     """:func:`run_length` without its floor, rounding and cap."""
     growth = burst_growth(problem, 2)
     slowest = max(spectral_radius(problem.closed_loop) ** 2, growth if growth < 1 else 0, _DIED)
-    silent = _silent_steps(problem)
+    silent = _silent_steps(problem.basic)
     dying = math.ceil(math.log(_DIED) / math.log(min(slowest, 1 - 1e-15)))
-    return max(problem.settling_time, silent) + silent + dying
+    return max(problem.settling_time, silent) + silent + dying + problem.delay
 
 
 def run_length(problem: presets.ProblemLike) -> int:

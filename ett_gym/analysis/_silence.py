@@ -29,7 +29,7 @@ class Silence:
     """The recursion for W, for a sensor that later sends with probability ``send_prob``."""
 
     def __init__(self, problem: Problem, send_prob: float = 1.0) -> None:
-        self.closed_loop, self.plant = problem.closed_loop, error_dynamics(problem)
+        self.closed_loop, self.plant = problem.basic.closed_loop, error_dynamics(problem)
         self.transition, self.success, _ = problem.channel.chain()
         self._now = self.success[:, None, None]
         self._later = send_prob * self._now

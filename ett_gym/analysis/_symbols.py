@@ -20,6 +20,7 @@ class Symbols(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Symbols":
+        problem = problem.basic
         return cls(
             float(np.linalg.norm(problem.state_matrix, 2)),
             float(np.linalg.norm(problem.closed_loop, 2)),

@@ -10,7 +10,7 @@ import typer.core
 
 from ett_gym import presets
 from ett_gym._support import EPISODES, VERSION
-from ett_gym.cli import _output
+from ett_gym.cli import _init, _output
 
 app = typer.Typer(
     help="Decide when to transmit over a lossy link: compare, check, score and train triggers.",
@@ -35,7 +35,7 @@ class _ListsPolicies(typer.core.TyperCommand):
 
 _Problem = Annotated[
     str,
-    typer.Argument(help="scalar, planar, reactor, bursty, an environment id or a problem file."),
+    typer.Argument(help="scalar, planar, reactor, bursty, remote, an id or a problem file."),
 ]
 _Model = Annotated[
     str | None,
@@ -108,6 +108,9 @@ def benchmark(
             result.save(out)
 
 
+app.command()(_init.init)
+
+
 @app.command()
 def check(
     problem: _Problem = "scalar",
@@ -140,7 +143,12 @@ def check(
         sent, peak = result.transmission_fraction, result.peak_ratio
         print(f"  fraction sent {sent:.4f}, peak ratio {peak:.4g}")
     if ledger is not None and not as_json:
-        print("\nThe trigger to use: ledger (policies.Ledger), which meets the objective by proof.")
+        how = (
+            "meets the objective by proof"
+            if ledger.basis == "proof"
+            else f"is {ledger.verdict} in simulation"
+        )
+        print(f"\nThe trigger to use: ledger (policies.Ledger), which {how}.")
         sent = ledger.transmission_fraction
         print(f"  fraction sent {sent:.4f} ± {sent.half_width:.4f}")
     raise typer.Exit(0 if report.verdict == "feasible" else 1)
@@ -154,6 +162,10 @@ def evaluate(
     episodes: _Episodes = EPISODES,
     steps: _Steps = None,
     seed: _Seed = 0,
+    state_cost: Annotated[
+        str, typer.Option(help="Q of a quadratic cost: a number or a matrix.")
+    ] = "0",
+    input_cost: Annotated[str, typer.Option(help="R of that cost.")] = "0",
     as_json: _Json = False,
 ) -> None:
     """Score one policy."""
@@ -163,13 +175,24 @@ def evaluate(
         resolved = presets.resolve(problem)
         believed = checked_model(resolved, model)
         built = make_policy(policy, believed, episodes, steps, seed, progress=progress)
-        result = evaluate(built, resolved, episodes, steps, seed, progress=progress)
+        result = evaluate(
+            built,
+            resolved,
+            episodes,
+            steps,
+            seed,
+            state_cost=state_cost,
+            input_cost=input_cost,
+            progress=progress,
+        )
     name = describe(policy, built)
     if as_json:
         _output.print_json({"policy": name, **result.to_dict()})
     else:
         _output.print_scores(problem, [Entry(name, result)])
         print(f"\n{result.verdict}: {result.reason}.")
+        if cost := result.control_cost:
+            print(f"Control cost per step: {cost:.6g} ± {cost.half_width:.2g}")
 
 
 @app.command()

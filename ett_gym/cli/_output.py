@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ett_gym._support import files
+from ett_gym.channels import Trace
 
 if TYPE_CHECKING:
     from ett_gym.evaluation import Benchmark, Entry, SweepResult
@@ -88,8 +89,9 @@ def _print_reasons(reasons: Mapping[str, str], singular: str, plural: str) -> No
 def print_benchmark(title: str, result: "Benchmark") -> None:
     if (report := result.infeasible) is not None:
         print(f"{title} is infeasible: no policy can meet the objective.")
-        print(*(f"  {reason}" for reason in report.reasons), sep="\n")
-        print(f"  What would mend it: {report.remedy}\n")
+        print(
+            *(f"  {line}" for line in (*report.reasons, *report.advice, report.plant)), "", sep="\n"
+        )
     print_scores(title, result.entries, result.lower_bound)
     print(
         "\nPeak: the largest E‖x‖² / envelope. Exact verdicts and proofs cover all steps.\n"
@@ -97,6 +99,8 @@ def print_benchmark(title: str, result: "Benchmark") -> None:
     )
     if result.lower_bound is not None:
         print("Lower bound: no policy that meets the objective sends less.")
+    if isinstance(link := result.problem.channel, Trace):
+        print(f"The link is a trace. Policies that need a model use the fitted {link.model}.")
     results = {entry.name: entry.result for entry in result.entries}
     doubtful = {name: r.reason for name, r in results.items() if r.verdict == "inconclusive"}
     _print_reasons(doubtful, "is inconclusive", "are inconclusive")

@@ -8,13 +8,14 @@ import numpy as np
 
 from ett_gym._support import checks
 from ett_gym.envs._settings import FIXED
-from ett_gym.simulation import INFO_KEYS, WEIGHTS
+from ett_gym.simulation import COSTS, WEIGHTS
 
 
 def split_info(info: dict[str, Any], **extra: Any) -> list[dict[str, Any]]:
     """One dict for each member, from a batched info and further lists of values."""
-    keys = (*INFO_KEYS, *extra)
-    rows = zip(*(info[key].tolist() for key in INFO_KEYS), *extra.values(), strict=True)
+    own = [key for key in info if not key.startswith(("_", "final_"))]
+    keys = (*own, *extra)
+    rows = zip(*(info[key].tolist() for key in own), *extra.values(), strict=True)
     return [dict(zip(keys, row, strict=False)) for row in rows]
 
 
@@ -46,10 +47,14 @@ class Members:
             setattr(envs, name, weights)
         elif name in FIXED or hasattr(envs, name):
             self._require_all(f"setting {name}", indices)
-            if name.endswith("_space") or any(value is not values[0] for value in values):
-                raise checks.FixedSettingError(f"{name} cannot be set on the members")
+            if name.endswith("_space") or not all(
+                np.array_equal(value, values[0]) for value in values
+            ):
+                raise checks.FixedSettingError(
+                    f"{name} cannot be set for each environment by itself"
+                )
             setattr(envs, name, values[0])
-        elif close := difflib.get_close_matches(name, [*WEIGHTS, *FIXED], n=1, cutoff=0.85):
+        elif close := difflib.get_close_matches(name, [*WEIGHTS, *COSTS, *FIXED], n=1, cutoff=0.85):
             raise checks.FixedSettingError(f"{name!r} is no setting. Did you mean {close[0]!r}?")
         else:
             self._notes.setdefault(name, {}).update(zip(indices, values, strict=True))

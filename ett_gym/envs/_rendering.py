@@ -11,7 +11,7 @@ import numpy as np
 
 from ett_gym._support import checks
 from ett_gym.envs._frame import NO_SCREEN, WINDOW, Moment
-from ett_gym.simulation import Outcome, split_observation
+from ett_gym.simulation import Outcome, Simulator
 
 if TYPE_CHECKING:
     from ett_gym.envs._drawing import Picture
@@ -68,11 +68,15 @@ class Renderer:
         return {**vars(self), "_picture": None}
 
     def record(
-        self, outcome: Outcome, restarted: bool | np.ndarray, only: np.ndarray | None = None
+        self,
+        simulator: Simulator,
+        outcome: Outcome,
+        restarted: bool | np.ndarray,
+        only: np.ndarray | None = None,
     ) -> None:
-        seen = split_observation(outcome.observation)
         envelope, transmitted, received = outcome.envelope, outcome.transmitted, outcome.received
-        state, estimate = seen.state.copy(), seen.state - seen.error
+        scale = np.sqrt(np.maximum(envelope, simulator.problem.bound))
+        state, estimate = ((part / scale).T for part in simulator.truth())
         for j, history in enumerate(self._histories):
             if only is not None and not only[j]:
                 continue

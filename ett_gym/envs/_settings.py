@@ -6,7 +6,7 @@ import numpy as np
 
 from ett_gym._support import checks
 from ett_gym.problem import CHANGEABLE, Problem
-from ett_gym.simulation import WEIGHTS, Simulator
+from ett_gym.simulation import COSTS, WEIGHTS, Simulator
 
 
 class _Weight:
@@ -31,6 +31,16 @@ class _Weight:
         row[:] = [checks.non_negative(self._name, each) for each in np.ravel(given)]
 
 
+class _Cost(_Weight):
+    """A weight of the quadratic cost, which the members of a vector environment share."""
+
+    def __get__(self, env: "Settings | None", owner: type) -> Any:
+        return self if env is None else env._simulator.quadratic.given[self._name]
+
+    def __set__(self, env: "Settings", value: Any) -> None:
+        env._simulator.set_cost(self._name, value)
+
+
 class _Fixed:
     """A setting that the constructor stores, or that belongs to the problem."""
 
@@ -44,6 +54,8 @@ class _Fixed:
             return vars(env)[self._name]
         if self._name == "success_prob":
             return env.problem.channel.mean_success
+        if self._name == "measurement_noise":
+            return env.problem.sensor and env.problem.sensor.noise_cov
         if self._name in CHANGEABLE:
             return getattr(env.problem, self._name)
         raise AttributeError(f"{type(env).__name__!r} object has no attribute {self._name!r}")
@@ -59,7 +71,7 @@ class _Fixed:
 def _refusal(name: str) -> Exception:
     return checks.FixedSettingError(
         f"{name} is fixed when the environment is made, so make another with {name}=... "
-        f"Only {' and '.join(WEIGHTS)} can be set on a running one."
+        f"Only {', '.join([*WEIGHTS, *COSTS])} can be set on a running one."
     )
 
 
@@ -71,6 +83,8 @@ class Settings:
 
     transmit_cost = _Weight()
     violation_cost = _Weight()
+    state_cost = _Cost()
+    input_cost = _Cost()
 
     @property
     def problem(self) -> Problem:

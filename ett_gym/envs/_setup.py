@@ -13,13 +13,14 @@ from gymnasium.envs.registration import EnvSpec
 
 from ett_gym import presets
 from ett_gym._support import STEPS, checks, files
+from ett_gym.channels import Trace
 from ett_gym.envs._settings import Settings
 from ett_gym.problem import CHANGEABLE, REQUIRED, Problem, burst_growth
-from ett_gym.simulation import WEIGHTS, observation_limits
+from ett_gym.simulation import COSTS, WEIGHTS, observation_limits
 
 NO_LIMIT = 2**62
 
-_KEYWORDS = (*CHANGEABLE, "problem", *WEIGHTS, "render_mode")
+_KEYWORDS = (*CHANGEABLE, "problem", *WEIGHTS, *COSTS, "render_mode")
 _F = TypeVar("_F", bound=Callable[..., None])
 
 
@@ -53,7 +54,7 @@ def takes_config(constructor: _F) -> _F:
 
 
 def _is_problem(table: Mapping[str, Any]) -> bool:
-    return set(REQUIRED) <= table.keys() <= set(CHANGEABLE)
+    return set(REQUIRED) <= table.keys() <= set(CHANGEABLE) - {"measurement_noise"}
 
 
 def build_problem(
@@ -61,7 +62,7 @@ def build_problem(
 ) -> Problem:
     checks.reject_unknown(changes, (*_KEYWORDS, *other_keywords))
     result = presets.resolve(problem).replace(**changes)
-    if (growth := burst_growth(result, 2)) >= 1:
+    if not isinstance(result.channel, Trace) and (growth := burst_growth(result, 2)) >= 1:
         warnings.warn(
             f"the channel is too lossy for this plant: ρ(A)² × loss rate = {growth:.4g} ≥ 1, so "
             "the second moment grows without limit even if every step transmits. "

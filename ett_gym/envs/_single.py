@@ -38,7 +38,7 @@ def _as_batch(action: Any) -> np.ndarray:
 class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     """A sensor decides at each step whether to send its plant's state over a lossy link.
 
-    The aim is E‖x_k‖² ≤ env_k = max(c^{2k} ‖x_0‖², B) with as few transmissions as possible.
+    The aim is E‖x_k‖² ≤ env_k = max(γ c^{2k} ‖x_0‖², B) with as few transmissions as possible.
     :class:`ett_gym.Problem` gives the dynamics.
 
     ## Action
@@ -58,9 +58,13 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     | 2n+2      | 1/(k − R_k) | the inverse age of the controller's information    | 0 to 1    |
     | 2n+3      | dropped     | 1 if the previous step sent a packet and lost it   | 0 or 1    |
 
+    With a ``norm_weight`` W, x stands for W^½x. With a ``sensor`` or a ``delay``, the observation
+    has the sensor's prediction of x in its place, while the reward and the info have the true x.
+
     ## Reward
 
-    ``−transmit_cost·t_k − violation_cost·min(max(‖x_{k+1}‖²/env_{k+1} − 1, 0), 100)``
+    ``−transmit_cost·t_k − violation_cost·min(max(‖x_{k+1}‖²/env_{k+1} − 1, 0), 100)``,
+    less ``x_{k+1}ᵀ·state_cost·x_{k+1} + u_kᵀ·input_cost·u_k``, which is 0 by default.
 
     ## Start
 
@@ -76,12 +80,13 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     ``transmitted`` and ``received`` describe step k. ``cost`` (the reward's unweighted hinge),
     ``squared_norm``, ``envelope``, ``performance`` (h) and ``diverged`` describe time k + 1.
+    With a quadratic cost, ``control_cost`` is that.
 
     ## Arguments
 
     - ``problem``: a ``Problem``, a preset's name or the path of a problem file.
     - Any field of ``Problem``, or ``success_prob``, to change that problem.
-    - ``transmit_cost`` and ``violation_cost``, which can also be set later, as attributes.
+    - The reward's four weights, which can also be set later, as attributes.
     - ``render_mode``: ``"rgb_array"``, ``"ansi"`` or ``"human"``.
 
     The class also takes these in one dict, with ``max_episode_steps`` (400 by default).
@@ -96,11 +101,13 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         *,
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
+        state_cost: Any = 0.0,
+        input_cost: Any = 0.0,
         render_mode: str | None = None,
         **changes: Any,
     ) -> None:
         built = build_problem(problem, changes)
-        self._simulator = Simulator(built, 1, transmit_cost, violation_cost)
+        self._simulator = Simulator(built, 1, transmit_cost, violation_cost, state_cost, input_cost)
         self._latest: Outcome | None = None
         self._limit, self._steps = NO_LIMIT, 0
         self.action_space = gym.spaces.Discrete(2)
@@ -121,7 +128,7 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         super().reset(seed=None if seed is None else checks.integer("seed", seed, 0))
         self._latest, self._steps = self._simulator.reset(self.np_random, start), 0
         if self._renderer is not None:
-            self._renderer.record(self._latest, restarted=True)
+            self._renderer.record(self._simulator, self._latest, restarted=True)
         return self._latest.observation[0], self._latest.only()[1]
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -129,7 +136,7 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
             raise gym.error.ResetNeeded("call reset() before step()")
         outcome = self._simulator.step(self.np_random, _as_batch(action), self._latest)
         if self._renderer is not None:
-            self._renderer.record(outcome, restarted=False)
+            self._renderer.record(self._simulator, outcome, restarted=False)
         self._steps += 1
         reward, info = outcome.only()
         return outcome.observation[0], reward, False, self._steps >= self._limit, info

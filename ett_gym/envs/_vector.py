@@ -43,7 +43,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
     Parameters
     ----------
     num_envs : int
-    problem, transmit_cost, violation_cost, **changes
+    problem, transmit_cost, violation_cost, state_cost, input_cost, **changes
         As for the single environment.
     max_episode_steps : int or None
         ``None`` or −1 means no limit. In ``gym.make``, ``None`` means the id's own limit.
@@ -72,6 +72,8 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
+        state_cost: Any = 0.0,
+        input_cost: Any = 0.0,
         render_mode: str | None = None,
         disable_env_checker: bool | None = None,
         **changes: Any,
@@ -80,7 +82,9 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         if disable_env_checker is False:
             raise ValueError("Gymnasium's checker needs vectorization_mode='sync' or 'async'")
         self._count = count = checks.integer("num_envs", num_envs)
-        self._simulator = Simulator(built, count, transmit_cost, violation_cost)
+        self._simulator = Simulator(
+            built, count, transmit_cost, violation_cost, state_cost, input_cost
+        )
         self._set_limit(checked_limit(max_episode_steps))
         self._mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self._mode}
@@ -147,7 +151,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         outcome = self._restart(mask, starts, self._simulator.current())
         self._started = True
         if self._renderer is not None:
-            self._renderer.record(outcome, mask, only=mask)
+            self._renderer.record(self._simulator, outcome, mask, only=mask)
         return outcome.observation, outcome.info(mask)
 
     def _checked_starts(self, starts: Any) -> Array | None:
@@ -176,7 +180,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         self._clock += 1
         outcome = self._simulator.step(self.np_random, actions)
         if self._renderer is not None:
-            self._renderer.record(outcome, False)
+            self._renderer.record(self._simulator, outcome, False)
         info = outcome.info(self._everyone)
         return (
             outcome.observation,
@@ -219,7 +223,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
             }
             outcome = self._restart(restarted, None, outcome)
         if self._renderer is not None:
-            self._renderer.record(outcome, restarted)
+            self._renderer.record(self._simulator, outcome, restarted)
         info = outcome.info(self._everyone) | final
         return outcome.observation, reward, np.zeros(self.num_envs, np.bool_), truncated, info
 

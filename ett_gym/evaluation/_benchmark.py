@@ -9,6 +9,7 @@ from typing import Any
 
 from ett_gym import analysis, presets
 from ett_gym._support import EPISODES, figures, files, threads, versions
+from ett_gym.channels import Trace
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import LEDGER_WORK, Context, Recipe, default_names, describe
 from ett_gym.policies import Ledger, PolicyLike
@@ -142,6 +143,7 @@ def benchmark(
     ]
     length = effort.length(problem)
     with_bound = policies is None and problem.dimension == 1 and not infeasible
+    with_bound = with_bound and not isinstance(problem.channel, Trace)
     if with_bound := with_bound and length <= _LONGEST_BOUND:
         jobs.insert(0, lambda _: analysis.transmission_lower_bound(problem, length))
     counter = itertools.count()

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from ett_gym import presets
-from ett_gym._support import EPISODES, STEPS, checks, files
+from ett_gym._support import EPISODES, STEPS, checks, files, matrices
 from ett_gym.channels import GilbertElliott
 from ett_gym.evaluation._catalog import Recipe
 from ett_gym.policies import ALGORITHMS
-from ett_gym.problem import CHANGEABLE, Problem
+from ett_gym.problem import CHANGEABLE, Problem, with_files_read
 from ett_gym.scoring import checked_effort
 
 _VERSION = 1
@@ -65,7 +65,7 @@ class Study:
         if not isinstance(grid, dict):
             raise ValueError(f"grid must be a [grid] table; got {checks.shown(grid)}")
         files.reject_strays(table, "grid", _KEYS)
-        files.check_version(table.get("version"), _VERSION, "study")
+        files.check_version(table.get("version", 1), _VERSION, "study")
         checks.reject_unknown(table, _KEYS, "key")
         checks.require_keys(table, ["policies"], "a study")
         checks.reject_unknown(grid, (*CHANGEABLE, *_BURST_FIELDS), "[grid] key")
@@ -83,7 +83,9 @@ class Study:
         ]
         episodes, steps, _ = checked_effort(table.get("episodes", EPISODES), table.get("steps"), 0)
         train_steps = table.get("train_steps")
-        grid = {name: _listed(name, values) for name, values in grid.items()}
+        grid = {
+            name: [_read(name, v, folder) for v in _listed(name, vs)] for name, vs in grid.items()
+        }
         if (size := math.prod(map(len, [names, seeds, *grid.values()]))) > _MAX_CELLS:
             raise ValueError(f"a study may have at most {_MAX_CELLS} cells; got {size}")
         return cls(
@@ -125,6 +127,14 @@ def _listed(name: str, values: Any) -> list[Any]:
     except TypeError:
         raise ValueError(f"{name} must list numbers or text; got {checks.shown(values)}") from None
     return values
+
+
+def _read(name: str, value: Any, folder: Path) -> Any:
+    """A grid's value, with the contents in place of any file that it names."""
+    parts = value.values() if isinstance(value, dict) else [value]
+    if any(map(matrices.is_reference, parts)) or (isinstance(value, dict) and "file" in value):
+        return files.plain(with_files_read({name: value}, folder)[name])
+    return value
 
 
 def _recipe(name: str, folder: Path) -> Recipe:

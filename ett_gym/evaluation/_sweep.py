@@ -4,6 +4,7 @@ import contextlib
 import csv
 import dataclasses
 import functools
+import hashlib
 import io
 import json
 import threading
@@ -46,7 +47,7 @@ def _score(trainer: Callable[..., Any] | None, cell: Cell) -> tuple[dict[str, An
     problem = cell.changed_problem()
     verdict, reasons, _ = analysis.feasibility(problem)
     row: dict[str, Any] = {"feasibility": verdict}
-    if verdict == "infeasible":
+    if analysis.infeasibility_proofs(problem):
         return row | {"status": "infeasible", "reason": " ".join(reasons)}, None
     weights = None
     if cell.recipe.family == "train" and trainer is not None:
@@ -112,6 +113,14 @@ def _claim(out: Path, study: Study) -> Study:
         record["steps_by_run_length"] = study.steps is None
         files.write_atomically(marker, files.to_json(record))
     return study
+
+
+def _as_cell(value: Any) -> Any:
+    """A grid's value for the table. A trace is too long for one, and is named by its digest."""
+    if isinstance(value, dict) and "outcomes" in value:
+        digest = hashlib.sha256(str(value["outcomes"]).encode()).hexdigest()
+        return f"trace {digest[:8]}"
+    return json.dumps(value) if isinstance(value, list | dict) else value
 
 
 def _as_csv(rows: list[dict[str, Any]]) -> str:
@@ -200,9 +209,7 @@ def sweep(
     newer = [name for name in _NEWER_COLUMNS if any(name in row for row in done.values())]
     for index, cell in cells.items():
         known = done[index] | {"policy": cell.policy, "seed": cell.seed, "cell": index}
-        row = {
-            k: json.dumps(v) if isinstance(v, list | dict) else v for k, v in cell.changes.items()
-        }
+        row = {k: _as_cell(v) for k, v in cell.changes.items()}
         rows.append(row | {name: known.get(name) for name in (*_COLUMNS, *newer)})
     files.write_atomically(out / "results.csv", _as_csv(rows))
     figures.save_figure(_plots.plot_sweep(rows, list(plan.grid)), out / "results.png")

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym import analysis, presets
 from ett_gym._support import Array, compiled
+from ett_gym.channels import Trace
 from ett_gym.policies._adapt import PolicyLike, as_policy
 from ett_gym.policies._base import (
     ModelBased,
@@ -82,7 +83,8 @@ class Ledger(ModelBased):
     Parameters
     ----------
     problem : Problem, preset name or path
-        Always transmitting must meet its objective.
+        Always transmitting must meet its objective. A trace counts as its fitted model, and so
+        has no proof.
     policy : object with ``predict``, or function, optional
         Anything that ``evaluate`` takes. The ledger sends when this does, and when it must.
 
@@ -125,7 +127,8 @@ class Ledger(ModelBased):
         # Rows: products of the belief, y and e, then the margin. Columns: lags, then the tail.
         table = np.column_stack([*(cost.ravel() for cost in costs), np.zeros(cost.size)])
         self._costs = np.vstack([table, _FLOAT32_MARGIN * np.array(sizes[1:])])
-        self._room = np.pad(analysis.least_room(problem), (0, len(costs) + 1), "edge")
+        room = np.pad(analysis.least_room(problem), (0, problem.delay + len(costs) + 1), "edge")
+        self._room = room[problem.delay :]
         # The most that the tail may hold at time j: decayed, it must fit at every later time.
         caps = self._room.tolist()
         for j in reversed(range(len(caps) - 1)):
@@ -144,7 +147,7 @@ class Ledger(ModelBased):
 
     def proof(self, problem: Problem) -> str | None:
         """Why it meets this problem's objective, or None if the problem is not its model."""
-        if problem != self._problem:
+        if problem != self._problem or isinstance(problem.channel, Trace):
             return None
         return "the ledger keeps E‖x‖² under the envelope for all k"
 

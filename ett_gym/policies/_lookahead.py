@@ -17,6 +17,7 @@ class _LookaheadRule(ModelBased, Stateless):
         self._horizon = checks.integer("horizon", horizon)
         self._dimension = self.problem.dimension
         exact = self._exact_for_vectors or self._dimension == 1
+        self._share = self.problem.basic.bound / self.problem.bound
         self._criterion = Criterion(self.problem, self.horizon, exact)
 
     @property
@@ -26,7 +27,7 @@ class _LookaheadRule(ModelBased, Stateless):
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         seen = split_observation(batch.astype(np.float64, order="F"))
-        z, bound = seen.root_z**2, seen.root_bound**2
+        z, bound = seen.root_z**2, self._share * seen.root_bound**2
         criterion = self._criterion(seen.state.T, seen.error.T, z, bound, sign_only=True)
         return (criterion >= 0) | (seen.dropped > 0.5)
 

@@ -20,7 +20,8 @@ class Optimal(ModelBased, Stateless):
     It is best for the reward, which is not the objective: score it with ``evaluate`` like any
     other. It reads the time from √B/s, so it assumes the problem's own x_0 and envelope. On a
     bursty link its only knowledge of the link is the ``dropped`` flag, so there it is a strong
-    opponent and not the optimum.
+    opponent and not the optimum. So it is with a sensor or a delay, whose noise it takes at its
+    mean.
 
     Parameters
     ----------
@@ -52,7 +53,8 @@ class Optimal(ModelBased, Stateless):
         value = np.zeros_like(grid.start)
         tables = []
         for k in range(corner + _SETTLED_STEPS, 0, -1):
-            ratio = grid.squares * (problem.bound / problem.envelope(k + 1))
+            later = problem.envelope(k + 1 + problem.delay)
+            ratio = grid.squares * (problem.bound / later) + problem.floor / later
             silent, sending = grid.choices(
                 value + violation_cost * np.clip(ratio - 1, 0, HINGE_CAP)
             )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ett_gym import analysis, presets
 from ett_gym._support import Array, checks
 from ett_gym.policies._base import ModelBased, as_actions, as_batch, present_belief, restarts
-from ett_gym.problem import Problem, burst_growth
+from ett_gym.problem import Problem, basic_envelope, burst_growth
 from ett_gym.simulation import PhaseClock, split_observation
 
 _LONGEST_TRANSIENT = 100_000
@@ -76,7 +76,8 @@ class ValueOfInformation(ModelBased):
     def _tabulate(self, silence: analysis.Silence) -> None:
         """The matrix for each k up to the corner, in the units of that step's observation."""
         last, prices, norm = self._clock.last, self._prices, silence.squared_norm
-        envelope = self._problem.envelope(np.arange(last + 2))
+        times = np.arange(last + 2)
+        scale, envelope = self._problem.envelope(times), basic_envelope(self._problem, times)
         self._stride = -(-2 * norm.cross.size * last // _TABLE)
         zero = norm.plus(norm, -1.0)
         later, table = zero.plus(silence.total(norm), prices[-1] / envelope[-1]), []
@@ -84,7 +85,7 @@ class ValueOfInformation(ModelBased):
             cost, later = silence.step(later)
             later = later.plus(norm, prices[min(k, len(prices)) - 1] / envelope[k])
             if (last - k) % self._stride == 0:
-                table.append(envelope[k] * cost)
+                table.append(scale[k] * cost)
         self._table = np.array(table)
 
     @property

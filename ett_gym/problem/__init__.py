@@ -3,9 +3,12 @@
 Names that are not in ``__all__`` are offered to the other packages of ett-gym only.
 """
 
+from ett_gym.problem._file import render as render, with_files_read as with_files_read
 from ett_gym.problem._noise import LAWS as LAWS, mixing_matrix as mixing_matrix
 from ett_gym.problem._problem import CHANGEABLE as CHANGEABLE, REQUIRED as REQUIRED, Problem
+from ett_gym.problem._sensor import Sensor
 from ett_gym.problem._stability import (
+    basic_envelope as basic_envelope,
     burst_growth as burst_growth,
     driven_radius as driven_radius,
     error_dynamics as error_dynamics,
@@ -13,5 +16,6 @@ from ett_gym.problem._stability import (
     loss_rate as loss_rate,
     noisy_states as noisy_states,
 )
+from ett_gym.problem._systems import checked_pair as checked_pair, discrete_plant as discrete_plant
 
-__all__ = ["Problem"]
+__all__ = ["Problem", "Sensor"]

@@ -1,97 +1,91 @@
-"""The TOML format of a problem, and the .mat and .npz files that it may point to."""
+"""The TOML format of a problem."""
 
-import io
 import json
+import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ett_gym._support import checks, files
+from ett_gym._support import checks, files, matrices
+from ett_gym.channels import as_channel
+from ett_gym.problem._sensor import as_sensor
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds the keys below and traces. A file without them is written as version 1."""
+_SECOND = ("overshoot", "norm_weight", "delay", "measurement_noise", "sensor")
 
 _WEIGHTS = ("state_weight", "input_weight")
-_MATRICES = ("state_matrix", "input_matrix", "gain", "noise_cov", "initial_state", *_WEIGHTS)
-_KEYS = ("version", *_MATRICES, "dt", "rate", "bound", "noise", "channel")
-_OPTIONAL = ("version", "gain", "dt", "noise", *_WEIGHTS)
+MATRICES = (
+    *("state_matrix", "input_matrix", "gain", "noise_cov", "initial_state"),
+    *(*_WEIGHTS, "norm_weight", "measurement_noise"),
+)
+_KEYS = tuple(
+    dict.fromkeys(("version", *MATRICES, "dt", "rate", "bound", "noise", "channel", *_SECOND))
+)
+_OPTIONAL = ("version", "gain", "dt", "noise", *_WEIGHTS, *_SECOND)
+
+
+def with_files_read(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The table with its text turned into values, and its paths taken from ``folder``."""
+    readers = {"channel": as_channel, "sensor": as_sensor}
+    return {
+        key: readers[key](value, folder)
+        if key in readers
+        else matrices.resolved(key, value, folder)
+        if key in MATRICES
+        else value
+        for key, value in table.items()
+    }
 
 
 def read(path: files.PathLike) -> dict[str, Any]:
     """The arguments of ``Problem.from_system`` that the file gives."""
     if Path(path).suffix.lower() in (".mat", ".npz"):
         raise ValueError(
-            "a problem file is TOML. It can take a matrix from this file with a line such as "
-            f'state_matrix = "{Path(path).name}:A".'
+            f"a problem file is TOML. Make one from this file with: ett-gym init {Path(path).name}"
         )
-    table = files.read_toml(path)
+    return arguments(files.read_toml(path), Path(path).parent)
+
+
+def arguments(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     files.reject_strays(table, "channel", _KEYS)
-    files.check_version(table.pop("version", None), VERSION, "problem file")
+    files.reject_strays(table, "sensor", [key for key in _KEYS if key != "noise_cov"])
+    files.check_version(table.pop("version", 1), VERSION, "problem file")
     if "success_prob" in table:
         raise ValueError("success_prob must stand below a [channel] line")
+    if "output_matrix" in table:
+        raise ValueError("output_matrix must stand below a [sensor] line")
     checks.reject_unknown(table, _KEYS, "key")
     checks.require_keys(table, [key for key in _KEYS if key not in _OPTIONAL], "a problem file")
-    for key in _MATRICES:
-        if isinstance(table.get(key), str):
-            table[key] = _stored_matrix(key, table[key], Path(path).parent)
+    table = with_files_read(table, folder)
     return {"sys": (table.pop("state_matrix"), table.pop("input_matrix")), **table}
 
 
-def _stored_matrix(key: str, reference: str, folder: Path) -> Any:
-    name, _, variable = (part.strip() for part in reference.rpartition(":"))
-    source = folder / name.replace("\\", "/")
-    reader = {".mat": _from_mat, ".npz": _from_npz}.get(source.suffix.lower())
-    if reader is None:
-        raise ValueError(
-            f'{key} must be numbers, or a variable in a file such as "plant.mat:A" or '
-            f'"plant.npz:A"; got {checks.shown(reference)}'
-        )
-    with files.naming(f"{key}: {name}"):
-        try:
-            content = files.read_bytes(source)
-        except OSError as error:
-            raise ValueError(f"cannot read {source}: {error.strerror}") from None
-        value = checks.real_array(variable, reader(content, variable))
-    # MATLAB stores a number as 1×1 and a list as a row.
-    return value.squeeze() if reader is _from_mat and key != "gain" else value
+def _entry(key: str, value: Any) -> list[str]:
+    """Lists of finite floats and plain words are spelled as in JSON."""
+    if isinstance(value, list) and isinstance(value[0], list) and len(value) > 1:
+        return [f"{key} = [", *(f"    {json.dumps(row)}," for row in value), "]"]
+    if isinstance(value, str) and len(value) > 80:
+        return [f'{key} = """', *(value[i : i + 100] for i in range(0, len(value), 100)), '"""']
+    return [f"{key} = {json.dumps(value)}"]
 
 
-def _from_npz(content: bytes, variable: str) -> Any:
-    arrays = files.unpack_arrays(content)
-    checks.reject_unknown([variable], arrays, "variable")
-    return arrays[variable]
+def lines(fields: Mapping[str, Any], comments: Mapping[str, str], prefix: str = "") -> list[str]:
+    """The entries, then the tables, whose names get the prefix. A comment goes above its key."""
+    found = []
+    for key, value in sorted(fields.items(), key=lambda item: isinstance(item[1], dict)):
+        if key in comments or isinstance(value, dict):
+            found += ["", *(f"# {line}" for line in textwrap.wrap(comments.get(key, ""), 96))]
+        if isinstance(value, dict):
+            found += [f"[{prefix}{key}]", *lines(value, {})]
+        else:
+            found += _entry(key, value)
+    return found
 
 
-def _from_mat(content: bytes, variable: str) -> Any:
-    import scipy.io
-
-    def parse(reader: Any, **options: Any) -> Any:
-        try:
-            return reader(io.BytesIO(content), **options)
-        except NotImplementedError:
-            raise ValueError("MATLAB's -v7.3 format is not read. Save it with -v7.") from None
-        except Exception as error:  # SciPy's reader fails in many ways on a damaged file.
-            raise ValueError(
-                f"not a readable MATLAB file ({error}). Save plain matrices with -v7; for a "
-                "model, get them with [A, B] = ssdata(sys)."
-            ) from None
-
-    listing = {name: (shape, kind) for name, shape, kind in parse(scipy.io.whosmat)}
-    checks.reject_unknown([variable], listing, "variable")
-    shape, kind = listing[variable]
-    if kind in ("struct", "cell", "object", "char", "function", "opaque", "unknown"):
-        raise ValueError(f"{variable} must be a plain numeric matrix; got a MATLAB {kind}")
-    checks.within_limit(variable, shape)
-    return parse(scipy.io.loadmat, variable_names=[variable])[variable]
-
-
-def render(fields: Mapping[str, Any]) -> str:
-    """The file's text. Lists of finite floats and plain words are spelled as in JSON."""
-    lines = ["# An ett-gym problem. The control is u = +gain * estimate.", f"version = {VERSION}"]
-    for key, value in fields.items():
-        if isinstance(value, list) and isinstance(value[0], list) and len(value) > 1:
-            lines += [f"{key} = [", *(f"    {json.dumps(row)}," for row in value), "]"]
-        elif key != "channel":
-            lines.append(f"{key} = {json.dumps(value)}")
-    lines += ["", "[channel]"]
-    lines += [f"{key} = {json.dumps(value)}" for key, value in fields["channel"].items()]
-    return "\n".join(lines) + "\n"
+def render(fields: Mapping[str, Any], comments: Mapping[str, str] | None = None) -> str:
+    second = fields.keys() & set(_SECOND) or fields["channel"]["type"] == "trace"
+    head = ["# An ett-gym problem. The control is u = +gain * estimate."]
+    return (
+        "\n".join([*head, f"version = {2 if second else 1}", *lines(fields, comments or {})]) + "\n"
+    )

@@ -1,15 +1,20 @@
 """The problem as a frozen, validated value."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import Array, checks, files, spectral_radius
+from ett_gym._support import Array, checks, files, matrices, spectral_radius
 from ett_gym.channels import Bernoulli, Channel, as_channel
 from ett_gym.problem import _file, _noise, _systems
+from ett_gym.problem._reduction import Reduction, reduce
+from ett_gym.problem._sensor import Sensor, as_sensor
+
+MAX_DELAY = 100
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -22,27 +27,37 @@ class Problem:
         x_{k+1} = A x_k + Q L x̂⁺_k + v_k
         x̂_{k+1} = (A + Q L) x̂⁺_k
 
-    The objective is E‖x_k‖² ≤ max(c^{2k} ‖x_0‖², B) for every k ≥ 1.
+    The objective is E‖x_k‖² ≤ max(γ c^{2k} ‖x_0‖², B) for every k ≥ 1, where ‖x‖² = xᵀWx.
 
     Parameters
     ----------
     state_matrix : (n, n) array_like
-        A. A number serves as a 1×1 matrix, here and below. n is at most 256.
+        A, with n at most 256. Here and below, a number serves as a 1×1 matrix, and text may
+        spell one as ``"[1 2; 3 4]"`` or name a file, as in ``"plant.mat:A"``.
     input_matrix : (n, m) array_like
         The paper's Q, and a control toolbox's B.
     gain : (m, n) array_like
         L in u = +L x̂, the negative of what ``dlqr`` returns. A + QL must be stable.
     noise_cov : (n, n) array_like
-        Σ, the covariance of v_k.
+        Σ, the covariance of v_k. One number is that multiple of I, and a flat list the diagonal.
     initial_state : (n,) array_like
         x_0, which the controller knows.
     rate : float
         c, in (0, 1).
     bound : float
         B, the ultimate bound on the second moment.
-    channel : Bernoulli or GilbertElliott
+    channel : Bernoulli, GilbertElliott or Trace
     noise : {"gaussian", "uniform", "laplace"}
         v_k is Σ^½ times independent draws from this law at unit variance.
+    overshoot : float
+        γ ≥ 1, for a closed loop that grows before it decays.
+    norm_weight : (n, n) array_like, optional
+        W, positive definite and I by default, in the forms of ``noise_cov``. Observations,
+        squared norms and thresholds are in the coordinates W^½x.
+    sensor : Sensor, optional
+        A noisy or partial measurement in place of the whole state (docs/beyond.md).
+    delay : int
+        The steps, up to 100, that a packet takes to reach the controller.
 
     Examples
     --------
@@ -62,6 +77,10 @@ class Problem:
     bound: float
     channel: Channel
     noise: str
+    overshoot: float
+    norm_weight: Array | None
+    sensor: Sensor | None
+    delay: int
 
     @checks.explains_keywords
     def __init__(
@@ -75,8 +94,18 @@ class Problem:
         bound: float,
         channel: Channel,
         noise: str = "gaussian",
+        *,
+        overshoot: float = 1.0,
+        norm_weight: ArrayLike | None = None,
+        sensor: Sensor | None = None,
+        delay: int = 0,
     ) -> None:
-        a, q = checks.plant(state_matrix, input_matrix)
+        a, q = _systems.checked_pair(state_matrix, input_matrix)
+        gain, noise_cov, initial_state, norm_weight = map(
+            matrices.resolved,
+            ("gain", "noise_cov", "initial_state", "norm_weight"),
+            (gain, noise_cov, initial_state, norm_weight),
+        )
         n, m = q.shape
         fields = {
             "state_matrix": a,
@@ -88,6 +117,12 @@ class Problem:
             "bound": checks.positive("bound", bound),
             "channel": as_channel(channel),
             "noise": checks.choice("noise", noise, _noise.LAWS),
+            "overshoot": checks.number("overshoot", overshoot),
+            "norm_weight": None
+            if norm_weight is None
+            else checks.definite("norm_weight", norm_weight, n),
+            "sensor": as_sensor(sensor),
+            "delay": checks.integer("delay", delay, 0),
         }
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
@@ -108,6 +143,61 @@ class Problem:
                     "return K for u = −Kx."
                 )
             raise ValueError(message)
+        if self.overshoot < 1:
+            raise ValueError(f"overshoot is a factor and must be 1 or more; got {self.overshoot:g}")
+        if self.delay > MAX_DELAY:
+            raise ValueError(f"delay must be at most {MAX_DELAY} steps; got {self.delay}")
+        if self.sensor is not None and self.noise != "gaussian":
+            raise ValueError(
+                "a sensor needs Gaussian noise, as only then is the Kalman filter's error "
+                f"independent of what it sends; got noise={self.noise!r}"
+            )
+        self.basic  # noqa: B018  What cannot be reduced is refused here, at the door.
+
+    @functools.cached_property
+    def reduction(self) -> Reduction:
+        """The filter and the coordinates behind :attr:`basic`, for ett-gym's own use."""
+        return reduce(self.state_matrix, self.noise_cov, self.norm_weight, self.sensor, self.delay)
+
+    @functools.cached_property
+    def basic(self) -> "Problem":
+        """The dynamics with no weight, sensor or delay that the observation follows.
+
+        Its state is the sensor's prediction of W^½x at ``delay`` steps ahead, and its bound is
+        B − F. It is there for the analysis: the objective stays this problem's own.
+        """
+        if self.norm_weight is None and self.sensor is None and not self.delay:
+            return self
+        reduced = self.reduction
+        start = np.linalg.matrix_power(self.closed_loop, self.delay) @ self.initial_state
+        try:
+            return Problem(
+                reduced.plant,
+                reduced.root @ self.input_matrix,
+                self.gain @ reduced.inverse_root,
+                reduced.noise_cov,
+                reduced.root @ start,
+                self.rate,
+                max(self.bound - reduced.floors[-1], 1e-30),
+                self.channel,
+                self.noise,
+                overshoot=self.overshoot,
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"norm_weight or delay is too extreme for this plant: with it, {error}"
+            ) from None
+
+    @property
+    def floor(self) -> float:
+        """F, the part of E‖x‖² that the sensor's noise and the delay put beyond any policy."""
+        return 0.0 if self.basic is self else self.reduction.floors[-1]
+
+    @property
+    def start(self) -> Array:
+        """W^½x_0, the initial state in the coordinates of the norm."""
+        weighted = self.norm_weight is not None
+        return self.reduction.root @ self.initial_state if weighted else self.initial_state
 
     @property
     def dimension(self) -> int:
@@ -120,23 +210,31 @@ class Problem:
         return self.state_matrix + self.input_matrix @ self.gain
 
     def envelope(self, k: ArrayLike) -> Array:
-        """env_k = max(c^{2k} ‖x_0‖², B), for one time or many."""
-        start = self.initial_state @ self.initial_state
+        """env_k = max(γ c^{2k} ‖x_0‖², B), for one time or many."""
+        start = self.overshoot * (self.start @ self.start)
         return np.maximum(self.rate ** (2.0 * np.asarray(k)) * start, self.bound)
 
     @property
     def settling_time(self) -> int:
         """The first k at which the envelope equals the bound."""
-        excess = max(float(self.initial_state @ self.initial_state) / self.bound, 1.0)
+        excess = max(self.overshoot * float(self.start @ self.start) / self.bound, 1.0)
         return int(np.ceil(np.log(excess) / (-2 * np.log(self.rate))))
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some fields changed. ``success_prob=p`` means ``channel=Bernoulli(p)``."""
+        """A copy with some fields changed. ``success_prob=p`` means ``channel=Bernoulli(p)``.
+
+        ``measurement_noise=R`` changes the sensor's noise. With no sensor, it measures all states.
+        """
         checks.reject_unknown(changes, CHANGEABLE)
         if "success_prob" in changes:
             if "channel" in changes:
                 raise ValueError("give success_prob or channel; got both")
             changes["channel"] = Bernoulli(changes.pop("success_prob"))
+        if "measurement_noise" in changes:
+            outputs = self.sensor.output_matrix if self.sensor else np.eye(self.dimension)
+            changes["sensor"] = _measuring(
+                outputs, changes.pop("measurement_noise"), changes.get("sensor")
+            )
         return dataclasses.replace(self, **changes)
 
     @classmethod
@@ -155,33 +253,47 @@ class Problem:
         noise: str = "gaussian",
         state_weight: ArrayLike | None = None,
         input_weight: ArrayLike | None = None,
+        overshoot: float = 1.0,
+        norm_weight: ArrayLike | None = None,
+        sensor: Sensor | None = None,
+        measurement_noise: ArrayLike | None = None,
+        delay: int = 0,
     ) -> "Problem":
         """Build a problem from a state-space model.
 
         Parameters
         ----------
-        sys : python-control or SciPy state-space model, or an (A, B) pair
+        sys : python-control or SciPy state-space model, or (A, B) or (A, B, C, D)
             A discrete model goes in as it is. A continuous one is sampled with a zero-order
-            hold. A pair counts as continuous exactly when ``dt`` is given. The output matrices
-            play no part, as the sensor sees the whole state.
+            hold. A tuple counts as continuous exactly when ``dt`` is given.
         dt : float, optional
             The sampling period of a continuous model.
         gain : (m, n) array_like, optional
             L in u = +L x̂. The default is the discrete LQR gain.
         noise_cov : (n, n) array_like or float
-            The covariance of the noise in one discrete step. A number means that multiple of I.
+            The covariance of the noise in one discrete step.
         state_weight, input_weight : array_like or float, optional
-            The LQR weights, I by default. A number means that multiple of I.
-        initial_state, rate, bound, channel, noise
+            The LQR weights, I by default, in the forms of ``noise_cov``.
+        measurement_noise : array_like or float, optional
+            R, for a sensor that measures the model's outputs C x, or all states if it has no C.
+            Without this or ``sensor``, the whole state is seen exactly.
+        initial_state, rate, bound, channel, noise, overshoot, norm_weight, sensor, delay
             As for :class:`Problem`.
         """
-        a, b = _systems.discrete_plant(sys, dt)
+        a, b, outputs = _systems.discrete_plant(sys, dt)
         if gain is None:
             gain = _systems.lqr_gain(a, b, state_weight, input_weight)
         elif state_weight is not None or input_weight is not None:
             raise ValueError("give a gain or LQR weights (state_weight, input_weight); got both")
-        covariance = _systems.scaled_identity("noise_cov", noise_cov, len(a))
-        return cls(a, b, gain, covariance, initial_state, rate, bound, channel, noise)
+        if measurement_noise is not None:
+            sensor = _measuring(outputs, measurement_noise, sensor)
+        more: dict[str, Any] = {
+            "overshoot": overshoot,
+            "norm_weight": norm_weight,
+            "sensor": sensor,
+            "delay": delay,
+        }
+        return cls(a, b, gain, noise_cov, initial_state, rate, bound, channel, noise, **more)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Problem":
@@ -194,8 +306,9 @@ class Problem:
         files.write_atomically(path, _file.render(self.to_dict()))
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as lists, numbers and text, ready for JSON."""
-        return {name: files.plain(getattr(self, name)) for name in _FIELDS}
+        """The fields as lists, numbers and text, ready for JSON. The last four only if set."""
+        fields = {name: files.plain(getattr(self, name)) for name in _FIELDS}
+        return {k: v for k, v in fields.items() if k not in _NEWER or v != _NEWER[k]}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Problem":
@@ -207,16 +320,25 @@ class Problem:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Problem):
             return NotImplemented
-        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in _FIELDS)
+        return self is other or all(
+            np.array_equal(getattr(self, name), getattr(other, name)) for name in _FIELDS
+        )
 
     def __hash__(self) -> int:
         return hash((self.rate, self.bound, self.channel, *self.state_matrix.flat))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, so that a copy's arrays are read-only too.
-        return type(self), tuple(getattr(self, name) for name in _FIELDS)
+        return functools.partial(type(self), **{n: getattr(self, n) for n in _FIELDS}), ()
+
+
+def _measuring(outputs: Any, measurement_noise: Any, sensor: Any) -> Sensor:
+    if sensor is not None:
+        raise ValueError("give measurement_noise or sensor; got both")
+    return Sensor(outputs, measurement_noise)
 
 
 _FIELDS = tuple(field.name for field in dataclasses.fields(Problem))
-REQUIRED = tuple(name for name in _FIELDS if name != "noise")
-CHANGEABLE = (*_FIELDS, "success_prob")
+_NEWER = {"overshoot": 1.0, "norm_weight": None, "sensor": None, "delay": 0}
+REQUIRED = tuple(name for name in _FIELDS if name not in ("noise", *_NEWER))
+CHANGEABLE = (*_FIELDS, "success_prob", "measurement_noise")

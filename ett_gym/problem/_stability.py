@@ -1,7 +1,7 @@
 """How fast the estimation error grows in a run of losses, against how rare such runs are."""
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ett_gym._support import Array, spectral_radius
 from ett_gym.channels import Channel
@@ -13,6 +13,7 @@ def noisy_states(problem: Problem) -> NDArray[np.bool_]:
 
     This follows only the pattern of zeros in the matrices, so rounding cannot hide a path.
     """
+    problem = problem.basic
     reached = np.asarray(problem.noise_cov.any(axis=0))
     while (wider := reached | problem.state_matrix[:, reached].any(axis=1)).sum() > reached.sum():
         reached = wider
@@ -22,14 +23,14 @@ def noisy_states(problem: Problem) -> NDArray[np.bool_]:
 def error_dynamics(problem: Problem) -> Array:
     """A, without the states that the error never enters, whose modes must not spoil a limit."""
     reached = noisy_states(problem)
-    return problem.state_matrix * np.outer(reached, reached)
+    return problem.basic.state_matrix * np.outer(reached, reached)
 
 
 def driven_radius(problem: Problem) -> float:
     """The largest |λ| among the modes of A that the noise drives by more than rounding."""
     reached = np.ix_(*[noisy_states(problem)] * 2)
-    noise = problem.noise_cov[reached]
-    values, left_vectors = np.linalg.eig(problem.state_matrix[reached].T)
+    noise = problem.basic.noise_cov[reached]
+    values, left_vectors = np.linalg.eig(problem.basic.state_matrix[reached].T)
     excitation = np.einsum("ij,ij->j", left_vectors.conj(), noise @ left_vectors).real
     return float(np.abs(values[excitation > 1e-9 * np.trace(noise)]).max(initial=0.0))
 
@@ -37,7 +38,7 @@ def driven_radius(problem: Problem) -> float:
 def error_radius(problem: Problem) -> float:
     """ρ(A) over the states that the noise can reach."""
     reached = noisy_states(problem)
-    return spectral_radius(problem.state_matrix[np.ix_(reached, reached)])
+    return spectral_radius(problem.basic.state_matrix[np.ix_(reached, reached)])
 
 
 def loss_rate(channel: Channel, period: int = 1, send_prob: float = 1.0) -> float:
@@ -56,3 +57,13 @@ def loss_rate(channel: Channel, period: int = 1, send_prob: float = 1.0) -> floa
 def burst_growth(problem: Problem, power: int, period: int = 1, send_prob: float = 1.0) -> float:
     """ρ(A)^power × loss rate. E‖e‖^power stays bounded when this is below 1."""
     return error_radius(problem) ** power * loss_rate(problem.channel, period, send_prob)
+
+
+def basic_envelope(problem: Problem, k: ArrayLike) -> Array:
+    """env_{k+d} − F, under which the second moment of ``problem.basic``'s state must stay."""
+    if problem.floor >= problem.bound:
+        raise ValueError(
+            f"the sensor's noise and the delay alone give E‖x‖² ≥ {problem.floor:.6g}, which "
+            f"leaves nothing of the bound {problem.bound:.6g}"
+        )
+    return problem.envelope(np.add(k, problem.delay)) - problem.floor

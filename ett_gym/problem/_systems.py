@@ -5,25 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._support import Array, checks, spectral_radius
+from ett_gym._support import Array, checks, matrices, spectral_radius
 
 
-def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array]:
+def checked_pair(state_matrix: Any, input_matrix: Any) -> tuple[Array, Array]:
+    a = matrices.resolved("state_matrix", state_matrix)
+    return checks.plant(a, matrices.resolved("input_matrix", input_matrix))
+
+
+def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array, Any]:
+    """A, B and the model's C, which is I if it has none."""
     if dt is not None:
         dt = checks.positive("dt", dt)
-    if isinstance(system, tuple | list) and len(system) == 2:
-        a, b = checks.plant(*system)
-        continuous = dt is not None
+    if isinstance(system, tuple | list) and len(system) in (2, 4, 5):
+        a, b = checked_pair(*system[:2])
+        outputs = system[2] if len(system) > 2 else np.eye(len(a))
+        # SciPy's cont2discrete returns (A, B, C, D, dt).
+        continuous = dt is not None if len(system) < 5 else _is_continuous(system[4], dt)
     elif all(hasattr(system, name) for name in ("A", "B", "dt")):
-        a, b = checks.plant(system.A, system.B)
-        continuous = _is_continuous(system, dt)
+        a, b = checked_pair(system.A, system.B)
+        outputs = getattr(system, "C", np.eye(len(a)))
+        continuous = _is_continuous(_sampling_period(system), dt)
     else:
+        hint = " Convert a transfer function with control.ss or .to_ss()."
+        is_tuple = isinstance(system, tuple | list)
         raise ValueError(
-            "sys must be a python-control or SciPy state-space model, or an (A, B) pair; got "
-            f"{type(system).__name__}. Convert a transfer function with control.ss or .to_ss()."
+            "sys must be a python-control or SciPy state-space model, (A, B) or (A, B, C, D); got "
+            + (f"{len(system)} items." if is_tuple else f"{type(system).__name__}.")
+            + hint * any(hasattr(system, name) for name in ("num", "zeros"))
         )
     if not continuous:
-        return a, b
+        return a, b, outputs
     if dt is None:
         raise ValueError(
             "dt, the sampling period, is needed for a continuous-time system; got None"
@@ -35,37 +47,46 @@ def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array]:
         held = scipy.linalg.expm(np.block([[a, b], [np.zeros((m, n + m))]]) * dt)
     if not np.isfinite(held).all():
         raise ValueError(f"dt must be short enough to sample the plant; it overflows at {dt:g}")
-    return held[:n, :n], held[:n, n:]
+    return held[:n, :n], held[:n, n:], outputs
 
 
-def _is_continuous(system: Any, dt: float | None) -> bool:
-    # SciPy marks continuous time with dt=None. python-control uses 0, and None for "either".
+def _sampling_period(system: Any) -> Any:
+    """0 for continuous time, and True for discrete time with an unknown period."""
+    # SciPy tells the two apart by class. python-control uses dt=0, and None for "either".
+    if any(kind.__name__ == "dlti" for kind in type(system).__mro__):
+        return system.dt or True
     if system.dt is None and hasattr(system, "isdtime"):
         raise ValueError(
             "sys must be continuous or discrete; got one with dt=None, which may be either. "
             "Build it with dt=0 or with its sampling period."
         )
-    if not system.dt:
+    return system.dt or 0
+
+
+def _is_continuous(period: Any, dt: float | None) -> bool:
+    if period == 0:
         return True
-    if dt is not None and system.dt is not True and not math.isclose(dt, system.dt):
-        raise ValueError(f"dt must be left out, as sys is discrete with dt={system.dt}; got {dt:g}")
+    if (
+        dt is not None
+        and period is not None
+        and period is not True
+        and not math.isclose(dt, period)
+    ):
+        raise ValueError(f"dt must be left out, as sys is discrete with dt={period}; got {dt:g}")
     return False
-
-
-def scaled_identity(name: str, value: Any, size: int) -> Array:
-    """A semi-definite matrix, where one number stands for that multiple of the identity."""
-    array = checks.real_array(name, value)
-    return checks.semidefinite(name, array * np.eye(size) if array.ndim == 0 else array, size)
 
 
 def lqr_gain(a: Array, b: Array, state_weight: Any, input_weight: Any) -> Array:
     """The discrete LQR gain, signed for u = +Lx."""
     import scipy.linalg
 
-    q = scaled_identity("state_weight", 1.0 if state_weight is None else state_weight, len(a))
-    r = scaled_identity("input_weight", 1.0 if input_weight is None else input_weight, b.shape[1])
-    if (lowest := np.linalg.eigvalsh(r)[0]) <= 0:
-        raise ValueError(f"input_weight must be positive definite; got an eigenvalue of {lowest:g}")
+    q, r = (
+        check(name, matrices.resolved(name, 1.0 if weight is None else weight), size)
+        for check, name, weight, size in (
+            (checks.semidefinite, "state_weight", state_weight, len(a)),
+            (checks.definite, "input_weight", input_weight, b.shape[1]),
+        )
+    )
     failure = ValueError(
         "LQR finds no stabilising gain. It needs input_matrix to reach every unstable mode of "
         "state_matrix, and state_weight to weigh every mode on the unit circle."

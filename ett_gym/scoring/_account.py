@@ -1,7 +1,10 @@
 """All that an evaluation keeps about one control loop, batch after batch."""
 
+import collections
+
 import numpy as np
 
+from ett_gym import analysis
 from ett_gym._support import Array
 from ett_gym.problem import Problem
 from ett_gym.scoring._bands import Tally
@@ -24,7 +27,7 @@ class Account:
         self._envelope = problem.envelope(np.arange(steps + 2))
         self._scales = (1 / self._envelope).tolist()
         self._tally, self._errors = Tally(steps + 1), SilentErrors(episodes)
-        self._return, self._fraction = RunningMean(), RunningMean()
+        self._return, self._fraction, self._control = RunningMean(), RunningMean(), RunningMean()
         self._sent, self._diverged = np.zeros(steps + 2), 0
 
     def open(self, outcome: Outcome) -> None:
@@ -35,6 +38,9 @@ class Account:
         self._tally.open(np.bincount(np.arange(count) % groups).astype(np.float64))
         self._tally.add(0, outcome.squared_norm, self._books.excess, self._scales[1])
         self._errors.open(count)
+        # What a decision books is for the state that lies `delay` steps further on.
+        self._waiting = collections.deque([np.zeros(groups)] * self._problem.delay)
+        self._costs = np.zeros(count)
         self._returns, self._sends = np.zeros(count), np.zeros(count, np.int64)
 
     def decided(self, k: int, pair: Array, first: int, actions: np.ndarray) -> None:
@@ -44,7 +50,13 @@ class Account:
 
     def moved(self, k: int, outcome: Outcome) -> None:
         transmitted = outcome.transmitted
-        self._tally.add(k, outcome.squared_norm, self._books.excess, self._scales[k + 1])
+        excess = self._books.excess
+        if self._waiting:
+            self._waiting.append(excess.copy())
+            excess = self._waiting.popleft()
+        if outcome.control_cost is not None:
+            self._costs += outcome.control_cost
+        self._tally.add(k, outcome.squared_norm, excess, self._scales[k + 1])
         self._books.acknowledge(transmitted, outcome.received)
         self._returns += outcome.reward
         self._sent[k] += np.count_nonzero(transmitted)
@@ -52,6 +64,7 @@ class Account:
     def close(self, outcome: Outcome) -> None:
         self._return.add(self._returns)
         self._fraction.add(self._sends / self._steps)
+        self._control.add(self._costs / self._steps)
         self._errors.close(self._steps * len(self._sends) - int(self._sends.sum()))
         self._diverged += int(np.count_nonzero(outcome.diverged))
         del self._books
@@ -68,7 +81,7 @@ class Account:
             risk,
         )
         verdict, basis, reason, band = judge(problem, claims, seen)
-        start = problem.initial_state @ problem.initial_state
+        start = analysis.second_moments(problem, 0)[0]
         mean, low, high, sample = (
             np.concatenate([[start], curve * envelope[1:]])
             for curve in (*band, self._tally.plain(risk).mean)
@@ -91,4 +104,5 @@ class Account:
             send_rate=self._sent / self._episodes,
             basis=basis,
             sample_second_moment=sample,
+            control_cost=self._control.estimate(),
         )

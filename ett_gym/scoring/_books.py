@@ -116,7 +116,7 @@ class Books:
     def __init__(self, problem: Problem, count: int, groups: int) -> None:
         transition, success, _ = problem.channel.chain()
         n, rows, states = problem.dimension, -(-count // groups), len(success)
-        self._model = problem.closed_loop, error_dynamics(problem), transition, success
+        self._model = problem.basic.closed_loop, error_dynamics(problem), transition, success
         block = (n, n, groups)
         self._blocks = np.zeros(block), np.zeros((states, *block)), np.zeros((states, *block))
         self._scratch = (

@@ -99,6 +99,8 @@ def evaluate(
     *,
     transmit_cost: float = TRANSMIT_COST,
     violation_cost: float = VIOLATION_COST,
+    state_cost: Any = 0.0,
+    input_cost: Any = 0.0,
     normalize: Any = None,
     progress: Progress | None = None,
 ) -> Evaluation:
@@ -128,6 +130,8 @@ def evaluate(
         These draws are never the ones that tuning and training select on, whatever the seeds.
     transmit_cost, violation_cost : float
         The weights of the reward, which affect only ``mean_return``.
+    state_cost, input_cost : float or array_like
+        Q and R of a quadratic cost, which gives ``control_cost`` and comes off the return.
     normalize : VecNormalize or False, optional
         The statistics of a model that was trained behind that wrapper, if it is no longer
         attached. Such a model is refused without them; ``False`` says that its inputs were raw.
@@ -150,4 +154,6 @@ def evaluate(
         normalize=normalize,
         transmit_cost=transmit_cost,
         violation_cost=violation_cost,
+        state_cost=state_cost,
+        input_cost=input_cost,
     )

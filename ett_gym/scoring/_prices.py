@@ -31,7 +31,7 @@ def tune_value(
     """
     problem, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
     require_tunable(problem, effort)
-    ascent = PriceAscent(min(problem.settling_time, effort.length(problem)))
+    ascent = PriceAscent(max(min(problem.settling_time, effort.length(problem)) - problem.delay, 0))
 
     def build(discount: float = 1.0) -> policies.ValueOfInformation:
         return policies.ValueOfInformation(problem, ascent.prices / discount)

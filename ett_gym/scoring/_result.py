@@ -11,6 +11,8 @@ from ett_gym.scoring._statistics import Estimate
 Verdict: TypeAlias = Literal["met", "violated", "inconclusive"]
 Basis: TypeAlias = Literal["exact", "proof", "simulation"]
 
+_NO_COST = Estimate(0.0, 0.0, 0.0)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Evaluation:
@@ -41,6 +43,8 @@ class Evaluation:
     """What the verdict rests on. Exact moments and proofs cover all k."""
     sample_second_moment: Array = dataclasses.field(repr=False, default_factory=lambda: np.zeros(0))
     """The plain mean of ‖x_k‖², where ``second_moment`` is the best estimate that we have."""
+    control_cost: Estimate = _NO_COST
+    """The mean of xᵀQx + uᵀRu per step, for the ``state_cost`` and ``input_cost`` given."""
 
     def to_dict(self) -> dict[str, Any]:
         """The scores and curves in JSON's types."""

@@ -98,9 +98,11 @@ class Search:
         return room_used(self._problem, padded_ratios(result, self._effort.episodes))
 
     def probe(self, policy: Any, number: int, pilots: int = 1) -> Array:
-        """The share of the room that it uses at each k, on other episodes for each number."""
+        """The share of the room used by each of the basic problem's steps, on other episodes for
+        each number."""
         episodes = min(pilots * self._pilot, self._effort.episodes)
-        return self._used(self._run(policy, episodes, number))
+        used = self._used(self._run(policy, episodes, number))
+        return used[min(self._problem.delay, len(used) - 1) :]
 
     def check(self, policy: Any) -> Evaluation:
         """Its scores, from the pilot's episodes where those are enough to tell."""

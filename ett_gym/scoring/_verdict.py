@@ -8,6 +8,7 @@ import numpy as np
 from ett_gym import analysis
 from ett_gym._support import MAX_STEPS, Array
 from ett_gym.analysis import ALWAYS, ROUNDING, Schedule
+from ett_gym.channels import Trace
 from ett_gym.problem import Problem, burst_growth, error_radius
 from ett_gym.scoring._bands import Band, Tally
 from ett_gym.scoring._result import Basis, Verdict
@@ -17,6 +18,10 @@ LEAST_EPISODES = 100
 
 _FALSE_ALARM = 1e-4
 """The chance that two sound estimates are said to disagree."""
+_SILENT_AT_LARGE_ERRORS = (
+    "the policy stays silent at large errors, which looks like infinite variance (a tail of index "
+    "{:.2g}), so no upper band holds"
+)
 
 
 class Claims(NamedTuple):
@@ -64,12 +69,23 @@ def cut_short(problem: Problem) -> str | None:
     )
 
 
+def _on_a_trace(problem: Problem, trace: Trace, seen: Evidence) -> list[str]:
+    """The reasons not to trust the plain mean's upper limit. A trace's outages have an end."""
+    if seen.heavy_index is not None and error_radius(problem) >= 1 - ROUNDING:
+        return [_SILENT_AT_LARGE_ERRORS.format(seen.heavy_index)]
+    if burst_growth(problem, 4) >= 1 and seen.episodes < (enough := 3 * len(trace.outcomes)):
+        return [f"the trace's worst outages weigh so much that a band needs {enough:,} episodes"]
+    return []
+
+
 def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[str]]:
     """The tightest band that holds, and the reasons not to trust its upper limit."""
     tally, plain = seen.tally, seen.tally.plain(seen.risk)
     doubts = []
     if seen.diverged:
         doubts.append(f"{seen.diverged} of {seen.episodes} episodes diverged")
+    if isinstance(problem.channel, Trace):
+        return plain, doubts or _on_a_trace(problem, problem.channel, seen)
     if (growth := burst_growth(problem, 2)) >= 1:
         doubts.append(
             f"‖x‖² has infinite variance whatever is sent (ρ(A)² × loss rate = {growth:.4g} ≥ 1), "
@@ -83,10 +99,7 @@ def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[str]]:
     plain_is_tame = not heavy and burst_growth(problem, 6) < 1
     band = tally.booked(always, seen.risk, plain_is_tame and seen.episodes >= LEAST_EPISODES)
     if heavy:
-        return band._replace(low=plain.low), [
-            "the policy stays silent at large errors, which looks like infinite variance "
-            f"(a tail of index {seen.heavy_index:.2g}), so no upper band holds"
-        ]
+        return band._replace(low=plain.low), [_SILENT_AT_LARGE_ERRORS.format(seen.heavy_index)]
     # With a heavy tail the plain mean usually falls short, so only its excess tells anything.
     gap = tally.gap(always, _FALSE_ALARM / 2)
     apart = np.maximum(gap.low, -gap.high if burst_growth(problem, 8) < 1 else 0.0)
@@ -128,7 +141,7 @@ def _by_simulation(problem: Problem, seen: Evidence, band: Band, doubts: list[st
 
 @np.errstate(over="ignore", invalid="ignore")
 def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
-    if claims.schedule is not None:
+    if claims.schedule is not None and not isinstance(problem.channel, Trace):
         meets, detail = analysis.schedule_outcome(problem, claims.schedule)
         if meets is not None:
             # Results are stored as JSON, which has no infinity.

@@ -10,14 +10,15 @@ from ett_gym.simulation._observation import (
     observation_limits,
     split_observation,
 )
-from ett_gym.simulation._outcome import INFO_KEYS, Outcome
+from ett_gym.simulation._outcome import Outcome
+from ett_gym.simulation._quadratic import COSTS
 from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
 from ett_gym.simulation._transition import BLAS_FROM, multiply
 
 __all__ = [
     "ACTION_RULE",
     "BLAS_FROM",
-    "INFO_KEYS",
+    "COSTS",
     "WEIGHTS",
     "Observation",
     "Outcome",

@@ -6,11 +6,6 @@ import numpy as np
 
 from ett_gym.simulation import _transition as rows
 
-INFO_KEYS = (
-    *("transmitted", "received", "cost", "squared_norm"),
-    *("envelope", "performance", "diverged"),
-)
-
 
 class Outcome:
     """Named views of the three arrays that the transition fills, with an entry for each episode.
@@ -18,10 +13,12 @@ class Outcome:
     ``transmitted`` and ``received`` describe step k, and the other fields time k + 1.
     """
 
-    __slots__ = ("flags", "numbers", "observation")
+    __slots__ = ("control_cost", "flags", "numbers", "observation")
 
     def __init__(self, observation: np.ndarray, numbers: np.ndarray, flags: np.ndarray) -> None:
         self.observation, self.numbers, self.flags = observation, numbers, flags
+        self.control_cost: np.ndarray | None = None
+        """None unless the reward has a quadratic cost."""
 
     reward = property(lambda self: self.numbers[rows.REWARD])
     cost = property(lambda self: self.numbers[rows.COST])
@@ -35,7 +32,7 @@ class Outcome:
     def info(self, present: np.ndarray) -> dict[str, Any]:
         """Gymnasium's batched info, in which ``_key`` marks the environments that have ``key``."""
         numbers, flags = self.numbers, self.flags
-        return {
+        info = {
             "transmitted": flags[rows.TRANSMITTED],
             "received": flags[rows.RECEIVED],
             "cost": numbers[rows.COST],
@@ -51,12 +48,15 @@ class Outcome:
             "_performance": present,
             "_diverged": present,
         }
+        if self.control_cost is not None:
+            info["control_cost"], info["_control_cost"] = self.control_cost, present
+        return info
 
     def only(self) -> tuple[float, dict[str, Any]]:
         """The reward and the info of a batch of one, as Python's own numbers."""
         reward, cost, squared_norm, envelope, performance = self.numbers.ravel().tolist()
         transmitted, received, diverged = self.flags.ravel().tolist()
-        return reward, {
+        info = {
             "transmitted": transmitted,
             "received": received,
             "cost": cost,
@@ -65,10 +65,18 @@ class Outcome:
             "performance": performance,
             "diverged": diverged,
         }
+        if self.control_cost is not None:
+            info["control_cost"] = self.control_cost.item()
+        return reward, info
 
     def replaced(self, mask: np.ndarray, part: "Outcome") -> "Outcome":
         """A copy in which the masked episodes have the entries of ``part``."""
         merged = Outcome(self.observation.copy(), self.numbers.copy(), self.flags.copy())
         merged.observation[mask] = part.observation
         merged.numbers[:, mask], merged.flags[:, mask] = part.numbers, part.flags
+        if part.control_cost is not None:
+            merged.control_cost = (
+                np.zeros(len(mask)) if self.control_cost is None else self.control_cost.copy()
+            )
+            merged.control_cost[mask] = part.control_cost
         return merged

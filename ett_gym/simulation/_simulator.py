@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, Array, checks
+from ett_gym.channels import Bernoulli, Trace
 from ett_gym.problem import LAWS, Problem, mixing_matrix
 from ett_gym.simulation import _transition
 from ett_gym.simulation._outcome import Outcome
+from ett_gym.simulation._quadratic import QuadraticCost
 from ett_gym.simulation._transition import ESTIMATE, FLAGS, NUMBERS, advance, first_invalid
 
 WEIGHTS = {
@@ -47,36 +49,79 @@ class Simulator:
         count: int,
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
+        state_cost: Any = 0.0,
+        input_cost: Any = 0.0,
     ) -> None:
-        n = problem.dimension
-        transition, success, stationary = problem.channel.chain()
+        basic, n, channel = problem.basic, problem.dimension, problem.channel
         self.problem = problem
-        self.count = count
+        # A trace goes in as the draws of a fair link: one that delivers, or one that does not.
+        self._replay = np.where(channel.outcomes, 0.0, 0.75) if isinstance(channel, Trace) else None
+        transition, success, stationary = (
+            channel if self._replay is None else Bernoulli(0.5)
+        ).chain()
         link = (transition[0, 0], transition[-1, 0], success[0], success[-1])
         self._constants = np.array([problem.rate**2, problem.bound, *link])
         self._first_good_chance = stationary[0]
-        self._closed_loop = problem.closed_loop
-        self._error_map = np.hstack([problem.state_matrix, mixing_matrix(problem.noise_cov)])
+        self._closed_loop = basic.closed_loop
         self._fill_noise = LAWS[problem.noise].fill
-        self._state = np.zeros((ESTIMATE + 2 * n, count))
-        self._work = np.zeros((3 * n + 1, count))
-        self._noise, self._luck = self._work[2 * n : 3 * n], self._work[3 * n]
-        self._shapes = (count, 2 * n + 4), (NUMBERS, count), (FLAGS, count)
+        self._effects, rows = None, ESTIMATE + 2 * n
+        if problem.sensor is not None or problem.delay:
+            reduced, mixing = problem.reduction, np.eye(n)
+            effects = [reduced.unknown, reduced.news]
+            for _ in range(problem.delay):
+                effects.append(basic.state_matrix @ effects[-1])
+            self._effects, rows = np.vstack(effects), rows + (3 + 2 * problem.delay) * n
+        else:
+            mixing = (
+                mixing_matrix(problem.noise_cov)
+                if basic is problem
+                else problem.reduction.news[:, n:]
+            )
+        self._error_map = np.hstack([basic.state_matrix, mixing])
+        self._state, self._places = np.zeros((rows, count)), np.zeros(count, _INT64)
+        self._allocate()
         self.weight("transmit_cost")[:] = checks.non_negative("transmit_cost", transmit_cost)
         self.weight("violation_cost")[:] = checks.non_negative("violation_cost", violation_cost)
+        self.quadratic = QuadraticCost(problem, state_cost, input_cost)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Through the constructor, because a copied view no longer shares its base's memory.
-        return Simulator, (self.problem, self.count), {"_state": self._state}
+    def _allocate(self) -> None:
+        """Make the scratch arrays for as many episodes as the state has."""
+        n, count = self.problem.dimension, self._state.shape[1]
+        self.count, self._work = count, np.zeros((3 * n + 1, count))
+        self._noise, self._luck = self._work[2 * n : 3 * n], self._work[3 * n]
+        self._shapes = (count, 2 * n + 4), (NUMBERS, count), (FLAGS, count)
+        self._remote = None
+        if self._effects is not None:
+            moved, draws = (np.zeros((rows, count)) for rows in self._effects.shape)
+            self._remote, self._noise = (self._effects, draws, moved), draws[n:]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._allocate()  # A copied view no longer shares its base's memory.
+
+    def set_cost(self, name: str, value: Any) -> None:
+        """Change one of ``COSTS`` for all the episodes."""
+        self.quadratic = QuadraticCost(self.problem, **self.quadratic.given | {name: value})
 
     def weight(self, name: str) -> Array:
         """Each episode's value of one of ``WEIGHTS``. Writing to it changes the next reward."""
         return self._state[WEIGHTS[name]]
 
+    def _block(self, index: int) -> Array:
+        n = self.problem.dimension
+        return self._state[ESTIMATE + index * n : ESTIMATE + (index + 1) * n]
+
     @property
     def pair(self) -> Array:
         """The present x̂ above e, of shape (2n, count). The next step overwrites it."""
-        return self._state[ESTIMATE:]
+        return self._state[ESTIMATE : ESTIMATE + 2 * self.problem.dimension]
+
+    def truth(self) -> tuple[Array, Array]:
+        """The true x and the controller's estimate of it, each of shape (n, count)."""
+        if self._remote is None:
+            return self._block(0) + self._block(1), self._block(0).copy()
+        delay = self.problem.delay
+        return self._block(2).copy(), self._block(5 + delay if delay else 0).copy()
 
     def step(
         self, rng: np.random.Generator, actions: np.ndarray, spent: Outcome | None = None
@@ -88,6 +133,10 @@ class Simulator:
         """
         self._fill_noise(rng, self._noise)
         rng.random(out=self._luck)
+        if self._replay is not None:
+            self._places = (self._places + 1) % len(self._replay)
+            self._replay.take(self._places, out=self._luck)
+        before = None if self.quadratic.is_zero else self.pair.copy()
         observations, numbers, flags = self._shapes
         observation = np.empty(observations, np.float32)
         if spent is None:
@@ -104,8 +153,21 @@ class Simulator:
             observation,
             spent.numbers,
             spent.flags,
+            self._remote,
         )
+        spent.control_cost = None if before is None else self._charge(before, spent)
         return spent
+
+    def _charge(self, before: Array, outcome: Outcome) -> Array:
+        """Take the quadratic cost of x_{k+1} and u_k off the reward."""
+        if self._remote is None:
+            estimate, error = np.split(before, 2)
+            applied = estimate + outcome.received * error
+        else:
+            applied = self._block(4 + self.problem.delay)
+        cost = self.quadratic(self.truth()[0], applied)
+        outcome.reward[:] -= cost
+        return cost
 
     def current(self) -> Outcome:
         """The present observations, without a transition. The other fields are zero."""
@@ -116,12 +178,24 @@ class Simulator:
 
     def reset(self, rng: np.random.Generator, starts: Array | None = None) -> Outcome:
         """Receive x_0 at k = 0 and move to k = 1. ``starts`` has shape (n,) or (count, n)."""
-        x = np.atleast_2d(self.problem.initial_state if starts is None else starts).T
-        state = self._state
+        problem, state = self.problem, self._state
+        x = np.atleast_2d(problem.initial_state if starts is None else starts).T
+        if problem.norm_weight is not None:
+            x = problem.reduction.root @ x
         state[len(WEIGHTS) :] = 0.0
-        state[ESTIMATE : ESTIMATE + len(x)] = x
-        state[_transition.DECAY] = state[_transition.Z] = (x * x).sum(axis=0)
+        state[_transition.DECAY] = problem.overshoot * (x * x).sum(axis=0)
+        for ahead in range(problem.delay):
+            self._block(4 + ahead)[:] = self._block(5 + problem.delay + ahead)[:] = x
+            x = self._closed_loop @ x
+        self._block(0)[:] = x
+        state[_transition.Z] = (x * x).sum(axis=0)
         state[_transition.GOOD_CHANCE] = self._first_good_chance
+        if problem.sensor is not None:
+            self._block(3)[:] = problem.reduction.filter_root @ rng.standard_normal(
+                (len(x), self.count)
+            )
+        if self._replay is not None:
+            self._places = rng.integers(len(self._replay), size=self.count)
         # With x̂ = x_0 already, a silent step is the step that follows a reception.
         return self.step(rng, np.zeros(self.count, _INT64))
 
@@ -131,8 +205,10 @@ class Simulator:
         """Reset the masked episodes, and return a copy of ``outcome`` with theirs replaced."""
         if mask.all():
             return self.reset(rng, starts)
-        part = Simulator(self.problem, int(mask.sum()))
-        part._state[:] = self._state[:, mask]
+        part = object.__new__(Simulator)
+        part.__setstate__(vars(self) | {"_state": self._state[:, mask].copy()})
         fresh = part.reset(rng, starts[mask] if starts is not None and starts.ndim == 2 else starts)
         self._state[:, mask] = part._state
+        if self._replay is not None:
+            self._places[mask] = part._places
         return outcome.replaced(mask, fresh)

@@ -11,7 +11,9 @@ import numpy as np
 from ett_gym._support import HINGE_CAP, SATURATION, compiled
 
 # Rows of `state`. The reward's weights come first, and outlast a reset. After the named rows come
-# n rows of x̂, then n rows of e.
+# n rows of x̂, then n rows of e. With a sensor or a delay those are ξ̂ and ξ − ξ̂, and more blocks
+# of
+# n rows follow: x, x − s, d predictions of x from now on, and d + 1 of the controller's estimates.
 TRANSMIT_WEIGHT, VIOLATION_WEIGHT = range(2)
 DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, HAS_DIVERGED, ESTIMATE = range(2, 10)
 # Rows of `numbers` and of `flags`, which a transition fills.
@@ -53,8 +55,8 @@ def multiply(matrix: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
 @compiled
 def observe(bound: float, state: np.ndarray, work: np.ndarray, observation: np.ndarray) -> None:
     """Fill ``observation`` from ``state``, with three rows of ``work`` as scratch."""
-    n, count = (len(state) - ESTIMATE) // 2, len(observation)
-    estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n :]
+    n, count = observation.shape[1] // 2 - 2, len(observation)
+    estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n : ESTIMATE + 2 * n]
     decay, z, age, dropped = state[DECAY], state[Z], state[AGE], state[DROPPED]
     inverse_scale, root_z, inverse_age = work[0], work[1], work[2]
     for j in range(count):
@@ -75,6 +77,58 @@ def observe(bound: float, state: np.ndarray, work: np.ndarray, observation: np.n
 
 
 @compiled
+def _sense_and_relay(
+    remote: tuple[np.ndarray, np.ndarray, np.ndarray], state: np.ndarray, work: np.ndarray
+) -> None:
+    """Run the filter and the delay, and put the noise that drives ξ in the place of the draws.
+
+    The true state is the oldest prediction plus what the sensor does not know. Integrating the
+    plant beside ξ instead would let its unstable modes blow up the rounding between the two.
+    """
+    effects, draws, moved = remote
+    n, count = (len(work) - 1) // 3, work.shape[1]
+    ahead = len(moved) - 2 * n
+    unknown, predictions = ESTIMATE + 3 * n, ESTIMATE + 4 * n
+    applied = predictions + ahead
+    for i in range(n):
+        for j in range(count):
+            draws[i, j] = state[unknown + i, j]
+    multiply(effects, draws, moved)
+    for i in range(ahead):
+        later, news, row = (
+            state[predictions + min(i + n, ahead - 1)],
+            moved[n + i],
+            state[predictions + i],
+        )
+        if i + n < ahead:
+            for j in range(count):
+                row[j] = later[j] + news[j]
+        else:
+            estimate, error = work[i + n - ahead], work[i + 2 * n - ahead]
+            for j in range(count):
+                row[j] = estimate[j] + error[j] + news[j]
+    for i in range(ahead + n):
+        source, row = state[applied + n + i] if i < ahead else work[i - ahead], state[applied + i]
+        for j in range(count):
+            row[j] = source[j]
+    for i in range(n):
+        driving, noise, row = moved[n + ahead + i], work[2 * n + i], state[unknown + i]
+        for j in range(count):
+            row[j], noise[j] = moved[i, j], driving[j]
+
+
+@compiled
+def _true_state(n: int, delayed: bool, state: np.ndarray, squared_norm: np.ndarray) -> None:
+    squared_norm[:] = 0.0
+    for i in range(ESTIMATE, ESTIMATE + n):
+        estimate, error, x, unknown = state[i], state[i + n], state[i + 2 * n], state[i + 3 * n]
+        predicted = state[i + 4 * n]
+        for j in range(len(x)):
+            x[j] = unknown[j] + (predicted[j] if delayed else estimate[j] + error[j])
+            squared_norm[j] += x[j] * x[j]
+
+
+@compiled
 def advance(
     closed_loop: np.ndarray,
     error_map: np.ndarray,
@@ -85,16 +139,18 @@ def advance(
     observation: np.ndarray,
     numbers: np.ndarray,
     flags: np.ndarray,
+    remote: tuple[np.ndarray, np.ndarray, np.ndarray] | None,
 ) -> None:
     """Move ``state`` from k to k + 1, and fill ``observation``, ``numbers`` and ``flags``.
 
     ``error_map`` is [A, Σ^½]. ``work`` has 3n + 1 rows: 2n of scratch, then the step's draws,
-    which are n rows of unit noise and one uniform row for the channel.
+    which are n rows of unit noise and one uniform row for the channel. With a sensor or a delay,
+    ``remote`` has the noise's draws and their effects, and ``error_map`` is [A, I].
     """
     rate_squared, bound, stay_good, turn_good, good_success, bad_success = constants
     transmit_cost, violation_cost = state[TRANSMIT_WEIGHT], state[VIOLATION_WEIGHT]
     n, count = len(closed_loop), len(actions)
-    estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n :]
+    estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n : ESTIMATE + 2 * n]
     decay, z, age, good_chance = state[DECAY], state[Z], state[AGE], state[GOOD_CHANCE]
     squared, dropped, has_diverged = state[SQUARED_NORM], state[DROPPED], state[HAS_DIVERGED]
     reward, cost, squared_out = numbers[REWARD], numbers[COST], numbers[NORM]
@@ -123,6 +179,8 @@ def advance(
             work[i, j] = estimate[i, j] + learned
             work[n + i, j] = gap - learned
 
+    if remote is not None:
+        _sense_and_relay(remote, state, work)
     multiply(closed_loop, work[:n], estimate)
     multiply(error_map, work[n : 3 * n], error)
 
@@ -152,12 +210,15 @@ def advance(
                     state[i, j] /= math.sqrt(excess)
 
     for j in range(count):
-        hinge = min(max(squared[j] / envelope[j] - 1.0, 0.0), HINGE_CAP)
+        squared_out[j] = squared[j]
+    if remote is not None:
+        _true_state(n, len(remote[2]) > 2 * n, state, squared_out)
+    for j in range(count):
+        hinge = min(max(squared_out[j] / envelope[j] - 1.0, 0.0), HINGE_CAP)
         cost[j] = hinge
         reward[j] = 0.0 - transmit_cost[j] * actions[j] - violation_cost[j] * hinge
     for j in range(count):
-        squared_out[j] = squared[j]
-        performance[j] = squared[j] - max(z[j], bound)
+        performance[j] = squared_out[j] - max(z[j], bound)
         diverged[j] = has_diverged[j] != 0.0
 
     observe(bound, state, work, observation)

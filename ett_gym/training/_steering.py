@@ -34,7 +34,7 @@ class Steering:
     """
 
     def __init__(self, problem: Problem, validation_episodes: int, steps: int = STEPS) -> None:
-        self._episodes = validation_episodes
+        self._episodes, self._delay = validation_episodes, problem.delay
         self._clock = PhaseClock(problem, steps + 1)
         # The best prices are low early on and peak just before the envelope settles. A new
         # learner is too cautious to show that, so part of the peak is kept as a floor.
@@ -68,6 +68,7 @@ class Steering:
             measured.episodes / self._episodes
         )
         top = ((measured.second_moment + 1.7 * width) / measured.envelope)[1:]
+        top = np.pad(top[self._delay :], (0, self._delay), "edge")
         last = self._clock.last
         # The curve has a kink at the envelope's corner, so smoothing must not reach across it.
         errors = np.log(np.maximum(_smoothed(top[:last]), 1e-3))

@@ -1,0 +1,110 @@
+"""Why a problem has no witness, and what would give it one."""
+
+import contextlib
+import dataclasses
+import decimal
+import math
+from collections.abc import Callable
+
+from ett_gym._support import checks, spectral_radius
+from ett_gym.analysis._moments import limit_second_moment, schedule_meets
+from ett_gym.analysis._suggest import rounded_up, with_bound
+from ett_gym.problem import Problem
+
+_ROOM = 1.5
+"""A remedy goes this far past the least change, so that a trigger has silences to afford."""
+_MOST_OVERSHOOT = 1e9
+
+
+@dataclasses.dataclass(frozen=True)
+class Remedy:
+    """Changes of which each would do alone. One is None if no value would do.
+
+    ``success_prob`` is for a Bernoulli link, even where the problem's own is bursty.
+    """
+
+    bound: float | None
+    success_prob: float | None
+    overshoot: float | None = None
+
+    def __str__(self) -> str:
+        # Where only the transient is at fault, a bound that covers it would be far too loose.
+        names = ("bound" if self.overshoot is None else "overshoot", "success_prob")
+        changes = [f"{name} = {value:g}" for name in names if (value := getattr(self, name))]
+        return " or ".join(changes) or "no single change of the bound, overshoot or link"
+
+
+def _smallest(works: Callable[[float], bool], low: float, high: float) -> float | None:
+    if not works(high):
+        return None
+    while high > low * (1 + 1e-5):
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if works(middle) else (middle, high)
+    for rounding in (decimal.ROUND_FLOOR, decimal.ROUND_CEILING):
+        if works(rounded := float(decimal.Context(4, rounding).create_decimal(repr(high)))):
+            return rounded
+    return high
+
+
+def _least(problem: Problem, name: str, works: Callable[[Problem], object]) -> float | None:
+    low, high = {
+        "bound": (problem.bound, checks.MAX_MAGNITUDE / 2),
+        "success_prob": (1e-6, 1.0),
+        "overshoot": (problem.overshoot, _MOST_OVERSHOOT * problem.overshoot),
+    }[name]
+    return _smallest(lambda value: bool(works(problem.replace(**{name: value}))), low, high)
+
+
+def least_changes(problem: Problem, works: Callable[[Problem], bool]) -> Remedy:
+    """The smallest values that bisection finds, rounded up to four digits and verified."""
+    return Remedy(_least(problem, "bound", works), _least(problem, "success_prob", works))
+
+
+def roomy_changes(problem: Problem) -> Remedy:
+    """Changes that make always transmitting a witness, with room left for a trigger."""
+
+    def has_room(changed: Problem) -> bool:
+        return 1.05 * limit_second_moment(changed) < changed.bound and bool(schedule_meets(changed))
+
+    bound, overshoot = (
+        _least(problem, "bound", schedule_meets),
+        _least(problem, "overshoot", has_room),
+    )
+    chance = _least(
+        problem.replace(bound=max(problem.bound / _ROOM, 1e-30)), "success_prob", schedule_meets
+    )
+    if chance is None and has_room(problem.replace(success_prob=1.0)):
+        chance = 1.0
+    return Remedy(
+        bound and rounded_up(_ROOM * bound), chance, overshoot and rounded_up(_ROOM * overshoot)
+    )
+
+
+def diagnose(problem: Problem) -> tuple[str, dict[str, float] | None]:
+    """Why always transmitting fails, and changes to make together where one alone does badly."""
+    limit, radius = limit_second_moment(problem), spectral_radius(problem.closed_loop)
+    if math.isinf(limit):
+        return (
+            "the link loses too many packets for a plant that grows this fast. If the matrices "
+            "are continuous-time, the problem needs dt",
+            None,
+        )
+    causes = []
+    if noisy := 1.05 * limit >= problem.bound:
+        causes.append(
+            f"the noise takes E‖x‖² to {limit:.4g} even if every step transmits, against B = "
+            f"{problem.bound:.4g}"
+        )
+    bound = rounded_up(_ROOM * limit) if noisy else problem.bound
+    if schedule_meets(problem.replace(bound=bound)):
+        return "".join(causes) or "the transient is too slow to follow to its end", None
+    if slow := radius > problem.rate:
+        causes.append(f"the closed loop decays like {radius:.6g}^k, more slowly than the rate asks")
+    else:
+        causes.append("the state overshoots the decaying envelope on its way down from x_0")
+    together = None
+    if noisy or slow:
+        with contextlib.suppress(ValueError):
+            mended = with_bound(problem, bound, _ROOM)
+            together = {name: getattr(mended, name) for name in ("bound", "rate", "overshoot")}
+    return ", and ".join(causes), together

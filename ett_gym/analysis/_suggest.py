@@ -1,0 +1,127 @@
+"""A specification that a plant and its link can meet with room to spare."""
+
+import decimal
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ett_gym._support import Array, checks, matrices
+from ett_gym.analysis import _moments
+from ett_gym.channels import Channel
+from ett_gym.problem import Problem, burst_growth, discrete_plant
+
+_MARGIN = 0.05
+"""The transient never quite ends, so B lies this share above what the limit alone would need."""
+_EXTRA_OVERSHOOT = 1.5
+"""How much overshoot beyond the least is traded for a faster rate."""
+_USUAL_RATE = 0.98
+_MOST_BLOCKS = 2**14
+
+
+def rounded_up(value: float, digits: int = 3) -> float:
+    return float(decimal.Context(digits, decimal.ROUND_CEILING).create_decimal(repr(float(value))))
+
+
+def _transient(problem: Problem, limit: float, ceiling: float) -> tuple[np.ndarray, Array]:
+    """The times k ≥ 1 at which always-transmit may be above ``ceiling``, and its moments there."""
+    blocks = []
+    for block, rest in itertools.islice(_moments.later_means(problem), _MOST_BLOCKS):
+        blocks.append(block)
+        if rest + limit <= ceiling:
+            break
+    else:
+        raise ValueError("the closed loop is too slow to follow to its end; choose a faster gain")
+    moments = np.concatenate(blocks) + limit
+    exact = min(len(moments), 256)  # Later, the noise's limit stands in for its share.
+    moments[:exact] = _moments.schedule_moments(problem, exact - 1, _moments.ALWAYS)
+    times = 1 + np.flatnonzero(moments[1:] > ceiling)
+    return times, moments[times]
+
+
+def with_bound(problem: Problem, bound: float, slack: float) -> Problem:
+    """The problem with this bound, and a rate and an overshoot that leave ``slack`` on the way."""
+    limit, start = _moments.limit_second_moment(problem), float(problem.start @ problem.start)
+    ceiling = max(bound / slack, limit + min(_MARGIN * limit, (bound - limit) / 2))
+    times, moments = _transient(problem, limit, ceiling)
+    if not len(times):
+        return problem.replace(bound=bound, rate=_USUAL_RATE, overshoot=1.0)
+    logs = np.log(slack * moments / start)
+    allowed = max(logs.max() + math.log(_EXTRA_OVERSHOOT), 0.0)
+    fastest = math.exp(((logs - allowed) / (2 * times)).max())
+    rate = rounded_up(fastest, 1 - math.floor(math.log10(1 - fastest)))
+    overshoot = math.exp((logs - 2 * times * math.log(rate)).max())
+    return problem.replace(bound=bound, rate=rate, overshoot=max(rounded_up(overshoot), 1.0))
+
+
+def with_slack(problem: Problem, slack: float) -> Problem:
+    """:func:`suggest` for the plant, gain, noise, link and start of a problem."""
+    limit = _moments.limit_second_moment(problem)
+    if math.isinf(limit):
+        raise ValueError(
+            "the link is too lossy for this plant, whatever the specification: ρ(A)² × loss rate "
+            f"= {burst_growth(problem, 2):.4g} ≥ 1. It needs a better link or faster sampling."
+        )
+    if limit == 0:
+        raise ValueError("a bound is chosen from the noise, so noise_cov must not be zero")
+    found = with_bound(problem, rounded_up(slack * (1 + _MARGIN) * limit), slack)
+    silent = _moments.limit_second_moment(problem, None)
+    if silent > 1.001 * limit and _moments.schedule_meets(found, None):
+        return with_bound(problem, float(f"{math.sqrt(limit * silent):.6g}"), slack)
+    return found
+
+
+def suggest(
+    sys: Any,
+    dt: float | None = None,
+    *,
+    noise_cov: ArrayLike,
+    channel: Channel,
+    initial_state: ArrayLike | None = None,
+    slack: float = 2.0,
+    **options: Any,
+) -> Problem:
+    """A problem for this plant and link, with a bound, rate and overshoot that can be met.
+
+    They keep always-transmit at or under 1/``slack`` of the envelope for all k. If silence would
+    then meet the objective, the bound is lowered to the geometric mean of the two schedules'
+    limits, so that a trigger has something to decide.
+
+    Parameters
+    ----------
+    sys, dt, noise_cov, channel, **options
+        As for ``Problem.from_system``, except for the three that are chosen here.
+    initial_state : array_like or float, optional
+        One number stands for every state. The default is zero, where the envelope is constant.
+    slack : float
+        Above 1. More slack lets a trigger send less.
+
+    Examples
+    --------
+    >>> from ett_gym import Bernoulli
+    >>> problem = suggest((1.05, 1.0), noise_cov=1.0, channel=Bernoulli(0.6), gain=-0.119)
+    >>> problem.bound
+    18.5
+    """
+    if chosen := options.keys() & {"rate", "bound", "overshoot"}:
+        raise ValueError(
+            f"suggest chooses {', '.join(sorted(chosen))}; change it afterwards with replace"
+        )
+    if (slack := checks.number("slack", slack)) <= 1:
+        raise ValueError(f"slack must be above 1; got {slack:g}")
+    start = matrices.resolved("initial_state", 0.0 if initial_state is None else initial_state)
+    if np.ndim(start) == 0:
+        start = np.full(len(discrete_plant(sys, dt)[0]), checks.number("initial_state", start))
+    problem = Problem.from_system(
+        sys,
+        dt,
+        noise_cov=noise_cov,
+        initial_state=start,
+        rate=_USUAL_RATE,
+        bound=1.0,
+        channel=channel,
+        **options,
+    )
+    return with_slack(problem, slack)

@@ -1,0 +1,112 @@
+"""The ``init`` command."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ett_gym.channels import Bernoulli, Channel, Trace
+from ett_gym.cli import _output
+
+_ASSUMED_NOISE, _ASSUMED_SUCCESS = "0.001", 0.8
+
+
+def _text(help: str) -> typer.models.OptionInfo:
+    return typer.Option(help=help)
+
+
+def _link(
+    success_prob: float | None,
+    trace: Path | None,
+    column: str | None,
+    means: str | None,
+    numbers: bool,
+) -> Channel:
+    if trace is None:
+        if column or means or numbers:
+            raise ValueError("--column, --means and --sequence-numbers need --trace")
+        return Bernoulli(_ASSUMED_SUCCESS if success_prob is None else success_prob)
+    if success_prob is not None:
+        raise ValueError("give --success-prob or --trace; got both")
+    return Trace.load(trace, column, means=means, sequence_numbers=numbers)
+
+
+def init(
+    plant: Annotated[Path, typer.Argument(help="A .mat or .npz file with the plant's matrices.")],
+    dt: Annotated[
+        float | None, _text("The sampling period, if the matrices are continuous.")
+    ] = None,
+    discrete: Annotated[
+        bool, typer.Option("--discrete", help="The matrices are discrete.")
+    ] = False,
+    state_matrix: Annotated[str | None, _text("The variable that holds A. [default: A]")] = None,
+    input_matrix: Annotated[str | None, _text("The variable that holds B. [default: B]")] = None,
+    noise_cov: Annotated[
+        str | None, _text(f"A number, a diagonal or a matrix. [default: {_ASSUMED_NOISE}]")
+    ] = None,
+    success_prob: Annotated[
+        float | None, _text(f"The share of packets that arrive. [default: {_ASSUMED_SUCCESS}]")
+    ] = None,
+    initial_state: Annotated[
+        str | None, _text("x_0, or one number for every state. [default: 0]")
+    ] = None,
+    slack: Annotated[float, _text("Always transmitting uses 1/slack of the envelope.")] = 2.0,
+    norm_weight: Annotated[str | None, _text("W in x'Wx, for states in different units.")] = None,
+    state_weight: Annotated[str | None, _text("LQR's weight on the state. [default: 1]")] = None,
+    input_weight: Annotated[str | None, _text("LQR's weight on the input. [default: 1]")] = None,
+    gain: Annotated[str | None, _text("L in u = +Lx, in place of LQR.")] = None,
+    measurement_noise: Annotated[str | None, _text("R, for a sensor that measures Cx.")] = None,
+    output_matrix: Annotated[str | None, _text("The variable that holds C. [default: C]")] = None,
+    delay: Annotated[int, _text("The steps that a packet takes.")] = 0,
+    trace: Annotated[Path | None, _text("A log of a measured link, to replay.")] = None,
+    column: Annotated[str | None, _text("The log's column: its name, or its place from 1.")] = None,
+    means: Annotated[str | None, _text("What a 1 in the log stands for: received or lost.")] = None,
+    sequence_numbers: Annotated[
+        bool, typer.Option("--sequence-numbers", help="The log lists the packets that arrived.")
+    ] = False,
+    out: Annotated[Path | None, _text("The file to write. [default: PLANT.toml, here]")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
+) -> None:
+    """Write a problem file for your plant, with a specification that it can meet."""
+    with _output.running("Choosing a specification"):
+        from ett_gym import analysis
+
+        if discrete == (dt is not None):
+            raise ValueError(
+                "give either --dt, the sampling period of continuous-time matrices, or --discrete"
+            )
+        out = out or Path(f"{plant.stem}.toml")
+        problem = analysis.write_starter(
+            plant,
+            out,
+            overwrite=overwrite,
+            dt=dt,
+            state_matrix=state_matrix,
+            input_matrix=input_matrix,
+            output_matrix=output_matrix,
+            measurement_noise=measurement_noise,
+            noise_cov=_ASSUMED_NOISE if noise_cov is None else noise_cov,
+            channel=_link(success_prob, trace, column, means, sequence_numbers),
+            initial_state=initial_state,
+            slack=slack,
+            norm_weight=norm_weight,
+            state_weight=state_weight,
+            input_weight=input_weight,
+            gain=gain,
+            delay=delay,
+        )
+    if as_json:
+        _output.print_json({"format": "ett-gym init", "version": 1, "out": out, "problem": problem})
+        return
+    print(analysis.describe_plant(problem))
+    if noise_cov is None:
+        print(f"Assumed: --noise-cov {_ASSUMED_NOISE}")
+    if success_prob is None and trace is None:
+        print(f"Assumed: --success-prob {_ASSUMED_SUCCESS}")
+    print(
+        f"Chosen: bound = {problem.bound:g}, rate = {problem.rate:.10g}, overshoot = "
+        f"{problem.overshoot:g}"
+    )
+    print(f"Wrote {out}. Next, run:\n  ett-gym benchmark {shlex.quote(str(out))}")
