@@ -1,6 +1,6 @@
 """Gymnasium environments for deciding when to transmit over a lossy link.
 
-Importing the package registers ``ETT/Scalar-v0`` and the other ids of ``presets.ENV_IDS``.
+Importing the package registers ``ETT/Scalar-v0`` and the other presets' ids.
 The subpackages, and with them numba, matplotlib and torch, load on first use.
 """
 
@@ -11,7 +11,7 @@ import gymnasium as _gymnasium
 
 from ett_gym import _support, presets
 from ett_gym.channels import Bernoulli, GilbertElliott, Trace
-from ett_gym.problem import Problem, Sensor
+from ett_gym.problem import Problem, Sensor, SharedLink
 
 if _typing.TYPE_CHECKING:
     from ett_gym import analysis, evaluation, policies
@@ -23,6 +23,7 @@ __all__ = [
     "GilbertElliott",
     "Problem",
     "Sensor",
+    "SharedLink",
     "Trace",
     "analysis",
     "evaluate",
@@ -31,15 +32,16 @@ __all__ = [
     "presets",
 ]
 
-for _name, _id in presets.ENV_IDS.items():
-    if _id not in _gymnasium.registry:
-        _gymnasium.register(
-            _id,
-            entry_point="ett_gym.envs:TransmissionEnv",
-            vector_entry_point="ett_gym.envs:TransmissionVectorEnv",
-            max_episode_steps=_support.STEPS,
-            kwargs={"problem": _name},
-        )
+for _kind, _ids in (("Transmission", presets.ENV_IDS), ("SharedLink", presets.LINK_IDS)):
+    for _name, _id in _ids.items():
+        if _id not in _gymnasium.registry:
+            _gymnasium.register(
+                _id,
+                entry_point=f"ett_gym.envs:{_kind}Env",
+                vector_entry_point=f"ett_gym.envs:{_kind}VectorEnv",
+                max_episode_steps=_support.STEPS,
+                kwargs={"problem": _name},
+            )
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -1,16 +1,34 @@
 """The benchmark problems, and the lookup from a name, an id or a file to a problem."""
 
-import os
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from ett_gym._support import checks, files
+from ett_gym._support import files
 from ett_gym.channels import Bernoulli, GilbertElliott
-from ett_gym.problem import Problem, Sensor
+from ett_gym.problem import (
+    NAMED,
+    Problem,
+    Sensor,
+    SharedLink,
+    named,
+    resolve,
+    resolve_loop as resolve_loop,
+)
 
-__all__ = ["ENV_IDS", "ProblemLike", "bursty", "planar", "reactor", "remote", "resolve", "scalar"]
+__all__ = [
+    "ENV_IDS",
+    "LINK_IDS",
+    "ProblemLike",
+    "bursty",
+    "fleet",
+    "planar",
+    "reactor",
+    "remote",
+    "resolve",
+    "scalar",
+]
 
-ProblemLike: TypeAlias = Problem | files.PathLike | Mapping[str, Any]
+ProblemLike: TypeAlias = Problem | SharedLink | files.PathLike | Mapping[str, Any]
 
 
 def scalar() -> Problem:
@@ -67,31 +85,24 @@ def remote() -> Problem:
     return reactor().replace(bound=2.0, sensor=sensor, delay=2)
 
 
-_BUILDERS = {build.__name__: build for build in (scalar, planar, reactor, bursty, remote)}
-
-ENV_IDS = {name: f"ETT/{name.capitalize()}-v0" for name in _BUILDERS}
-"""The environment id of each preset."""
-
-
-def preset_named(text: str) -> str | None:
-    wanted = text.strip().lower().removeprefix("ett_gym:")
-    return next((name for name, id_ in ENV_IDS.items() if wanted in (name, id_.lower())), None)
+def fleet(loops: int = 8) -> SharedLink:
+    """Copies of the scalar example that share one transmission a step."""
+    return SharedLink([scalar()]).replace(loops=loops)
 
 
-def resolve(problem: ProblemLike) -> Problem:
-    """The problem that a preset's name, an environment id, a path or a dict stands for."""
-    if isinstance(problem, Problem):
-        return problem
-    if isinstance(problem, Mapping):
-        return Problem.from_dict(problem)
-    if isinstance(problem, str) and (name := preset_named(problem)):
-        return _BUILDERS[name]()
-    if not isinstance(problem, str | os.PathLike):
-        raise ValueError(
-            "problem must be a Problem, a preset's name, an environment id or a path; "
-            f"got {checks.shown(problem)}"
-        )
-    if os.path.isdir(problem) or not os.path.exists(problem):
-        hint = checks.suggestion(problem, [*ENV_IDS, *ENV_IDS.values()])
-        raise ValueError(f"problem {os.fspath(problem)!r} is neither a file nor a preset. {hint}")
-    return Problem.load(problem)
+ENV_IDS = {
+    build.__name__: f"ETT/{build.__name__.capitalize()}-v0"
+    for build in (scalar, planar, reactor, bursty, remote)
+}
+"""The environment id of each preset with a single loop."""
+
+LINK_IDS = {"fleet": "ETT/Fleet-v0"}
+"""The environment id of each preset with a shared link."""
+
+for _name, _id in (ENV_IDS | LINK_IDS).items():
+    NAMED[_name] = NAMED[_id.lower()] = globals()[_name]
+
+
+def preset_named(text: Any) -> str | None:
+    build = named(text)
+    return None if build is None else build.__name__

@@ -26,19 +26,22 @@ LIBRARIES = {"gymnasium": {"envs", "training"}, "torch": {"training"}}
 LIBRARIES["stable_baselines3"] = {"training"}
 
 PUBLIC = {
-    "": """Bernoulli GilbertElliott Problem Sensor Trace analysis evaluate evaluation policies
+    "": """Bernoulli GilbertElliott Problem Sensor SharedLink Trace analysis evaluate evaluation policies
         presets""",
     ".channels": "Bernoulli Channel GilbertElliott Trace",
-    ".problem": "Problem Sensor",
-    ".presets": "ENV_IDS ProblemLike bursty planar reactor remote resolve scalar",
-    ".envs": "Observation TransmissionEnv TransmissionVectorEnv split_observation",
-    ".analysis": """Condition OpenLoopShape Remedy Report base_bound check critical_bound
+    ".problem": "Problem Sensor SharedLink",
+    ".presets": "ENV_IDS LINK_IDS ProblemLike bursty fleet planar reactor remote resolve scalar",
+    ".envs": """Observation SharedLinkEnv SharedLinkVectorEnv TransmissionEnv TransmissionVectorEnv
+        split_observation""",
+    ".analysis": """Condition LinkReport
+        OpenLoopShape Remedy Report base_bound check critical_bound
         horizon_margin limit_second_moment longest_period lookahead lookahead_bound max_horizon
         max_period open_loop_performance open_loop_shape paper_conditions period_margin
         reception_performance run_length schedule_meets second_moments standing_assumptions suggest
         transmission_bound transmission_lower_bound""",
     ".policies": """AgeOfInformation Always EventTriggered ExactLookahead Ledger Network Never
-        Optimal Periodic Policy Random Threshold ValueOfInformation load pretrained""",
+        Optimal Periodic Policy Priority RoundRobin
+        Random Threshold ValueOfInformation load pretrained""",
     ".evaluation": """Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
         make_policy plot_moments sweep tune_age tune_threshold tune_value""",
     ".training": "TrainingResult TransmissionVecEnv TriggerFeatures export train",

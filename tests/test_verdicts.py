@@ -46,7 +46,7 @@ def test_the_books_equal_the_defining_sum(problem, groups):
     for k in range(steps):
         actions = rng.integers(2, size=7)
         pairs = np.array([[*m.estimate, *(m.x - m.estimate)] for m in models])
-        books.book(pairs.T.copy(), 0, actions)
+        books.book(pairs.T.copy(), actions)
         for j, (model, y) in enumerate(zip(models, pairs, strict=True)):
             charge = np.einsum("s,a,lsab,b->l", beliefs[j], y, costs, y)
             expected[k : k + steps, j % groups] += (1 - actions[j]) * charge

@@ -7,7 +7,6 @@ success, and for a vector plant a = ‖A‖₂, ā = ‖Ā‖₂ and M = tr Σ.
 
 from ett_gym.analysis._belief import LinkFilter as LinkFilter
 from ett_gym.analysis._check import (
-    Report,
     check,
     describe_plant as describe_plant,
     feasibility as feasibility,
@@ -49,7 +48,13 @@ from ett_gym.analysis._paper import (
 )
 from ett_gym.analysis._proofs import infeasibility_proofs as infeasibility_proofs
 from ett_gym.analysis._remedy import Remedy
+from ett_gym.analysis._report import LinkReport, Report
 from ett_gym.analysis._room import least_room as least_room, tail_bound as tail_bound
+from ett_gym.analysis._round_robin import (
+    longest_round as longest_round,
+    shortest_round as shortest_round,
+    turns as turns,
+)
 from ett_gym.analysis._run_length import needed_steps as needed_steps, run_length
 from ett_gym.analysis._silence import Silence as Silence, Weights as Weights
 from ett_gym.analysis._starter import write_starter as write_starter
@@ -57,6 +62,7 @@ from ett_gym.analysis._suggest import suggest
 
 __all__ = [
     "Condition",
+    "LinkReport",
     "OpenLoopShape",
     "Remedy",
     "Report",

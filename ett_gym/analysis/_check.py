@@ -1,94 +1,16 @@
 """Two separate questions: can any policy meet the objective, and do the paper's conditions hold?"""
 
-import dataclasses
 import functools
 from typing import Any, Literal, NamedTuple
 
 from ett_gym import presets
-from ett_gym._support import checks, files, spectral_radius
+from ett_gym._support import checks, spectral_radius
 from ett_gym.analysis import _moments, _paper, _proofs, _remedy
 from ett_gym.analysis._paper import Condition
-from ett_gym.analysis._remedy import Remedy
+from ett_gym.analysis._report import LinkReport, Report
+from ett_gym.analysis._round_robin import longest_round, shortest_round
 from ett_gym.channels import Trace
-from ett_gym.problem import Problem
-
-
-@dataclasses.dataclass(frozen=True)
-class Report:
-    """What :func:`check` found. ``print(report)`` gives it in words."""
-
-    verdict: Literal["feasible", "infeasible", "unknown"]
-    """``"feasible"`` has a witness and ``"infeasible"`` a proof."""
-    reasons: tuple[str, ...]
-    witness: str | None
-    """The sparsest schedule found that meets the objective for all k."""
-    witness_period: int | None
-    """Its period. None if there is no witness, or if it never transmits."""
-    conditions: tuple[Condition, ...]
-    """The necessary conditions, and whether always transmitting is enough."""
-    remedy: Remedy | None
-    """Unless the problem is feasible: what would make always transmitting a witness, with room."""
-    horizon: int
-    paper_conditions_hold: bool
-    """This is no guarantee that the paper's rule meets the objective. Simulate it."""
-    paper_conditions: tuple[Condition, ...]
-    paper_remedy: Remedy | None
-    """Unless the paper's conditions hold: what would make them."""
-    critical_bound: float | None
-    max_horizon: int | None
-    max_period: int | None
-    transmission_bound: float | None
-    plant: str = ""
-    """How the plant and the link were read."""
-    cause: str | None = None
-    """Unless the problem is feasible: why always transmitting fails."""
-    combined_remedy: dict[str, float] | None = None
-    """A bound, rate and overshoot to set together, where one change alone would do badly."""
-
-    @property
-    def advice(self) -> list[str]:
-        """The cause and the remedies, in words."""
-        if self.remedy is None:
-            return []
-        lines = [f"The cause: {self.cause}."] * bool(self.cause)
-        if self.combined_remedy:
-            changes = ", ".join(f"{k} = {v:.10g}" for k, v in self.combined_remedy.items())
-            return [
-                *lines,
-                f"What would mend it: {changes}, together",
-                f"Or by itself: {self.remedy}",
-            ]
-        return [*lines, f"What would mend it: {self.remedy}"]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The report in JSON's types."""
-        return {"format": "ett-gym check", "version": 1, **files.plain(dataclasses.asdict(self))}
-
-    def __str__(self) -> str:
-        def listing(conditions: tuple[Condition, ...]) -> list[str]:
-            return [f"  {'ok   ' if c.holds else 'FAILS'} {c.name}: {c.detail}" for c in conditions]
-
-        lines = [self.plant, "", f"Can any policy meet the objective? {self.verdict}"]
-        lines += [f"  {reason}" for reason in self.reasons] + listing(self.conditions)
-        lines += [f"  {line}" for line in self.advice]
-        answer = "yes" if self.paper_conditions_hold else "no"
-        lines += ["", f"Do the paper's conditions hold at horizon {self.horizon}? {answer}"]
-        lines += listing(self.paper_conditions)
-        if self.paper_remedy:
-            lines.append(f"  What would make them hold: {self.paper_remedy}")
-        figures = {
-            "critical bound": self.critical_bound,
-            "largest horizon": self.max_horizon,
-            "largest sufficient period": self.max_period,
-            "transmission bound": self.transmission_bound,
-        }
-        if known := [f"{name} {value:.6g}" for name, value in figures.items() if value is not None]:
-            lines.append("  " + ", ".join(known))
-        if self.paper_conditions_hold:
-            lines.append(
-                "  These conditions do not ensure that the paper's rule meets the objective."
-            )
-        return "\n".join(lines)
+from ett_gym.problem import Problem, SharedLink, System
 
 
 def describe_plant(problem: Problem) -> str:
@@ -122,8 +44,10 @@ class Feasibility(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def feasibility(problem: Problem) -> Feasibility:
+def feasibility(problem: System) -> Feasibility:
     """The checker's first answer, without its conditions and remedies."""
+    if isinstance(problem, SharedLink):
+        return _link_feasibility(problem)
     if proofs := _proofs.proofs_for_the_model(problem):
         return Feasibility("infeasible", tuple(f"Proof: {proof}." for proof in proofs))
     for period in (None, *range(_moments.LONGEST_PERIOD, 0, -1)):
@@ -138,22 +62,67 @@ def feasibility(problem: Problem) -> Feasibility:
     return Feasibility("unknown", (doubt,))
 
 
+def _link_feasibility(link: SharedLink) -> Feasibility:
+    proofs = tuple(
+        f"Proof: for loop {places[0] + 1} alone, {proof}."
+        for loop, places in link.kinds.items()
+        for proof in _proofs.proofs_for_the_model(loop)
+    )
+    if proofs:
+        return Feasibility("infeasible", proofs)
+    if (period := longest_round(link)) is not None:
+        reason = (
+            f"Witness: round robin with period {period}. Every loop's exact moments stay under "
+            "its envelope for all k."
+        )
+        return Feasibility("feasible", (reason,), period)
+    doubt = (
+        f"Round robin, which serves each loop once in {shortest_round(link)} steps at best, is no "
+        "witness, and no loop is infeasible alone. A selective scheduler may still meet the "
+        "objective: `ett-gym benchmark` tries some."
+    )
+    return Feasibility("unknown", (doubt,))
+
+
+def _check_link(link: SharedLink, horizon: int) -> LinkReport:
+    verdict, reasons, period = feasibility(link)
+    alone = {loop: check(loop, horizon) for loop in link.kinds}
+    lines = [f"The link has {len(link.loops)} loops and {link.slots} slot{'s' * (link.slots > 1)}."]
+    for loop, places in link.kinds.items():
+        lines.append(
+            f"Loop {places[0] + 1}{f' and {len(places) - 1} like it' * (len(places) > 1)}: "
+            f"{alone[loop].plant}"
+        )
+    witness = None if period is None else f"round robin with period {period}"
+    return LinkReport(
+        verdict,
+        reasons,
+        witness,
+        period,
+        "\n".join(lines),
+        tuple(alone[loop] for loop in link.loops),
+    )
+
+
 def _conditions(problem: Problem) -> tuple[Condition, ...]:
     meets, detail = _moments.schedule_outcome(problem, _moments.ALWAYS)
     enough = Condition("always transmitting is enough", bool(meets), detail)
     return (*_proofs.necessary_conditions(problem), enough)
 
 
-def check(problem: presets.ProblemLike, horizon: int = 1) -> Report:
+def check(problem: presets.ProblemLike, horizon: int = 1) -> Any:
     """Ask whether any policy can meet the objective, and whether the paper's conditions hold.
 
     Nothing is simulated. ``"feasible"`` comes with a periodic schedule whose exact second moments
     stay under the envelope for all k. ``"infeasible"`` comes with a proof that covers every
     policy. Anything else is ``"unknown"``. On a trace, the answers are for its fitted model.
 
+    The result is a :class:`Report`, or for a shared link a :class:`LinkReport`. There the witness
+    is a round robin, and the proof is one for some loop alone.
+
     Parameters
     ----------
-    problem : Problem, preset name or path
+    problem : Problem, SharedLink, preset name or path
     horizon : int
         The look-ahead horizon D at which to test the paper's conditions.
 
@@ -165,6 +134,8 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Report:
     """
     problem = presets.resolve(problem)
     horizon = checks.integer("horizon", horizon)
+    if isinstance(problem, SharedLink):
+        return _check_link(problem, horizon)
 
     def paper_holds(candidate: Problem) -> bool:
         return all(condition.holds for condition in _paper.paper_conditions(candidate, horizon))

@@ -43,7 +43,7 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
     On a bursty link the sensor is told the link's previous state. That keeps the bound valid,
     but makes it loose. A result of 1 means that the problem is at or past the edge of feasibility.
     """
-    problem = presets.resolve(problem)
+    problem = presets.resolve_loop(problem)
     decisions = checks.integer("steps", steps)
     if (steps := decisions - problem.delay) < 1:  # The last decisions take effect after the end.
         return 0.0

@@ -36,10 +36,11 @@ _BLOCK = 256
 
 
 class Schedule(NamedTuple):
-    """Send at the multiples of ``period``, each time with probability ``send_prob``."""
+    """Send where k mod ``period`` is ``phase``, each time with probability ``send_prob``."""
 
     period: int = 1
     send_prob: float = 1.0
+    phase: int = 0
 
 
 ALWAYS, NEVER = Schedule(), Schedule(send_prob=0.0)
@@ -93,14 +94,14 @@ def noise_shares(problem: Problem, schedule: Schedule) -> Iterator[Shares]:
             break
         yield shares
         with np.errstate(over="ignore", invalid="ignore"):
-            covariances = recursion.step(*covariances, k % schedule.period == 0)
+            covariances = recursion.step(*covariances, k % schedule.period == schedule.phase)
     yield from itertools.repeat(Shares(math.inf, math.inf))
 
 
 def limit_shares(problem: Problem, schedule: Schedule) -> list[Shares]:
     """The limit of the shares at each phase of the period."""
     unbounded = [Shares(math.inf, math.inf)]
-    if burst_growth(problem, 2, *schedule) >= 1:
+    if burst_growth(problem, 2, schedule.period, schedule.send_prob) >= 1:
         return unbounded
     recursion, period = _Recursion(problem, schedule.send_prob), schedule.period
     with np.errstate(over="ignore", invalid="ignore"):
@@ -140,7 +141,7 @@ def periodic(period: int | None) -> Schedule:
     return NEVER if period is None else Schedule(checks.integer("period", period))
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=64)
 def schedule_moments(problem: Problem, steps: int, schedule: Schedule) -> Array:
     """E‖x_k‖² for k = 0 … ``steps``, as a read-only array."""
     shares = itertools.islice(noise_shares(problem, schedule), steps + 1)
@@ -193,13 +194,17 @@ def _first_excess(problem: Problem, schedule: Schedule, last: int) -> str | None
     return None
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=512)
 def schedule_outcome(problem: Problem, schedule: Schedule) -> tuple[bool | None, str]:
     """Whether the schedule meets the objective for every k (None if undecided), and why."""
     limit, bound = max(map(sum, limit_shares(problem, schedule))), problem.bound
     budget, doubtful, settled = step_budget(problem), 0, False
     if math.isinf(limit):
-        if driven_radius(problem) ** 2 * loss_rate(problem.channel, *schedule) >= 1:
+        if (
+            driven_radius(problem) ** 2
+            * loss_rate(problem.channel, schedule.period, schedule.send_prob)
+            >= 1
+        ):
             return False, "E‖x‖² grows without limit"
         if excess := _first_excess(problem, schedule, budget // 10):
             return False, excess

@@ -16,7 +16,15 @@ from ett_gym.analysis._moments import ALWAYS, ROUNDING
 from ett_gym.analysis._paper import Condition
 from ett_gym.analysis._symbols import Symbols
 from ett_gym.channels import Trace
-from ett_gym.problem import Problem, burst_growth, driven_radius, loss_rate
+from ett_gym.problem import (
+    Problem,
+    SharedLink,
+    System,
+    burst_growth,
+    driven_radius,
+    kinds_of,
+    loss_rate,
+)
 
 _TRANSIENT_STEPS = 1000
 
@@ -33,12 +41,17 @@ def necessary_conditions(problem: Problem) -> list[Condition]:
     return conditions
 
 
-def infeasibility_proofs(problem: Problem) -> tuple[str, ...]:
+def infeasibility_proofs(system: System) -> tuple[str, ...]:
     """Why no policy can meet the objective. Empty if no proof applies, as on any trace."""
-    return () if isinstance(problem.channel, Trace) else proofs_for_the_model(problem)
+    return tuple(
+        f"for loop {places[0] + 1} alone, {proof}" if isinstance(system, SharedLink) else proof
+        for loop, places in kinds_of(system).items()
+        if not isinstance(loop.channel, Trace)
+        for proof in proofs_for_the_model(loop)
+    )
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=256)
 def proofs_for_the_model(problem: Problem) -> tuple[str, ...]:
     if _moments.schedule_outcome(problem, ALWAYS)[0]:
         return ()

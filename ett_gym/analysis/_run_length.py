@@ -7,7 +7,7 @@ import numpy as np
 
 from ett_gym import presets
 from ett_gym._support import MAX_STEPS, STEPS, spectral_radius
-from ett_gym.problem import Problem, burst_growth, error_dynamics
+from ett_gym.problem import Problem, burst_growth, error_dynamics, kinds_of
 
 _DIED = 1e-3
 """A mode has died once its square is down to this share."""
@@ -30,7 +30,7 @@ def _silent_steps(problem: Problem) -> int:
     return steps + 1
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=256)
 def needed_steps(problem: Problem) -> int:
     """:func:`run_length` without its floor, rounding and cap."""
     growth = burst_growth(problem, 2)
@@ -46,12 +46,13 @@ def run_length(problem: presets.ProblemLike) -> int:
     It covers three stretches in a row. The envelope settles, and a sensor that never sends
     fails if it ever would. A silence of that length passes once more, at the settled envelope.
     The slowest mode of the closed loop, or of the error in a run of losses, dies down to a
-    thousandth in square. The sum is rounded up to hundreds, and is never less than 400.
+    thousandth in square. The sum is rounded up to hundreds, and is never less than 400. A shared
+    link takes the longest of its loops'.
 
     Examples
     --------
     >>> run_length("scalar"), run_length(presets.scalar().replace(rate=0.998))
     (400, 1900)
     """
-    needed = needed_steps(presets.resolve(problem))
+    needed = max(map(needed_steps, kinds_of(presets.resolve(problem))))
     return min(max(STEPS, -(-needed // 100) * 100), MAX_STEPS)

@@ -11,6 +11,7 @@ import typer.core
 from ett_gym import presets
 from ett_gym._support import EPISODES, VERSION
 from ett_gym.cli import _init, _output
+from ett_gym.problem import Problem
 
 app = typer.Typer(
     help="Decide when to transmit over a lossy link: compare, check, score and train triggers.",
@@ -29,13 +30,14 @@ class _ListsPolicies(typer.core.TyperCommand):
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
         from ett_gym import evaluation
 
-        with formatter.section("Policies"):
-            formatter.write_dl(evaluation.policy_names())
+        for shared, title in enumerate(("Policies for one loop", "Policies for a shared link")):
+            with formatter.section(title):
+                formatter.write_dl(evaluation.policy_names(bool(shared)))
 
 
 _Problem = Annotated[
     str,
-    typer.Argument(help="scalar, planar, reactor, bursty, remote, an id or a problem file."),
+    typer.Argument(help="scalar, planar, reactor, bursty, remote, fleet, an id or a problem file."),
 ]
 _Model = Annotated[
     str | None,
@@ -126,31 +128,30 @@ def check(
 
         resolved = presets.resolve(problem)
         report = analysis.check(resolved, horizon)
-        if episodes is None:
-            episodes = evaluation.affordable_episodes(resolved, steps)
-        rule = {"paper": f"paper:{horizon}"}
-        simulated = evaluation.benchmark(resolved, rule, episodes, steps, seed, progress=progress)
-        ledger = evaluation.score_ledger(resolved, episodes, steps, seed)
-    result = simulated.entries[0].result if simulated.entries else None
+        found: dict[str, Any] = {}
+        if isinstance(resolved, Problem):
+            if episodes is None:
+                episodes = evaluation.affordable_episodes(resolved, steps)
+            rule = {"paper": f"paper:{horizon}"}
+            table = evaluation.benchmark(resolved, rule, episodes, steps, seed, progress=progress)
+            found = {
+                "paper_rule": table.entries[0].result if table.entries else None,
+                "paper_rule_skipped": table.skipped.get("paper"),
+                "ledger": evaluation.score_ledger(resolved, episodes, steps, seed),
+            }
+        else:
+            table = evaluation.benchmark(
+                resolved, ["round-robin"], episodes, steps, seed, progress=progress
+            )
+            found = {"round_robin": table.entries[0].result}
     if as_json:
-        extra = {"paper_rule": result, "paper_rule_skipped": simulated.skipped.get("paper")}
-        _output.print_json(report.to_dict() | extra | {"ledger": ledger})
-    elif result is None:
-        print(f"{report}\n\nThe paper's rule cannot be simulated: {simulated.skipped['paper']}")
+        _output.print_json(report.to_dict() | found)
     else:
-        print(f"{report}\n\nDoes the paper's rule meet the objective? {result.verdict}")
-        print(f"  In {result.episodes:,} simulated episodes, {result.reason}.")
-        sent, peak = result.transmission_fraction, result.peak_ratio
-        print(f"  fraction sent {sent:.4f}, peak ratio {peak:.4g}")
-    if ledger is not None and not as_json:
-        how = (
-            "meets the objective by proof"
-            if ledger.basis == "proof"
-            else f"is {ledger.verdict} in simulation"
-        )
-        print(f"\nThe trigger to use: ledger (policies.Ledger), which {how}.")
-        sent = ledger.transmission_fraction
-        print(f"  fraction sent {sent:.4f} ± {sent.half_width:.4f}")
+        print(report)
+        if isinstance(resolved, Problem):
+            _output.print_triggers(**found)
+        else:
+            _output.print_scores("\nRound robin", table.entries)
     raise typer.Exit(0 if report.verdict == "feasible" else 1)
 
 

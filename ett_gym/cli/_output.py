@@ -16,9 +16,10 @@ from rich.text import Text
 
 from ett_gym._support import files
 from ett_gym.channels import Trace
+from ett_gym.problem import SharedLink, kinds_of
 
 if TYPE_CHECKING:
-    from ett_gym.evaluation import Benchmark, Entry, SweepResult
+    from ett_gym.evaluation import Benchmark, Entry, Evaluation, SweepResult
 
 _COLOURS = {"met": "green", "inconclusive": "yellow", "violated": "red"}
 
@@ -99,8 +100,11 @@ def print_benchmark(title: str, result: "Benchmark") -> None:
     )
     if result.lower_bound is not None:
         print("Lower bound: no policy that meets the objective sends less.")
-    if isinstance(link := result.problem.channel, Trace):
-        print(f"The link is a trace. Policies that need a model use the fitted {link.model}.")
+    if isinstance(result.problem, SharedLink):
+        print("What is sent is per loop and step. The peak is the worst loop's.")
+    for link in dict.fromkeys(loop.channel for loop in kinds_of(result.problem)):
+        if isinstance(link, Trace):
+            print(f"The link is a trace. Policies that need a model use the fitted {link.model}.")
     results = {entry.name: entry.result for entry in result.entries}
     doubtful = {name: r.reason for name, r in results.items() if r.verdict == "inconclusive"}
     _print_reasons(doubtful, "is inconclusive", "are inconclusive")
@@ -121,3 +125,26 @@ def print_sweep(result: "SweepResult", out: Path) -> None:
     for reason in list(failures)[:3]:
         print(f"failed: {reason}")
     print(f"The results are in {out / 'results.csv'} and {out / 'results.png'}.")
+
+
+def print_triggers(
+    paper_rule: "Evaluation | None", paper_rule_skipped: str | None, ledger: "Evaluation | None"
+) -> None:
+    if paper_rule is None:
+        print(f"\nThe paper's rule cannot be simulated: {paper_rule_skipped}")
+    else:
+        print(f"\nDoes the paper's rule meet the objective? {paper_rule.verdict}")
+        print(f"  In {paper_rule.episodes:,} simulated episodes, {paper_rule.reason}.")
+        print(
+            f"  fraction sent {paper_rule.transmission_fraction:.4f}, peak ratio "
+            f"{paper_rule.peak_ratio:.4g}"
+        )
+    if ledger is not None:
+        how = (
+            "meets the objective by proof"
+            if ledger.basis == "proof"
+            else f"is {ledger.verdict} in simulation"
+        )
+        sent = ledger.transmission_fraction
+        print(f"\nThe trigger to use: ledger (policies.Ledger), which {how}.")
+        print(f"  fraction sent {sent:.4f} ± {sent.half_width:.4f}")

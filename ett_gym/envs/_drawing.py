@@ -1,5 +1,7 @@
 """One frame, drawn with matplotlib."""
 
+import abc
+
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -23,13 +25,39 @@ def _window() -> Figure:
     return figure
 
 
-class Picture:
-    """The state and the estimate against the envelope, above a strip of packets."""
+class Picture(abc.ABC):
+    """A figure that is drawn again for each frame."""
 
     def __init__(self, on_screen: bool) -> None:
         self._on_screen = on_screen
         self._figure = figure = _window() if on_screen else Figure(figsize=_SIZE, dpi=_DPI)
         self._canvas = figure.canvas if on_screen else FigureCanvasAgg(figure)
+        self._time = figure.text(0.11, 0.92, "", weight="bold")
+
+    @abc.abstractmethod
+    def draw(self, history: list[Moment]) -> None: ...
+
+    def pixels(self) -> np.ndarray:
+        self._canvas.draw()
+        return np.asarray(self._canvas.buffer_rgba())[..., :3].copy()  # type: ignore[attr-defined]
+
+    def show(self) -> None:
+        self._canvas.draw_idle()
+        self._canvas.start_event_loop(1 / FPS)
+
+    def close(self) -> None:
+        if self._on_screen:
+            import matplotlib.pyplot as plt
+
+            plt.close(self._figure)
+
+
+class LoopPicture(Picture):
+    """The state and the estimate against the envelope, above a strip of packets."""
+
+    def __init__(self, on_screen: bool) -> None:
+        super().__init__(on_screen)
+        figure = self._figure
         self._top = top = figure.add_axes((0.11, 0.29, 0.86, 0.6))
         strip = figure.add_axes((0.11, 0.11, 0.86, 0.15), sharex=top)
         (self._envelope,) = top.plot([], [], "k--", label="√envelope")
@@ -44,7 +72,6 @@ class Picture:
         ]
         strip.set_yticks([0, 1, 2], ["lost", "received", "sent"])
         strip.set(ylim=(-0.7, 2.7), xlabel="step k")
-        self._time = figure.text(0.11, 0.92, "", weight="bold")
 
     def draw(self, history: list[Moment]) -> None:
         """A scalar state keeps its sign. A vector is shown by its norm."""
@@ -68,16 +95,38 @@ class Picture:
         )
         self._time.set_text(f"k = {k[-1]}")
 
-    def pixels(self) -> np.ndarray:
-        self._canvas.draw()
-        return np.asarray(self._canvas.buffer_rgba())[..., :3].copy()  # type: ignore[attr-defined]
 
-    def show(self) -> None:
-        self._canvas.draw_idle()
-        self._canvas.start_event_loop(1 / FPS)
+class LinkPicture(Picture):
+    """A strip for each loop: ‖x‖ against its envelope, and the steps on which it had a slot."""
 
-    def close(self) -> None:
-        if self._on_screen:
-            import matplotlib.pyplot as plt
+    _HEIGHT = 0.55
+    """Of the envelope in its strip."""
 
-            plt.close(self._figure)
+    def __init__(self, on_screen: bool) -> None:
+        super().__init__(on_screen)
+        self._panel = panel = self._figure.add_axes(
+            (0.11, 0.11, 0.86, 0.78), xlabel="step k", ylabel="loop"
+        )
+        (self._envelopes,) = panel.plot([], [], "k--", linewidth=0.7, label="√envelope")
+        (self._states,) = panel.plot([], [], color="#0072b2", label="‖x‖")
+        (self._received,) = panel.plot([], [], "o", color="#009e73", label="slot, received")
+        (self._lost,) = panel.plot([], [], "x", color="#d55e00", label="slot, lost")
+        panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
+        panel.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+
+    def draw(self, history: list[Moment]) -> None:
+        k, state, _, _, sent, received = map(np.array, zip(*history, strict=True))
+        floors = np.arange(state.shape[1]) + 0.6
+        # One line runs through all the strips, broken between them.
+        times, gap = np.tile(np.append(k, np.nan), len(floors)), np.full((1, len(floors)), np.nan)
+        for line, heights in (
+            (self._states, np.minimum(state, 1.7)),
+            (self._envelopes, 0 * state + 1),
+        ):
+            line.set_data(times, np.vstack([floors + self._HEIGHT * heights, gap]).T.ravel())
+        for marks, happened in ((self._received, received), (self._lost, sent & ~received)):
+            steps, loops = np.nonzero(happened)
+            marks.set_data(k[steps] - 1, floors[loops])
+            marks.set_markersize(np.clip(60 / len(floors), 1.5, 5))
+        self._panel.set(xlim=(k[0] - 1.5, k[0] + WINDOW), ylim=(0.4, len(floors) + 0.6))
+        self._time.set_text(f"k = {k[-1]}")

@@ -1,6 +1,6 @@
 """What a frame shows, in text and in pixels alike."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,11 +16,18 @@ NO_SCREEN = (
 
 
 class Moment(NamedTuple):
-    """Time k, and what became of the packet at k − 1. The state is in units of √env_k."""
+    """Time k, and what became of the packet at k − 1. The state is in units of √env_k.
+
+    On a shared link each field has an entry for each loop, and the state is given by its norm.
+    """
 
     k: int
     state: np.ndarray
     estimate: np.ndarray
-    envelope: float
-    transmitted: bool
-    received: bool
+    envelope: Any
+    transmitted: Any
+    received: Any
+
+    @property
+    def is_shared(self) -> bool:
+        return np.ndim(self.envelope) > 0

@@ -15,7 +15,11 @@ def split_info(info: dict[str, Any], **extra: Any) -> list[dict[str, Any]]:
     """One dict for each member, from a batched info and further lists of values."""
     own = [key for key in info if not key.startswith(("_", "final_"))]
     keys = (*own, *extra)
-    rows = zip(*(info[key].tolist() for key in own), *extra.values(), strict=True)
+    rows = zip(
+        *(info[key].tolist() if info[key].ndim == 1 else info[key] for key in own),
+        *extra.values(),
+        strict=True,
+    )
     return [dict(zip(keys, row, strict=False)) for row in rows]
 
 

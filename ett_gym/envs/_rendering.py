@@ -3,7 +3,7 @@
 import collections
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -11,7 +11,7 @@ import numpy as np
 
 from ett_gym._support import checks
 from ett_gym.envs._frame import NO_SCREEN, WINDOW, Moment
-from ett_gym.simulation import Outcome, Simulator
+from ett_gym.simulation import Outcome
 
 if TYPE_CHECKING:
     from ett_gym.envs._drawing import Picture
@@ -26,22 +26,34 @@ def usable_modes() -> list[str]:
     return [mode for mode in MODES if has_screen or mode != "human"]
 
 
+_LEGEND = "█ at the envelope   ! above it   o received   x lost   . silent\n"
+
+
+def _bars(norms: Iterable[Any]) -> str:
+    return "".join("!" if norm > 1 else "▁▂▃▄▅▆▇██"[int(8 * norm)] for norm in norms)
+
+
+def _packets(fates: Iterable[tuple[Any, Any]]) -> str:
+    return "".join("o" if received else "x" if sent else "." for sent, received in fates)
+
+
 def _text(history: list[Moment]) -> str:
-    now = history[-1]
+    now, norm = history[-1], np.linalg.norm
+    if now.is_shared:
+        served = ", ".join(str(i + 1) for i in np.flatnonzero(now.transmitted)) or "none"
+        rows = [
+            f"loop {i + 1:<4} {_bars(m.state[i] for m in history)}\n"
+            f"{'':10}{_packets((m.transmitted[i], m.received[i]) for m in history[1:])}\n"
+            for i in range(len(now.state))
+        ]
+        return f"k = {now.k}   served: {served}\n{''.join(rows)}{_LEGEND}"
     scale = now.envelope**0.5
-
-    def bars(vectors: list[np.ndarray]) -> str:
-        norms = [float(np.linalg.norm(vector)) for vector in vectors]
-        return "".join("!" if norm > 1 else "▁▂▃▄▅▆▇██"[int(8 * norm)] for norm in norms)
-
-    packets = "".join("o" if m.received else "x" if m.transmitted else "." for m in history[1:])
     return (
-        f"k = {now.k}   |x| = {np.linalg.norm(now.state) * scale:.4g}   "
-        f"|estimate| = {np.linalg.norm(now.estimate) * scale:.4g}   sqrt(envelope) = {scale:.4g}\n"
-        f"state     {bars([m.state for m in history])}\n"
-        f"estimate  {bars([m.estimate for m in history])}\n"
-        f"packets   {packets}\n"
-        "█ at the envelope   ! above it   o received   x lost   . silent\n"
+        f"k = {now.k}   |x| = {norm(now.state) * scale:.4g}   "
+        f"|estimate| = {norm(now.estimate) * scale:.4g}   sqrt(envelope) = {scale:.4g}\n"
+        f"state     {_bars(norm(m.state) for m in history)}\n"
+        f"estimate  {_bars(norm(m.estimate) for m in history)}\n"
+        f"packets   {_packets((m.transmitted, m.received) for m in history[1:])}\n{_LEGEND}"
     )
 
 
@@ -69,14 +81,13 @@ class Renderer:
 
     def record(
         self,
-        simulator: Simulator,
+        simulator: Any,
         outcome: Outcome,
         restarted: bool | np.ndarray,
         only: np.ndarray | None = None,
     ) -> None:
         envelope, transmitted, received = outcome.envelope, outcome.transmitted, outcome.received
-        scale = np.sqrt(np.maximum(envelope, simulator.problem.bound))
-        state, estimate = ((part / scale).T for part in simulator.truth())
+        state, estimate = simulator.shown(outcome)
         for j, history in enumerate(self._histories):
             if only is not None and not only[j]:
                 continue
@@ -95,9 +106,10 @@ class Renderer:
 
     def _drawn(self, history: list[Moment]) -> "Picture":
         if self._picture is None:
-            from ett_gym.envs._drawing import Picture
+            from ett_gym.envs._drawing import LinkPicture, LoopPicture
 
-            self._picture = Picture(on_screen=self._mode == "human")
+            kind = LinkPicture if history[0].is_shared else LoopPicture
+            self._picture = kind(on_screen=self._mode == "human")
         self._picture.draw(history)
         return self._picture
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ett_gym._support import checks
-from ett_gym.problem import CHANGEABLE, Problem
-from ett_gym.simulation import COSTS, WEIGHTS, Simulator
+from ett_gym.problem import CHANGEABLE, Problem, SharedLink
+from ett_gym.simulation import COSTS, WEIGHTS
 
 
 class _Weight:
@@ -22,20 +22,21 @@ class _Weight:
         return float(values[0]) if (values == values[0]).all() else tuple(values.tolist())
 
     def __set__(self, env: "Settings", value: Any) -> None:
-        row, given = env._simulator.weight(self._name), checks.real_array(self._name, value)
-        if given.shape not in ((), row.shape):
+        count, given = env._simulator.count, checks.real_array(self._name, value)
+        if given.shape not in ((), (count,)):
             raise ValueError(
-                f"{self._name} must be one number, or one for each of the {len(row)} "
-                f"environments; got shape {given.shape}"
+                f"{self._name} must be one number, or one for each of the {count} environments; "
+                f"got shape {given.shape}"
             )
-        row[:] = [checks.non_negative(self._name, each) for each in np.ravel(given)]
+        values = [checks.non_negative(self._name, each) for each in np.ravel(given)]
+        env._simulator.set_weight(self._name, np.broadcast_to(values, count))
 
 
 class _Cost(_Weight):
     """A weight of the quadratic cost, which the members of a vector environment share."""
 
     def __get__(self, env: "Settings | None", owner: type) -> Any:
-        return self if env is None else env._simulator.quadratic.given[self._name]
+        return self if env is None else env._simulator.cost(self._name)
 
     def __set__(self, env: "Settings", value: Any) -> None:
         env._simulator.set_cost(self._name, value)
@@ -52,12 +53,13 @@ class _Fixed:
             return None
         if self._name in vars(env):
             return vars(env)[self._name]
-        if self._name == "success_prob":
-            return env.problem.channel.mean_success
-        if self._name == "measurement_noise":
-            return env.problem.sensor and env.problem.sensor.noise_cov
-        if self._name in CHANGEABLE:
-            return getattr(env.problem, self._name)
+        if isinstance(env.problem, SharedLink):
+            if self._name in ("loops", "slots"):
+                return getattr(env.problem, self._name)
+            if self._name in CHANGEABLE:
+                return tuple(_field(loop, self._name) for loop in env.problem.loops)
+        elif self._name in CHANGEABLE:
+            return _field(env.problem, self._name)
         raise AttributeError(f"{type(env).__name__!r} object has no attribute {self._name!r}")
 
     def __set__(self, env: "Settings", value: Any) -> None:
@@ -66,6 +68,14 @@ class _Fixed:
             vars(env)[self._name] = value
         elif self._name not in vars(env) or not np.array_equal(vars(env)[self._name], value):
             raise _refusal(self._name)
+
+
+def _field(problem: Problem, name: str) -> Any:
+    if name == "success_prob":
+        return problem.channel.mean_success
+    if name == "measurement_noise":
+        return problem.sensor and problem.sensor.noise_cov
+    return getattr(problem, name)
 
 
 def _refusal(name: str) -> Exception:
@@ -78,7 +88,7 @@ def _refusal(name: str) -> Exception:
 class Settings:
     """The attributes that every environment has."""
 
-    _simulator: Simulator
+    _simulator: Any
     max_episode_steps: Any
 
     transmit_cost = _Weight()
@@ -87,8 +97,8 @@ class Settings:
     input_cost = _Cost()
 
     @property
-    def problem(self) -> Problem:
-        """The problem that the environment runs."""
+    def problem(self) -> Any:
+        """The ``Problem`` or ``SharedLink`` that the environment runs."""
         return self._simulator.problem
 
     @problem.setter
@@ -99,6 +109,14 @@ class Settings:
         vars(self).update(settings)
 
 
-FIXED = (*CHANGEABLE, "render_mode", "num_envs", "max_episode_steps", "autoreset_mode")
+FIXED = (
+    *CHANGEABLE,
+    "loops",
+    "slots",
+    "render_mode",
+    "num_envs",
+    "max_episode_steps",
+    "autoreset_mode",
+)
 for _name in FIXED:
     setattr(Settings, _name, _Fixed(_name))

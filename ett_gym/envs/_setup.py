@@ -15,7 +15,16 @@ from ett_gym import presets
 from ett_gym._support import STEPS, checks, files
 from ett_gym.channels import Trace
 from ett_gym.envs._settings import Settings
-from ett_gym.problem import CHANGEABLE, REQUIRED, Problem, burst_growth
+from ett_gym.problem import (
+    CHANGEABLE,
+    REQUIRED,
+    Problem,
+    SharedLink,
+    System,
+    burst_growth,
+    kinds_of,
+    loops_of,
+)
 from ett_gym.simulation import COSTS, WEIGHTS, observation_limits
 
 NO_LIMIT = 2**62
@@ -24,8 +33,16 @@ _KEYWORDS = (*CHANGEABLE, "problem", *WEIGHTS, *COSTS, "render_mode")
 _F = TypeVar("_F", bound=Callable[..., None])
 
 
-def observation_space(n: int) -> spaces.Box:
-    return spaces.Box(*observation_limits(n), dtype=np.float32)
+def spaces_of(system: System) -> tuple[spaces.Box, spaces.Space]:
+    """The observation space and the action space of one environment."""
+    dimensions = [loop.dimension for loop in loops_of(system)]
+    observations, choices = (
+        spaces.Box(*observation_limits(*dimensions), dtype=np.float32),
+        len(dimensions) + 1,
+    )
+    if isinstance(system, SharedLink) and system.slots > 1:
+        return observations, spaces.MultiDiscrete([choices] * system.slots)
+    return observations, spaces.Discrete(choices)
 
 
 def checked_limit(max_episode_steps: Any) -> int:
@@ -57,25 +74,37 @@ def _is_problem(table: Mapping[str, Any]) -> bool:
     return set(REQUIRED) <= table.keys() <= set(CHANGEABLE) - {"measurement_noise"}
 
 
-def build_problem(
-    problem: presets.ProblemLike, changes: Mapping[str, Any], other_keywords: tuple[str, ...] = ()
-) -> Problem:
-    checks.reject_unknown(changes, (*_KEYWORDS, *other_keywords))
-    result = presets.resolve(problem).replace(**changes)
-    if not isinstance(result.channel, Trace) and (growth := burst_growth(result, 2)) >= 1:
+def _warn_if_too_lossy(problem: Problem) -> None:
+    if not isinstance(problem.channel, Trace) and (growth := burst_growth(problem, 2)) >= 1:
         warnings.warn(
             f"the channel is too lossy for this plant: ρ(A)² × loss rate = {growth:.4g} ≥ 1, so "
             "the second moment grows without limit even if every step transmits. "
             "ett_gym.analysis.check says what would mend it.",
-            stacklevel=4,
+            stacklevel=5,
         )
-    return result
 
 
 class SimulatedEnv(Settings):
-    """The ``spec`` attribute of both environments."""
+    """How every environment finds its problem, and its ``spec`` attribute."""
 
     _spec: EnvSpec | None = None
+    _is_shared = False
+
+    def _build(
+        self,
+        problem: presets.ProblemLike,
+        changes: Mapping[str, Any],
+        other_keywords: tuple[str, ...] = (),
+    ) -> System:
+        own = ("loops", "slots") if self._is_shared else ()
+        checks.reject_unknown(changes, (*_KEYWORDS, *own, *other_keywords))
+        system = presets.resolve(problem) if self._is_shared else presets.resolve_loop(problem)
+        if self._is_shared and isinstance(system, Problem):
+            system = SharedLink([system])
+        system = system.replace(**changes)
+        for loop in kinds_of(system):
+            _warn_if_too_lossy(loop)
+        return system
 
     @property
     def spec(self) -> EnvSpec | None:

@@ -12,11 +12,10 @@ from ett_gym.envs._frame import FPS
 from ett_gym.envs._setup import (
     NO_LIMIT,
     SimulatedEnv,
-    build_problem,
-    observation_space,
+    spaces_of,
     takes_config,
 )
-from ett_gym.simulation import ACTION_RULE, Outcome, Simulator
+from ett_gym.simulation import ACTION_RULE, Outcome, simulator_for
 
 _SILENT, _TRANSMIT = np.zeros(1, np.int64), np.ones(1, np.int64)
 
@@ -106,12 +105,13 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         render_mode: str | None = None,
         **changes: Any,
     ) -> None:
-        built = build_problem(problem, changes)
-        self._simulator = Simulator(built, 1, transmit_cost, violation_cost, state_cost, input_cost)
+        built = self._build(problem, changes)
+        self._simulator = simulator_for(
+            built, 1, transmit_cost, violation_cost, state_cost, input_cost
+        )
         self._latest: Outcome | None = None
         self._limit, self._steps = NO_LIMIT, 0
-        self.action_space = gym.spaces.Discrete(2)
-        self.observation_space = observation_space(built.dimension)
+        self.observation_space, self.action_space = spaces_of(built)
         # Tools that try each listed mode, such as check_env, must not be sent to a missing screen.
         self.metadata = {**self.metadata, "render_modes": _rendering.usable_modes()}
         self._fix(render_mode=render_mode)
@@ -134,12 +134,14 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._latest is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        outcome = self._simulator.step(self.np_random, _as_batch(action), self._latest)
+        outcome = self._simulator.step(self.np_random, self._as_batch(action), self._latest)
         if self._renderer is not None:
             self._renderer.record(self._simulator, outcome, restarted=False)
         self._steps += 1
         reward, info = outcome.only()
         return outcome.observation[0], reward, False, self._steps >= self._limit, info
+
+    _as_batch: Any = staticmethod(_as_batch)
 
     def render(self) -> Any:
         """An RGB array, a string or (for ``"human"``, which draws at each step) ``None``."""

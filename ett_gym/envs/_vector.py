@@ -18,11 +18,10 @@ from ett_gym.envs._members import Members
 from ett_gym.envs._setup import (
     NO_LIMIT,
     SimulatedEnv,
-    build_problem,
     checked_limit,
-    observation_space,
+    spaces_of,
 )
-from ett_gym.simulation import Outcome, Simulator, checked_actions
+from ett_gym.simulation import Outcome, simulator_for
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
@@ -78,18 +77,17 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         disable_env_checker: bool | None = None,
         **changes: Any,
     ) -> None:
-        built = build_problem(problem, changes, ("num_envs", "max_episode_steps", "autoreset_mode"))
+        built = self._build(problem, changes, ("num_envs", "max_episode_steps", "autoreset_mode"))
         if disable_env_checker is False:
             raise ValueError("Gymnasium's checker needs vectorization_mode='sync' or 'async'")
         self._count = count = checks.integer("num_envs", num_envs)
-        self._simulator = Simulator(
+        self._simulator = simulator_for(
             built, count, transmit_cost, violation_cost, state_cost, input_cost
         )
         self._set_limit(checked_limit(max_episode_steps))
         self._mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self._mode}
-        self.single_action_space = gym.spaces.Discrete(2)
-        self.single_observation_space = observation_space(built.dimension)
+        self.single_observation_space, self.single_action_space = spaces_of(built)
         self.action_space = batch_space(self.single_action_space, count)
         self.observation_space = batch_space(self.single_observation_space, count)
         self._fix(num_envs=count, render_mode=render_mode, autoreset_mode=self._mode)
@@ -174,7 +172,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
         count = self._count
-        actions = checked_actions(actions, count)
+        actions = self._simulator.checked(actions)
         if self._clock + 1 >= self._next_deadline:
             return self._step_at_boundary(actions)
         self._clock += 1

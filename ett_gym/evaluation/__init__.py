@@ -6,6 +6,7 @@ from ett_gym.evaluation._benchmark import (
     affordable_episodes as affordable_episodes,
     benchmark,
     checked_model as checked_model,
+    lower_bound as lower_bound,
     score_ledger as score_ledger,
 )
 from ett_gym.evaluation._catalog import (

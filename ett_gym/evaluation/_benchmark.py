@@ -13,7 +13,7 @@ from ett_gym.channels import Trace
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import LEDGER_WORK, Context, Recipe, default_names, describe
 from ett_gym.policies import Ledger, PolicyLike
-from ett_gym.problem import Problem
+from ett_gym.problem import Problem, System, kinds_of, loops_of
 from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate
 
 _BUDGET = 5e7
@@ -38,13 +38,13 @@ class Benchmark:
     Those that violate it come last, the nearest miss first.
     """
 
-    problem: Problem
+    problem: System
     entries: tuple[Entry, ...]
     skipped: Mapping[str, str]
     """The policies that do not apply to the problem, each with the reason."""
     lower_bound: float | None
     """For a scalar plant, the fraction sent below which no policy meets the objective."""
-    infeasible: analysis.Report | None = None
+    infeasible: analysis.Report | analysis.LinkReport | None = None
     """The checker's proof and remedy, if no policy can meet the objective."""
 
     def to_dict(self) -> dict[str, Any]:
@@ -68,16 +68,16 @@ class Benchmark:
             figures.save_figure(figure, Path(folder, "moments.png"))
 
 
-def affordable_episodes(problem: Problem, steps: int | None) -> int:
+def affordable_episodes(problem: System, steps: int | None) -> int:
     """20,000, or fewer where a run of the default length is long or the plant is large."""
     if steps is not None:
         return EPISODES
-    share = _BUDGET / (analysis.run_length(problem) * (problem.dimension + 1))
+    share = _BUDGET / (analysis.run_length(problem) * (problem.dimension + len(loops_of(problem))))
     return min(max(int(float(f"{share:.2g}")), _LEAST_EPISODES), EPISODES)
 
 
 def _row(
-    label: str, name: str, recipe: Recipe, problem: Problem, context: Context, progress: Progress
+    label: str, name: str, recipe: Recipe, problem: System, context: Context, progress: Progress
 ) -> Entry | str:
     """The entry, or the reason why the recipe does not apply."""
     try:
@@ -86,6 +86,15 @@ def _row(
         return str(error)
     result = evaluate(policy, problem, *context.effort, progress=progress)
     return Entry(describe(name, policy) if label == name else label, result)
+
+
+def lower_bound(problem: System, steps: int) -> float:
+    """No loop of a shared link can do with less than it would need alone."""
+    each = (
+        len(places) * analysis.transmission_lower_bound(loop, steps)
+        for loop, places in kinds_of(problem).items()
+    )
+    return sum(each) / len(loops_of(problem))
 
 
 def _rank(entry: Entry) -> tuple[int, float]:
@@ -111,7 +120,7 @@ def benchmark(
 
     Parameters
     ----------
-    problem : Problem, preset name or path
+    problem : Problem, SharedLink, preset name or path
     policies : list of names, or dict from labels to names or policies, optional
         :func:`make_policy` lists the names. The default is every reference policy that suits
         the problem, along with the lower bound on sends if the plant is scalar.
@@ -142,10 +151,12 @@ def benchmark(
         for label, recipe in recipes.items()
     ]
     length = effort.length(problem)
-    with_bound = policies is None and problem.dimension == 1 and not infeasible
-    with_bound = with_bound and not isinstance(problem.channel, Trace)
+    has_bound = all(
+        loop.dimension == 1 and not isinstance(loop.channel, Trace) for loop in kinds_of(problem)
+    )
+    with_bound = policies is None and has_bound and not infeasible
     if with_bound := with_bound and length <= _LONGEST_BOUND:
-        jobs.insert(0, lambda _: analysis.transmission_lower_bound(problem, length))
+        jobs.insert(0, lambda _: lower_bound(problem, length))
     counter = itertools.count()
 
     def report() -> None:
@@ -182,11 +193,18 @@ def score_ledger(
     return evaluate(ledger, problem, int(min(episodes, max(affordable, 16))), steps, seed)
 
 
-def checked_model(problem: Problem, model: presets.ProblemLike | None) -> Problem:
+def checked_model(problem: System, model: presets.ProblemLike | None) -> System:
+    def shape(system: System) -> str:
+        dimensions = ", ".join(str(loop.dimension) for loop in loops_of(system))
+        return (
+            dimensions
+            if isinstance(system, Problem)
+            else f"loops of {dimensions} with slots = {system.slots}"
+        )
+
     believed = problem if model is None else presets.resolve(model)
-    if believed.dimension != problem.dimension:
+    if shape(believed) != shape(problem):
         raise ValueError(
-            f"model must have the problem's dimension, {problem.dimension}; "
-            f"got {believed.dimension}"
+            f"model must have the problem's dimension, {shape(problem)}; got {shape(believed)}"
         )
     return believed

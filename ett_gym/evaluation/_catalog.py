@@ -1,6 +1,7 @@
 """Policies by name, as the command line, benchmarks and studies give them."""
 
 import dataclasses
+import functools
 import hashlib
 import os
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ett_gym import analysis, policies, presets, scoring
 from ett_gym._support import EPISODES, checks
-from ett_gym.problem import Problem
+from ett_gym.problem import Problem, SharedLink, System
 
 LEDGER_WORK = 6e11
 """Multiplications in about a minute."""
@@ -18,7 +19,7 @@ LEDGER_WORK = 6e11
 class Context(NamedTuple):
     """What a policy is built for, and what its tuning may spend."""
 
-    problem: Problem
+    problem: Any
     effort: scoring.Effort
     progress: scoring.Progress | None = None
     asked_for: bool = True
@@ -36,16 +37,18 @@ class Family:
     summary: str
     build: Callable[[Context], policies.Policy]
     """The policy for the bare name. ``ValueError`` means that it does not apply."""
-    build_with: Callable[[Problem, Any], policies.Policy] | None = None
+    build_with: Callable[[Any, Any], policies.Policy] | None = None
     """The policy for the name with a setting."""
     setting: str = ""
     """The setting's name. It is also the policy's attribute, if ``shown``."""
     check: Callable[[str, Any], Any] = checks.integer
     shown: bool = True
     """Whether a table adds the setting that was chosen to the bare name."""
-    by_default: Callable[[Problem], bool] = lambda problem: True
+    by_default: Callable[[Any], bool] = lambda problem: True
     """Whether the default benchmark of this problem has it."""
     alias: str = ""
+    shared: bool = False
+    """Whether it is for a shared link, and not for a single loop."""
 
     @property
     def name(self) -> str:
@@ -75,6 +78,34 @@ def _ledger(context: Context) -> policies.Policy:
             "proof; ask for it by name to see how much it sends"
         )
     return ledger
+
+
+def _round_robin(context: Context) -> policies.Policy:
+    return policies.RoundRobin(context.problem, analysis.longest_round(context.problem))
+
+
+def _priority(by: str, summary: str) -> Family:
+    return Family(
+        f"{by}[:LEVEL]",
+        f"the {summary} first, tuned by default",
+        lambda context: context.tuned(functools.partial(scoring.tune_priority, by=by)),
+        lambda link, level: policies.Priority(link, by, level),
+        "level",
+        checks.non_negative,
+        shared=True,
+    )
+
+
+def _is_a_fleet(link: SharedLink) -> bool:
+    return list(link.kinds) == [presets.scalar()]
+
+
+def _fleet_network(context: Context) -> policies.Policy:
+    if not _is_a_fleet(context.problem):
+        raise ValueError(
+            "ppo is shipped for links of Scalar loops only. Train one with `ett-gym train`."
+        )
+    return policies.pretrained("fleet").scheduling(context.problem.slots)
 
 
 def _shipped(algo: str) -> Family:
@@ -156,18 +187,44 @@ _ROWS = (
     ),
     Family("always", "every step", lambda _: policies.Always()),
     Family("never", "no step", lambda _: policies.Never()),
+    Family(
+        "value",
+        "the highest value first, with fitted prices",
+        lambda context: context.tuned(scoring.tune_value),
+        shared=True,
+    ),
+    Family(
+        "ppo[:PRESET]",
+        "the shipped PPO scheduler",
+        _fleet_network,
+        by_default=_is_a_fleet,
+        shared=True,
+    ),
+    _priority("error", "largest error"),
+    _priority("age", "oldest"),
+    Family(
+        "round-robin[:T]",
+        "by default the longest round that meets the objective, else the shortest",
+        _round_robin,
+        policies.RoundRobin,
+        "period",
+        shared=True,
+    ),
+    Family("never", "no loop", lambda _: policies.Never(), shared=True),
 )
-_FAMILIES = {row.name: row for row in _ROWS}
+_FAMILIES = {(row.name, row.shared): row for row in _ROWS}
+_NAMES = {row.name: row for row in reversed(_ROWS)}
 _ALIASES = {row.alias: row.name for row in _ROWS if row.alias}
 
 
-def policy_names() -> list[tuple[str, str]]:
-    """How to write each name, and what it stands for."""
-    return [(row.usage, row.summary) for row in _ROWS]
+def policy_names(shared: bool) -> list[tuple[str, str]]:
+    """How to write each name for a single loop or for a shared link, and what it stands for."""
+    return [(row.usage, row.summary) for row in _ROWS if row.shared == shared]
 
 
-def default_names(problem: Problem) -> list[str]:
-    return [row.name for row in _ROWS if row.by_default(problem)]
+def default_names(problem: System) -> list[str]:
+    shared = isinstance(problem, SharedLink)
+    return [row.name for row in _ROWS if row.shared == shared and row.by_default(problem)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -180,13 +237,13 @@ class Recipe:
     @classmethod
     def parse(cls, text: str, folder: Path = Path()) -> "Recipe":
         name, colon, setting = (part.strip() for part in text.partition(":"))
-        name = _ALIASES.get(name.lower().replace("_", "-"), name.lower())
-        if name not in _FAMILIES:
+        name = name.lower().replace("_", "-")
+        if (name := _ALIASES.get(name, name)) not in _NAMES:
             path = folder / text
             if path.is_dir():
                 path /= "policy.npz"
             if not (path.exists() or path.suffix or os.sep in text):
-                hint = checks.suggestion(text, _FAMILIES)
+                hint = checks.suggestion(text, sorted(_NAMES))
                 raise ValueError(f"policy {text!r} is neither a file nor a name. {hint}")
             return cls("file", policies.load(path).to_bytes())
         if not colon:
@@ -195,7 +252,7 @@ class Recipe:
             return cls(name, cls.parse(setting, folder))
         if name in policies.ALGORITHMS:
             return cls("file", policies.pretrained(setting, name).to_bytes())
-        family = _FAMILIES[name]
+        family = _NAMES[name]
         if family.build_with is None:
             raise ValueError(f"the policy {name!r} takes no setting; got {text!r}")
         try:
@@ -215,11 +272,19 @@ class Recipe:
 
     def build(self, context: Context) -> policies.Policy:
         """The policy for this problem. ``ValueError`` means that the recipe does not apply."""
+        shared = isinstance(context.problem, SharedLink)
         if self.family == "file":
-            return policies.Network.from_bytes(self.setting)
+            return policies.Network.from_bytes(self.setting).scheduling(
+                context.problem.slots if shared else None
+            )
+        if (family := _FAMILIES.get((self.family, shared))) is None:
+            others = ", ".join(row.name for row in _ROWS if row.shared == shared)
+            raise ValueError(
+                f"{self.family} is not for {'a shared link' if shared else 'a single loop'}, "
+                f"which has {others}"
+            )
         if isinstance(self.setting, Recipe):
             return policies.Ledger(context.problem, self.setting.build(context))
-        family = _FAMILIES[self.family]
         if self.setting is None or family.build_with is None:
             return family.build(context)
         return family.build_with(context.problem, self.setting)
@@ -230,7 +295,7 @@ def describe(name: str, policy: Any) -> str:
     guard, _, guarded = name.partition(":")
     if guard == "ledger" and guarded:
         return f"ledger:{describe(guarded, policy.guarded)}"
-    family = _FAMILIES.get(name)
+    family = _FAMILIES.get((name, hasattr(policy, "link")))
     if family is None or not (family.setting and family.shown):
         return name
     return f"{name}:{getattr(policy, family.setting):g}"

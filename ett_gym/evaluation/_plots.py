@@ -31,6 +31,8 @@ def plot_moments(results: Mapping[str, Evaluation]) -> "Figure":
     lines = moments.semilogy(envelope, "k--", zorder=3)
     labels = ["envelope"]
     for name, result in results.items():
+        if not np.array_equal(result.envelope, envelope):  # Another loop of a link is its worst.
+            moments.semilogy(result.envelope, "k--", zorder=3)
         (line,) = moments.semilogy(result.second_moment, linewidth=1.3)
         k = np.arange(1, len(result.envelope))
         mean, low, high = (

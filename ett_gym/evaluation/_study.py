@@ -12,7 +12,7 @@ from ett_gym._support import EPISODES, STEPS, checks, files, matrices
 from ett_gym.channels import GilbertElliott
 from ett_gym.evaluation._catalog import Recipe
 from ett_gym.policies import ALGORITHMS
-from ett_gym.problem import CHANGEABLE, Problem, with_files_read
+from ett_gym.problem import CHANGEABLE, Problem, SharedLink, System, with_files_read
 from ett_gym.scoring import checked_effort
 
 _VERSION = 1
@@ -25,7 +25,7 @@ _MAX_CELLS = 100_000
 class Cell:
     """One unit of work, with all that it needs: a worker reads no file."""
 
-    problem: Problem
+    problem: System
     changes: Mapping[str, Any]
     policy: str
     recipe: Recipe
@@ -34,19 +34,27 @@ class Cell:
     steps: int | None
     train_steps: int | None
 
-    def changed_problem(self) -> Problem:
+    def changed_problem(self) -> System:
         changes = dict(self.changes)
         bursts = {name: changes.pop(name) for name in _BURST_FIELDS if name in changes}
-        if bursts:
-            link = self.problem.channel
-            known = dataclasses.asdict(link) if isinstance(link, GilbertElliott) else {}
-            changes["channel"] = {"type": "gilbert_elliott", **known, **bursts}
-        return self.problem.replace(**changes)
+
+        def with_bursts(loop: Problem) -> Problem:
+            known = (
+                dataclasses.asdict(loop.channel) if isinstance(loop.channel, GilbertElliott) else {}
+            )
+            return (
+                loop.replace(channel={"type": "gilbert_elliott", **known, **bursts})
+                if bursts
+                else loop
+            )
+
+        changed = self.problem.replace(**changes)
+        return changed.map(with_bursts) if isinstance(changed, SharedLink) else with_bursts(changed)
 
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    problem: Problem
+    problem: System
     grid: Mapping[str, list[Any]]
     recipes: Mapping[str, Recipe]
     seeds: list[int]
@@ -68,15 +76,19 @@ class Study:
         files.check_version(table.get("version", 1), _VERSION, "study")
         checks.reject_unknown(table, _KEYS, "key")
         checks.require_keys(table, ["policies"], "a study")
-        checks.reject_unknown(grid, (*CHANGEABLE, *_BURST_FIELDS), "[grid] key")
+        problem = presets.resolve(str(table.get("problem", "scalar")), folder)
+        shared = ("loops", "slots") if isinstance(problem, SharedLink) else ()
+        if not shared and grid.keys() & {"loops", "slots"}:
+            raise ValueError(
+                'a grid over loops or slots needs a shared link, such as problem = "fleet"'
+            )
+        checks.reject_unknown(grid, (*CHANGEABLE, *_BURST_FIELDS, *shared), "[grid] key")
         ways = ({"channel"}, {"success_prob"}, set(_BURST_FIELDS))
         if sum(bool(grid.keys() & way) for way in ways) > 1:
             raise ValueError(
                 "[grid] may set the link by channel, success_prob or bursts; got several"
             )
 
-        source = str(table.get("problem", "scalar"))
-        problem = presets.resolve(presets.preset_named(source) or folder / source)
         names = _listed("policies", table["policies"])
         seeds = [
             checks.integer("seeds", seed, 0) for seed in _listed("seeds", table.get("seeds", 0))
@@ -131,6 +143,11 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 def _read(name: str, value: Any, folder: Path) -> Any:
     """A grid's value, with the contents in place of any file that it names."""
+    if name == "loops" and isinstance(value, list):
+        return [
+            loop if presets.preset_named(loop) else presets.resolve(loop, folder).to_dict()
+            for loop in value
+        ]
     parts = value.values() if isinstance(value, dict) else [value]
     if any(map(matrices.is_reference, parts)) or (isinstance(value, dict) and "file" in value):
         return files.plain(with_files_read({name: value}, folder)[name])

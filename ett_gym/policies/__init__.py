@@ -10,13 +10,14 @@ from ett_gym.policies._base import (
     Policy,
     proof_for as proof_for,
     reseeded as reseeded,
-    schedule_of as schedule_of,
+    schedules_of as schedules_of,
 )
 from ett_gym.policies._features import CONTEXT as CONTEXT, trigger_features as trigger_features
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._lookahead import EventTriggered, ExactLookahead
 from ett_gym.policies._network import ALGORITHMS as ALGORITHMS, Network, load, pretrained
 from ett_gym.policies._optimal import Optimal
+from ett_gym.policies._schedulers import Priority, RoundRobin
 from ett_gym.policies._simple import AgeOfInformation, Always, Never, Periodic, Random, Threshold
 from ett_gym.policies._value import ValueOfInformation
 
@@ -31,7 +32,9 @@ __all__ = [
     "Optimal",
     "Periodic",
     "Policy",
+    "Priority",
     "Random",
+    "RoundRobin",
     "Threshold",
     "ValueOfInformation",
     "load",

@@ -7,6 +7,8 @@ import numpy as np
 
 from ett_gym._support import checks
 from ett_gym.policies._base import Policy
+from ett_gym.policies._simple import Never
+from ett_gym.problem import System, loops_of
 from ett_gym.simulation import looks_raw, observation_limits
 
 PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], Any]
@@ -21,14 +23,15 @@ _PASS_STATISTICS = (
 class _Function:
     """A plain function as a policy. It may take a batch, or only one observation."""
 
-    def __init__(self, function: Callable[[np.ndarray], Any], width: int) -> None:
-        self._function = function
+    def __init__(self, function: Callable[[np.ndarray], Any], width: int, slots: int) -> None:
+        self._function, self._shape = function, (-1,) if slots == 1 else (-1, slots)
         # A function of one observation indexes a batch by row, so its answer to a batch comes out
         # a fixed length or raises. Two sizes of batch tell the two kinds apart.
         row = np.array([0.5] * (width - 1) + [0.0], np.float32)
         try:
             self._batched = all(
-                np.shape(function(np.tile(row, (size, 1)))) in ((size,), (size, 1))
+                np.shape(function(np.tile(row, (size, 1))))
+                in ((size, *self._shape[1:]), (size, slots))
                 for size in (width + 1, width + 2)
             )
         except Exception:  # If the function is simply broken, the first real call says how.
@@ -42,8 +45,8 @@ class _Function:
         deterministic: bool = True,
     ) -> tuple[Any, Any]:
         if self._batched:
-            return np.ravel(self._function(observation)), state
-        return np.ravel([self._function(row) for row in observation]), state
+            return np.reshape(self._function(observation), self._shape), state
+        return np.reshape([self._function(row) for row in observation], self._shape), state
 
 
 class _Normalised:
@@ -63,6 +66,19 @@ class _Normalised:
         return self._model.predict(seen, state, episode_start, deterministic)
 
 
+def _takes(model: Any, limits: tuple[np.ndarray, np.ndarray]) -> bool:
+    space = model.observation_space
+    return hasattr(space, "low") and np.array_equal((space.low, space.high), limits)
+
+
+def _suits(policy: Any, system: System) -> bool:
+    """One of our triggers would take a link's observation for that of one large plant."""
+    if hasattr(policy, "suits"):
+        return policy.suits(system)
+    is_alone = len(loops_of(system)) == getattr(system, "slots", 1) == 1
+    return is_alone or isinstance(policy, Never)
+
+
 def model_dimension(model: Any) -> int:
     """The n whose observations a Stable-Baselines3 model takes.
 
@@ -70,8 +86,8 @@ def model_dimension(model: Any) -> int:
     """
     space = model.observation_space
     shape: tuple[int, ...] = space.shape or ()
-    n = shape[0] // 2 - 2 if len(shape) == 1 and hasattr(space, "low") else 0
-    if n < 1 or not np.array_equal((space.low, space.high), observation_limits(n)):
+    n = shape[0] // 2 - 2 if len(shape) == 1 else 0
+    if n < 1 or not _takes(model, observation_limits(n)):
         raise ValueError(
             "the model must take the observations of an ett-gym environment as they are; got the "
             f"space {space}. If a wrapper stacked, rescaled or changed them, give evaluate a "
@@ -116,19 +132,35 @@ def _was_normalised(model: Any) -> bool:
     return kept_raw and not hasattr(model, "replay_buffer")
 
 
-def as_policy(policy: Any, dimension: int, normalize: Any = None) -> Policy:
-    """Anything that ``evaluate`` takes, as a policy of raw observations of this dimension."""
+def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
+    """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
     if isinstance(policy, type):
         raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
+    dimensions, slots = [loop.dimension for loop in loops_of(system)], getattr(system, "slots", 1)
+    limits = observation_limits(*dimensions)
     if not hasattr(policy, "predict"):
         if not callable(policy):
             raise ValueError(
                 "policy must have a predict method or be a function of observations; "
                 f"got {checks.shown(policy)}"
             )
-        policy = _Function(policy, 2 * dimension + 4)
-    elif _is_model(policy) and (own := model_dimension(policy)) != dimension:
-        raise ValueError(f"the model was built for dimension {own}; the problem has {dimension}")
+        policy = _Function(policy, len(limits[0]), slots)
+    elif _is_model(policy):
+        if not _takes(policy, limits):
+            raise ValueError(
+                f"the model was built for dimension {model_dimension(policy)}; the problem "
+                f"has {', '.join(map(str, dimensions))}"
+            )
+    elif type(policy) is Never and slots > 1:
+        policy = _Function(
+            lambda batch: np.zeros((len(batch), slots), np.int64), len(limits[0]), slots
+        )
+    elif type(policy).__module__.startswith("ett_gym.") and not _suits(policy, system):
+        raise ValueError(
+            f"{policy!r} was not built for {len(dimensions)} loop(s) of these dimensions on "
+            f"{slots} "
+            "slot(s). A shared link needs a scheduler that was built for it, such as Priority."
+        )
     wrapper = observation_statistics(policy, normalize)
     return policy if wrapper is None else _Normalised(policy, wrapper)
 

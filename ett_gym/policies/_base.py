@@ -25,13 +25,23 @@ class Policy(Protocol):
     ) -> tuple[Any, Any]: ...
 
 
-def schedule_of(policy: Any) -> Schedule | None:
-    """The schedule that a policy keeps whatever it observes, if it says that it keeps one.
+def schedules_of(policy: Any, loops: int) -> tuple[Schedule | None, ...]:
+    """For each loop, the schedule that the policy keeps whatever it observes, if it says so.
 
     A subclass may decide otherwise than its parent, so only a class's own word counts.
     """
-    declared = policy.schedule if "schedule" in vars(type(policy)) else None
-    return declared if isinstance(declared, Schedule) else None
+    own = vars(type(policy))
+    declared = (
+        policy.schedules
+        if "schedules" in own
+        else [policy.schedule] * loops
+        if "schedule" in own
+        else ()
+    )
+    is_sound = isinstance(declared, list | tuple) and all(
+        isinstance(each, Schedule) for each in declared
+    )
+    return tuple(declared) if is_sound and len(declared) == loops else (None,) * loops
 
 
 def proof_for(policy: Any, problem: Problem) -> str | None:
@@ -88,6 +98,30 @@ def present_belief(
         )
     previous = np.where(fresh, start, previous)
     return link.after(previous, seen.dropped > 0.5, (seen.inverse_age > 0.75) & ~fresh)
+
+
+def advanced_clock(state: Any, episode_start: Any, count: int) -> np.ndarray:
+    """This step's k for each episode, from the clock that travels in ``state``."""
+    previous = np.zeros(count, np.int64) if state is None else np.asarray(state[0])
+    if previous.shape != (count,):
+        raise ValueError(f"state must hold {count} clocks; got shape {previous.shape}")
+    return 1 + (previous if episode_start is None else np.where(episode_start, 0, previous))
+
+
+def serve(scores: Array, wanted: np.ndarray, slots: int, observation: ArrayLike) -> np.ndarray:
+    """The actions that give the slots to the highest scores, among the loops that want one.
+
+    ``wanted`` must hold for a loop whenever it holds for one with a lower score.
+    """
+    rows, batch = np.arange(len(scores))[:, None], np.shape(observation)[:-1]
+    best = (
+        scores.argmax(axis=1)[:, None]
+        if slots == 1
+        else np.argsort(-scores, axis=1, kind="stable")[:, :slots]
+    )
+    actions = np.zeros((len(scores), slots), np.int64)
+    actions[:, : best.shape[1]] = (best + 1) * wanted[rows, best]
+    return actions.reshape(batch if slots == 1 else (*batch, slots))
 
 
 class ModelBased:

@@ -99,14 +99,14 @@ class Ledger(ModelBased):
     _has_proof = True
 
     def __init__(self, problem: presets.ProblemLike, policy: PolicyLike | None = None) -> None:
-        self._problem = problem = presets.resolve(problem)
+        self._problem = problem = presets.resolve_loop(problem)
         meets, detail = analysis.schedule_outcome(problem, analysis.ALWAYS)
         if not meets:
             raise ValueError(
                 f"the ledger needs always transmitting to meet the objective, but {detail}. "
                 "`ett-gym check` (analysis.check) says what would mend that."
             )
-        self._guarded = None if policy is None else as_policy(policy, problem.dimension)
+        self._guarded = None if policy is None else as_policy(policy, problem)
         self._link = analysis.LinkFilter(problem.channel)
         silence = analysis.Silence(problem)
         costs: list[Array] = []

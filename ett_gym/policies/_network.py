@@ -1,26 +1,35 @@
 """Trained policies that run in NumPy, and their pickle-free file format."""
 
 import importlib.resources
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ett_gym import presets
-from ett_gym._support import checks, files
-from ett_gym.policies._base import Stateless
+from ett_gym._support import checks, compiled, files
+from ett_gym.policies._base import Stateless, as_batch, serve
 from ett_gym.policies._features import CONTEXT, trigger_features
+from ett_gym.problem import loops_of
 
 ALGORITHMS = ("ppo", "dqn")
 
-_FORMAT, _VERSION = "ett-gym policy", 1
-_ACTIVATIONS: dict[str, Callable[[np.ndarray], Any]] = {
-    "relu": lambda values: values.clip(0, np.inf, out=values),  # Quicker than np.maximum.
-    "tanh": lambda values: np.tanh(values, out=values),
-}
+_FORMAT, _VERSION = "ett-gym policy", 2
+"""Version 2 adds the calibration and ``slots``. A policy without them is written as version 1."""
+_ACTIVATIONS = ("relu", "tanh")
 _NORMALISATION = ("mean", "scale", "clip")
+_CALIBRATION = ("phases", "gains")
 _CHUNK = 2048
 """Rows per pass, so that the layers stay in the processor's cache."""
+
+
+@compiled
+def _add_bias(values: np.ndarray, bias: np.ndarray, least: np.float32) -> None:
+    for i in range(len(bias)):
+        own = bias[i]
+        for j in range(values.shape[1]):
+            values[i, j] = max(values[i, j] + own, least)
 
 
 class Network(Stateless):
@@ -37,6 +46,9 @@ class Network(Stateless):
         The weights, named as in the policy file (docs/formats.md).
     metadata : mapping, optional
         Notes on where the policy came from, in JSON's types.
+    slots : int, optional
+        Makes it a scheduler for any number of equal loops. It runs on each loop's observation, and
+        gives the slots to the loops whose second output leads by most, if it leads.
     """
 
     def __init__(
@@ -45,7 +57,10 @@ class Network(Stateless):
         activation: str,
         arrays: Mapping[str, np.ndarray],
         metadata: Mapping[str, Any] | None = None,
+        *,
+        slots: int | None = None,
     ) -> None:
+        self._slots = None if slots is None else checks.integer("slots", slots)
         self._dimension: int = checks.integer("dimension", dimension)
         self._activation = checks.choice("activation", activation, _ACTIVATIONS)
         self.metadata = dict(metadata or {})
@@ -69,6 +84,8 @@ class Network(Stateless):
         if "projection" in self._arrays:
             needed["projection"] = (rows("projection"), width - 4)
             width = rows("projection") + CONTEXT
+            if self._arrays.keys() & set(_CALIBRATION):
+                needed |= {"phases": (rows("phases"),), "gains": (rows("phases") + 1,)}
         for layer in range(self._depth):
             outputs = 2 if layer == self._depth - 1 else rows(f"weight_{layer}")
             needed |= {f"weight_{layer}": (outputs, width), f"bias_{layer}": (outputs,)}
@@ -79,12 +96,16 @@ class Network(Stateless):
             if self._arrays[name].shape != shape:
                 raise ValueError(f"{name} must have shape {shape}; got {self._arrays[name].shape}")
 
-    def _sends(self, batch: np.ndarray) -> np.ndarray:
-        sends = np.empty(len(batch), np.bool_)
+    def scores(self, batch: np.ndarray) -> np.ndarray:
+        """By how much the output for transmitting leads, for a batch of one loop's observations."""
+        leads = np.empty(len(batch), np.float32)
         for first in range(0, len(batch), _CHUNK):
-            outputs = self._outputs(batch[first : first + _CHUNK])
-            sends[first : first + _CHUNK] = outputs[1] > outputs[0]
-        return sends
+            silent, sending = self._outputs(batch[first : first + _CHUNK])
+            leads[first : first + _CHUNK] = sending - silent
+        return leads
+
+    def _sends(self, batch: np.ndarray) -> np.ndarray:
+        return self.scores(batch) > 0
 
     def _outputs(self, batch: np.ndarray) -> np.ndarray:
         arrays = self._arrays
@@ -93,23 +114,60 @@ class Network(Stateless):
             batch = ((batch - arrays["mean"]) / arrays["scale"]).clip(-limit, limit)
         batch = batch.astype(np.float32, order="F")
         if "projection" in arrays:
-            batch = trigger_features(batch, arrays["projection"], np)
+            calibration = [arrays[name] for name in _CALIBRATION if name in arrays]
+            batch = trigger_features(batch, arrays["projection"], np, calibration or None)
         values = batch.T
         for layer in range(self._depth):
-            if layer:
-                _ACTIVATIONS[self._activation](values)
-            values = arrays[f"weight_{layer}"] @ values
-            values += arrays[f"bias_{layer}"][:, None]
+            values, hidden = arrays[f"weight_{layer}"] @ values, layer < self._depth - 1
+            rectified = hidden and self._activation == "relu"
+            _add_bias(values, arrays[f"bias_{layer}"], np.float32(0 if rectified else -np.inf))
+            if hidden and not rectified:
+                np.tanh(values, out=values)
         return values
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The action for one observation, or the actions for a batch, and ``state`` unchanged."""
+        if self._slots is None:
+            return super().predict(observation, state)
+        batch, width = as_batch(observation, None), 2 * self._dimension + 4
+        if batch.shape[1] % width:
+            raise ValueError(
+                f"this scheduler needs {width} numbers for each loop; got {batch.shape[1]}"
+            )
+        scores = self.scores(batch.reshape(-1, width)).reshape(len(batch), -1)
+        return serve(scores, scores > 0, self._slots, observation), state
+
+    def suits(self, system: Any) -> bool:
+        """Whether it has the slots for this link. On a single loop, ``predict`` checks the rest."""
+        dimensions, slots = (
+            [loop.dimension for loop in loops_of(system)],
+            getattr(system, "slots", 1),
+        )
+        if self._slots is None:
+            return len(dimensions) == slots == 1
+        return set(dimensions) == {self._dimension} and slots == self._slots
+
+    def scheduling(self, slots: int | None) -> "Network":
+        """The same network as a scheduler for this many slots, or with None as a trigger."""
+        return Network(self._dimension, self._activation, self._arrays, self.metadata, slots=slots)
 
     def to_bytes(self) -> bytes:
         """The contents of the policy file."""
-        header = {
+        header: dict[str, Any] = {
             "dimension": self._dimension,
             "activation": self._activation,
             "metadata": files.plain(self.metadata),
         }
-        return files.pack_record(_FORMAT, _VERSION, header, self._arrays)
+        if self._slots is not None:
+            header["slots"] = self._slots
+        version = 2 if "slots" in header or "gains" in self._arrays else 1
+        return files.pack_record(_FORMAT, version, header, self._arrays)
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Network":
@@ -118,7 +176,13 @@ class Network(Stateless):
         checks.require_keys(header, ("dimension", "activation", "metadata"), "the header")
         if not isinstance(header["metadata"], dict):
             raise ValueError(f"metadata must be a table; got {checks.shown(header['metadata'])}")
-        return cls(header["dimension"], header["activation"], arrays, header["metadata"])
+        return cls(
+            header["dimension"],
+            header["activation"],
+            arrays,
+            header["metadata"],
+            slots=header.get("slots"),
+        )
 
     def save(self, path: files.PathLike) -> None:
         """Write the policy file, by custom named ``*.npz``."""
@@ -142,10 +206,12 @@ def load(path: files.PathLike) -> Network:
 
 def pretrained(env_id: str, algo: str = "ppo") -> Network:
     """The shipped ``"ppo"`` or ``"dqn"`` policy for a preset, given by its id or its name."""
-    name = presets.preset_named(env_id) if isinstance(env_id, str) else None
-    if name is None:
-        hint = checks.suggestion(env_id, [*presets.ENV_IDS.values(), *presets.ENV_IDS])
+    if (name := presets.preset_named(env_id)) is None:
+        ids = presets.ENV_IDS | presets.LINK_IDS
+        hint = checks.suggestion(env_id, [*ids.values(), *ids])
         raise ValueError(f"no policy is shipped for {checks.shown(env_id)}. {hint}")
     file = f"{name}-{checks.choice('algo', algo, ALGORITHMS)}.npz"
     weights = importlib.resources.files("ett_gym.policies") / "weights" / file
+    if not weights.is_file():
+        raise ValueError(f"no {algo} policy is shipped for {name}. Train one with `ett-gym train`.")
     return Network.from_bytes(weights.read_bytes())

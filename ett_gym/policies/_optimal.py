@@ -40,7 +40,7 @@ class Optimal(ModelBased, Stateless):
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
     ) -> None:
-        self._problem = problem = presets.resolve(problem)
+        self._problem = problem = presets.resolve_loop(problem)
         transmit_cost = checks.non_negative("transmit_cost", transmit_cost)
         violation_cost = checks.non_negative("violation_cost", violation_cost)
         grid = Grid(problem, knows_last_drop(problem.channel), _GRID)

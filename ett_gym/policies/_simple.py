@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._support import checks
 from ett_gym.analysis import ALWAYS, NEVER, Schedule
-from ett_gym.policies._base import Stateless, as_actions, as_batch
+from ett_gym.policies._base import Stateless, advanced_clock, as_actions, as_batch
 from ett_gym.simulation import split_observation
 
 
@@ -116,11 +116,7 @@ class Periodic:
         deterministic: bool = True,
     ) -> tuple[np.ndarray, tuple[np.ndarray]]:
         """The actions and the advanced clock, which restarts wherever ``episode_start`` is true."""
-        count = len(as_batch(observation, None))
-        previous = np.zeros(count, np.int64) if state is None else np.asarray(state[0])
-        if previous.shape != (count,):
-            raise ValueError(f"state must hold {count} clocks; got shape {previous.shape}")
-        k = 1 + (previous if episode_start is None else np.where(episode_start, 0, previous))
+        k = advanced_clock(state, episode_start, len(as_batch(observation, None)))
         return as_actions(k % self.period == 0, observation), (k,)
 
     def __repr__(self) -> str:

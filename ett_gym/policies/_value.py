@@ -47,7 +47,7 @@ class ValueOfInformation(ModelBased):
     def __init__(
         self, problem: presets.ProblemLike, prices: ArrayLike, *, send_prob: float | None = None
     ) -> None:
-        self._problem = problem = presets.resolve(problem)
+        self._problem = problem = presets.resolve_loop(problem)
         self._prices = prices = np.atleast_1d(checks.real_array("prices", prices))
         prices.flags.writeable = False
         corner = problem.settling_time

@@ -7,6 +7,16 @@ from ett_gym.problem._file import render as render, with_files_read as with_file
 from ett_gym.problem._noise import LAWS as LAWS, mixing_matrix as mixing_matrix
 from ett_gym.problem._problem import CHANGEABLE as CHANGEABLE, REQUIRED as REQUIRED, Problem
 from ett_gym.problem._sensor import Sensor
+from ett_gym.problem._shared import (
+    NAMED as NAMED,
+    SharedLink,
+    System as System,
+    kinds_of as kinds_of,
+    loops_of as loops_of,
+    named as named,
+    resolve as resolve,
+    resolve_loop as resolve_loop,
+)
 from ett_gym.problem._stability import (
     basic_envelope as basic_envelope,
     burst_growth as burst_growth,
@@ -18,4 +28,4 @@ from ett_gym.problem._stability import (
 )
 from ett_gym.problem._systems import checked_pair as checked_pair, discrete_plant as discrete_plant
 
-__all__ = ["Problem", "Sensor"]
+__all__ = ["Problem", "Sensor", "SharedLink"]

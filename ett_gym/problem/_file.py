@@ -38,16 +38,18 @@ def with_files_read(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     }
 
 
-def read(path: files.PathLike) -> dict[str, Any]:
-    """The arguments of ``Problem.from_system`` that the file gives."""
+def read_table(path: files.PathLike) -> dict[str, Any]:
     if Path(path).suffix.lower() in (".mat", ".npz"):
         raise ValueError(
             f"a problem file is TOML. Make one from this file with: ett-gym init {Path(path).name}"
         )
-    return arguments(files.read_toml(path), Path(path).parent)
+    return files.read_toml(path)
 
 
 def arguments(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The arguments of ``Problem.from_system`` that a file's table gives."""
+    if table.keys() & {"loop", "loops"}:
+        raise ValueError("this is a shared link's file, and a single loop is needed here")
     files.reject_strays(table, "channel", _KEYS)
     files.reject_strays(table, "sensor", [key for key in _KEYS if key != "noise_cov"])
     files.check_version(table.pop("version", 1), VERSION, "problem file")

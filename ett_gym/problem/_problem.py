@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -299,7 +300,7 @@ class Problem:
     def load(cls, path: files.PathLike) -> "Problem":
         """Read a TOML problem file. Bad contents raise a ``ValueError`` that names the file."""
         with files.naming(path):
-            return cls.from_system(**_file.read(path))
+            return cls.from_system(**_file.arguments(_file.read_table(path), Path(path).parent))
 
     def save(self, path: files.PathLike) -> None:
         """Write a TOML file that :meth:`load` reads back exactly."""

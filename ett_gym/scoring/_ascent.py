@@ -25,14 +25,15 @@ class PriceAscent:
     follows the settled stretch, and the profile how far each earlier stretch stands above that.
     """
 
-    def __init__(self, corner: int) -> None:
+    def __init__(self, corner: int, shaped: bool = True) -> None:
+        """Unless ``shaped``, all prices start at 1, as factors on a profile that exists."""
         knots, times = _knots(corner), np.arange(1, corner + 1)
         hats = [np.interp(times, knots, row) for row in np.eye(len(knots))]
         self._hats = np.reshape(hats, (len(knots), corner))
         # The best prices are lower while the envelope decays, but spike at its kink.
         spike = knots == corner
         self._gains = np.where(spike, _SPIKE_GAIN, _GAIN)
-        self.logs = np.append(np.where(spike, 1.5, -0.5), 0.0)
+        self.logs = np.append(shaped * np.where(spike, 1.5, -0.5), 0.0)
         """The logarithms of the profile at the knots, and last of the level."""
 
     @property

@@ -22,7 +22,13 @@ _PLAIN, _BOOKED, _CAPPED, _CAPPED_SUM, _CAPPED_SQUARE, _POWERS = range(6)
 
 @compiled
 def _add(
-    norms: Array, excess: Array, sizes: Array, scale: float, first: bool, sums: Array, work: Array
+    norms: Array,
+    excess: Array,
+    sizes: Array,
+    scale: float,
+    first: bool,
+    by_loop: Array,
+    work: Array,
 ) -> None:
     groups = len(sizes)
     plain_sums, capped_sums = work[0], work[1]
@@ -32,23 +38,28 @@ def _add(
         for g in range(len(row)):
             plain_sums[g] += row[g] * scale
             capped_sums[g] += min(row[g] * scale, RATIO_CAP)
-    # Powers are taken about the first values, so a spread far below the mean survives rounding.
-    if first:
-        sums[_PLAIN], sums[_CAPPED] = plain_sums[0] / sizes[0], capped_sums[0] / sizes[0]
-        sums[_BOOKED] = excess[0] * scale / sizes[0]
-    for g in range(groups):
-        plain = plain_sums[g] / sizes[g] - sums[_PLAIN]
-        capped = capped_sums[g] / sizes[g] - sums[_CAPPED]
-        booked = excess[g] * scale / sizes[g] - sums[_BOOKED]
-        sums[_CAPPED_SUM] += sizes[g] * capped
-        sums[_CAPPED_SQUARE] += sizes[g] * capped * capped
-        row_term = sizes[g]
-        for i in range(4):
-            term = row_term
-            for j in range(4 - i):
-                sums[_POWERS + 4 * i + j] += term
-                term *= booked
-            row_term *= plain
+    for loop in range(len(by_loop)):
+        sums = by_loop[loop]
+        # Powers are taken about the first values, so a spread far below the mean survives rounding.
+        if first:
+            sums[_PLAIN], sums[_CAPPED] = (
+                plain_sums[loop] / sizes[loop],
+                capped_sums[loop] / sizes[loop],
+            )
+            sums[_BOOKED] = excess[loop] * scale / sizes[loop]
+        for g in range(loop, groups, len(by_loop)):
+            plain = plain_sums[g] / sizes[g] - sums[_PLAIN]
+            capped = capped_sums[g] / sizes[g] - sums[_CAPPED]
+            booked = excess[g] * scale / sizes[g] - sums[_BOOKED]
+            sums[_CAPPED_SUM] += sizes[g] * capped
+            sums[_CAPPED_SQUARE] += sizes[g] * capped * capped
+            row_term = sizes[g]
+            for i in range(4):
+                term = row_term
+                for j in range(4 - i):
+                    sums[_POWERS + 4 * i + j] += term
+                    term *= booked
+                row_term *= plain
 
 
 class Band(NamedTuple):
@@ -57,21 +68,35 @@ class Band(NamedTuple):
     high: Array
 
 
-class Tally:
-    """Sums of powers for each step, in memory that does not grow with the episodes."""
+class Tallies:
+    """Sums of powers for each step and loop, in memory that does not grow with the episodes.
 
-    def __init__(self, steps: int) -> None:
-        self._sums = np.zeros((steps, _POWERS + 16))
+    Column j of a batch is in group j mod the number of groups, and so is loop j mod ``loops``'s.
+    """
+
+    def __init__(self, steps: int, loops: int) -> None:
+        self._sums = np.zeros((steps, loops, _POWERS + 16))
         self._groups = self._episodes = 0
 
     def open(self, sizes: Array) -> None:
-        """Begin a batch whose groups have these numbers of episodes."""
-        self._first, self._sizes, self._work = not self._groups, sizes, np.zeros((2, len(sizes)))
+        """Begin a batch in which each loop's groups have these numbers of episodes."""
+        self._first, self._sizes = not self._groups, sizes.repeat(self._sums.shape[1])
+        self._work = np.zeros((2, len(self._sizes)))
         self._groups += len(sizes)
         self._episodes += int(sizes.sum())
 
     def add(self, index: int, squared_norms: Array, excess: Array, scale: float) -> None:
         _add(squared_norms, excess, self._sizes, scale, self._first, self._sums[index], self._work)
+
+    def of(self, loop: int) -> "Tally":
+        return Tally(self._sums[:, loop], self._groups, self._episodes)
+
+
+class Tally:
+    """One loop's sums, and the bands that follow from them."""
+
+    def __init__(self, sums: Array, groups: int, episodes: int) -> None:
+        self._sums, self._groups, self._episodes = sums, groups, episodes
 
     def _power(self, plain: Any, booked: Any, order: int) -> Array:
         """The mean of (plain·P + booked·B)^order, with P and B taken about their origins."""

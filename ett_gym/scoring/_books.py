@@ -54,7 +54,6 @@ def _book(
     blocks: tuple[Array, Array, Array],
     scratch: tuple[Array, Array, Array],
     pair: Array,
-    first: int,
     actions: np.ndarray,
     belief: Array,
     silent_error: Array,
@@ -67,9 +66,8 @@ def _book(
     # The scratch arrays are padded with zeros to a whole number of episodes in each group.
     flat_pairs, flat_weighted = pairs.reshape(2 * n, -1), weighted.reshape(n, -1)
     for a in range(2 * n):
-        row = pair[a, first : first + count]
         for j in range(count):
-            value = row[j]
+            value = pair[a, j]
             flat_pairs[a, j] = value if actions[j] == 0 else 0.0
     silent_error[:] = 0.0
     for b in range(n):
@@ -131,14 +129,13 @@ class Books:
         self.silent_error = np.zeros(count)
         """Each episode's ‖e‖² at the last decision if it was silent, and otherwise 0."""
 
-    def book(self, pair: Array, first: int, actions: np.ndarray) -> None:
-        """Enter the decisions taken at (x̂, e) = the columns of ``pair`` from ``first`` on."""
+    def book(self, pair: Array, actions: np.ndarray) -> None:
+        """Enter the decisions taken at (x̂, e) = the columns of ``pair``."""
         _book(
             self._model,
             self._blocks,
             self._scratch,
             pair,
-            first,
             actions,
             self._belief,
             self.silent_error,

@@ -1,18 +1,19 @@
 """Monte Carlo scores of a policy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ett_gym import analysis, presets
 from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, threads
-from ett_gym.policies import PolicyLike, as_policy, proof_for, reseeded, schedule_of
-from ett_gym.problem import Problem
+from ett_gym.policies import Policy, PolicyLike, as_policy, proof_for, reseeded, schedules_of
+from ett_gym.problem import Problem, System, kinds_of, loops_of
 from ett_gym.scoring._account import Account
-from ett_gym.scoring._result import Evaluation
+from ett_gym.scoring._result import Evaluation, of_a_link
+from ett_gym.scoring._statistics import RISK, Scores
 from ett_gym.scoring._verdict import Claims
-from ett_gym.simulation import Simulator, checked_actions
+from ett_gym.simulation import simulator_for
 
 Progress: TypeAlias = Callable[[int, int], None]
 """Called with the work done so far and the total."""
@@ -34,7 +35,7 @@ class Effort(NamedTuple):
     steps: int | None
     seed: int
 
-    def length(self, problem: Problem) -> int:
+    def length(self, problem: System) -> int:
         return analysis.run_length(problem) if self.steps is None else self.steps
 
 
@@ -46,9 +47,37 @@ def checked_effort(episodes: Any, steps: Any, seed: Any) -> Effort:
     )
 
 
+def _parts(whole: Any) -> list[Any]:
+    """A shared link's simulator and outcome have a part for each distinct loop."""
+    return getattr(whole, "parts", None) or [whole]
+
+
+def _run_batch(
+    actor: Policy, simulator: Any, accounts: list[Account], rng: np.random.Generator, steps: int
+) -> Iterator[tuple[int, Any]]:
+    """Yields k and the outcome, as each step is done."""
+    outcome, state = simulator.reset(rng), None
+    pairs = [part.pair for part in _parts(simulator)]
+    for account, part in zip(accounts, _parts(outcome), strict=True):
+        account.open(part)
+    for k in range(1, steps + 1):
+        starting = np.full(simulator.count, k == 1)
+        actions, state = actor.predict(
+            outcome.observation, state=state, episode_start=starting, deterministic=True
+        )
+        actions = simulator.checked(actions)
+        each = actions if isinstance(actions, list) else [actions]
+        for account, pair, own in zip(accounts, pairs, each, strict=True):
+            account.decided(k, pair, own)
+        outcome = simulator.step(rng, actions, outcome)
+        for account, part in zip(accounts, _parts(outcome), strict=True):
+            account.moved(k, part)
+        yield k, outcome
+
+
 def simulate(
     policy: PolicyLike,
-    problem: Problem,
+    problem: System,
     effort: Effort,
     stream: int | tuple[int, ...],
     *,
@@ -59,35 +88,37 @@ def simulate(
     """:func:`evaluate` on a chosen stream of random numbers."""
     episodes, steps = effort.episodes, effort.length(problem)
     world, coin = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist()).spawn(2)
-    rng = np.random.default_rng(world)
-    actor = as_policy(
-        reseeded(policy, int(coin.generate_state(1)[0])), problem.dimension, normalize
-    )
-    account = Account(problem, episodes, steps)
+    rng, kinds, loops = np.random.default_rng(world), kinds_of(problem), len(loops_of(problem))
+    actor = as_policy(reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize)
+    accounts = [Account(loop, len(places), episodes, steps) for loop, places in kinds.items()]
+    overall, diverged = Scores(), 0
 
-    batch = 4096 if problem.dimension <= 4 else 1024
+    columns = 4096 if max(loop.dimension for loop in kinds) <= 4 else 1024
+    batch = max(columns // max(map(len, kinds.values())), 64)
     with threads.one_blas_thread():
         for done in range(0, episodes, batch):
             count = min(batch, episodes - done)
-            simulator = Simulator(problem, count, **weights)
-            outcome, pair, state = simulator.reset(rng), simulator.pair, None
-            account.open(outcome)
-            for k in range(1, steps + 1):
-                actions, state = actor.predict(
-                    outcome.observation,
-                    state=state,
-                    episode_start=np.full(count, k == 1),
-                    deterministic=True,
-                )
-                actions = checked_actions(actions, count)
-                account.decided(k, pair, 0, actions)
-                outcome = simulator.step(rng, actions, outcome)
-                account.moved(k, outcome)
+            simulator = simulator_for(problem, count, **weights)
+            for k, outcome in _run_batch(actor, simulator, accounts, rng, steps):  # noqa: B007
                 if progress is not None and (k == steps or k % _REPORT_EVERY == 0):
                     progress(done + count * k // steps, episodes)
-            account.close(outcome)
-    claims = Claims(schedule_of(policy), proof_for(policy, problem))
-    return account.result(claims, effort.steps is not None, effort.seed)
+            ends = _parts(outcome)
+            totals = sum(a.close(end).sum(axis=2) for a, end in zip(accounts, ends, strict=True))
+            overall.add(totals / np.array([[1], [loops], [1]]))
+            diverged += int(
+                np.hstack([end.diverged.reshape(count, -1) for end in ends]).any(axis=1).sum()
+            )
+
+    schedules, results = schedules_of(policy, loops), {}
+    for account, (loop, places) in zip(accounts, kinds.items(), strict=True):
+        for member, place in enumerate(places):
+            claims = Claims(schedules[place], proof_for(policy, loop))
+            results[place] = account.result(
+                member, claims, effort.steps is not None, effort.seed, RISK / (2 * loops)
+            )
+    if isinstance(problem, Problem):
+        return results[0]
+    return of_a_link([results[place] for place in range(loops)], overall.estimates(), diverged)
 
 
 def evaluate(
@@ -119,7 +150,7 @@ def evaluate(
         One of ours, a Stable-Baselines3 model, or a function from observations to actions. A
         function may take one observation or, much faster, a batch. It is tried on two made-up
         batches to find out which.
-    problem : Problem, preset name or path
+    problem : Problem, SharedLink, preset name or path
         It need not be the problem that the policy was built for, only of the same dimension.
     episodes : int
     steps : int, optional

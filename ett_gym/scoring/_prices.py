@@ -1,14 +1,56 @@
-"""Fitting the value rule's prices to the objective."""
+"""Fitting prices over time to the objective: the value rule's, and a learner's calibration."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ett_gym import policies, presets
-from ett_gym._support import EPISODES
+from ett_gym._support import EPISODES, Array
+from ett_gym.problem import SharedLink, System, kinds_of
 from ett_gym.scoring._ascent import PriceAscent
-from ett_gym.scoring._evaluate import Progress, checked_effort
+from ett_gym.scoring._evaluate import Effort, Progress, checked_effort
 from ett_gym.scoring._search import Search, require_tunable
 
 _ROUNDS, _AVERAGED, _TRIMS = 18, 6, 2
+_T = TypeVar("_T")
+
+
+def fit_prices(
+    problem: System,
+    effort: Effort,
+    build: Callable[[list[Array]], _T],
+    *,
+    shaped: bool = True,
+    progress: Progress | None = None,
+) -> tuple[_T, bool]:
+    """What ``build`` makes of the fitted prices of each distinct loop, and whether that passed."""
+    steps = effort.length(problem)
+    ascents = [
+        PriceAscent(max(min(loop.settling_time, steps) - loop.delay, 0), shaped)
+        for loop in kinds_of(problem)
+    ]
+
+    def at(discount: float = 1.0) -> _T:
+        return build([ascent.prices / discount for ascent in ascents])
+
+    search = Search(
+        problem, effort, at, (1e-9, 1e9) if shaped else (0.03, 30), progress=progress, work=6
+    )
+    level, kept = -np.log(search.rough_edge(8.0 if shaped else 1.0)), []
+    for ascent in ascents:
+        ascent.logs[-1] = level
+    for round_ in range(_ROUNDS):
+        for ascent, used in zip(ascents, search.probe(at(), round_), strict=True):
+            ascent.update(used)
+        kept.append([ascent.logs for ascent in ascents])
+    for kind, ascent in enumerate(ascents):
+        ascent.logs = np.mean([logs[kind] for logs in kept[-_AVERAGED:]], axis=0)
+    for round_ in range(_ROUNDS, _ROUNDS + _TRIMS):
+        for ascent, used in zip(ascents, search.probe(at(), round_, pilots=5), strict=True):
+            ascent.trim(used)
+    discount = search.exact_edge(1.0)
+    return at(discount or 1.0), discount is not None
 
 
 def tune_value(
@@ -18,33 +60,27 @@ def tune_value(
     seed: int = 0,
     *,
     progress: Progress | None = None,
-) -> policies.ValueOfInformation:
+) -> Any:
     """The value rule, with prices that put the second moment just under the envelope.
 
     Small simulations shape the prices over time. Then one factor on all of them is searched as
-    :func:`tune_threshold` searches its level, with the same room for a fresh ``"met"``.
+    :func:`tune_threshold` searches its level, with the same room for a fresh ``"met"``. For a
+    shared link the result is a ``Priority`` by value, with prices for each distinct loop.
 
     Raises
     ------
     ValueError
         If no prices can be shown to meet the objective. The message says why.
     """
-    problem, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
-    require_tunable(problem, effort)
-    ascent = PriceAscent(max(min(problem.settling_time, effort.length(problem)) - problem.delay, 0))
+    system, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
+    require_tunable(system, effort)
 
-    def build(discount: float = 1.0) -> policies.ValueOfInformation:
-        return policies.ValueOfInformation(problem, ascent.prices / discount)
+    def build(prices: list[Array]) -> Any:
+        if isinstance(system, SharedLink):
+            return policies.Priority(system, "value", prices=prices)
+        return policies.ValueOfInformation(system, prices[0])
 
-    search = Search(problem, effort, build, (1e-9, 1e9), progress=progress, work=6)
-    ascent.logs[-1] = -np.log(search.rough_edge(8.0))
-    kept = []
-    for round_ in range(_ROUNDS):
-        ascent.update(search.probe(build(), round_))
-        kept.append(ascent.logs)
-    ascent.logs = np.mean(kept[-_AVERAGED:], axis=0)
-    for round_ in range(_ROUNDS, _ROUNDS + _TRIMS):
-        ascent.trim(search.probe(build(), round_, pilots=5))
-    if (discount := search.exact_edge(1.0)) is None:
-        raise ValueError("no prices were shown to meet the objective with room to spare")
-    return build(discount)
+    policy, passed = fit_prices(system, effort, build, progress=progress)
+    if not passed:
+        Search(system, effort, build, (1, 1)).require(policy, "the best prices found")
+    return policy

@@ -19,6 +19,9 @@ class Evaluation:
     """The scores of one policy on one problem.
 
     The curves are indexed by k = 0 … steps + 1, as the last decision moves the state once more.
+
+    On a shared link the return and the control cost are sums over the loops, and what is sent is
+    a mean over them. The peak and the second moments are those of the worst loop.
     """
 
     mean_return: Estimate
@@ -45,7 +48,33 @@ class Evaluation:
     """The plain mean of ‖x_k‖², where ``second_moment`` is the best estimate that we have."""
     control_cost: Estimate = _NO_COST
     """The mean of xᵀQx + uᵀRu per step, for the ``state_cost`` and ``input_cost`` given."""
+    loops: tuple["Evaluation", ...] = dataclasses.field(default=(), repr=False)
+    """On a shared link, each loop's own scores. The bands hold for all loops at once."""
 
     def to_dict(self) -> dict[str, Any]:
         """The scores and curves in JSON's types."""
-        return {"format": "ett-gym evaluation", "version": 1, **files.plain(vars(self))}
+        fields = {name: value for name, value in vars(self).items() if name != "loops" or value}
+        return {"format": "ett-gym evaluation", "version": 1, **files.plain(fields)}
+
+
+def of_a_link(loops: list[Evaluation], scores: dict[str, Any], diverged: int) -> Evaluation:
+    """The objective is met if it is met for every loop."""
+    order = ("met", "inconclusive", "violated")
+    worst = max(
+        loops,
+        key=lambda each: (order.index(each.verdict), (each.band_high / each.envelope)[1:].max()),
+    )
+    # "Met" is only as sure as the least sure loop.
+    simulated = worst.verdict == "met" and any(each.basis == "simulation" for each in loops)
+    peak = max(loops, key=lambda each: each.peak_ratio)
+    return dataclasses.replace(
+        worst,
+        **scores,
+        peak_ratio=peak.peak_ratio,
+        peak_step=peak.peak_step,
+        basis="simulation" if simulated else worst.basis,
+        reason=f"loop {loops.index(worst) + 1} is the worst: {worst.reason}",
+        diverged_episodes=diverged,
+        send_rate=np.mean([each.send_rate for each in loops], axis=0),
+        loops=tuple(loops),
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from ett_gym import analysis
 from ett_gym._support import Array
 from ett_gym.analysis import ALWAYS
-from ett_gym.problem import Problem
+from ett_gym.problem import Problem, System, kinds_of, loops_of
 from ett_gym.scoring._evaluate import SELECTING, Effort, Progress, simulate
 from ett_gym.scoring._result import Evaluation
 from ett_gym.scoring._verdict import LEAST_EPISODES, cut_short
@@ -31,6 +31,8 @@ def padded_ratios(result: Evaluation, episodes: int | None = None) -> Array:
 
 
 def meets_with_headroom(result: Evaluation) -> bool:
+    if result.loops:
+        return all(map(meets_with_headroom, result.loops))
     proved = result.basis != "simulation"
     return result.verdict == "met" and (proved or padded_ratios(result)[1:].max() <= 1)
 
@@ -46,18 +48,21 @@ def room_used(problem: Problem, ratios: Array) -> Array:
     return (ratios[1:] - floor) / (1 - floor)
 
 
-def require_tunable(problem: Problem, effort: Effort) -> None:
+def require_tunable(problem: System, effort: Effort) -> None:
     """Raise at once where no search could show anything to be met."""
-    is_short = effort.steps is not None and effort.steps < analysis.needed_steps(problem)
-    if not is_short and analysis.infeasibility_proofs(problem):
-        raise ValueError(INFEASIBLE)
-    if effort.steps is None and (reason := cut_short(problem)):
-        raise ValueError(reason)
+    for loop in kinds_of(problem):
+        is_short = effort.steps is not None and effort.steps < analysis.needed_steps(loop)
+        if not is_short and analysis.infeasibility_proofs(loop):
+            raise ValueError(INFEASIBLE)
+        if effort.steps is None and (reason := cut_short(loop)):
+            raise ValueError(reason)
 
 
 class _Trial(NamedTuple):
     setting: float
     passes: bool
+    saturated: bool
+    """Whether it uses nearly all that the link has, so that a lower setting cannot help."""
     miss: float
     """The log of the largest share of the room used. It is inf where that tells nothing."""
 
@@ -71,7 +76,7 @@ class Search:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: System,
         effort: Effort,
         build: Callable[[Any], Any],
         limits: tuple[float, float],
@@ -94,15 +99,25 @@ class Search:
             self._progress(self._spent, max(self._expected, self._spent + self._pilot))
         return result
 
-    def _used(self, result: Evaluation) -> Array:
-        return room_used(self._problem, padded_ratios(result, self._effort.episodes))
+    def _used(self, result: Evaluation) -> list[Array]:
+        """For each loop, the share of the room that it used at each k."""
+        return [
+            room_used(loop, padded_ratios(own, self._effort.episodes))
+            for loop, own in zip(loops_of(self._problem), result.loops or [result], strict=True)
+        ]
 
-    def probe(self, policy: Any, number: int, pilots: int = 1) -> Array:
-        """The share of the room used by each of the basic problem's steps, on other episodes for
-        each number."""
-        episodes = min(pilots * self._pilot, self._effort.episodes)
-        used = self._used(self._run(policy, episodes, number))
-        return used[min(self._problem.delay, len(used) - 1) :]
+    def probe(self, policy: Any, number: int, pilots: int = 1) -> list[Array]:
+        """For each distinct loop, the share of the room used by each of its basic problem's steps.
+
+        Each ``number`` has episodes of its own.
+        """
+        used = self._used(
+            self._run(policy, min(pilots * self._pilot, self._effort.episodes), number)
+        )
+        return [
+            np.mean([used[place] for place in places], axis=0)[min(loop.delay, len(used[0]) - 1) :]
+            for loop, places in kinds_of(self._problem).items()
+        ]
 
     def check(self, policy: Any) -> Evaluation:
         """Its scores, from the pilot's episodes where those are enough to tell."""
@@ -116,11 +131,13 @@ class Search:
 
     def _try(self, setting: float, episodes: int) -> _Trial:
         result = self._run(self._build(setting), episodes)
-        miss = math.log(max(self._used(result).max(), 1e-3))
+        miss = math.log(max(np.max(self._used(result)), 1e-3))
+        capacity = min(getattr(self._problem, "slots", 1) / len(loops_of(self._problem)), 1)
+        saturated = result.transmission_fraction > 0.99 * capacity
         if episodes < self._effort.episodes and not result.diverged_episodes:
-            return _Trial(setting, miss <= 0, miss)
+            return _Trial(setting, miss <= 0, saturated, miss)
         passes = meets_with_headroom(result)
-        return _Trial(setting, passes, miss if passes or miss > 0 else math.inf)
+        return _Trial(setting, passes, saturated, miss if passes or miss > 0 else math.inf)
 
     def _rounded(self, setting: float) -> float:
         setting = min(max(setting, self._limits[0]), self._limits[1])
@@ -158,6 +175,8 @@ class Search:
             tight = low and high and high.setting <= low.setting * (1 + tolerance) + self._whole
             if low and (near or tight):
                 return low, low.setting
+            if trial.saturated and not low:
+                break
             if (setting := self._next(trial, low, high, aim)) == trial.setting:
                 break
         return low, setting
@@ -173,10 +192,10 @@ class Search:
             self._progress(self._spent, self._spent)
         return None if best is None else best.setting
 
-    def require(self, last_resort: Any) -> None:
-        """Each family ends in always transmitting."""
+    def require(self, last_resort: Any, name: str = "always transmitting") -> None:
+        """Each family ends in transmitting whenever it can."""
         if not meets_with_headroom(result := self.check(last_resort)):
             raise ValueError(
-                "no setting was shown to meet the objective with room to spare, not even always "
-                f"transmitting: {result.reason}"
+                "no setting was shown to meet the objective with room to spare, not even "
+                f"{name}: {result.reason}"
             )

@@ -60,5 +60,20 @@ class RunningMean:
         return Estimate(mean, mean - reach, mean + reach)
 
 
+class Scores:
+    """The running means of the three numbers that each episode gives."""
+
+    def __init__(self) -> None:
+        names = ("mean_return", "transmission_fraction", "control_cost")
+        self._means = {name: RunningMean() for name in names}
+
+    def add(self, rows: Array) -> None:
+        for mean, values in zip(self._means.values(), rows, strict=True):
+            mean.add(values)
+
+    def estimates(self) -> dict[str, Any]:
+        return {name: mean.estimate() for name, mean in self._means.items()}
+
+
 def student_quantile(count: int, risk: float) -> float:
     return -float(scipy.special.stdtrit(count - 1, risk))

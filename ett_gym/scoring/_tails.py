@@ -18,28 +18,32 @@ def _note(values: Array, scale: float, peaks: Array, totals: Array) -> None:
 
 
 class SilentErrors:
-    """Keeps the largest of the episodes' peaks of ‖e‖²/env at a silent step."""
+    """Keeps, for each loop, the largest of the episodes' peaks of ‖e‖²/env at a silent step."""
 
-    def __init__(self, episodes: int) -> None:
+    def __init__(self, episodes: int, loops: int) -> None:
         self._kept = int(np.clip(episodes**0.5, 10, 150)) + 1
-        self._largest, self._total, self._silences = np.zeros(0), 0.0, 0
+        self._largest, self._total, self._silences = (
+            np.zeros((0, loops)),
+            np.zeros(loops),
+            np.zeros(loops),
+        )
 
-    def open(self, count: int) -> None:
-        self._peaks, self._totals = np.zeros(count), np.zeros(count)
+    def open(self, columns: int) -> None:
+        self._peaks, self._totals = np.zeros(columns), np.zeros(columns)
 
     def add(self, squared_errors: Array, scale: float) -> None:
         _note(squared_errors, scale, self._peaks, self._totals)
 
-    def close(self, silences: int) -> None:
-        peaks = np.concatenate([self._largest, self._peaks[self._peaks > 0]])
-        self._largest = np.sort(peaks)[-self._kept :]
-        self._total += float(self._totals.sum())
+    def close(self, silences: np.ndarray) -> None:
+        peaks = np.vstack([self._largest, self._peaks.reshape(-1, len(silences))])
+        self._largest = np.sort(peaks, axis=0)[-self._kept :]
+        self._total += self._totals.reshape(-1, len(silences)).sum(axis=0)
         self._silences += silences
 
-    def heavy_index(self) -> float | None:
+    def heavy_index(self, loop: int) -> float | None:
         """Hill's estimate of the tail's index, if it is too low for a finite variance."""
-        largest = self._largest
-        if len(largest) < 5 or largest[-1] * self._silences < _OUTLIER * self._total:
+        largest = self._largest[self._largest[:, loop] > 0, loop]
+        if len(largest) < 5 or largest[-1] * self._silences[loop] < _OUTLIER * self._total[loop]:
             return None
         spread = float(np.log(largest[1:] / largest[0]).mean())
         return 1 / spread if spread * _LEAST_INDEX > 1 else None

@@ -1,7 +1,10 @@
-"""Tuning the threshold and the age of information."""
+"""Tuning the policies that have one setting."""
+
+import functools
 
 from ett_gym import policies, presets
 from ett_gym._support import EPISODES
+from ett_gym.problem import SharedLink
 from ett_gym.scoring._evaluate import Progress, checked_effort
 from ett_gym.scoring._search import Search, meets_with_headroom, require_tunable
 
@@ -27,7 +30,7 @@ def tune_threshold(
     ValueError
         If no level, not even 0, can be shown to meet the objective. The message says why.
     """
-    problem, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
+    problem, effort = presets.resolve_loop(problem), checked_effort(episodes, steps, seed)
     require_tunable(problem, effort)
     limits = _LOWEST_LEVEL, _HIGHEST_LEVEL
     search = Search(problem, effort, policies.Threshold, limits, progress=progress)
@@ -47,7 +50,7 @@ def tune_age(
     progress: Progress | None = None,
 ) -> policies.AgeOfInformation:
     """The age-of-information policy with the longest wait. See :func:`tune_threshold`."""
-    problem, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
+    problem, effort = presets.resolve_loop(problem), checked_effort(episodes, steps, seed)
     require_tunable(problem, effort)
     longest = effort.length(problem) + 1
     build = policies.AgeOfInformation
@@ -57,3 +60,23 @@ def tune_age(
     if (age := search.exact_edge(search.rough_edge(5))) is None:
         search.require(build(1))
     return build(int(age or 1))
+
+
+def tune_priority(
+    link: SharedLink,
+    episodes: int,
+    steps: int | None,
+    seed: int,
+    *,
+    by: str,
+    progress: Progress | None = None,
+) -> policies.Priority:
+    """The priority by age or by error with the highest level. See :func:`tune_threshold`."""
+    effort = checked_effort(episodes, steps, seed)
+    require_tunable(link, effort)
+    build, by_age = functools.partial(policies.Priority, link, by), by == "age"
+    limits = (1, effort.length(link) + 1) if by_age else (_LOWEST_LEVEL, _HIGHEST_LEVEL)
+    search = Search(link, effort, build, limits, whole=by_age, progress=progress)
+    if (level := search.exact_edge(search.rough_edge(5 if by_age else 0.7))) is None:
+        search.require(build(0.0), "using every slot")
+    return build(level or 0.0)

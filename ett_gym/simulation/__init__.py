@@ -6,12 +6,14 @@ This package is for ett-gym's own use, and its names may change in any release.
 from ett_gym.simulation._observation import (
     Observation,
     PhaseClock,
+    columns_by_kind,
     looks_raw,
     observation_limits,
     split_observation,
 )
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import COSTS
+from ett_gym.simulation._shared import simulator_for
 from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
 from ett_gym.simulation._transition import BLAS_FROM, multiply
 
@@ -25,8 +27,10 @@ __all__ = [
     "PhaseClock",
     "Simulator",
     "checked_actions",
+    "columns_by_kind",
     "looks_raw",
     "multiply",
     "observation_limits",
+    "simulator_for",
     "split_observation",
 ]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ett_gym._support import SATURATION
-from ett_gym.problem import Problem
+from ett_gym.problem import Problem, SharedLink
 
 
 class Observation(NamedTuple):
@@ -38,11 +38,22 @@ def split_observation(observation: np.ndarray) -> Observation:
     )
 
 
-def observation_limits(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest observation of a plant with n states."""
-    low = np.array([-SATURATION] * (2 * n) + [0.0] * 4, dtype=np.float32)
-    high = np.array([SATURATION] * (2 * n + 1) + [1.0] * 3, dtype=np.float32)
-    return low, high
+def observation_limits(*dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest observation of loops with these numbers of states."""
+    low = [value for n in dimensions for value in [-SATURATION] * (2 * n) + [0.0] * 4]
+    high = [value for n in dimensions for value in [SATURATION] * (2 * n + 1) + [1.0] * 3]
+    return np.array(low, np.float32), np.array(high, np.float32)
+
+
+def columns_by_kind(link: SharedLink) -> list[np.ndarray | slice]:
+    """For each distinct loop, the columns that its copies have in the joined observation."""
+    if len(link.kinds) == 1:
+        return [slice(None)]
+    ends = np.cumsum([0] + [2 * loop.dimension + 4 for loop in link.loops])
+    return [
+        np.concatenate([np.arange(*ends[i : i + 2]) for i in places])
+        for places in link.kinds.values()
+    ]
 
 
 def looks_raw(batch: np.ndarray) -> bool:
@@ -60,8 +71,8 @@ class PhaseClock:
     def __init__(self, problem: Problem, limit: int) -> None:
         self.last = int(np.clip(problem.settling_time, 1, limit))
         levels = np.sqrt(problem.bound / problem.envelope(np.arange(1, self.last + 1)))
-        self._boundaries = (levels[1:] + levels[:-1]) / 2
+        self.boundaries = (levels[1:] + levels[:-1]) / 2
 
     def index(self, root_bound: np.ndarray) -> np.ndarray:
         """k − 1, or ``last`` − 1 for every later k."""
-        return np.searchsorted(self._boundaries, root_bound)
+        return np.searchsorted(self.boundaries, root_bound)

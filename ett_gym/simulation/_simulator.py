@@ -82,7 +82,7 @@ class Simulator:
         self._allocate()
         self.weight("transmit_cost")[:] = checks.non_negative("transmit_cost", transmit_cost)
         self.weight("violation_cost")[:] = checks.non_negative("violation_cost", violation_cost)
-        self.quadratic = QuadraticCost(problem, state_cost, input_cost)
+        self._quadratic = QuadraticCost(problem, state_cost, input_cost)
 
     def _allocate(self) -> None:
         """Make the scratch arrays for as many episodes as the state has."""
@@ -101,11 +101,26 @@ class Simulator:
 
     def set_cost(self, name: str, value: Any) -> None:
         """Change one of ``COSTS`` for all the episodes."""
-        self.quadratic = QuadraticCost(self.problem, **self.quadratic.given | {name: value})
+        self._quadratic = QuadraticCost(self.problem, **self._quadratic.given | {name: value})
 
     def weight(self, name: str) -> Array:
-        """Each episode's value of one of ``WEIGHTS``. Writing to it changes the next reward."""
+        """Each episode's value of one of ``WEIGHTS``."""
         return self._state[WEIGHTS[name]]
+
+    def set_weight(self, name: str, values: Array) -> None:
+        self._state[WEIGHTS[name]] = values
+
+    def cost(self, name: str) -> Any:
+        return self._quadratic.given[name]
+
+    def checked(self, actions: Any) -> np.ndarray:
+        return checked_actions(actions, self.count)
+
+    def shown(self, outcome: Outcome) -> tuple[Array, Array]:
+        """For a frame: x and the controller's estimate in units of √env, a row for each episode."""
+        scale = np.sqrt(np.maximum(outcome.envelope, self.problem.bound))
+        state, estimate = self._truth()
+        return (state / scale).T, (estimate / scale).T
 
     def _block(self, index: int) -> Array:
         n = self.problem.dimension
@@ -116,7 +131,7 @@ class Simulator:
         """The present x̂ above e, of shape (2n, count). The next step overwrites it."""
         return self._state[ESTIMATE : ESTIMATE + 2 * self.problem.dimension]
 
-    def truth(self) -> tuple[Array, Array]:
+    def _truth(self) -> tuple[Array, Array]:
         """The true x and the controller's estimate of it, each of shape (n, count)."""
         if self._remote is None:
             return self._block(0) + self._block(1), self._block(0).copy()
@@ -136,7 +151,7 @@ class Simulator:
         if self._replay is not None:
             self._places = (self._places + 1) % len(self._replay)
             self._replay.take(self._places, out=self._luck)
-        before = None if self.quadratic.is_zero else self.pair.copy()
+        before = None if self._quadratic.is_zero else self.pair.copy()
         observations, numbers, flags = self._shapes
         observation = np.empty(observations, np.float32)
         if spent is None:
@@ -165,7 +180,7 @@ class Simulator:
             applied = estimate + outcome.received * error
         else:
             applied = self._block(4 + self.problem.delay)
-        cost = self.quadratic(self.truth()[0], applied)
+        cost = self._quadratic(self._truth()[0], applied)
         outcome.reward[:] -= cost
         return cost
 

@@ -1,5 +1,6 @@
 """The Stable-Baselines3 models that ``train`` builds, with their tuned settings."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from ett_gym.policies import CONTEXT, trigger_features
-from ett_gym.problem import Problem
+from ett_gym.problem import System, loops_of
+from ett_gym.simulation import PhaseClock, split_observation
 from ett_gym.training._steering import Steering
 from ett_gym.training._vec_env import TransmissionVecEnv
 
@@ -31,32 +33,55 @@ class TriggerFeatures(BaseFeaturesExtractor):
 
     __module__ = "ett_gym.training"  # Saved models name the class by its public path.
 
-    def __init__(self, observation_space: spaces.Box, projections: int = 16) -> None:
+    def __init__(
+        self, observation_space: spaces.Box, projections: int = 16, phases: int = 0
+    ) -> None:
+        """``phases`` makes room for the calibration with which ``train`` ends."""
         super().__init__(observation_space, projections + CONTEXT)
         self.projection = torch.nn.Parameter(
             torch.randn(projections, observation_space.shape[0] - 4)
         )
+        self.register_buffer("phases", torch.ones(phases - 1) if phases else None)
+        self.register_buffer("gains", torch.ones(phases) if phases else None)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        return trigger_features(observations, self.projection, torch)
+        calibration = None if self.gains is None else (self.phases, self.gains)
+        return trigger_features(observations, self.projection, torch, calibration)
 
 
 class _TrainingEnv(TransmissionVecEnv):
-    """Episodes out of step with each other, so that each batch covers every phase."""
+    """Episodes out of step with each other, so that each batch covers every phase.
+
+    For a shared link, neighbouring environments are the loops of one link. An action is then a
+    bid, and the slots go to the bidders with the highest scores.
+    """
 
     steering: Steering | None = None
+    link_size = link_slots = 1
+    bidder: Any = None
 
     def reset(self) -> np.ndarray:
         observation = super().reset()
-        starts = np.arange(self.num_envs) * self.max_episode_steps // self.num_envs
+        firsts = np.arange(self.num_envs) // self.link_size * self.link_size
+        starts = firsts * self.max_episode_steps // self.num_envs
         for k in range(1, starts[-1] + 1):
             observation, *_ = self._envs.step(np.ones(self.num_envs, np.int64))
             if (mask := starts == k).any():
                 observation, _ = self._envs.reset(options={"reset_mask": mask})
+        self._latest = observation
         return observation
 
+    def _granted(self, bids: np.ndarray) -> np.ndarray:
+        ranks = np.where(bids, self.bidder(self._latest), -np.inf)
+        ranks = np.pad(ranks, (0, -len(ranks) % self.link_size), constant_values=-np.inf)
+        places = np.argsort(-ranks.reshape(-1, self.link_size)).argsort().ravel()
+        return bids * (places[: len(bids)] < self.link_slots)
+
     def step_wait(self) -> VecEnvStepReturn:
+        if self.link_size > self.link_slots:
+            self._actions = self._granted(self._actions)
         observation, reward, done, infos = super().step_wait()
+        self._latest = np.array(observation)
         if self.steering is not None:
             reached = np.array(observation)
             for index in np.flatnonzero(done):
@@ -74,9 +99,9 @@ class _RepricedBuffer(ReplayBuffer):
         batch = super().sample(batch_size, env)
         rewards = batch.rewards
         if self.steering is not None:
-            priced = self.steering.reward(
-                batch.actions.numpy()[:, 0], batch.next_observations.numpy()
-            )
+            reached = batch.next_observations.numpy()
+            seen = split_observation(reached)  # A bid that got no slot costs nothing.
+            priced = self.steering.reward(seen.dropped + (seen.inverse_age == 1), reached)
             rewards = torch.from_numpy(priced[:, None])
         return batch._replace(rewards=_Q_SCALE * rewards)
 
@@ -106,26 +131,53 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
+def _scores(model: PPO | DQN, observations: np.ndarray) -> np.ndarray:
+    """By how much the output for transmitting leads."""
+    with torch.no_grad():
+        seen = torch.from_numpy(observations)
+        policy: Any = model.policy
+        outputs = (
+            policy.q_net(seen)
+            if isinstance(model, DQN)
+            else policy.get_distribution(seen).distribution.logits
+        )
+    return (outputs[:, 1] - outputs[:, 0]).numpy()
+
+
+def extractors(model: PPO | DQN) -> list[Any]:
+    return [module for module in model.policy.modules() if isinstance(module, TriggerFeatures)]
+
+
 def build_model(
-    algo: str, problem: Problem, steering: Steering | None, seed: int, steps: int
+    algo: str, system: System, steering: Steering | None, seed: int, steps: int
 ) -> PPO | DQN:
+    """One loop's model. The loops of a shared link must be equal, and share it."""
+    problem = loops_of(system)[0]
     env = _TrainingEnv(problem, 256, max_episode_steps=steps)
-    env.steering = steering
+    env.steering, env.link_size, env.link_slots = (
+        steering,
+        len(loops_of(system)),
+        getattr(system, "slots", 1),
+    )
+    features = {"projections": min(8 * problem.dimension, 64)}
+    if steering is not None:
+        features["phases"] = PhaseClock(problem, steps + 1).last
     network = {
         "features_extractor_class": TriggerFeatures,
-        "features_extractor_kwargs": {"projections": min(8 * problem.dimension, 64)},
+        "features_extractor_kwargs": features,
         "net_arch": [32, 32],
         "activation_fn": torch.nn.ReLU,
         "optimizer_kwargs": {"fused": True},
     }
-    common = {"seed": seed, "device": "cpu", **SETTINGS[algo]}
+    common = {"seed": seed, "device": "cpu", "policy_kwargs": network, **SETTINGS[algo]}
+    model: PPO | DQN
     if algo == "ppo":
-        return PPO("MlpPolicy", env, policy_kwargs=network, **common)
-    model = DQN(
-        "MlpPolicy", env, policy_kwargs=network, replay_buffer_class=_RepricedBuffer, **common
-    )
-    model.replay_buffer.steering = steering  # type: ignore[union-attr]
-    model.replay_buffer_class = ReplayBuffer  # The buffer is built; a saved model needs only SB3's.
+        model = PPO("MlpPolicy", env, **common)
+    else:
+        model = DQN("MlpPolicy", env, replay_buffer_class=_RepricedBuffer, **common)
+        model.replay_buffer.steering = steering  # type: ignore[union-attr]
+        model.replay_buffer_class = ReplayBuffer  # It is built; a saved model needs only SB3's.
+    env.bidder = functools.partial(_scores, model)
     return model
 
 
@@ -136,9 +188,3 @@ def anneal(model: PPO | DQN, algo: str, progress: float) -> None:
     model.lr_schedule = lambda _: rate
     if isinstance(model, PPO):
         model.ent_coef = settings["ent_coef"] * 0.1 ** min(2.5 * progress, 1.0)
-
-
-def send_bias(model: PPO | DQN) -> torch.Tensor:
-    """The last layer's bias for transmitting, as a view that changes the model."""
-    layer: Any = model.policy.action_net if isinstance(model, PPO) else model.q_net.q_net[-1]
-    return layer.bias.detach()[1]

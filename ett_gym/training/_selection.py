@@ -1,20 +1,26 @@
-"""Choosing the checkpoint to keep, on validation episodes that nothing else uses."""
+"""Calibrating a checkpoint and choosing the one to keep, on episodes that nothing else uses."""
 
 import dataclasses
-import math
 
 import numpy as np
+import scipy.signal
 import torch
 from stable_baselines3 import DQN, PPO
 
-from ett_gym.problem import Problem
-from ett_gym.scoring import SELECTING, Effort, meets_with_headroom, padded_ratios, simulate
+from ett_gym._support import Array, spectral_radius
+from ett_gym.policies import Network
+from ett_gym.problem import System, loops_of
+from ett_gym.scoring import (
+    SELECTING,
+    Effort,
+    fit_prices,
+    meets_with_headroom,
+    padded_ratios,
+    simulate,
+)
+from ett_gym.simulation import PhaseClock
 from ett_gym.training._export import export
-from ett_gym.training._models import send_bias
-
-_AIM, _CLOSE_ENOUGH, _TRIES = 0.995, 0.006, 4
-_FIRST_SLOPE = {PPO: -0.05, DQN: -5.0}
-"""Roughly how the log of the peak ratio changes with the bias for transmitting."""
+from ett_gym.training._models import extractors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,11 +46,20 @@ def weights_of(model: PPO | DQN) -> dict[str, np.ndarray]:
 
 
 def set_weights(model: PPO | DQN, weights: dict[str, np.ndarray]) -> None:
-    model.policy.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+    """Weights from 0.1.0 have no calibration, and get the one that changes nothing."""
+    own = model.policy.state_dict()
+    neutral = {
+        name: torch.ones_like(own[name]) for name in own if name.endswith(("phases", "gains"))
+    }
+    model.policy.load_state_dict(neutral | {name: torch.tensor(a) for name, a in weights.items()})
 
 
-def validate(model: PPO | DQN, problem: Problem, effort: Effort) -> Candidate:
-    result = simulate(export(model), problem, effort, SELECTING)
+def exported(model: PPO | DQN, system: System, metadata: dict | None = None) -> Network:
+    return export(model, metadata=metadata).scheduling(getattr(system, "slots", None))
+
+
+def validate(model: PPO | DQN, system: System, effort: Effort) -> Candidate:
+    result = simulate(exported(model, system), system, effort, SELECTING)
     return Candidate(
         model.num_timesteps,
         bool(meets_with_headroom(result)),
@@ -55,25 +70,27 @@ def validate(model: PPO | DQN, problem: Problem, effort: Effort) -> Candidate:
     )
 
 
-def trimmed(model: PPO | DQN, problem: Problem, effort: Effort) -> list[Candidate]:
-    """The model, and copies whose eagerness to send is shifted to put the peak at the envelope.
+def calibrated(model: PPO | DQN, system: System, effort: Effort) -> Candidate:
+    """A copy whose eagerness to send is shifted, step by step, to ride just under the envelope.
 
-    Learning leaves a policy a few percent to either side of the constraint. One number, the
-    output bias for transmitting, takes that up. The model is left as it was.
+    Learning leaves a policy a few percent to either side of the constraint. A factor on the (x, e)
+    that the network sees takes that up: its square acts as a factor on the prices of the steps
+    that follow, and is fitted as prices are. The model is left as it was.
     """
-    bias = send_bias(model)
-    learned, slope = bias.item(), _FIRST_SLOPE[type(model)]
-    candidates: list[Candidate] = []
-    shift = move = previous = 0.0
-    for _ in range(_TRIES):
-        bias.fill_(learned + shift)
-        candidates.append(latest := validate(model, problem, effort))
-        miss = math.log(max(latest.padded_peak, 1e-3) / _AIM)
-        if latest.met and miss > -_CLOSE_ENOUGH:
-            break
-        if move and (measured := (miss - previous) / move) < 0:
-            slope = min(measured, slope / 4)
-        move, previous = -min(max(miss, -0.5), 0.5) / slope, miss
-        shift += move
-    bias.fill_(learned)
-    return candidates
+    loop, learned = loops_of(system)[0], weights_of(model)
+    clock = PhaseClock(loop, effort.length(system) + 1)
+    memory = float(np.clip(spectral_radius(loop.closed_loop) ** 2, 0.5, 0.999))
+
+    def build(prices: list[Array]) -> Network:
+        later = np.pad(prices[0], (0, clock.last + 1), "edge")[clock.last : 0 : -1]
+        later[0] = prices[0][-1]
+        felt, _ = scipy.signal.lfilter([1 - memory], [1, -memory], later, zi=[memory * later[0]])
+        for extractor in extractors(model):
+            extractor.phases[:] = torch.from_numpy(clock.boundaries)
+            extractor.gains[:] = torch.from_numpy(np.sqrt(felt[::-1]))
+        return exported(model, system)
+
+    fit_prices(system, effort, build, shaped=False)
+    candidate = validate(model, system, effort)
+    set_weights(model, learned)
+    return candidate

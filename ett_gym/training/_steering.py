@@ -10,7 +10,7 @@ import scipy.signal
 
 from ett_gym._support import STEPS, Array
 from ett_gym.problem import Problem
-from ett_gym.scoring import Evaluation
+from ett_gym.scoring import Evaluation, padded_ratios
 from ett_gym.simulation import PhaseClock, split_observation
 
 _FIRST_PRICE = 0.1
@@ -64,11 +64,8 @@ class Steering:
 
     def update(self, measured: Evaluation) -> None:
         # Aim at where the top of the band will be in a validation, which has more episodes.
-        width = (measured.band_high - measured.second_moment) * np.sqrt(
-            measured.episodes / self._episodes
-        )
-        top = ((measured.second_moment + 1.7 * width) / measured.envelope)[1:]
-        top = np.pad(top[self._delay :], (0, self._delay), "edge")
+        tops = [padded_ratios(loop, self._episodes)[1:] for loop in measured.loops or [measured]]
+        top = np.pad(np.mean(tops, axis=0)[self._delay :], (0, self._delay), "edge")
         last = self._clock.last
         # The curve has a kink at the envelope's corner, so smoothing must not reach across it.
         errors = np.log(np.maximum(_smoothed(top[:last]), 1e-3))

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from ett_gym import analysis, presets
 from ett_gym._support import EPISODES, STEPS, checks, files, versions
 from ett_gym.policies import ALGORITHMS, Network
-from ett_gym.problem import Problem
+from ett_gym.problem import System, kinds_of
 from ett_gym.scoring import (
     LEAST_EPISODES,
     STEERING,
@@ -24,7 +24,6 @@ from ett_gym.scoring import (
     simulate,
 )
 from ett_gym.training import _selection
-from ett_gym.training._export import export
 from ett_gym.training._models import ROUND, anneal, build_model
 from ett_gym.training._run_folder import Run, RunFolder
 from ett_gym.training._steering import Steering
@@ -41,7 +40,7 @@ class TrainingResult:
 
     policy: Network
     model: PPO | DQN
-    """The Stable-Baselines3 model with the same weights."""
+    """The Stable-Baselines3 model with the same weights. For a shared link it is one loop's."""
     met: bool
     """Whether it met the objective, with room to spare, on the validation episodes."""
     summary: str
@@ -64,14 +63,17 @@ def _derived_seed(seed: int, round_: int) -> int:
     return int(np.random.SeedSequence([seed, round_]).generate_state(1)[0])
 
 
-def _one_round(run: Run, problem: Problem, rounds: int) -> None:
+def _one_round(run: Run, problem: System, rounds: int) -> None:
     settings, model, done = run.settings, run.model, len(run.curve)
     anneal(model, settings["algo"], done / rounds)
     model.learn(ROUND, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
 
     seed = _derived_seed(settings["seed"], done)
     measured = simulate(
-        export(model), problem, Effort(_MEASURED_EPISODES, run.effort.steps, seed), STEERING
+        _selection.exported(model, problem),
+        problem,
+        Effort(_MEASURED_EPISODES, run.effort.steps, seed),
+        STEERING,
     )
     if run.steering is not None:
         run.steering.update(measured)
@@ -83,12 +85,12 @@ def _one_round(run: Run, problem: Problem, rounds: int) -> None:
         model.logger.record(f"objective/{name}", value)
     model.logger.dump(model.num_timesteps)
 
-    # Prices take half a run to settle, so earlier checkpoints are not worth a validation.
     plain, left = settings["plain_reward"], rounds - len(run.curve)
-    if left % _VALIDATE_EVERY == 0 and (plain or left < rounds / 2):
-        arguments = (model, problem, run.effort)
-        found = [_selection.validate(*arguments)] if plain else _selection.trimmed(*arguments)
-        run.best = min(filter(None, [run.best, *found]), key=lambda c: c.rank(plain))
+    if left == 0 or (plain and left % _VALIDATE_EVERY == 0):
+        found = (_selection.validate if plain else _selection.calibrated)(
+            model, problem, run.effort
+        )
+        run.best = min(filter(None, [run.best, found]), key=lambda c: c.rank(plain))
 
 
 def _pick_up(run: Run) -> None:
@@ -102,7 +104,7 @@ def _pick_up(run: Run) -> None:
     model.num_timesteps = len(run.curve) * ROUND
 
 
-def _result(run: Run, problem: Problem) -> TrainingResult:
+def _result(run: Run, problem: System) -> TrainingResult:
     settings, best = run.settings, run.best
     assert best is not None  # The last round always validates.
     _selection.set_weights(run.model, best.weights)
@@ -120,7 +122,7 @@ def _result(run: Run, problem: Problem) -> TrainingResult:
             "Train for more steps, or ask `ett-gym check` whether any policy can meet it."
         )
     notes = {**settings, "versions": versions("stable-baselines3", "torch")}
-    policy = export(run.model, metadata=notes)
+    policy = _selection.exported(run.model, problem, notes)
     fresh = evaluate(policy, problem, *run.effort)
     return TrainingResult(policy, run.model, best.met, summary, fresh, run.curve, run.seconds)
 
@@ -147,7 +149,8 @@ def train(
 
     Parameters
     ----------
-    problem : Problem, preset name or path
+    problem : Problem, SharedLink, preset name or path
+        The loops of a shared link must be equal. They share one network.
     algo : {"ppo", "dqn"}
     out : path, optional
         A folder for checkpoints, the policy and the learning curve. Without it nothing is written.
@@ -168,6 +171,12 @@ def train(
         Called with the steps done and their total.
     """
     problem = presets.resolve(problem)
+    loop, *others = kinds_of(problem)
+    if others:
+        raise ValueError(
+            f"train shares one network among equal loops, and this link has {len(others) + 1} "
+            "different ones. Use the value scheduler, or train on ETT/Fleet-v0 in your own loop."
+        )
     if resume and overwrite:
         raise ValueError("give resume or overwrite; got both")
     if out is None and (resume or tensorboard):
@@ -199,7 +208,7 @@ def train(
     logger = Logger(None, [])
     try:
         with threadpool_limits(1):
-            steering = None if plain_reward else Steering(problem, settings["episodes"], begun)
+            steering = None if plain_reward else Steering(loop, settings["episodes"], begun)
             model = build_model(settings["algo"], problem, steering, settings["seed"], begun)
             model.set_logger(logger)
             run = Run(settings, effort, model, steering)

@@ -9,7 +9,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from ett_gym import presets
 from ett_gym._support import checks
-from ett_gym.envs import Settings, TransmissionVectorEnv, split_info
+from ett_gym.envs import Settings, SharedLinkVectorEnv, TransmissionVectorEnv, split_info
+from ett_gym.problem import SharedLink
 
 
 class TransmissionVecEnv(Settings, VecEnv):
@@ -20,7 +21,7 @@ class TransmissionVecEnv(Settings, VecEnv):
 
     Parameters
     ----------
-    problem : Problem, preset name, environment id or path
+    problem : Problem, SharedLink, preset name, environment id or path
     num_envs : int
     seed : int, optional
         Seeds the first ``reset``. A model's own ``seed`` replaces it.
@@ -35,9 +36,9 @@ class TransmissionVecEnv(Settings, VecEnv):
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
-        self._envs = envs = TransmissionVectorEnv(
-            num_envs, problem, autoreset_mode="same_step", **kwargs
-        )
+        problem = presets.resolve(problem)
+        kind = SharedLinkVectorEnv if isinstance(problem, SharedLink) else TransmissionVectorEnv
+        self._envs = envs = kind(num_envs, problem, autoreset_mode="same_step", **kwargs)
         self._simulator = envs._simulator
         fixed = ("num_envs", "render_mode", "max_episode_steps")
         self._fix(**{name: getattr(envs, name) for name in fixed})

@@ -1,0 +1,119 @@
+"""What the checker returns."""
+
+import dataclasses
+from typing import Any, Literal
+
+from ett_gym._support import files
+from ett_gym.analysis._paper import Condition
+from ett_gym.analysis._remedy import Remedy
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """What :func:`check` found. ``print(report)`` gives it in words."""
+
+    verdict: Literal["feasible", "infeasible", "unknown"]
+    """``"feasible"`` has a witness and ``"infeasible"`` a proof."""
+    reasons: tuple[str, ...]
+    witness: str | None
+    """The sparsest schedule found that meets the objective for all k."""
+    witness_period: int | None
+    """Its period. None if there is no witness, or if it never transmits."""
+    conditions: tuple[Condition, ...]
+    """The necessary conditions, and whether always transmitting is enough."""
+    remedy: Remedy | None
+    """Unless the problem is feasible: what would make always transmitting a witness, with room."""
+    horizon: int
+    paper_conditions_hold: bool
+    """This is no guarantee that the paper's rule meets the objective. Simulate it."""
+    paper_conditions: tuple[Condition, ...]
+    paper_remedy: Remedy | None
+    """Unless the paper's conditions hold: what would make them."""
+    critical_bound: float | None
+    max_horizon: int | None
+    max_period: int | None
+    transmission_bound: float | None
+    plant: str = ""
+    """How the plant and the link were read."""
+    cause: str | None = None
+    """Unless the problem is feasible: why always transmitting fails."""
+    combined_remedy: dict[str, float] | None = None
+    """A bound, rate and overshoot to set together, where one change alone would do badly."""
+
+    @property
+    def advice(self) -> list[str]:
+        """The cause and the remedies, in words."""
+        if self.remedy is None:
+            return []
+        lines = [f"The cause: {self.cause}."] * bool(self.cause)
+        if self.combined_remedy:
+            changes = ", ".join(f"{k} = {v:.10g}" for k, v in self.combined_remedy.items())
+            return [
+                *lines,
+                f"What would mend it: {changes}, together",
+                f"Or by itself: {self.remedy}",
+            ]
+        return [*lines, f"What would mend it: {self.remedy}"]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report in JSON's types."""
+        return {"format": "ett-gym check", "version": 1, **files.plain(dataclasses.asdict(self))}
+
+    def __str__(self) -> str:
+        def listing(conditions: tuple[Condition, ...]) -> list[str]:
+            return [f"  {'ok   ' if c.holds else 'FAILS'} {c.name}: {c.detail}" for c in conditions]
+
+        lines = [self.plant, "", f"Can any policy meet the objective? {self.verdict}"]
+        lines += [f"  {reason}" for reason in self.reasons] + listing(self.conditions)
+        lines += [f"  {line}" for line in self.advice]
+        answer = "yes" if self.paper_conditions_hold else "no"
+        lines += ["", f"Do the paper's conditions hold at horizon {self.horizon}? {answer}"]
+        lines += listing(self.paper_conditions)
+        if self.paper_remedy:
+            lines.append(f"  What would make them hold: {self.paper_remedy}")
+        figures = {
+            "critical bound": self.critical_bound,
+            "largest horizon": self.max_horizon,
+            "largest sufficient period": self.max_period,
+            "transmission bound": self.transmission_bound,
+        }
+        if known := [f"{name} {value:.6g}" for name, value in figures.items() if value is not None]:
+            lines.append("  " + ", ".join(known))
+        if self.paper_conditions_hold:
+            lines.append(
+                "  These conditions do not ensure that the paper's rule meets the objective."
+            )
+        return "\n".join(lines)
+
+
+@dataclasses.dataclass(frozen=True)
+class LinkReport:
+    """What :func:`check` found for a shared link. ``print(report)`` gives it in words."""
+
+    verdict: Literal["feasible", "infeasible", "unknown"]
+    reasons: tuple[str, ...]
+    witness: str | None
+    """The sparsest round robin found that meets every loop's objective for all k."""
+    witness_period: int | None
+    plant: str
+    """How the link was read."""
+    loops: tuple[Report, ...]
+    """Each loop's own report, as if it had the link to itself."""
+
+    @property
+    def advice(self) -> list[str]:
+        """The causes and the remedies for each distinct loop that is not feasible alone."""
+        firsts = {id(report): number for number, report in reversed(list(enumerate(self.loops, 1)))}
+        return [
+            f"Loop {number}. {line}"
+            for number in sorted(firsts.values())
+            for line in self.loops[number - 1].advice
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report in JSON's types."""
+        return {"format": "ett-gym link check", "version": 1, **files.plain(vars(self))}
+
+    def __str__(self) -> str:
+        head = [self.plant, "", f"Can any scheduler meet every loop's objective? {self.verdict}"]
+        return "\n".join([*head, *(f"  {line}" for line in (*self.reasons, *self.advice))])

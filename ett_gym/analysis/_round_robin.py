@@ -1,0 +1,25 @@
+"""Serving the loops of a shared link in turn, and what the exact moments say of that."""
+
+from ett_gym.analysis._moments import LONGEST_PERIOD, Schedule, schedule_outcome
+from ett_gym.problem import SharedLink
+
+
+def shortest_round(link: SharedLink) -> int:
+    return -(-len(link.loops) // link.slots)
+
+
+def turns(link: SharedLink, period: int) -> tuple[Schedule, ...]:
+    """Each loop's schedule, if the first ``slots`` loops are served at k = 1, the next at 2, …."""
+    return tuple(
+        Schedule(period, phase=(i // link.slots + 1) % period) for i in range(len(link.loops))
+    )
+
+
+def longest_round(link: SharedLink) -> int | None:
+    """The longest period, up to 32 or the shortest possible, at which every loop is met."""
+    least = shortest_round(link)
+    for period in range(max(least, LONGEST_PERIOD), least - 1, -1):
+        pairs = zip(link.loops, turns(link, period), strict=True)
+        if all(schedule_outcome(loop, schedule)[0] for loop, schedule in pairs):
+            return period
+    return None

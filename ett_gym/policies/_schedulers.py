@@ -1,0 +1,170 @@
+"""Policies for a shared link."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ett_gym import analysis, presets
+from ett_gym._support import Array, checks
+from ett_gym.policies._base import advanced_clock, restarts, serve
+from ett_gym.policies._value import ValueOfInformation
+from ett_gym.problem import SharedLink, loops_of
+from ett_gym.simulation import columns_by_kind, split_observation
+
+
+class Scheduler:
+    """A policy that was built for one shared link."""
+
+    def __init__(self, link: presets.ProblemLike) -> None:
+        found = presets.resolve(link)
+        self._link = found if isinstance(found, SharedLink) else SharedLink([found])
+        self._dimensions = [loop.dimension for loop in self._link.loops]
+
+    @property
+    def link(self) -> SharedLink:
+        """The link that the policy believes."""
+        return self._link
+
+    def suits(self, system: Any) -> bool:
+        """Whether it can run there: the slots and the loops' dimensions must be its own."""
+        dimensions = [loop.dimension for loop in loops_of(system)]
+        return (dimensions, getattr(system, "slots", 1)) == (self._dimensions, self._link.slots)
+
+    def _batch(self, observation: ArrayLike) -> np.ndarray:
+        array, width = (
+            np.asarray(observation),
+            2 * sum(self._dimensions) + 4 * len(self._dimensions),
+        )
+        if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or array.shape[-1] != width:
+            raise ValueError(
+                f"this scheduler needs observations of length {width}, its loops' end to end; got "
+                f"shape {array.shape} of {array.dtype}"
+            )
+        return array.reshape(-1, width)
+
+
+class RoundRobin(Scheduler):
+    """Serve the loops in turn, ``slots`` at a time, whether or not their packets arrive.
+
+    The clock travels in ``state``, so pass on the ``state`` that each ``predict`` returns.
+
+    Parameters
+    ----------
+    link : SharedLink, preset name or path
+    period : int, optional
+        The steps in one round. The default is the fewest possible; more leave the link idle.
+    """
+
+    def __init__(self, link: presets.ProblemLike, period: int | None = None) -> None:
+        super().__init__(link)
+        least = analysis.shortest_round(self._link)
+        self._period = least if period is None else checks.integer("period", period, least)
+
+    @property
+    def period(self) -> int:
+        """The steps in one round."""
+        return self._period
+
+    @property
+    def schedules(self) -> tuple[analysis.Schedule, ...]:
+        """When each loop sends, for the exact moments."""
+        return analysis.turns(self._link, self._period)
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, tuple[np.ndarray]]:
+        """The actions and the advanced clock, which restarts wherever ``episode_start`` is true."""
+        k = advanced_clock(state, episode_start, len(self._batch(observation)))
+        due = k[:, None] % self._period == [schedule.phase for schedule in self.schedules]
+        return serve(due.astype(np.float64), due, self._link.slots, observation), (k,)
+
+    def __repr__(self) -> str:
+        return f"RoundRobin(period={self._period})"
+
+
+class Priority(Scheduler):
+    """Serve the loops with the highest scores, if those reach ``level``.
+
+    Parameters
+    ----------
+    link : SharedLink, preset name or path
+    by : {"age", "error", "value"}
+        The score: the steps since the loop's last reception, its ‖e‖/√env, or what a silence
+        would cost it by :class:`ValueOfInformation`. Pass on the ``state`` that ``predict``
+        returns.
+    level : float
+    prices : list, optional
+        For ``"value"``: the prices of each distinct loop, in the order of ``link.kinds``. They
+        are 1 by default.
+    """
+
+    def __init__(
+        self,
+        link: presets.ProblemLike,
+        by: str = "value",
+        level: float = 1.0,
+        *,
+        prices: Sequence[ArrayLike] | None = None,
+    ) -> None:
+        super().__init__(link)
+        self._by = checks.choice("score", by, ("age", "error", "value"))
+        self.level = checks.non_negative("level", level)
+        kinds, self._columns = self._link.kinds, columns_by_kind(self._link)
+        if prices is not None and self._by != "value":
+            raise ValueError(f"prices are for by='value'; got by={by!r}")
+        prices = [1.0] * len(kinds) if prices is None else prices
+        if not isinstance(prices, list | tuple) or len(prices) != len(kinds):
+            raise ValueError(
+                f"prices must be a list with an entry for each of the {len(kinds)} distinct loops"
+            )
+        self._rules = list(map(ValueOfInformation, kinds, prices)) if self._by == "value" else []
+
+    @property
+    def by(self) -> str:
+        """What the score is."""
+        return self._by
+
+    @property
+    def prices(self) -> list[Array]:
+        """Those of each distinct loop, if the score is the value."""
+        return [rule.prices for rule in self._rules]
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The actions and, for the value, the beliefs about the loops' links."""
+        batch, beliefs = self._batch(observation), []
+        scores, fresh = (
+            np.empty((len(batch), len(self._dimensions))),
+            restarts(episode_start, len(batch)),
+        )
+        for kind, places in enumerate(self._link.kinds.values()):
+            own = batch[:, self._columns[kind]].reshape(len(batch) * len(places), -1)
+            seen = split_observation(own)
+            if self._by == "age":
+                found = np.rint(1 / seen.inverse_age)
+            elif self._by == "error":
+                found = np.sqrt(np.einsum("ij,ij->i", seen.error, seen.error))
+            else:
+                previous = None if state is None else state[kind]
+                found, belief = self._rules[kind].values(own, previous, fresh.repeat(len(places)))
+                beliefs.append(belief)
+            scores[:, places if len(self._columns) > 1 else slice(None)] = found.reshape(
+                len(batch), -1
+            )
+        return serve(scores, scores >= self.level, self._link.slots, observation), tuple(
+            beliefs
+        ) or state
+
+    def __repr__(self) -> str:
+        return f"Priority(by={self._by!r}, level={self.level:g})"
