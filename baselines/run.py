@@ -16,10 +16,14 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from ett_gym import analysis, evaluate, policies, presets
-from ett_gym._support import files, versions
-from ett_gym.evaluation import describe, make_policy
+from threadpoolctl import threadpool_limits
 
+from ett_gym import evaluate, policies, presets
+from ett_gym._support import files, versions
+from ett_gym.evaluation import describe, lower_bound, make_policy
+from ett_gym.problem import loops_of
+
+IDS = presets.ENV_IDS | presets.LINK_IDS
 HERE = Path(__file__).parent
 WEIGHTS = HERE.parent / "ett_gym" / "policies" / "weights"
 
@@ -62,11 +66,28 @@ def learner_rows(entry: dict[str, Any], preset: str, runs: Path) -> list[dict[st
 
 def rule_rows(entry: dict[str, Any], preset: str) -> list[dict[str, Any]]:
     started = time.perf_counter()
-    policy = make_policy(entry["policy"], preset)
+    try:
+        policy = make_policy(entry["policy"], preset)
+    except ValueError as error:
+        print(f"{entry['name']} on {preset}: {error}", flush=True)
+        return []
     seconds = time.perf_counter() - started
     return [
         {"setting": describe(entry["policy"], policy), "seconds": seconds, **scores(policy, preset)}
     ]
+
+
+def entry_rows(entry: dict[str, Any], preset: str, runs: Path) -> list[dict[str, Any]]:
+    """No rows means that no setting was shown to meet the objective."""
+    with threadpool_limits(1):
+        return learner_rows(entry, preset, runs) if "train" in entry else rule_rows(entry, preset)
+
+
+def bound_of(preset: str) -> float | None:
+    system = presets.resolve(preset)
+    return (
+        lower_bound(system, 400) if all(loop.dimension == 1 for loop in loops_of(system)) else None
+    )
 
 
 def table_row(name: str, rows: list[dict[str, Any]]) -> str:
@@ -76,6 +97,8 @@ def table_row(name: str, rows: list[dict[str, Any]]) -> str:
             return f"{values[0]:.{digits}f} ± {values[0].half_width:.{digits}f}"
         return f"{statistics.mean(values):.{digits}f} (sd {statistics.stdev(values):.{digits}f})"
 
+    if not rows:
+        return f"| {name} | no setting is met | | | | | |"
     verdicts = [row["verdict"] for row in rows]
     verdict = verdicts[0] if len(rows) == 1 else f"{verdicts.count('met')} of {len(rows)} met"
     peak = max(row["peak_ratio"] for row in rows)
@@ -102,7 +125,7 @@ def leaderboard(results: dict[str, Any]) -> str:
         + ".",
     ]
     for preset, board in results["presets"].items():
-        lines += ["", f"## {presets.ENV_IDS[preset]}", ""]
+        lines += ["", f"## {IDS[preset]}", ""]
         if board["lower_bound"] is not None:
             lines += [
                 f"No policy that meets the objective sends less than {board['lower_bound']:.4f}.",
@@ -129,9 +152,9 @@ def main() -> None:
     entries = tomllib.loads((HERE / "recipes.toml").read_text())["entry"]
     work = [
         (entry, name)
-        for name in presets.ENV_IDS
+        for name in IDS
         for entry in entries
-        if name in entry.get("presets", [name])
+        if name in entry.get("presets", presets.ENV_IDS)
     ]
 
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
@@ -143,24 +166,17 @@ def main() -> None:
                 seed,
                 run_folder(options.runs, name, entry["train"], seed),
             )
-            for entry, name in work
+            for entry, name in reversed(work)  # The longest first.
             for seed in entry.get("seeds", [])
         ]
         for job in jobs:
             job.result()
-
-    boards: dict[str, Any] = {}
-    for name in presets.ENV_IDS:
-        scalar = presets.resolve(name).dimension == 1
-        boards[name] = {
-            "lower_bound": analysis.transmission_lower_bound(name) if scalar else None,
-            "entries": {},
+        rows = [pool.submit(entry_rows, entry, name, options.runs) for entry, name in work]
+        boards: dict[str, Any] = {
+            name: {"lower_bound": bound_of(name), "entries": {}} for name in IDS
         }
-    for entry, name in work:
-        rows = (
-            learner_rows(entry, name, options.runs) if "train" in entry else rule_rows(entry, name)
-        )
-        boards[name]["entries"][entry["name"]] = rows
+        for (entry, name), job in zip(work, rows, strict=True):
+            boards[name]["entries"][entry["name"]] = job.result()
     results = {
         "format": "ett-gym leaderboard",
         "version": 1,

@@ -21,7 +21,7 @@ import numpy as np
 
 from ett_gym import Bernoulli, Problem, evaluate, policies
 
-SCALAR, CARTPOLE = "ETT/Scalar-v0", "CartPole-v1"
+SCALAR, FLEET, CARTPOLE = "ETT/Scalar-v0", "ETT/Fleet-v0", "CartPole-v1"
 Job = tuple[Callable[[], Any], int]
 """Some work, and the number of environment steps in it."""
 
@@ -54,7 +54,7 @@ def single(env_id: str, **kwargs: Any) -> Job:
 def vector(env_id: str, count: int, **kwargs: Any) -> Job:
     envs = gym.make_vec(env_id, count, "vector_entry_point", **kwargs)
     envs.reset(seed=0)
-    batches = list(np.random.default_rng(0).integers(2, size=(401, count)))
+    batches = list(np.random.default_rng(0).integers(envs.single_action_space.n, size=(401, count)))
 
     def work() -> None:
         for actions in batches:
@@ -94,6 +94,11 @@ def against_cartpole() -> None:
         print(f"| {name} | {ours:,.0f} | {theirs:,.0f} | {ours / theirs:.1f}× | {target}× |")
     ours, draws = rates(vector(SCALAR, 4096), draws_alone(4096))
     print(f"\n4,096 environments take {draws / ours:.2f}× as long as their draws (target: 2.2×).")
+    fleets, separate = rates(vector(FLEET, 4096), vector(SCALAR, 8 * 4096), repeats=7)
+    print(
+        f"4,096 Fleets make {8 * fleets / separate:.0%} of the loop-steps a second of 32,768 "
+        "Scalar environments (target: 70%)."
+    )
 
 
 def dimensions() -> None:

@@ -4,12 +4,7 @@ from matplotlib.figure import Figure
 
 from ett_gym.evaluation import benchmark, plot_moments
 
-NAMES = {
-    "PPO": "ppo",
-    "tuned threshold": "threshold",
-    "paper's rule": "paper",
-    "period 4": "periodic:4",
-}
+NAMES = {"PPO": "ppo", "value rule": "value", "ledger": "ledger", "paper's rule": "paper"}
 
 
 def draw() -> Figure:

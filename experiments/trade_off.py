@@ -8,10 +8,12 @@ from ett_gym.evaluation import tune_value
 from ett_gym.policies import Policy
 from experiments._common import new_figure
 
+EPISODES = 4000
+
 
 def families(name: str, problem: Problem) -> dict[str, list[Policy]]:
     scalar = problem.dimension == 1
-    prices = tune_value(problem).prices
+    prices = tune_value(problem, EPISODES).prices
     return {
         "value rule (by price)": [
             policies.ValueOfInformation(problem, factor * prices)
@@ -35,11 +37,11 @@ def families(name: str, problem: Problem) -> dict[str, list[Policy]]:
 
 
 def draw() -> Figure:
-    figure, panels = new_figure(2, 2, size=(13, 8))
-    for panel, name in zip(panels, presets.ENV_IDS, strict=True):
+    figure, panels = new_figure(2, 3, size=(16, 8))
+    for panel, name in zip(panels[:-1], presets.ENV_IDS, strict=True):
         problem = presets.resolve(name)
         for index, (label, members) in enumerate(families(name, problem).items()):
-            results = [evaluate(policy, problem) for policy in members]
+            results = [evaluate(policy, problem, EPISODES) for policy in members]
             sends = [result.transmission_fraction for result in results]
             moments = [result.second_moment[-96:].mean() / problem.bound for result in results]
             colour = "k" if label == "DQN" else f"C{index}"
@@ -53,5 +55,6 @@ def draw() -> Figure:
         panel.set_xticks(ticks := [0.05, 0.1, 0.2, 0.5, 1], [str(tick) for tick in ticks])
         panel.set(xlabel="fraction sent", ylabel="settled E‖x‖² / B")
     title = "filled: objective met\nempty: not shown to be met"
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside right upper", title=title)
+    panels[-1].axis("off")
+    panels[-1].legend(*panel.get_legend_handles_labels(), loc="center", title=title)
     return figure

@@ -12,9 +12,9 @@ CHANCES = (0.3, 0.35, 0.4, 0.45, 0.5, 0.55, 0.6, 0.7, 0.8, 0.9, 1.0)
 def draw() -> Figure:
     figure, (peaks, sends) = new_figure(1, 2, size=(12, 4))
     believed = presets.scalar()
-    for name in ("paper", "threshold", "optimal", "ppo", "dqn"):
+    for name in ("paper", "ledger", "value", "threshold", "ppo"):
         policy = make_policy(name, believed)
-        results = [evaluate(policy, believed.replace(success_prob=p)) for p in CHANCES]
+        results = [evaluate(policy, believed.replace(success_prob=p), 5000) for p in CHANCES]
         met = [p for p, result in zip(CHANCES, results, strict=True) if result.verdict == "met"]
         print(f"{name}: met at p = {met}")
         peaks.plot(CHANCES, [result.peak_ratio for result in results], "o-", label=name)

@@ -26,8 +26,8 @@ LIBRARIES = {"gymnasium": {"envs", "training"}, "torch": {"training"}}
 LIBRARIES["stable_baselines3"] = {"training"}
 
 PUBLIC = {
-    "": """Bernoulli GilbertElliott Problem Sensor SharedLink Trace analysis evaluate evaluation policies
-        presets""",
+    "": """Bernoulli GilbertElliott Problem Sensor SharedLink Trace analysis evaluate
+        evaluation policies presets""",
     ".channels": "Bernoulli Channel GilbertElliott Trace",
     ".problem": "Problem Sensor SharedLink",
     ".presets": "ENV_IDS LINK_IDS ProblemLike bursty fleet planar reactor remote resolve scalar",

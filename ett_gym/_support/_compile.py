@@ -36,6 +36,6 @@ def compiled(function: _F) -> _F:
     digest = hashlib.sha256("\n".join(_borrowed(function.__globals__)).encode())
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
     try:
-        return cast(_F, numba.njit(function, error_model="numpy", cache=True, nogil=True))
+        return cast(_F, numba.njit(function, error_model="numpy", cache=True))
     except RuntimeError:  # A read-only install with no writable home: compile in each process.
-        return cast(_F, numba.njit(function, error_model="numpy", nogil=True))
+        return cast(_F, numba.njit(function, error_model="numpy"))

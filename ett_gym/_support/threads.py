@@ -2,10 +2,9 @@
 
 import contextlib
 import functools
+import itertools
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent import futures
 from typing import Any, TypeVar
 
 _R = TypeVar("_R")
@@ -31,26 +30,30 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
+def _numbered(number: int, job: Callable[[], _R]) -> tuple[int, _R]:
+    with one_blas_thread():
+        return number, job()
+
+
 def run_all(
-    jobs: Sequence[Callable[[Callable[..., None]], _R]], finished: Callable[[], None]
+    jobs: Sequence[Callable[[], _R]], finished: Callable[[], None], spread: bool
 ) -> list[_R]:
-    """The jobs' results in order. The calling thread calls ``finished`` as each one ends.
+    """The jobs' results in order, with a call of ``finished`` as each one ends.
 
-    A job is given a function to call now and then, which ends it after Ctrl-C or another's error.
+    If ``spread``, they run in a process for each core. joblib's processes, unlike the standard
+    library's, do not import the user's script again. Threads would queue for Python's lock.
     """
-    stopping = threading.Event()
+    if spread and (workers := min(cores(), len(jobs))) > 1:
+        import joblib
 
-    def heartbeat(*_: Any) -> None:
-        if stopping.is_set():
-            raise futures.CancelledError
-
-    with one_blas_thread(), futures.ThreadPoolExecutor(cores()) as pool:
-        running = [pool.submit(job, heartbeat) for job in jobs]
-        try:
-            for future in futures.as_completed(running):
-                future.result()
-                finished()
-        finally:
-            stopping.set()
-            pool.shutdown(cancel_futures=True)
-    return [future.result() for future in running]
+        pool = joblib.Parallel(
+            workers, return_as="generator_unordered", batch_size=1, max_nbytes=None
+        )
+        outcomes = pool(joblib.delayed(_numbered)(*each) for each in enumerate(jobs))
+    else:
+        outcomes = itertools.starmap(_numbered, enumerate(jobs))
+    results = {}
+    for number, result in outcomes:
+        results[number] = result
+        finished()
+    return [results[number] for number in range(len(jobs))]

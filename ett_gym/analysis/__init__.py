@@ -21,9 +21,11 @@ from ett_gym.analysis._lookahead import (
 )
 from ett_gym.analysis._moments import (
     ALWAYS as ALWAYS,
+    LONGEST_PERIOD as LONGEST_PERIOD,
     NEVER as NEVER,
     ROUNDING as ROUNDING,
     Schedule as Schedule,
+    error_share as error_share,
     limit_second_moment,
     longest_period,
     schedule_meets,

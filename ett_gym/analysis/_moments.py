@@ -173,6 +173,11 @@ def limit_second_moment(problem: Problem, period: int | None = 1) -> float:
     return max(sum(shares) for shares in limit_shares(problem, periodic(period)))
 
 
+def error_share(problem: Problem, period: int) -> float:
+    """The limit of E‖e‖² at the worst phase of the period."""
+    return max(shares.error for shares in limit_shares(problem, periodic(period))) - problem.floor
+
+
 def step_budget(problem: Problem) -> int:
     """How many steps of the recursion a check may take: a few seconds' worth."""
     return max(1000, min(50_000, int(3e9 / problem.dimension**3)))

@@ -16,8 +16,10 @@ from ett_gym.policies import Ledger, PolicyLike
 from ett_gym.problem import Problem, System, kinds_of, loops_of
 from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate
 
-_BUDGET = 5e7
+_BUDGET = 4.5e7
 """Episodes × steps × (n + 1) in each row, for a table of about a minute at most on two cores."""
+_WORTH_PROCESSES = 6e7
+"""The same over all rows, below which starting the processes takes longer than they save."""
 _LEAST_EPISODES = 500
 _LONGEST_BOUND = 2000
 """The lower bound's dynamic programme takes too long beyond this many steps."""
@@ -76,15 +78,17 @@ def affordable_episodes(problem: System, steps: int | None) -> int:
     return min(max(int(float(f"{share:.2g}")), _LEAST_EPISODES), EPISODES)
 
 
-def _row(
-    label: str, name: str, recipe: Recipe, problem: System, context: Context, progress: Progress
-) -> Entry | str:
+def _row(label: str, name: str, recipe: Recipe, problem: System, context: Context) -> Entry | str:
     """The entry, or the reason why the recipe does not apply."""
     try:
-        policy = recipe.build(context._replace(progress=progress))
+        policy = recipe.build(context)
     except ValueError as error:
         return str(error)
-    result = evaluate(policy, problem, *context.effort, progress=progress)
+    result = evaluate(
+        policy,
+        problem,
+        *context.effort,
+    )
     return Entry(describe(name, policy) if label == name else label, result)
 
 
@@ -156,7 +160,7 @@ def benchmark(
     )
     with_bound = policies is None and has_bound and not infeasible
     if with_bound := with_bound and length <= _LONGEST_BOUND:
-        jobs.insert(0, lambda _: lower_bound(problem, length))
+        jobs.insert(1, functools.partial(lower_bound, problem, length))
     counter = itertools.count()
 
     def report() -> None:
@@ -164,8 +168,9 @@ def benchmark(
             progress(next(counter), len(labelled) + with_bound)
 
     report()
-    found = threads.run_all(jobs, report)
-    bound = found.pop(0) if with_bound else None
+    work = len(jobs) * effort.episodes * length * (problem.dimension + 1)
+    found = threads.run_all(jobs, report, work > _WORTH_PROCESSES)
+    bound = found.pop(1) if with_bound else None
     rows = dict(zip(recipes, found, strict=True))
     for label, policy in labelled.items():
         if label not in rows:  # A user's own policy need not be safe to run beside others.

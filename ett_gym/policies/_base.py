@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import Array
+from ett_gym._support import Array, compiled
 from ett_gym.analysis import LinkFilter, Schedule
 from ett_gym.problem import Problem
 from ett_gym.simulation import Observation
@@ -80,7 +80,7 @@ def restarts(episode_start: Any, count: int) -> np.ndarray:
     flags = np.asarray(False if episode_start is None else episode_start, np.bool_).ravel()
     if len(flags) not in (1, count):
         raise ValueError(f"episode_start must hold {count} flags; got {len(flags)}")
-    return np.broadcast_to(flags, count)
+    return flags if len(flags) == count else flags.repeat(count)
 
 
 def present_belief(
@@ -96,8 +96,26 @@ def present_belief(
         raise ValueError(
             f"state must be that of {len(fresh)} episodes; got {np.shape(previous)[-1]}"
         )
-    previous = np.where(fresh, start, previous)
+    if fresh.any():
+        previous = np.where(fresh, start, previous)
     return link.after(previous, seen.dropped > 0.5, (seen.inverse_age > 0.75) & ~fresh)
+
+
+@compiled
+def _unpacked(batch: np.ndarray) -> tuple[Array, bool]:
+    count, n = len(batch), batch.shape[1] // 2 - 2
+    pair, together = np.empty((2 * n, count)), True
+    for j in range(count):
+        together &= batch[j, 2 * n + 1] == batch[0, 2 * n + 1]
+        for i in range(n):
+            pair[n + i, j] = batch[j, n + i]
+            pair[i, j] = batch[j, i] - pair[n + i, j]
+    return pair, together
+
+
+def unpacked(batch: np.ndarray) -> tuple[Array, bool]:
+    """x̂/s above e/s with a column for each episode, and whether all are in the same phase."""
+    return _unpacked(np.ascontiguousarray(batch, None if batch.dtype == np.float32 else np.float64))
 
 
 def advanced_clock(state: Any, episode_start: Any, count: int) -> np.ndarray:

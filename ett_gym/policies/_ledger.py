@@ -18,6 +18,7 @@ from ett_gym.policies._base import (
     present_belief,
     reseeded,
     restarts,
+    unpacked,
 )
 from ett_gym.problem import Problem
 from ett_gym.simulation import checked_actions, split_observation
@@ -45,6 +46,41 @@ class Memory(NamedTuple):
 
 
 @compiled
+def _products(pair: Array, belief: Array) -> Array:
+    """Every product of an entry of the belief, of y and of e. Last comes ‖e‖ (‖x‖ + ‖e‖)."""
+    n, count = len(pair) // 2, pair.shape[1]
+    products, norms, row = np.empty((2 * len(belief) * n * n + 1, count)), np.zeros((2, count)), 0
+    for s in range(len(belief)):
+        for a in range(2 * n):
+            for b in range(n, 2 * n):
+                for j in range(count):
+                    products[row, j] = belief[s, j] * pair[a, j] * pair[b, j]
+                row += 1
+    for i in range(n):
+        estimate, error = pair[i], pair[n + i]
+        for j in range(count):
+            norms[0, j] += (estimate[j] + error[j]) ** 2
+            norms[1, j] += error[j] ** 2
+    for j in range(count):
+        products[row, j] = np.sqrt(norms[0, j] * norms[1, j]) + norms[1, j]
+    return products
+
+
+@compiled
+def _charge_tail(mapped: Array, belief: Array, costs: Array) -> None:
+    """Add ½(‖d‖‖t‖ + d·t) to the last column. ``mapped`` holds d and t for each link state."""
+    for s in range(len(belief)):
+        d, t, sums = mapped[0, s], mapped[1, s], np.zeros((3, len(costs)))
+        for a in range(len(d)):
+            for j in range(len(costs)):
+                sums[0, j] += d[a, j] * d[a, j]
+                sums[1, j] += t[a, j] * t[a, j]
+                sums[2, j] += d[a, j] * t[a, j]
+        for j in range(len(costs)):
+            costs[j, -1] += belief[s, j] * max(np.sqrt(sums[0, j] * sums[1, j]) + sums[2, j], 0) / 2
+
+
+@compiled
 def _settle(
     k: np.ndarray,
     booked: Array,
@@ -53,23 +89,20 @@ def _settle(
     caps: Array,
     decay: float,
     sends: np.ndarray,
+    books: Array,
 ) -> None:
-    """Send where a silence does not fit. Then turn each row of ``costs``, which is the window's
-    and last the tail's, into the books for the next step."""
-    window = booked.shape[1] - 1
+    """Send where a silence does not fit, and fill ``books`` for the next step."""
+    window, one = np.uint64(booked.shape[1] - 1), np.uint64(1)  # Unsigned indices vectorise.
     for j in range(len(k)):
-        first = min(k[j] + 1, len(room) - window - 1)
-        own, limits, row = booked[j], room[first : first + window], costs[j]
-        fitting = np.int64(own[window] + row[window] <= caps[first + window])
+        first = np.uint64(min(k[j] + 1, len(room) - booked.shape[1]))
+        fits = booked[j, window] + costs[j, window] <= caps[first + window]
         for lag in range(window):
-            fitting += own[lag] + row[lag] <= limits[lag]
-        if sends[j] or fitting <= window:
-            sends[j] = True
-            row[:] = 0.0
-        distant = own[window] + row[window]
-        for lag in range(window - 1):
-            row[lag] = own[lag + 1] + row[lag + 1]
-        row[window - 1], row[window] = distant, decay * distant
+            fits &= booked[j, lag] + costs[j, lag] <= room[first + lag]
+        silent = fits and not sends[j]
+        sends[j] = not silent
+        for lag in range(window):
+            books[j, lag] = booked[j, lag + one] + (costs[j, lag + one] if silent else 0.0)
+        books[j, window] = decay * books[j, window - one]
 
 
 class Ledger(ModelBased):
@@ -118,6 +151,7 @@ class Ledger(ModelBased):
             costs.append(cost)
             sizes.append(float(np.linalg.norm(cost)))
         self._tail = tail = analysis.tail_bound(problem, silence, weights)
+        self._tail_maps = np.zeros(0) if tail is None else np.array(tail[1:]).swapaxes(2, 3).copy()
         self._decay = 1.0 if tail is None else tail.decay
         sizes.append(
             0.0
@@ -157,25 +191,14 @@ class Ledger(ModelBased):
         twin._guarded = reseeded(self._guarded, seed)
         return twin
 
-    def _charges(self, state: Array, error: Array, belief: Array, out: Array) -> None:
-        """Fill ``out`` with the cost of a silence. The arguments have a column for each episode."""
-        pair = np.concatenate([state - error, error])
-        products = np.empty((len(self._costs), pair.shape[1]))
-        weighted = belief[:, None] * pair
-        np.multiply(
-            weighted[:, :, None],
-            error,
-            out=products[:-1].reshape(*weighted.shape[:2], *error.shape),
-        )
-        size = np.linalg.norm(error, axis=0)
-        products[-1] = size * (np.linalg.norm(state, axis=0) + size)
-        np.matmul(products.T, self._costs, out=out)
+    def _charges(self, pair: Array, belief: Array) -> Array:
+        """The cost of a silence at each lag, and last to the tail, with a row for each episode."""
+        costs = _products(pair, belief).T @ self._costs
         if self._tail is None:
-            out[:, -1] = np.inf
-            return
-        d, t = (part.swapaxes(1, 2) @ pair for part in self._tail[1:])
-        dd, tt, dt = (np.einsum("sij,sij->sj", *both) for both in ((d, d), (t, t), (d, t)))
-        out[:, -1] += (belief * np.maximum(np.sqrt(dd * tt) + dt, 0.0)).sum(axis=0) / 2
+            costs[:, -1] = np.inf
+        else:
+            _charge_tail(self._tail_maps @ pair, belief, costs)
+        return costs
 
     def _recalled(self, state: Any, fresh: np.ndarray, begins: np.ndarray) -> Memory:
         shape = len(fresh), self._costs.shape[1]
@@ -221,20 +244,20 @@ class Ledger(ModelBased):
             sends |= checked_actions(wanted, count) == 1
 
         k = old.k + 1
-        scale = np.sqrt(self._problem.envelope(k[:1] if (k == k[0]).all() else k))
-        state, error = (np.multiply(part.T, scale, order="C") for part in seen[:2])
-        books = np.empty((count, self._costs.shape[1]))
-        rows = max(_CHUNK // max(self._costs.shape), 64)
+        pair = unpacked(batch)[0]
+        pair *= np.sqrt(self._problem.envelope(k[:1] if (k == k[0]).all() else k))
+        books, rows = np.empty_like(old.booked), max(_CHUNK // max(self._costs.shape), 64)
         for part in (slice(first, first + rows) for first in range(0, count, rows)):
-            self._charges(state[:, part], error[:, part], belief[:, part], books[part])
+            costs = self._charges(pair[:, part].copy(), belief[:, part].copy())
             _settle(
                 k[part],
                 old.booked[part],
-                books[part],
+                costs,
                 self._room,
                 self._caps,
                 self._decay,
                 sends[part],
+                books[part],
             )
         new = Memory(k, books, belief, old.blind, guarded)
         return as_actions(sends, observation), new

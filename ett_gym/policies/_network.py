@@ -20,7 +20,7 @@ _FORMAT, _VERSION = "ett-gym policy", 2
 _ACTIVATIONS = ("relu", "tanh")
 _NORMALISATION = ("mean", "scale", "clip")
 _CALIBRATION = ("phases", "gains")
-_CHUNK = 2048
+_CHUNK = 4096
 """Rows per pass, so that the layers stay in the processor's cache."""
 
 

@@ -6,8 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym import analysis, presets
-from ett_gym._support import Array, checks
-from ett_gym.policies._base import ModelBased, as_actions, as_batch, present_belief, restarts
+from ett_gym._support import Array, checks, compiled
+from ett_gym.policies._base import (
+    ModelBased,
+    as_actions,
+    as_batch,
+    present_belief,
+    restarts,
+    unpacked,
+)
 from ett_gym.problem import Problem, basic_envelope, burst_growth
 from ett_gym.simulation import PhaseClock, split_observation
 
@@ -22,6 +29,16 @@ def _later_send_prob(problem: Problem) -> float:
     ceiling = max((1 + burst_growth(problem, 2)) / 2, 0.9)
     safe = (q for q in np.linspace(0.4, 1, 13) if burst_growth(problem, 2, send_prob=q) <= ceiling)
     return float(next(safe, 1.0))
+
+
+@compiled
+def _weighed(belief: Array, pulls: Array, pair: Array) -> Array:
+    values = np.zeros(pair.shape[1])
+    for s in range(len(belief)):
+        for a in range(len(pair)):
+            for j in range(len(values)):
+                values[j] += belief[s, j] * pulls[s, a, j] * pair[a, j]
+    return values
 
 
 class ValueOfInformation(ModelBased):
@@ -106,9 +123,7 @@ class ValueOfInformation(ModelBased):
         seen, n = split_observation(batch), self._problem.dimension
         previous = None if state is None else state[0]
         belief = present_belief(self._link, previous, seen, restarts(episode_start, len(batch)))
-        pair = batch[:, : 2 * n].T.astype(np.float64, order="C")
-        pair[:n] -= pair[n:]
-        together = (seen.root_bound == seen.root_bound[:1]).all()
+        pair, together = unpacked(batch)
         times = self._clock.index(seen.root_bound[:1] if together else seen.root_bound)
         rows = (self._clock.last - 1 - times) // self._stride
         if len(rows) == 1:
@@ -119,7 +134,7 @@ class ValueOfInformation(ModelBased):
                 pulls[..., part] = np.einsum(
                     "jsab,bj->saj", self._table[rows[part]], pair[n:, part]
                 )
-        return (belief * np.einsum("saj,aj->sj", pulls, pair)).sum(axis=0), (belief,)
+        return _weighed(belief, pulls, pair), (belief,)
 
     def predict(
         self,

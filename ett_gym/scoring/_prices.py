@@ -10,7 +10,8 @@ from ett_gym._support import EPISODES, Array
 from ett_gym.problem import SharedLink, System, kinds_of
 from ett_gym.scoring._ascent import PriceAscent
 from ett_gym.scoring._evaluate import Effort, Progress, checked_effort
-from ett_gym.scoring._search import Search, require_tunable
+from ett_gym.scoring._result import Evaluation
+from ett_gym.scoring._search import Search, meets_with_headroom, require_tunable
 
 _ROUNDS, _AVERAGED, _TRIMS = 18, 6, 2
 _T = TypeVar("_T")
@@ -23,8 +24,8 @@ def fit_prices(
     *,
     shaped: bool = True,
     progress: Progress | None = None,
-) -> tuple[_T, bool]:
-    """What ``build`` makes of the fitted prices of each distinct loop, and whether that passed."""
+) -> tuple[_T, Evaluation]:
+    """What ``build`` makes of the fitted prices of each distinct loop, and its validation."""
     steps = effort.length(problem)
     ascents = [
         PriceAscent(max(min(loop.settling_time, steps) - loop.delay, 0), shaped)
@@ -49,8 +50,11 @@ def fit_prices(
     for round_ in range(_ROUNDS, _ROUNDS + _TRIMS):
         for ascent, used in zip(ascents, search.probe(at(), round_, pilots=5), strict=True):
             ascent.trim(used)
-    discount = search.exact_edge(1.0)
-    return at(discount or 1.0), discount is not None
+    # The ascent aims at the envelope itself, so the edge lies a little inside its prices.
+    discount = search.exact_edge(0.98, 0.012)
+    if discount is None:  # The nearest miss.
+        discount = min(search.results, key=lambda tried: search.results[tried].peak_ratio)
+    return at(discount), search.results[discount]
 
 
 def tune_value(
@@ -80,7 +84,9 @@ def tune_value(
             return policies.Priority(system, "value", prices=prices)
         return policies.ValueOfInformation(system, prices[0])
 
-    policy, passed = fit_prices(system, effort, build, progress=progress)
-    if not passed:
-        Search(system, effort, build, (1, 1)).require(policy, "the best prices found")
+    policy, result = fit_prices(system, effort, build, progress=progress)
+    if not meets_with_headroom(result):
+        raise ValueError(
+            f"no prices were shown to meet the objective with room to spare: {result.reason}"
+        )
     return policy

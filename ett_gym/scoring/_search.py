@@ -87,7 +87,11 @@ class Search:
     ) -> None:
         self._problem, self._effort, self._build = problem, effort, build
         self._limits, self._whole, self._progress = limits, whole, progress
-        self._pilot = min(effort.episodes, max(effort.episodes // 10, 2 * LEAST_EPISODES))
+        # Equal loops of a link tell about each other, so fewer episodes do for them.
+        share = 10 * math.sqrt(min(map(len, kinds_of(problem).values())))
+        self._pilot = min(effort.episodes, max(int(effort.episodes / share), 2 * LEAST_EPISODES))
+        self.results: dict[float, Evaluation] = {}
+        """Of the settings that were tried on all the episodes."""
         self._slope, self._spent, self._expected = 1.0, 0, work * effort.episodes
 
     def _run(self, policy: Any, episodes: int, *stream: int) -> Evaluation:
@@ -136,7 +140,7 @@ class Search:
         saturated = result.transmission_fraction > 0.99 * capacity
         if episodes < self._effort.episodes and not result.diverged_episodes:
             return _Trial(setting, miss <= 0, saturated, miss)
-        passes = meets_with_headroom(result)
+        passes, self.results[setting] = meets_with_headroom(result), result
         return _Trial(setting, passes, saturated, miss if passes or miss > 0 else math.inf)
 
     def _rounded(self, setting: float) -> float:

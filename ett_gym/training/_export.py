@@ -66,7 +66,7 @@ def export(
     if activation is None:
         raise ValueError(f"export needs ReLU or Tanh layers; got {type(modules[1]).__name__}")
 
-    tensors = dict(extractor.state_dict())
+    tensors = extractor.arrays() if isinstance(extractor, TriggerFeatures) else {}
     for index, layer in enumerate(modules[::2]):
         tensors |= {f"weight_{index}": layer.weight, f"bias_{index}": layer.bias}
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}

@@ -1,6 +1,7 @@
 """The Stable-Baselines3 models that ``train`` builds, with their tuned settings."""
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from ett_gym import analysis
+from ett_gym._support import spectral_radius
 from ett_gym.policies import CONTEXT, trigger_features
-from ett_gym.problem import System, loops_of
+from ett_gym.problem import Problem, System, loops_of
 from ett_gym.simulation import PhaseClock, split_observation
 from ett_gym.training._steering import Steering
 from ett_gym.training._vec_env import TransmissionVecEnv
@@ -32,21 +35,41 @@ class TriggerFeatures(BaseFeaturesExtractor):
     """
 
     __module__ = "ett_gym.training"  # Saved models name the class by its public path.
+    scales: torch.Tensor | None
+    phases: torch.Tensor | None
+    gains: torch.Tensor | None
 
     def __init__(
-        self, observation_space: spaces.Box, projections: int = 16, phases: int = 0
+        self,
+        observation_space: spaces.Box,
+        projections: int = 16,
+        phases: int = 0,
+        error_scale: float = 1.0,
     ) -> None:
-        """``phases`` makes room for the calibration with which ``train`` ends."""
+        """``phases`` makes room for the calibration with which ``train`` ends, and
+        ``error_scale`` magnifies e for a plant whose errors matter while they are small."""
         super().__init__(observation_space, projections + CONTEXT)
         self.projection = torch.nn.Parameter(
             torch.randn(projections, observation_space.shape[0] - 4)
         )
+        scales = torch.tensor([1.0, error_scale]).repeat_interleave(self.projection.shape[1] // 2)
+        self.register_buffer("scales", None if error_scale == 1 else scales)
         self.register_buffer("phases", torch.ones(phases - 1) if phases else None)
         self.register_buffer("gains", torch.ones(phases) if phases else None)
 
+    def arrays(self) -> dict[str, torch.Tensor]:
+        """Its part of the policy file."""
+        arrays: dict[str, Any] = {"projection": self.projection}
+        if self.scales is not None:
+            arrays["projection"] = self.projection * self.scales
+        if self.gains is not None and (self.gains != 1).any():
+            arrays |= {"phases": self.phases, "gains": self.gains}
+        return arrays
+
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        calibration = None if self.gains is None else (self.phases, self.gains)
-        return trigger_features(observations, self.projection, torch, calibration)
+        arrays = self.arrays()
+        calibration = (arrays["phases"], arrays["gains"]) if "gains" in arrays else None
+        return trigger_features(observations, arrays["projection"], torch, calibration)
 
 
 class _TrainingEnv(TransmissionVecEnv):
@@ -80,14 +103,16 @@ class _TrainingEnv(TransmissionVecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         if self.link_size > self.link_slots:
             self._actions = self._granted(self._actions)
-        observation, reward, done, infos = super().step_wait()
-        self._latest = np.array(observation)
+        # Unlike the parent, this spends no time on an info that the learner would not read.
+        observation, reward, _, done, info = self._envs.step(self._actions)
+        self._latest, reached = observation, observation.copy()
+        infos: list[dict[str, Any]] = [{}] * self.num_envs
+        for index in np.flatnonzero(done):
+            reached[index] = last = info["final_obs"][index]
+            infos[index] = {"terminal_observation": last, "TimeLimit.truncated": True}
         if self.steering is not None:
-            reached = np.array(observation)
-            for index in np.flatnonzero(done):
-                reached[index] = infos[index]["terminal_observation"]
             reward = self.steering.reward(self._actions, reached)
-        return observation, reward, done, infos
+        return observation, reward.astype(np.float32), done, infos
 
 
 class _RepricedBuffer(ReplayBuffer):
@@ -144,6 +169,32 @@ def _scores(model: PPO | DQN, observations: np.ndarray) -> np.ndarray:
     return (outputs[:, 1] - outputs[:, 0]).numpy()
 
 
+def _error_scale(problem: Problem) -> float:
+    """Brings the errors that the sparsest feasible period leaves up to the presets' size."""
+    period = analysis.longest_period(problem) or 1
+    share = analysis.error_share(problem, period) / problem.bound
+    return (
+        1.0
+        if period == analysis.LONGEST_PERIOD or not 0 < share < 0.09
+        else min(0.5 / share**0.5, 1e4)
+    )
+
+
+def _horizons(algo: str, problem: Problem) -> dict[str, float]:
+    """Look further ahead where a correction takes long to pay off.
+
+    That is so if the closed loop is slow, or first magnifies what it corrects.
+    """
+    closed_loop = problem.basic.closed_loop
+    powers = itertools.accumulate([closed_loop] * 100, np.matmul)
+    peak = 1 + int(np.argmax([np.linalg.norm(power) for power in powers]))
+    steps = min(max(peak, 0.25 / (1 - spectral_radius(closed_loop) ** 2)), 200)
+    found = {"gamma": 1 - 1 / (4 * steps), "gae_lambda": 1 - 1 / (2 * steps)}
+    return {
+        name: max(found[name], usual) for name, usual in SETTINGS[algo].items() if name in found
+    }
+
+
 def extractors(model: PPO | DQN) -> list[Any]:
     return [module for module in model.policy.modules() if isinstance(module, TriggerFeatures)]
 
@@ -159,7 +210,7 @@ def build_model(
         len(loops_of(system)),
         getattr(system, "slots", 1),
     )
-    features = {"projections": min(8 * problem.dimension, 64)}
+    features = {"projections": min(8 * problem.dimension, 64), "error_scale": _error_scale(problem)}
     if steering is not None:
         features["phases"] = PhaseClock(problem, steps + 1).last
     network = {
@@ -170,6 +221,7 @@ def build_model(
         "optimizer_kwargs": {"fused": True},
     }
     common = {"seed": seed, "device": "cpu", "policy_kwargs": network, **SETTINGS[algo]}
+    common |= _horizons(algo, problem)
     model: PPO | DQN
     if algo == "ppo":
         model = PPO("MlpPolicy", env, **common)
@@ -188,3 +240,15 @@ def anneal(model: PPO | DQN, algo: str, progress: float) -> None:
     model.lr_schedule = lambda _: rate
     if isinstance(model, PPO):
         model.ent_coef = settings["ent_coef"] * 0.1 ** min(2.5 * progress, 1.0)
+
+
+def revive(model: PPO | DQN) -> None:
+    """Turn PPO's policy back into a fair coin, and keep what its critic has learned.
+
+    A policy that has gone silent for good sees only diverged states, where no action helps.
+    """
+    if isinstance(model, PPO):
+        for parameter in model.policy.action_net.parameters():
+            parameter.detach().zero_()
+            model.policy.optimizer.state.pop(parameter, None)
+        model._last_obs = None  # The next round starts new episodes.

@@ -13,6 +13,7 @@ from ett_gym.problem import System, loops_of
 from ett_gym.scoring import (
     SELECTING,
     Effort,
+    Evaluation,
     fit_prices,
     meets_with_headroom,
     padded_ratios,
@@ -46,10 +47,12 @@ def weights_of(model: PPO | DQN) -> dict[str, np.ndarray]:
 
 
 def set_weights(model: PPO | DQN, weights: dict[str, np.ndarray]) -> None:
-    """Weights from 0.1.0 have no calibration, and get the one that changes nothing."""
+    """Weights from 0.1.0 have no scales or calibration, and get those that change nothing."""
     own = model.policy.state_dict()
     neutral = {
-        name: torch.ones_like(own[name]) for name in own if name.endswith(("phases", "gains"))
+        name: torch.ones_like(own[name])
+        for name in own
+        if name.endswith(("scales", "phases", "gains"))
     }
     model.policy.load_state_dict(neutral | {name: torch.tensor(a) for name, a in weights.items()})
 
@@ -59,7 +62,10 @@ def exported(model: PPO | DQN, system: System, metadata: dict | None = None) -> 
 
 
 def validate(model: PPO | DQN, system: System, effort: Effort) -> Candidate:
-    result = simulate(exported(model, system), system, effort, SELECTING)
+    return _candidate(model, simulate(exported(model, system), system, effort, SELECTING))
+
+
+def _candidate(model: PPO | DQN, result: Evaluation) -> Candidate:
     return Candidate(
         model.num_timesteps,
         bool(meets_with_headroom(result)),
@@ -90,7 +96,6 @@ def calibrated(model: PPO | DQN, system: System, effort: Effort) -> Candidate:
             extractor.gains[:] = torch.from_numpy(np.sqrt(felt[::-1]))
         return exported(model, system)
 
-    fit_prices(system, effort, build, shaped=False)
-    candidate = validate(model, system, effort)
+    candidate = _candidate(model, fit_prices(system, effort, build, shaped=False)[1])
     set_weights(model, learned)
     return candidate

@@ -17,7 +17,7 @@ _FIRST_PRICE = 0.1
 _PRICE_RANGE = np.log([0.005, 20.0])
 _LOWEST_PROFILE, _HIGHEST_PROFILE = 0.2, 50.0
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _PROFILE_GAIN = 0.25, 1.5, 1.2
-_LINEAR_UP_TO = 10.0
+_LINEAR_UP_TO = 100.0
 """Past this ratio the cost grows like a logarithm, so a diverged episode cannot swamp the rest."""
 
 

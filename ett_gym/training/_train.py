@@ -24,14 +24,16 @@ from ett_gym.scoring import (
     simulate,
 )
 from ett_gym.training import _selection
-from ett_gym.training._models import ROUND, anneal, build_model
+from ett_gym.training._models import ROUND, anneal, build_model, revive
 from ett_gym.training._run_folder import Run, RunFolder
 from ett_gym.training._steering import Steering
 
-DEFAULT_STEPS = 96 * ROUND
+DEFAULT_STEPS = 64 * ROUND
 
-_MEASURED_EPISODES = 1024
+_MEASURED_EPISODES = 512
 _VALIDATE_EVERY = 12
+_PATIENCE, _DIVERGED = 6, 1e4
+"""A policy whose peak ratio stays above the second for this many rounds is revived."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +68,9 @@ def _derived_seed(seed: int, round_: int) -> int:
 def _one_round(run: Run, problem: System, rounds: int) -> None:
     settings, model, done = run.settings, run.model, len(run.curve)
     anneal(model, settings["algo"], done / rounds)
+    recent = [point["peak_ratio"] for point in run.curve[-_PATIENCE:]]
+    if done % _PATIENCE == 0 and min(recent, default=0) > _DIVERGED and done < rounds / 2:
+        revive(model)
     model.learn(ROUND, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
 
     seed = _derived_seed(settings["seed"], done)
@@ -115,7 +120,7 @@ def _result(run: Run, problem: System) -> TrainingResult:
             f"Kept {where}, which had the best return. It {outcome} the objective in validation."
         )
     elif best.met:
-        summary = f"Kept {where}, the cheapest that met the objective in validation."
+        summary = f"Kept {where}. Calibrated, it met the objective in validation."
     else:
         summary = (
             f"No checkpoint met the objective in validation. Kept {where}, the nearest miss. "
@@ -144,8 +149,8 @@ def train(
     """Train a trigger that sends as little as it can while it meets the objective.
 
     The reward is the Lagrangian of the objective. After each round the policy's second moments
-    are measured, and they move the multipliers. The run keeps the cheapest checkpoint that meets
-    the objective on validation episodes. Look at ``met`` in the result: none may have.
+    are measured, and they move the multipliers. At the end the policy is calibrated to ride just
+    under the envelope on validation episodes. Look at ``met`` in the result: that may have failed.
 
     Parameters
     ----------
@@ -155,7 +160,7 @@ def train(
     out : path, optional
         A folder for checkpoints, the policy and the learning curve. Without it nothing is written.
     steps : int, optional
-        Environment steps, rounded up to rounds of 25,600. The default is 2,457,600.
+        Environment steps, rounded up to rounds of 25,600. The default is 1,638,400.
     seed : int
     episodes : int
         Episodes in each validation and in the final evaluation.
