@@ -84,6 +84,7 @@ def test_a_problem_is_a_frozen_value():
     source = np.array([[1.05]])
     problem = presets.scalar().replace(state_matrix=source)
     source[0, 0] = 9
+    assert Problem(**vars(presets.remote())) == presets.remote()
     for twin in (problem, copy.deepcopy(problem), pickle.loads(pickle.dumps(problem))):
         assert twin == presets.scalar() != presets.bursty()
         assert hash(twin) == hash(presets.scalar())

@@ -196,6 +196,7 @@ def with_csv(folder, content):
         "1.1\t1\r\n0\t0.5\r\n".encode("utf-16"),
         "  1.1e+00   1\n  0   .5\n",
         "The plant\n\nangle (°),speed\n1.1,1\n0,0.5\n".encode("cp1252"),
+        ",x1,x2\n0,1.1,1\n1,0,0.5\n",
         ",x1,x2\nx1,1.1,1\nx2,0,0.5\n",
         ",0,1\n0,1.1,1.0\n1,0.0,0.5\n",
     ],
@@ -208,6 +209,8 @@ def test_csv_as_spreadsheets_save_it(tmp_path, content):
     ("content", "message"),
     [
         ("1.1,1\n0,#REF!", "line 2 must hold numbers"),
+        (",1\n0,0.5", "line 1 must hold numbers"),
+        ("", "no numbers"),
         ("1.1,,1\n0,0.5,1", "line 1 must hold numbers"),
         ("1.100;1\n0;0,5", "what a comma means"),
         ('"1,100",1\n0,2', "what a comma means"),

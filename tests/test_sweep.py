@@ -204,4 +204,4 @@ def test_bursts_can_be_swept(tmp_path):
 
 
 def test_the_example_study_loads():
-    assert len(list(Study.load(ROOT / "examples" / "study.toml").cells())) == 30
+    assert len(list(Study.load(ROOT / "examples" / "study.toml").cells())) == 45

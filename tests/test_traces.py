@@ -114,6 +114,7 @@ def column(header, line, values=OUTCOMES):
         (column("Received\n", "{v}.0\n").encode("utf-16"), {}),
         (column("# from the gateway\ntime,lost\n", "{k},{n}\n"), {}),
         (column("Run at 20 °C\nseq;Is Dropped;rssi\n", '{k};"{n}";-70,5\n').encode("cp1252"), {}),
+        (column("time,lost\ns,-\n", "{k},{n}\n"), {}),
         (column("", "{k}\t{v}\n"), {"column": 2}),
         (column("received,lost\n", "{v},{n}\n"), {"column": "lost"}),
         (column("flag\n", "{n}\n"), {"means": "lost"}),

@@ -10,7 +10,7 @@ from support import run_python, scalar_problem
 
 from ett_gym import evaluate, policies, presets
 from ett_gym.training import train
-from ett_gym.training._models import ROUND
+from ett_gym.training._models import ROUND, build_model
 from ett_gym.training._steering import Steering
 
 BRIEF = {"episodes": 1000, "seed": 100}
@@ -116,6 +116,27 @@ def test_the_training_reward_is_the_lagrangian():
     reached[:, 0], reached[:, 3] = 1.5, np.sqrt(problem.bound / problem.envelope(k))
     expected = -1 - steering.prices[[1, 99, 180, 181, 181]] * (1.5**2 - 1)
     np.testing.assert_allclose(steering.reward(np.ones(5, int), reached), expected, rtol=1e-6)
+
+
+def test_a_policy_that_has_gone_silent_for_good_is_revived(monkeypatch):
+    def silent(*arguments):
+        model = build_model(*arguments)
+        model.policy.action_net.bias.data[0] = 50
+        return model
+
+    monkeypatch.setattr("ett_gym.training._train.build_model", silent)
+    monkeypatch.setattr("ett_gym.training._train._PATIENCE", 2)
+    curve = train("scalar", steps=6 * ROUND, episodes=100, seed=100).curve
+    assert [point["transmission_fraction"] > 0 for point in curve[:2]] == [False, False]
+    assert max(point["transmission_fraction"] for point in curve[2:]) > 0
+
+
+def test_calibration_brings_a_briefly_trained_policy_to_the_envelope(tmp_path):
+    result = train("scalar", "dqn", out=tmp_path, steps=6 * ROUND, episodes=2000, seed=100)
+    assert (result.met, result.evaluation.verdict) == (True, "met")
+    assert (result.evaluation.second_moment / result.evaluation.envelope)[250:].mean() > 0.85
+    with np.load(tmp_path / "policy.npz") as stored:
+        assert json.loads(stored["header"].tobytes())["version"] == 2
 
 
 def test_without_the_extra_it_says_what_to_install(tmp_path):

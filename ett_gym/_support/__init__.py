@@ -1,6 +1,6 @@
 """Input checks, files, figures and compilation. Nothing here is about control."""
 
-from ett_gym._support import checks, figures, files, logs, markov, matrices, threads
+from ett_gym._support import checks, figures, files, logs, markov, matrices, parallel
 from ett_gym._support._compile import compiled
 from ett_gym._support._linalg import spectral_radius
 from ett_gym._support._versions import VERSION, versions
@@ -32,7 +32,7 @@ __all__ = [
     "logs",
     "markov",
     "matrices",
+    "parallel",
     "spectral_radius",
-    "threads",
     "versions",
 ]

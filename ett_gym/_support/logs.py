@@ -43,7 +43,12 @@ def _column(
     """The chosen column's name, if it has one, and its cells, one to a row."""
     rows, mark = read_rows(path)
     start = next((i for i, row in enumerate(rows) if any(map(_is_data, row.cells))), len(rows))
-    header, rows = rows[start - 1].cells if start else None, rows[start:]
+    # Above the data may stand a title, the names and their units.
+    above, rows = [row.cells for row in reversed(rows[:start])], rows[start:]
+    wanted = {*known, _word(str(column))}
+    header = next(
+        (cells for cells in above if wanted & {*map(_word, cells)}), above[0] if above else None
+    )
     if not rows:
         raise ValueError("no outcomes were found; 0 and 1, or true and false, are needed")
     width = max(len(row.cells) for row in rows)

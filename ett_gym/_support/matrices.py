@@ -40,6 +40,12 @@ def _spelled(name: str, text: str) -> Any:
     return array.T if transposed else array
 
 
+def _is_numbered(rows: list[tables.Row]) -> bool:
+    """Whether columns and rows are labelled 0, 1, … from an empty corner, as pandas writes them."""
+    edges = (rows[0].cells, [row.cells[0] for row in rows]) if len(rows) > 1 else ([],)
+    return all(edge == ["", *map(str, range(len(edge) - 1))] for edge in edges)
+
+
 def _from_csv(path: Path) -> list[list[float]]:
     rows, mark = tables.read_rows(path)
 
@@ -49,16 +55,16 @@ def _from_csv(path: Path) -> list[list[float]]:
     def is_label(cell: str) -> bool:
         return not re.match(r"[+-.]*\d|(nan|[+-]?inf|n/?a|null)$|#", cell, re.IGNORECASE)
 
-    # A title and a header come first. An empty corner marks a header of numbers, as pandas writes.
-    labelled = False
-    while rows and all(map(is_label, rows[0].cells)):
+    while rows and all(map(is_label, rows[0].cells)):  # A title and a header.
         labelled, rows = not rows[0].cells[0], rows[1:]
-    if rows and not rows[0].cells[0] and any(row.cells[0] for row in rows):
-        labelled, rows = True, rows[1:]
-    while rows and ((labelled and rows[0].cells[0]) or all(is_label(row.cells[0]) for row in rows)):
-        labelled, rows = False, [row._replace(cells=row.cells[1:] or ["?"]) for row in rows]
-        if rows[0].cells == ["?"]:
-            break
+        if labelled and rows and all(row.cells[0] == str(i) for i, row in enumerate(rows)):
+            rows = [row._replace(cells=["row", *row.cells[1:]]) for row in rows]
+    if _is_numbered(rows):
+        rows = [row._replace(cells=row.cells[1:]) for row in rows[1:]]
+    while rows and all(len(row.cells) > 1 and is_label(row.cells[0]) for row in rows):
+        rows = [row._replace(cells=row.cells[1:]) for row in rows]
+    if not rows:
+        raise ValueError("no numbers were found")
     cells = [(row.line, cell) for row in rows for cell in row.cells]
     commas = any("," in cell for _, cell in cells)
     for line, cell in cells:

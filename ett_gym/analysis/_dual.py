@@ -1,7 +1,7 @@
 """The fewest transmissions with which any policy can meet the objective, for a scalar plant."""
 
 import numpy as np
-import scipy.optimize
+import scipy  # Which loads scipy.optimize on first use.
 
 from ett_gym import presets
 from ett_gym._support import STEPS, Array, checks

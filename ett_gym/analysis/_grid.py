@@ -7,7 +7,7 @@ also depend on a mode, which is what the sensor knows about the link.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from ett_gym._support import Array
 from ett_gym.channels import Channel
@@ -52,10 +52,12 @@ class Axis:
         self.points = scale * np.sinh(self._spacing * np.arange(-half, half + 1))
 
     def nearest(self, values: np.ndarray) -> np.ndarray:
-        position = np.rint(np.arcsinh(values / self._scale) / self._spacing)
-        return np.clip(position, -self._half, self._half).astype(np.intp) + self._half
+        size = np.abs(values) / self._scale
+        arcsinh = np.log(size + np.sqrt(size * size + 1))  # Several times quicker than NumPy's own.
+        position = np.minimum(np.rint(arcsinh / self._spacing), self._half)
+        return np.copysign(position, values).astype(np.intp) + self._half
 
-    def split(self, values: Array) -> scipy.sparse.csr_array:
+    def split(self, values: Array) -> "scipy.sparse.csr_array":
         """One row per value, which shares it between its two neighbours on the axis.
 
         The shares keep the value's square, not its mean, so the grid adds no second moment.
@@ -125,5 +127,5 @@ class Grid:
 
 def _mix(weights: Array, values: Array) -> Array:
     if len(weights) == 1:
-        return weights.item() * values
+        return values if weights.item() == 1 else weights.item() * values
     return (weights @ values.reshape(len(weights), -1)).reshape(values.shape)

@@ -8,6 +8,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ett_gym._support import Array, checks, compiled, spectral_radius
+from ett_gym.analysis._series import lyapunov
 from ett_gym.analysis._symbols import Symbols
 from ett_gym.problem import Problem, basic_envelope
 
@@ -51,9 +52,7 @@ class Criterion:
         a, sigma, n, p = problem.state_matrix, problem.noise_cov, problem.dimension, self._symbols.p
         _require_convergence("ρ(A)", spectral_radius(a), p)
         both = scipy.linalg.block_diag(problem.closed_loop, a)
-        series = scipy.linalg.solve_discrete_lyapunov(
-            math.sqrt(1 - p) * both.T, np.tile(np.eye(n), (2, 2))
-        )
+        series = lyapunov(math.sqrt(1 - p) * both.T, np.tile(np.eye(n), (2, 2)))
         silence = np.linalg.matrix_power(both, self._horizon)
         weights = silence.T @ series @ silence
         noise, spread = (1 - p) * np.trace(weights[n:, n:] @ sigma), sigma

@@ -5,7 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy  # Which loads scipy.optimize on first use.
 from numpy.typing import ArrayLike
 
 from ett_gym._support import Array, checks

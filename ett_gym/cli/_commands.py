@@ -220,7 +220,7 @@ def train(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run.")] = False,
     as_json: _Json = False,
 ) -> None:
-    """Train a trigger that aims at the objective. Exit status 1 means that no checkpoint met it."""
+    """Train a trigger that aims at the objective. Exit status 1 means that it was not met."""
     with _output.running("Training", "Add --resume to go on from the last checkpoint.") as progress:
         from ett_gym import evaluation, training
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ett_gym import analysis, presets
-from ett_gym._support import EPISODES, figures, files, threads, versions
+from ett_gym._support import EPISODES, figures, files, parallel, versions
 from ett_gym.channels import Trace
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import LEDGER_WORK, Context, Recipe, default_names, describe
@@ -169,7 +169,7 @@ def benchmark(
 
     report()
     work = len(jobs) * effort.episodes * length * (problem.dimension + 1)
-    found = threads.run_all(jobs, report, work > _WORTH_PROCESSES)
+    found = parallel.run_all(jobs, report, work > _WORTH_PROCESSES)
     bound = found.pop(1) if with_bound else None
     rows = dict(zip(recipes, found, strict=True))
     for label, policy in labelled.items():

@@ -15,7 +15,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ett_gym import analysis, policies
-from ett_gym._support import VERSION, checks, figures, files, threads, versions
+from ett_gym._support import VERSION, checks, figures, files, parallel, versions
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import Context, describe
 from ett_gym.evaluation._study import Cell, Study
@@ -170,7 +170,7 @@ def sweep(
     plan, out = Study.load(study), Path(out)
     if workers is not None and scheduler is not None:
         raise ValueError("give workers or a scheduler; got both")
-    workers = checks.integer("workers", threads.cores() if workers is None else workers)
+    workers = checks.integer("workers", parallel.cores() if workers is None else workers)
     if trainer is None and plan.trains:
         from ett_gym.training import train  # Only now, as it needs the extra.
 

@@ -17,7 +17,8 @@ def trigger_features(observation: Any, projection: Any, xp: Any, calibration: An
     rows, n = observation.T, observation.shape[1] // 2 - 2
     pair, root_bound = rows[: 2 * n], rows[-3]
     if calibration is not None:
-        pair = pair * calibration[1][xp.searchsorted(calibration[0], root_bound + 0)]
+        phases = root_bound[:1] if (root_bound == root_bound[:1]).all() else root_bound
+        pair = pair * calibration[1][xp.searchsorted(calibration[0], phases + 0)]
     squares, settled = pair * pair, root_bound >= 1
     projected = projection @ pair
     context = [
@@ -31,4 +32,4 @@ def trigger_features(observation: Any, projection: Any, xp: Any, calibration: An
         rows[-2],
         rows[-1],
     ]
-    return xp.concatenate([xp.log(1 + projected * projected), xp.stack(context)]).T
+    return xp.concatenate([xp.log(1 + projected * projected), *(row[None] for row in context)]).T

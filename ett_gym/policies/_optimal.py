@@ -72,8 +72,10 @@ class Optimal(ModelBased, Stateless):
         error = seen.error[:, 0] / root_bound
         estimate = seen.state[:, 0] / root_bound - error
         return self._tables[
-            self._clock.index(root_bound),
-            np.minimum(seen.dropped > 0.5, self._tables.shape[1] - 1),
+            self._clock.index(
+                root_bound[:1] if (root_bound == root_bound[:1]).all() else root_bound
+            ),
+            (seen.dropped > 0.5).astype(np.intp) if self._tables.shape[1] > 1 else 0,
             self._axes[0].nearest(estimate),
             self._axes[1].nearest(error),
         ]

@@ -18,8 +18,16 @@ from ett_gym.problem._sensor import Sensor, as_sensor
 MAX_DELAY = 100
 
 
+class _Derived:
+    """Room for what follows from the fields, so that ``vars`` of a problem gives only those."""
+
+    __slots__ = ("_basic", "_reduction")
+    _basic: Any
+    _reduction: Reduction
+
+
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
-class Problem:
+class Problem(_Derived):
     """A plant, its controller, a lossy link and an objective: a frozen, validated value.
 
     ::
@@ -153,22 +161,27 @@ class Problem:
                 "a sensor needs Gaussian noise, as only then is the Kalman filter's error "
                 f"independent of what it sends; got noise={self.noise!r}"
             )
-        self.basic  # noqa: B018  What cannot be reduced is refused here, at the door.
+        is_basic = self.norm_weight is None and self.sensor is None and not self.delay
+        object.__setattr__(self, "_basic", None if is_basic else self._reduced())
 
-    @functools.cached_property
+    @property
     def reduction(self) -> Reduction:
         """The filter and the coordinates behind :attr:`basic`, for ett-gym's own use."""
-        return reduce(self.state_matrix, self.noise_cov, self.norm_weight, self.sensor, self.delay)
+        if not hasattr(self, "_reduction"):
+            parts = self.state_matrix, self.noise_cov, self.norm_weight, self.sensor, self.delay
+            object.__setattr__(self, "_reduction", reduce(*parts))
+        return self._reduction
 
-    @functools.cached_property
+    @property
     def basic(self) -> "Problem":
         """The dynamics with no weight, sensor or delay that the observation follows.
 
         Its state is the sensor's prediction of W^½x at ``delay`` steps ahead, and its bound is
         B − F. It is there for the analysis: the objective stays this problem's own.
         """
-        if self.norm_weight is None and self.sensor is None and not self.delay:
-            return self
+        return self if self._basic is None else self._basic
+
+    def _reduced(self) -> "Problem":
         reduced = self.reduction
         start = np.linalg.matrix_power(self.closed_loop, self.delay) @ self.initial_state
         try:

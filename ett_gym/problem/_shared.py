@@ -181,8 +181,14 @@ def _from_table(table: dict[str, Any], folder: Path) -> SharedLink:
                 raise ValueError("slots must stand above the first [[loop]] line")
             count = _checked_count("count", fields.pop("count", 1))
             if "problem" in fields:
-                source = fields.pop("problem")
-                loop = resolve_loop(source) if named(source) else Problem.load(folder / str(source))
+                source = str(fields.pop("problem"))
+                # A file is read as a single loop, so that one that names itself cannot recur.
+                is_file = not named(source) and (folder / source).is_file()
+                loop = (
+                    Problem.load(folder / source)
+                    if is_file
+                    else resolve_loop(resolve(source, folder))
+                )
                 loop = loop.replace(**_file.with_files_read(fields, folder))
             else:
                 loop = Problem.from_system(**_file.arguments(fields, folder))

@@ -39,7 +39,11 @@ def _count(
 class Account:
     """For ``loops`` equal loops. A batch's columns run over episodes, and in each over those."""
 
-    def __init__(self, problem: Problem, loops: int, episodes: int, steps: int) -> None:
+    def __init__(
+        self, problem: Problem, loops: int, episodes: int, steps: int, booked: bool
+    ) -> None:
+        """Books are not kept where the verdict will not read them."""
+        self._booked = booked
         self._problem, self._loops, self._episodes, self._steps = problem, loops, episodes, steps
         self._envelope = problem.envelope(np.arange(steps + 2))
         self._scales = (1 / self._envelope).tolist()
@@ -61,8 +65,9 @@ class Account:
         self._returns, self._sends, self._costs = np.zeros((3, columns))
 
     def decided(self, k: int, pair: Array, actions: np.ndarray) -> None:
-        self._books.book(pair, actions)
-        self._errors.add(self._books.silent_error, self._scales[k])
+        if self._booked:
+            self._books.book(pair, actions)
+            self._errors.add(self._books.silent_error, self._scales[k])
 
     def moved(self, k: int, outcome: Outcome) -> None:
         transmitted, excess = outcome.transmitted, self._books.excess

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ett_gym import analysis, presets
-from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, threads
+from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, parallel
 from ett_gym.policies import Policy, PolicyLike, as_policy, proof_for, reseeded, schedules_of
 from ett_gym.problem import Problem, System, kinds_of, loops_of
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._result import Evaluation, of_a_link
 from ett_gym.scoring._statistics import RISK, Scores
-from ett_gym.scoring._verdict import Claims
+from ett_gym.scoring._verdict import Claims, is_exact
 from ett_gym.simulation import simulator_for
 
 Progress: TypeAlias = Callable[[int, int], None]
@@ -90,12 +90,22 @@ def simulate(
     world, coin = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist()).spawn(2)
     rng, kinds, loops = np.random.default_rng(world), kinds_of(problem), len(loops_of(problem))
     actor = as_policy(reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize)
-    accounts = [Account(loop, len(places), episodes, steps) for loop, places in kinds.items()]
+    schedules = schedules_of(policy, loops)
+    accounts = [
+        Account(
+            loop,
+            len(places),
+            episodes,
+            steps,
+            not all(is_exact(loop, schedules[i]) for i in places),
+        )
+        for loop, places in kinds.items()
+    ]
     overall, diverged = Scores(), 0
 
     columns = 4096 if max(loop.dimension for loop in kinds) <= 4 else 1024
     batch = max(columns // max(map(len, kinds.values())), 64)
-    with threads.one_blas_thread():
+    with parallel.one_blas_thread():
         for done in range(0, episodes, batch):
             count = min(batch, episodes - done)
             simulator = simulator_for(problem, count, **weights)
@@ -109,7 +119,7 @@ def simulate(
                 np.hstack([end.diverged.reshape(count, -1) for end in ends]).any(axis=1).sum()
             )
 
-    schedules, results = schedules_of(policy, loops), {}
+    results = {}
     for account, (loop, places) in zip(accounts, kinds.items(), strict=True):
         for member, place in enumerate(places):
             claims = Claims(schedules[place], proof_for(policy, loop))

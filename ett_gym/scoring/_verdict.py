@@ -139,15 +139,22 @@ def _by_simulation(problem: Problem, seen: Evidence, band: Band, doubts: list[st
     return judged("met", under, *notes)
 
 
+def is_exact(problem: Problem, schedule: Schedule | None) -> bool:
+    """Whether the schedule's exact moments give the verdict."""
+    if schedule is None or isinstance(problem.channel, Trace):
+        return False
+    return analysis.schedule_outcome(problem, schedule)[0] is not None
+
+
 @np.errstate(over="ignore", invalid="ignore")
 def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
-    if claims.schedule is not None and not isinstance(problem.channel, Trace):
+    if claims.schedule is not None and is_exact(problem, claims.schedule):
         meets, detail = analysis.schedule_outcome(problem, claims.schedule)
-        if meets is not None:
-            # Results are stored as JSON, which has no infinity.
-            ratios = np.minimum(_exact_ratios(problem, seen.steps, claims.schedule), 1e200)
-            verdict: Verdict = "met" if meets else "violated"
-            return Judgement(verdict, "exact", detail, Band(ratios, ratios, ratios))
+        # Results are stored as JSON, which has no infinity.
+        ratios = np.minimum(_exact_ratios(problem, seen.steps, claims.schedule), 1e200)
+        return Judgement(
+            "met" if meets else "violated", "exact", detail, Band(ratios, ratios, ratios)
+        )
     simulated = _by_simulation(problem, seen, *_estimate(problem, seen))
     if simulated.verdict == "violated":
         if claims.proof is None:

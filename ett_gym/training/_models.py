@@ -10,22 +10,17 @@ from gymnasium import spaces
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
-from stable_baselines3.common.type_aliases import ReplayBufferSamples
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from ett_gym import analysis
 from ett_gym._support import spectral_radius
 from ett_gym.policies import CONTEXT, trigger_features
 from ett_gym.problem import Problem, System, loops_of
-from ett_gym.simulation import PhaseClock, split_observation
+from ett_gym.simulation import PhaseClock
+from ett_gym.training._experience import RepricedBuffer, TrainingEnv
 from ett_gym.training._steering import Steering
-from ett_gym.training._vec_env import TransmissionVecEnv
 
 ROUND = 25_600
 """Environment steps between two measurements of the policy."""
-
-_Q_SCALE = 0.25
-"""Keeps DQN's errors in the quadratic part of its Huber loss, where it fits means."""
 
 
 class TriggerFeatures(BaseFeaturesExtractor):
@@ -70,65 +65,6 @@ class TriggerFeatures(BaseFeaturesExtractor):
         arrays = self.arrays()
         calibration = (arrays["phases"], arrays["gains"]) if "gains" in arrays else None
         return trigger_features(observations, arrays["projection"], torch, calibration)
-
-
-class _TrainingEnv(TransmissionVecEnv):
-    """Episodes out of step with each other, so that each batch covers every phase.
-
-    For a shared link, neighbouring environments are the loops of one link. An action is then a
-    bid, and the slots go to the bidders with the highest scores.
-    """
-
-    steering: Steering | None = None
-    link_size = link_slots = 1
-    bidder: Any = None
-
-    def reset(self) -> np.ndarray:
-        observation = super().reset()
-        firsts = np.arange(self.num_envs) // self.link_size * self.link_size
-        starts = firsts * self.max_episode_steps // self.num_envs
-        for k in range(1, starts[-1] + 1):
-            observation, *_ = self._envs.step(np.ones(self.num_envs, np.int64))
-            if (mask := starts == k).any():
-                observation, _ = self._envs.reset(options={"reset_mask": mask})
-        self._latest = observation
-        return observation
-
-    def _granted(self, bids: np.ndarray) -> np.ndarray:
-        ranks = np.where(bids, self.bidder(self._latest), -np.inf)
-        ranks = np.pad(ranks, (0, -len(ranks) % self.link_size), constant_values=-np.inf)
-        places = np.argsort(-ranks.reshape(-1, self.link_size)).argsort().ravel()
-        return bids * (places[: len(bids)] < self.link_slots)
-
-    def step_wait(self) -> VecEnvStepReturn:
-        if self.link_size > self.link_slots:
-            self._actions = self._granted(self._actions)
-        # Unlike the parent, this spends no time on an info that the learner would not read.
-        observation, reward, _, done, info = self._envs.step(self._actions)
-        self._latest, reached = observation, observation.copy()
-        infos: list[dict[str, Any]] = [{}] * self.num_envs
-        for index in np.flatnonzero(done):
-            reached[index] = last = info["final_obs"][index]
-            infos[index] = {"terminal_observation": last, "TimeLimit.truncated": True}
-        if self.steering is not None:
-            reward = self.steering.reward(self._actions, reached)
-        return observation, reward.astype(np.float32), done, infos
-
-
-class _RepricedBuffer(ReplayBuffer):
-    """Replays old transitions at the present prices."""
-
-    steering: Steering | None = None
-
-    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
-        batch = super().sample(batch_size, env)
-        rewards = batch.rewards
-        if self.steering is not None:
-            reached = batch.next_observations.numpy()
-            seen = split_observation(reached)  # A bid that got no slot costs nothing.
-            priced = self.steering.reward(seen.dropped + (seen.inverse_age == 1), reached)
-            rewards = torch.from_numpy(priced[:, None])
-        return batch._replace(rewards=_Q_SCALE * rewards)
 
 
 SETTINGS: dict[str, dict[str, Any]] = {
@@ -204,7 +140,7 @@ def build_model(
 ) -> PPO | DQN:
     """One loop's model. The loops of a shared link must be equal, and share it."""
     problem = loops_of(system)[0]
-    env = _TrainingEnv(problem, 256, max_episode_steps=steps)
+    env = TrainingEnv(problem, 256, max_episode_steps=steps)
     env.steering, env.link_size, env.link_slots = (
         steering,
         len(loops_of(system)),
@@ -226,7 +162,7 @@ def build_model(
     if algo == "ppo":
         model = PPO("MlpPolicy", env, **common)
     else:
-        model = DQN("MlpPolicy", env, replay_buffer_class=_RepricedBuffer, **common)
+        model = DQN("MlpPolicy", env, replay_buffer_class=RepricedBuffer, **common)
         model.replay_buffer.steering = steering  # type: ignore[union-attr]
         model.replay_buffer_class = ReplayBuffer  # It is built; a saved model needs only SB3's.
     env.bidder = functools.partial(_scores, model)

@@ -1,0 +1,75 @@
+"""What a learner learns from: episodes with the Lagrangian's reward, and their replay."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.type_aliases import ReplayBufferSamples
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from ett_gym.simulation import split_observation
+from ett_gym.training._steering import Steering
+from ett_gym.training._vec_env import TransmissionVecEnv
+
+_Q_SCALE = 0.25
+"""Keeps DQN's errors in the quadratic part of its Huber loss, where it fits means."""
+
+
+class TrainingEnv(TransmissionVecEnv):
+    """Episodes out of step with each other, so that each batch covers every phase.
+
+    For a shared link, neighbouring environments are the loops of one link. An action is then a
+    bid, and the slots go to the bidders with the highest scores.
+    """
+
+    steering: Steering | None = None
+    link_size = link_slots = 1
+    bidder: Any = None
+
+    def reset(self) -> np.ndarray:
+        observation = super().reset()
+        firsts = np.arange(self.num_envs) // self.link_size * self.link_size
+        starts = firsts * self.max_episode_steps // self.num_envs
+        for k in range(1, starts[-1] + 1):
+            observation, *_ = self._envs.step(np.ones(self.num_envs, np.int64))
+            if (mask := starts == k).any():
+                observation, _ = self._envs.reset(options={"reset_mask": mask})
+        self._latest = observation
+        return observation
+
+    def _granted(self, bids: np.ndarray) -> np.ndarray:
+        ranks = np.where(bids, self.bidder(self._latest), -np.inf)
+        ranks = np.pad(ranks, (0, -len(ranks) % self.link_size), constant_values=-np.inf)
+        places = np.argsort(-ranks.reshape(-1, self.link_size)).argsort().ravel()
+        return bids * (places[: len(bids)] < self.link_slots)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        if self.link_size > self.link_slots:
+            self._actions = self._granted(self._actions)
+        # Unlike the parent, this spends no time on an info that the learner would not read.
+        observation, reward, _, done, info = self._envs.step(self._actions)
+        self._latest, reached = observation, observation.copy()
+        infos: list[dict[str, Any]] = [{}] * self.num_envs
+        for index in np.flatnonzero(done):
+            reached[index] = last = info["final_obs"][index]
+            infos[index] = {"terminal_observation": last, "TimeLimit.truncated": True}
+        if self.steering is not None:
+            reward = self.steering.reward(self._actions, reached)
+        return observation, reward.astype(np.float32), done, infos
+
+
+class RepricedBuffer(ReplayBuffer):
+    """Replays old transitions at the present prices."""
+
+    steering: Steering | None = None
+
+    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
+        batch = super().sample(batch_size, env)
+        rewards = batch.rewards
+        if self.steering is not None:
+            reached = batch.next_observations.numpy()
+            seen = split_observation(reached)  # A bid that got no slot costs nothing.
+            priced = self.steering.reward(seen.dropped + (seen.inverse_age == 1), reached)
+            rewards = torch.from_numpy(priced[:, None])
+        return batch._replace(rewards=_Q_SCALE * rewards)
