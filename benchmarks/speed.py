@@ -14,6 +14,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -22,6 +23,7 @@ import numpy as np
 from ett_gym import Bernoulli, Problem, evaluate, policies
 
 SCALAR, FLEET, CARTPOLE = "ETT/Scalar-v0", "ETT/Fleet-v0", "CartPole-v1"
+ROOT, RELEASE = Path(__file__).parents[1], "3a7baf9"
 Job = tuple[Callable[[], Any], int]
 """Some work, and the number of environment steps in it."""
 
@@ -143,8 +145,42 @@ def start_up() -> None:
         ("`ett-gym benchmark`", ["-m", "ett_gym", "benchmark"]),
     ):
         with tempfile.TemporaryDirectory() as cache:
-            cold, *warm = (seconds(arguments, cache) for _ in range(4))
+            cold, *warm = (seconds(arguments, cache) for _ in range(3))
         print(f"| {name} | {cold:.1f} | {statistics.median(warm):.1f} |")
+
+
+def against_release() -> None:
+    """Needs git, to unpack the release beside the checkout."""
+
+    def run(folder: Path, *arguments: str) -> str:
+        done = subprocess.run(
+            [sys.executable, *arguments], cwd=folder, check=True, capture_output=True
+        )
+        return done.stdout.decode()
+
+    scoring = (
+        "import timeit; from ett_gym import evaluate, policies as p;"
+        "print(min(timeit.repeat(lambda: evaluate(p.EventTriggered('scalar'), 'scalar'), "
+        "number=1)))"
+    )
+    with tempfile.TemporaryDirectory() as released:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True
+        )
+        subprocess.run(["tar", "-x"], cwd=released, input=archive.stdout, check=True)
+        folders = ROOT, Path(released)
+        tables = [
+            (functools.partial(run, folder, "-m", "ett_gym", "benchmark"), 1) for folder in folders
+        ]
+        ours, theirs = (1 / rate for rate in rates(*tables, repeats=3))
+        print("| seconds | now | 0.1.0 | ratio | target |\n|---|--:|--:|--:|--:|")
+        print(f"| `ett-gym benchmark` | {ours:.1f} | {theirs:.1f} | {ours / theirs:.2f} | 0.75 |")
+        turns = [[float(run(folder, "-c", scoring)) for folder in folders] for _ in range(3)]
+        ours, theirs = np.median(turns, axis=0)
+        print(
+            f"| `evaluate` of the paper's rule | {ours:.2f} | {theirs:.2f} | "
+            f"{ours / theirs:.2f} | 1.3 |"
+        )
 
 
 def training() -> None:
@@ -173,7 +209,8 @@ def training() -> None:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (against_cartpole, dimensions, scaling, start_up, training)
+        part.__name__: part
+        for part in (against_cartpole, against_release, dimensions, scaling, start_up, training)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append")

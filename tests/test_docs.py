@@ -8,7 +8,7 @@ import re
 import pytest
 from support import ROOT, run_python
 
-from ett_gym import evaluate, policies
+from ett_gym import evaluate, policies, presets
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("[be]*/*.md")])
 EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -65,15 +65,22 @@ def test_the_single_file_example_runs_past_an_autoreset():
     assert done.stdout.startswith("iteration 3: return")
 
 
-def test_the_leaderboard_and_readme_describe_the_shipped_weights():
-    boards = json.loads(text_of(ROOT / "baselines" / "scores.json"))["presets"]
-    for preset, board in boards.items():
-        for algo in ("ppo", "dqn"):
-            policy = policies.pretrained(preset, algo)
-            (row,) = (row for row in board["entries"][algo.upper()] if row["shipped"])
-            result = evaluate(policy, preset)
-            assert (policy.metadata["algo"], policy.metadata["seed"]) == (algo, row["seed"])
-            assert result.verdict == row["verdict"] == "met"
-            sent = row["transmission_fraction"]["mean"]
-            assert result.transmission_fraction == pytest.approx(sent, abs=1e-4)
-            assert f"{sent:.3f}" in text_of(ROOT / "README.md")
+BOARDS = json.loads(text_of(ROOT / "baselines" / "scores.json"))["presets"]
+
+
+@pytest.mark.parametrize("preset", presets.ENV_IDS | presets.LINK_IDS)
+def test_the_leaderboard_and_readme_describe_the_shipped_weights(preset):
+    entries, fractions = BOARDS[preset]["entries"], []
+    for algo in ("ppo", "dqn")[: 1 if preset in presets.LINK_IDS else 2]:
+        policy = policies.pretrained(preset, algo)
+        (row,) = (row for row in entries[algo.upper()] if row["shipped"])
+        result = evaluate(policy, preset)
+        assert (policy.metadata["algo"], policy.metadata["seed"]) == (algo, row["seed"])
+        assert result.verdict == row["verdict"] == "met"
+        fractions.append(row["transmission_fraction"]["mean"])
+        assert result.transmission_fraction == pytest.approx(fractions[-1], abs=1e-4)
+    (line,) = re.findall(
+        rf"^\| {preset.capitalize()} .*", text_of(ROOT / "README.md"), re.MULTILINE
+    )
+    for sent in (min(fractions), entries["value rule"][0]["transmission_fraction"]["mean"]):
+        assert f"{sent:.4f}" in line

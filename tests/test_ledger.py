@@ -154,6 +154,20 @@ def test_the_prototypes_figures(problem, sent, settled):
     assert (result.second_moment / result.envelope)[-50:].mean() == pytest.approx(settled, abs=0.02)
 
 
+def test_a_badly_scaled_plant_still_saves_packets():
+    plain, units = presets.planar().replace(initial_state=[0, 0]), np.array([1e5, 1e-4])
+    problem = plain.replace(
+        state_matrix=units[:, None] * plain.state_matrix / units,
+        input_matrix=np.diag(units),
+        gain=plain.gain / units,
+        noise_cov=plain.noise_cov * np.outer(units, units),
+        bound=2e10,
+    )
+    result = evaluate(policies.Ledger(problem), problem, 1000)
+    assert result.transmission_fraction < 0.2
+    assert 0.4 < result.sample_second_moment[100:].mean() / problem.bound < 1
+
+
 def test_it_is_met_all_over_the_counterexamples_map():
     for pole, bound in itertools.product(np.linspace(0.05, 0.9, 6), np.geomspace(1, 16, 9)):
         problem = COUNTEREXAMPLE.replace(gain=pole - 1.1, bound=bound)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from ett_gym import GilbertElliott, Problem, analysis, policies, presets
+from ett_gym import GilbertElliott, Problem, SharedLink, Trace, analysis, policies, presets
+from ett_gym._support import files
 from ett_gym.evaluation import sweep
 from ett_gym.training import train
 
@@ -64,3 +65,17 @@ def test_a_half_finished_run_on_a_slow_problem_keeps_its_400_steps(stored):
     assert (len(result.curve), result.evaluation.steps) == (2, 400)
     fresh = train(stored / "slow.toml", steps=1, episodes=100)
     assert fresh.evaluation.steps == analysis.run_length(stored / "slow.toml")
+
+
+def test_the_files_of_release_0_2():
+    folder = ROOT / "tests" / "stored" / "v2"
+    problem = presets.remote().replace(
+        overshoot=2, norm_weight=[1, 2, 3, 4], channel=Trace([1, 1, 0] * 40)
+    )
+    assert not files.changed_keys(
+        Problem.load(folder / "problem.toml").to_dict(), problem.to_dict()
+    )
+    assert SharedLink.load(folder / "link.toml") == SharedLink(["scalar", "scalar", "planar"], 2)
+    with np.load(folder / "policy-actions.npz") as record:
+        actions, _ = policies.load(folder / "policy.npz").predict(record["observations"])
+        np.testing.assert_array_equal(actions, record["actions"])

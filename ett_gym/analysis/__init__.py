@@ -58,7 +58,11 @@ from ett_gym.analysis._round_robin import (
     turns as turns,
 )
 from ett_gym.analysis._run_length import needed_steps as needed_steps, run_length
-from ett_gym.analysis._silence import Silence as Silence, Weights as Weights
+from ett_gym.analysis._silence import (
+    Silence as Silence,
+    Weights as Weights,
+    natural_units as natural_units,
+)
 from ett_gym.analysis._starter import write_starter as write_starter
 from ett_gym.analysis._suggest import suggest
 

@@ -25,17 +25,35 @@ class Weights(NamedTuple):
         return np.block([[estimate, self.cross], [self.cross.swapaxes(1, 2), self.error]])
 
 
-class Silence:
-    """The recursion for W, for a sensor that later sends with probability ``send_prob``."""
+def natural_units(problem: Problem) -> Array:
+    """For each state, a power of two near its size under noise, against the largest state's."""
+    basic = problem.basic
+    spread = lyapunov(
+        basic.closed_loop,
+        basic.noise_cov + error_dynamics(problem) @ basic.noise_cov @ error_dynamics(problem).T,
+    )
+    variances = np.diag(spread)
+    shares = np.divide(variances, variances.max(), out=np.ones(len(spread)), where=variances > 0)
+    return np.exp2(np.round(np.log2(shares.clip(1e-60)) / 2))
 
-    def __init__(self, problem: Problem, send_prob: float = 1.0) -> None:
-        self.closed_loop, self.plant = problem.basic.closed_loop, error_dynamics(problem)
+
+class Silence:
+    """The recursion for W, for a sensor that later sends with probability ``send_prob``.
+
+    With ``units``, the forms take (x̂, e) with each state divided by its unit.
+    """
+
+    def __init__(
+        self, problem: Problem, send_prob: float = 1.0, units: Array | None = None
+    ) -> None:
+        units = np.ones(problem.dimension) if units is None else units
+        self.closed_loop = problem.basic.closed_loop * units / units[:, None]
+        self.plant = error_dynamics(problem) * units / units[:, None]
         self.transition, self.success, _ = problem.channel.chain()
         self._now = self.success[:, None, None]
         self._later = send_prob * self._now
-        identity = np.eye(problem.dimension)
-        each = np.tile(identity, (len(self.success), 1, 1))
-        self.squared_norm = Weights(identity, each, each)
+        each = np.tile(np.diag(units**2), (len(self.success), 1, 1))
+        self.squared_norm = Weights(each[0], each, each)
         """W_0, the form ‖x̂ + e‖²."""
 
     def averaged(self, blocks: Array) -> Array:

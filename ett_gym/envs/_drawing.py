@@ -128,5 +128,7 @@ class LinkPicture(Picture):
             steps, loops = np.nonzero(happened)
             marks.set_data(k[steps] - 1, floors[loops])
             marks.set_markersize(np.clip(60 / len(floors), 1.5, 5))
+        self._panel.set_yticks(floors, minor=True)
+        self._panel.grid(which="minor", axis="y", alpha=0.4)
         self._panel.set(xlim=(k[0] - 1.5, k[0] + WINDOW), ylim=(0.4, len(floors) + 0.6))
         self._time.set_text(f"k = {k[-1]}")

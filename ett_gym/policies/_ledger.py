@@ -141,7 +141,9 @@ class Ledger(ModelBased):
             )
         self._guarded = None if policy is None else as_policy(policy, problem)
         self._link = analysis.LinkFilter(problem.channel)
-        silence = analysis.Silence(problem)
+        # In these units the margins stay small, however differently the states are scaled.
+        units = analysis.natural_units(problem)
+        silence, self._units = analysis.Silence(problem, units=units), np.tile(units, 2)[:, None]
         costs: list[Array] = []
         weights, sizes = silence.squared_norm, [0.0]
         while len(costs) < _SHORTEST_WINDOW or (
@@ -245,7 +247,7 @@ class Ledger(ModelBased):
 
         k = old.k + 1
         pair = unpacked(batch)[0]
-        pair *= np.sqrt(self._problem.envelope(k[:1] if (k == k[0]).all() else k))
+        pair *= np.sqrt(self._problem.envelope(k[:1] if (k == k[0]).all() else k)) / self._units
         books, rows = np.empty_like(old.booked), max(_CHUNK // max(self._costs.shape), 64)
         for part in (slice(first, first + rows) for first in range(0, count, rows)):
             costs = self._charges(pair[:, part].copy(), belief[:, part].copy())

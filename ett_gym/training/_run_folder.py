@@ -16,7 +16,8 @@ from ett_gym.scoring import Effort
 from ett_gym.training._selection import Candidate, set_weights, weights_of
 from ett_gym.training._steering import Steering
 
-_FORMAT, _VERSION = "ett-gym checkpoint", 1
+_FORMAT, _VERSION = "ett-gym checkpoint", 2
+"""Version 2 adds the calibration, the error's scale, other lengths of episode and shared links."""
 _CHECKPOINT, _RECORD = "checkpoint.npz", "run.json"
 _FILES = (_RECORD, _CHECKPOINT, "policy.npz", "model.zip", "curve.png")
 
@@ -107,7 +108,9 @@ class RunFolder:
             "best": best,
             "seconds": run.seconds,
         }
-        content = files.pack_record(_FORMAT, _VERSION, header, arrays)
+        is_newer = any(name.endswith(("gains", "scales")) for name in arrays)
+        is_newer |= "episode_steps" in run.settings or "loops" in run.settings["problem"]
+        content = files.pack_record(_FORMAT, 2 if is_newer else 1, header, arrays)
         files.write_atomically(self.path / _CHECKPOINT, content)
 
     def finish(self, run: Run, policy: bytes, record: Mapping[str, Any]) -> None:
