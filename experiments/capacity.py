@@ -6,7 +6,7 @@ from ett_gym import presets
 from ett_gym.evaluation import benchmark
 from experiments._common import new_figure
 
-EPISODES, MOST_LOOPS = 4000, 10
+MOST_LOOPS = 10
 
 
 def draw() -> Figure:
@@ -16,7 +16,8 @@ def draw() -> Figure:
     }
     carrying = list(curves)
     for loops in range(2, MOST_LOOPS + 1):
-        table = benchmark(presets.fleet(loops), carrying, EPISODES)
+        # Near the limit the answer turns on the band's width, so those get all the episodes.
+        table = benchmark(presets.fleet(loops), carrying, 20_000 if loops > 7 else 4000)
         met = {
             e.name.partition(":")[0]: e.result for e in table.entries if e.result.verdict == "met"
         }

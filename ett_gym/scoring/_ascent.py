@@ -53,6 +53,12 @@ class PriceAscent:
         profile = (self.logs[:-1] + profile).clip(*_PROFILE_RANGE)
         self.logs = np.append(profile, self.logs[-1] + np.clip(common, -0.3, 0.3))
 
+    def relevel(self, used: Array) -> float:
+        """Move the level alone, in a long stride. Returns the log of the settled share used."""
+        _, common = self._misses(used, 30.0)
+        self.logs[-1] += np.clip(1.5 * common, -1.4, 1.4)
+        return common
+
     def update(self, used: Array) -> None:
         """One round, from the share of the room that was used at k = 1, 2, …."""
         early, common = self._misses(used, 30.0)

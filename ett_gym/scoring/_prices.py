@@ -38,9 +38,18 @@ def fit_prices(
     search = Search(
         problem, effort, at, (1e-9, 1e9) if shaped else (0.03, 30), progress=progress, work=6
     )
-    level, kept = -np.log(search.rough_edge(8.0 if shaped else 1.0)), []
-    for ascent in ascents:
-        ascent.logs[-1] = level
+    if shaped and isinstance(problem, SharedLink):
+        # Where slots are scarce, no common level mends the corner, and a search for one would end
+        # with every slot used. So each level is first set by its settled stretch alone.
+        for round_ in range(_ROUNDS + _TRIMS, 2 * _ROUNDS):
+            probed = zip(ascents, search.probe(at(), round_), strict=True)
+            if max([abs(ascent.relevel(used)) for ascent, used in probed]) < 0.05:
+                break
+    else:
+        level = -np.log(search.rough_edge(8.0 if shaped else 1.0))
+        for ascent in ascents:
+            ascent.logs[-1] = level
+    kept = []
     for round_ in range(_ROUNDS):
         for ascent, used in zip(ascents, search.probe(at(), round_), strict=True):
             ascent.update(used)
