@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from ett_gym import presets
-from ett_gym.evaluation import benchmark
+from ett_gym.evaluation import Evaluation, benchmark
 from experiments._common import new_figure
 
 MOST_LOOPS = 10
@@ -17,10 +17,15 @@ def draw() -> Figure:
     carrying = list(curves)
     for loops in range(2, MOST_LOOPS + 1):
         # Near the limit the answer turns on the band's width, so those get all the episodes.
-        table = benchmark(presets.fleet(loops), carrying, 20_000 if loops > 7 else 4000)
-        met = {
-            e.name.partition(":")[0]: e.result for e in table.entries if e.result.verdict == "met"
-        }
+        met: dict[str, Evaluation] = {}
+        for episodes in (20_000,) if loops > 7 else (4000, 20_000):
+            open_ = [name for name in carrying if name not in met]
+            table = benchmark(presets.fleet(loops), open_, episodes)
+            met |= {
+                e.name.partition(":")[0]: e.result
+                for e in table.entries
+                if e.result.verdict == "met"
+            }
         for name, result in met.items():
             curves[name][loops] = result.transmission_fraction
         print(

@@ -41,7 +41,9 @@ def draw() -> Figure:
     for panel, name in zip(panels[:-1], presets.ENV_IDS, strict=True):
         problem = presets.resolve(name)
         for index, (label, members) in enumerate(families(name, problem).items()):
-            results = [evaluate(policy, problem, EPISODES) for policy in members]
+            # The learners ride so close to the envelope that only all the episodes confirm them.
+            episodes = 20_000 if label in ("PPO", "DQN") else EPISODES
+            results = [evaluate(policy, problem, episodes) for policy in members]
             sends = [result.transmission_fraction for result in results]
             moments = [result.second_moment[-96:].mean() / problem.bound for result in results]
             colour = "k" if label == "DQN" else f"C{index}"
