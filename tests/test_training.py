@@ -5,7 +5,9 @@ import time
 
 import numpy as np
 import pytest
+import torch
 from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.logger import Logger
 from support import run_python, scalar_problem
 
 from ett_gym import evaluate, policies, presets
@@ -116,6 +118,21 @@ def test_the_training_reward_is_the_lagrangian():
     reached[:, 0], reached[:, 3] = 1.5, np.sqrt(problem.bound / problem.envelope(k))
     expected = -1 - steering.prices[[1, 99, 180, 181, 181]] * (1.5**2 - 1)
     np.testing.assert_allclose(steering.reward(np.ones(5, int), reached), expected, rtol=1e-6)
+
+
+def test_dqn_fits_the_mean_of_a_skewed_reward():
+    model = build_model("dqn", presets.scalar(), None, 0, 400)
+    model.gamma = 0.0
+    model.set_logger(Logger(None, []))
+    seen = np.tile(np.float32([1, 1, 1, 1, 0.5, 0]), (256, 1))
+    actions = np.arange(256) % 2
+    # Silence costs 160 one time in eight, and sending always 10. A clipped loss prefers silence.
+    rewards = np.where(actions, -10, -160.0 * (np.arange(256) < 32))
+    model.replay_buffer.add(seen, seen, actions, rewards, np.zeros(256), [{}] * 256)
+    model.train(300, 4096)
+    values = model.q_net(torch.from_numpy(seen[:1])).detach().numpy()[0]
+    assert values[0] / values[1] == pytest.approx(2, rel=0.1)
+    assert model.predict(seen[0], deterministic=True)[0] == 1
 
 
 def test_a_policy_that_has_gone_silent_for_good_is_revived(monkeypatch):

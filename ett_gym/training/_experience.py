@@ -1,19 +1,12 @@
-"""What a learner learns from: episodes with the Lagrangian's reward, and their replay."""
+"""What a learner learns from: episodes with the Lagrangian's reward."""
 
 from typing import Any
 
 import numpy as np
-import torch
-from stable_baselines3.common.buffers import ReplayBuffer
-from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from ett_gym.simulation import split_observation
 from ett_gym.training._steering import Steering
 from ett_gym.training._vec_env import TransmissionVecEnv
-
-_Q_SCALE = 0.25
-"""Keeps DQN's errors in the quadratic part of its Huber loss, where it fits means."""
 
 
 class TrainingEnv(TransmissionVecEnv):
@@ -57,19 +50,3 @@ class TrainingEnv(TransmissionVecEnv):
         if self.steering is not None:
             reward = self.steering.reward(self._actions, reached)
         return observation, reward.astype(np.float32), done, infos
-
-
-class RepricedBuffer(ReplayBuffer):
-    """Replays old transitions at the present prices."""
-
-    steering: Steering | None = None
-
-    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
-        batch = super().sample(batch_size, env)
-        rewards = batch.rewards
-        if self.steering is not None:
-            reached = batch.next_observations.numpy()
-            seen = split_observation(reached)  # A bid that got no slot costs nothing.
-            priced = self.steering.reward(seen.dropped + (seen.inverse_age == 1), reached)
-            rewards = torch.from_numpy(priced[:, None])
-        return batch._replace(rewards=_Q_SCALE * rewards)

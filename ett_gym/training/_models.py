@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from ett_gym import analysis
@@ -16,7 +15,8 @@ from ett_gym._support import spectral_radius
 from ett_gym.policies import CONTEXT, trigger_features
 from ett_gym.problem import Problem, System, loops_of
 from ett_gym.simulation import PhaseClock
-from ett_gym.training._experience import RepricedBuffer, TrainingEnv
+from ett_gym.training._dqn import MeanDQN
+from ett_gym.training._experience import TrainingEnv
 from ett_gym.training._steering import Steering
 
 ROUND = 25_600
@@ -162,9 +162,8 @@ def build_model(
     if algo == "ppo":
         model = PPO("MlpPolicy", env, **common)
     else:
-        model = DQN("MlpPolicy", env, replay_buffer_class=RepricedBuffer, **common)
-        model.replay_buffer.steering = steering  # type: ignore[union-attr]
-        model.replay_buffer_class = ReplayBuffer  # It is built; a saved model needs only SB3's.
+        model = MeanDQN("MlpPolicy", env, **common)
+        model.steering = steering
     env.bidder = functools.partial(_scores, model)
     return model
 

@@ -1,0 +1,60 @@
+"""DQN with a loss that fits means, as the objective is about a mean."""
+
+import torch
+from stable_baselines3 import DQN
+from stable_baselines3.common.type_aliases import ReplayBufferSamples
+
+from ett_gym.simulation import split_observation
+from ett_gym.training._steering import Steering
+
+_Q_SCALE = 0.25
+"""Q per unit of reward. Stored checkpoints are on this scale."""
+_TYPICAL_SQUARE = 4.0
+"""Beyond this ‖(x, e)‖²/env_k, the spread of a target grows in proportion to it."""
+
+
+class MeanDQN(DQN):
+    """Double DQN on a weighted squared error, replaying old transitions at the present prices.
+
+    The usual Huber loss clips large errors. Here those are the ones that count: a burst of drops,
+    and the fall in price where the envelope settles. With them clipped, Q can run away. So the
+    error is squared, and divided by the size that it has at such a state. That weight depends on
+    nothing that follows the decision, so the fit is still to the mean.
+    """
+
+    steering: Steering | None = None
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "steering"]  # So a plain DQN can load it.
+
+    def _rewards(self, batch: ReplayBufferSamples) -> torch.Tensor:
+        if self.steering is None:
+            return batch.rewards[:, 0]
+        reached = batch.next_observations.numpy()
+        seen = split_observation(reached)  # A bid that got no slot costs nothing.
+        sent = seen.dropped + (seen.inverse_age == 1)
+        return torch.from_numpy(self.steering.reward(sent, reached))
+
+    def _loss(self, batch: ReplayBufferSamples) -> torch.Tensor:
+        with torch.no_grad():  # Episodes never terminate, so every target has a next value.
+            chosen = self.q_net(batch.next_observations).argmax(1, keepdim=True)
+            later = self.q_net_target(batch.next_observations).gather(1, chosen)[:, 0]
+        target = _Q_SCALE * self._rewards(batch) + self.gamma * later
+        error = self.q_net(batch.observations).gather(1, batch.actions.long())[:, 0] - target
+        seen = split_observation(batch.observations.numpy())
+        size = 1 + (seen.state**2 + seen.error**2).sum(1) / _TYPICAL_SQUARE
+        return 0.5 * (error / torch.from_numpy(size)).square().mean()
+
+    def train(self, gradient_steps: int, batch_size: int = 100) -> None:
+        assert self.replay_buffer is not None
+        optimizer = self.policy.optimizer
+        self._update_learning_rate(optimizer)
+        for _ in range(gradient_steps):
+            loss = self._loss(self.replay_buffer.sample(batch_size))
+            optimizer.zero_grad()
+            loss.backward()
+            torch.nn.utils.clip_grad_norm_(self.q_net.parameters(), self.max_grad_norm)
+            optimizer.step()
+            self._n_updates += 1
+            self.logger.record("train/loss", loss.item())
+        self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
