@@ -51,6 +51,17 @@ def test_tuning_on_plants_unlike_the_presets(problem):
     assert result.transmission_fraction < 0.2
 
 
+def test_a_swing_after_the_corner_does_not_hold_the_settled_stretch_down():
+    cart = [[0, 1, 0, 0], [0, -0.18, 2.67, 0], [0, 0, 0, 1], [0, -0.45, 31.2, 0]]
+    spec = {"initial_state": [1] * 4, "overshoot": 11.8, "rate": 0.9915, "bound": 1.83}
+    problem = Problem.from_system(
+        (cart, [0, 1.82, 0, 4.55]), 0.02, channel=Bernoulli(0.8), noise_cov=1e-3, **spec
+    )
+    result = evaluate(tune_value(problem), problem)
+    assert result.verdict == "met"
+    assert (result.second_moment / result.envelope)[300:].mean() > 0.94  # The swing alone: 0.90.
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [

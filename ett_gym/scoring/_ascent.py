@@ -7,6 +7,7 @@ from ett_gym._support import Array
 
 _GAIN, _SPIKE_GAIN, _TRIM_GAIN = 1.5, 2.5, 4.0
 _CAUTION = 0.03
+_SMOOTHING = 9
 _PROFILE_RANGE = np.log([0.02, 1e4])
 
 
@@ -16,6 +17,18 @@ def _knots(corner: int) -> Array:
     while back and back[-1] < corner - 1:
         back.append(min(back[-1] + min(max(back[-1], 1), widest), corner - 1))
     return corner - np.array(back[::-1], np.float64)
+
+
+def _rebound(late: Array) -> float:
+    """By how much the top of the settled stretch's first quarter stands above that of the rest.
+
+    A plant that answers slowly can swing up again after the corner. A policy cannot tell the time
+    there, so only the corner's price can mend that without holding all later steps down.
+    """
+    if len(late) < 4 * _SMOOTHING:
+        return -np.inf
+    smooth, quarter = scipy.ndimage.uniform_filter1d(late, _SMOOTHING), len(late) // 4
+    return float(smooth[:quarter].max() - smooth[quarter:].max())
 
 
 class PriceAscent:
@@ -47,7 +60,9 @@ class PriceAscent:
         common = scipy.ndimage.uniform_filter1d(late, max(len(late) // 2, 1), mode="reflect").max()
         # A soft maximum under each hat, as one step above the envelope fails the objective.
         early = self._hats @ np.exp(sharpness * misses[:corner]) / self._hats.sum(axis=1)
-        return np.log(early) / sharpness - common, float(common)
+        early = np.log(early) / sharpness - common
+        early[-1:] = np.maximum(early[-1:], _rebound(late))
+        return early, float(common)
 
     def _move(self, profile: Array, common: float) -> None:
         profile = (self.logs[:-1] + profile).clip(*_PROFILE_RANGE)
