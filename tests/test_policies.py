@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import LiteralModel, lookahead_series, scalar_problem
 
-from ett_gym import analysis, policies, presets
+from ett_gym import SharedLink, analysis, policies, presets
 from ett_gym.evaluation import make_policy
 
 
@@ -71,6 +71,15 @@ def test_the_periodic_clock_restarts_with_each_episode():
     actions, state = policy.predict(batch, state, episode_start=np.array([False, True]))
     assert actions.tolist() == [1, 0]
     assert policy.predict(batch, state)[0].tolist() == [0, 1]
+
+
+def test_a_slow_plant_gets_a_period_past_32():
+    # A random walk on a perfect link, with a deadbeat gain: E x² peaks at the period times 1.
+    walk = scalar_problem(a=1, abar=0, p=1, x0=0, bound=90.5)
+    assert analysis.longest_period(walk) == 32
+    assert analysis.longest_period(walk, 20) == 20
+    assert make_policy("periodic", walk).period == 90
+    assert make_policy("round-robin", SharedLink([walk] * 3)).period == 90
 
 
 @pytest.mark.parametrize("name", ["problem", "horizon"])

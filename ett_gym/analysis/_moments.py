@@ -12,7 +12,7 @@ joins the error's share.
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -245,7 +245,21 @@ def schedule_meets(problem: Problem, period: int | None = 1) -> bool | None:
     return schedule_outcome(problem, periodic(period))[0]
 
 
-def longest_period(problem: Problem) -> int | None:
-    """The longest period, up to 32, for which :func:`schedule_meets` holds. None if none does."""
-    periods = range(LONGEST_PERIOD, 0, -1)
-    return next((period for period in periods if schedule_meets(problem, period)), None)
+def longest_passing(passes: Callable[[int], bool | None], least: int, limit: int) -> int | None:
+    """Try each period from 32 down. If that one passes, go on up to ``limit`` by bisection."""
+    top = max(least, min(limit, LONGEST_PERIOD))
+    found = next(filter(passes, range(top, least - 1, -1)), None)
+    failing = limit + 1
+    while found is not None and top <= found < failing - 1:
+        tried = min(2 * found, (found + failing) // 2)
+        found, failing = (tried, failing) if passes(tried) else (found, tried)
+    return found
+
+
+def longest_period(problem: Problem, limit: int = LONGEST_PERIOD) -> int | None:
+    """The longest period up to ``limit`` for which :func:`schedule_meets` holds, or None.
+
+    Past 32 it is found by bisection, so the next period fails but a later one might not.
+    """
+    meets = functools.partial(schedule_meets, problem)
+    return longest_passing(meets, 1, checks.integer("limit", limit))

@@ -1,6 +1,6 @@
 """Serving the loops of a shared link in turn, and what the exact moments say of that."""
 
-from ett_gym.analysis._moments import LONGEST_PERIOD, Schedule, schedule_outcome
+from ett_gym.analysis._moments import LONGEST_PERIOD, Schedule, longest_passing, schedule_outcome
 from ett_gym.problem import SharedLink
 
 
@@ -15,11 +15,11 @@ def turns(link: SharedLink, period: int) -> tuple[Schedule, ...]:
     )
 
 
-def longest_round(link: SharedLink) -> int | None:
-    """The longest period, up to 32 or the shortest possible, at which every loop is met."""
-    least = shortest_round(link)
-    for period in range(max(least, LONGEST_PERIOD), least - 1, -1):
+def longest_round(link: SharedLink, limit: int = LONGEST_PERIOD) -> int | None:
+    """The longest period, up to ``limit`` or the shortest possible, at which every loop is met."""
+
+    def meets(period: int) -> bool:
         pairs = zip(link.loops, turns(link, period), strict=True)
-        if all(schedule_outcome(loop, schedule)[0] for loop, schedule in pairs):
-            return period
-    return None
+        return all(schedule_outcome(loop, schedule)[0] for loop, schedule in pairs)
+
+    return longest_passing(meets, shortest_round(link), limit)

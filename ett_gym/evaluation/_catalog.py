@@ -25,6 +25,11 @@ class Context(NamedTuple):
     asked_for: bool = True
     """False for a row of the default table, which may be left out if it would take too long."""
 
+    @property
+    def longest_period(self) -> int:
+        """The longest worth trying. Past the run's length, all periods score alike."""
+        return max(self.effort.length(self.problem) + 1, analysis.LONGEST_PERIOD)
+
     def tuned(self, tune: Callable[..., policies.Policy]) -> policies.Policy:
         return tune(self.problem, *self.effort, progress=self.progress)
 
@@ -60,7 +65,7 @@ def preset_of(problem: Problem) -> str | None:
 
 
 def _longest_period(context: Context) -> policies.Policy:
-    if (period := analysis.longest_period(context.problem)) is None:
+    if (period := analysis.longest_period(context.problem, context.longest_period)) is None:
         raise ValueError(
             scoring.INFEASIBLE
             if analysis.infeasibility_proofs(context.problem)
@@ -81,7 +86,8 @@ def _ledger(context: Context) -> policies.Policy:
 
 
 def _round_robin(context: Context) -> policies.Policy:
-    return policies.RoundRobin(context.problem, analysis.longest_round(context.problem))
+    period = analysis.longest_round(context.problem, context.longest_period)
+    return policies.RoundRobin(context.problem, period)
 
 
 def _priority(by: str, summary: str) -> Family:
