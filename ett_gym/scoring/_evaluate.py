@@ -10,10 +10,11 @@ from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, pa
 from ett_gym.policies import Policy, PolicyLike, as_policy, proof_for, reseeded, schedules_of
 from ett_gym.problem import Problem, System, kinds_of, loops_of
 from ett_gym.scoring._account import Account
+from ett_gym.scoring._outages import drilled
 from ett_gym.scoring._result import Evaluation, of_a_link
 from ett_gym.scoring._statistics import RISK, Scores
 from ett_gym.scoring._verdict import Claims, is_exact
-from ett_gym.simulation import simulator_for
+from ett_gym.simulation import parts_of, simulator_for
 
 Progress: TypeAlias = Callable[[int, int], None]
 """Called with the work done so far and the total."""
@@ -47,18 +48,13 @@ def checked_effort(episodes: Any, steps: Any, seed: Any) -> Effort:
     )
 
 
-def _parts(whole: Any) -> list[Any]:
-    """A shared link's simulator and outcome have a part for each distinct loop."""
-    return getattr(whole, "parts", None) or [whole]
-
-
 def _run_batch(
     actor: Policy, simulator: Any, accounts: list[Account], rng: np.random.Generator, steps: int
 ) -> Iterator[tuple[int, Any]]:
     """Yields k and the outcome, as each step is done."""
     outcome, state = simulator.reset(rng), None
-    pairs = [part.pair for part in _parts(simulator)]
-    for account, part in zip(accounts, _parts(outcome), strict=True):
+    pairs = [part.pair for part in parts_of(simulator)]
+    for account, part in zip(accounts, parts_of(outcome), strict=True):
         account.open(part)
     for k in range(1, steps + 1):
         starting = np.full(simulator.count, k == 1)
@@ -70,7 +66,7 @@ def _run_batch(
         for account, pair, own in zip(accounts, pairs, each, strict=True):
             account.decided(k, pair, own)
         outcome = simulator.step(rng, actions, outcome)
-        for account, part in zip(accounts, _parts(outcome), strict=True):
+        for account, part in zip(accounts, parts_of(outcome), strict=True):
             account.moved(k, part)
         yield k, outcome
 
@@ -87,7 +83,8 @@ def simulate(
 ) -> Evaluation:
     """:func:`evaluate` on a chosen stream of random numbers."""
     episodes, steps = effort.episodes, effort.length(problem)
-    world, coin = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist()).spawn(2)
+    seeds = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist())
+    world, coin, drill = seeds.spawn(3)
     rng, kinds, loops = np.random.default_rng(world), kinds_of(problem), len(loops_of(problem))
     actor = as_policy(reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize)
     schedules = schedules_of(policy, loops)
@@ -112,7 +109,7 @@ def simulate(
             for k, outcome in _run_batch(actor, simulator, accounts, rng, steps):  # noqa: B007
                 if progress is not None and (k == steps or k % _REPORT_EVERY == 0):
                     progress(done + count * k // steps, episodes)
-            ends = _parts(outcome)
+            ends = parts_of(outcome)
             totals = sum(a.close(end).sum(axis=2) for a, end in zip(accounts, ends, strict=True))
             overall.add(totals / np.array([[1], [loops], [1]]))
             diverged += int(
@@ -126,9 +123,13 @@ def simulate(
             results[place] = account.result(
                 member, claims, effort.steps is not None, effort.seed, RISK / (2 * loops)
             )
+    ordered = [results[place] for place in range(loops)]
+    if stream == REPORTING:
+        with parallel.one_blas_thread():
+            ordered = drilled(ordered, actor, problem, np.random.default_rng(drill))
     if isinstance(problem, Problem):
-        return results[0]
-    return of_a_link([results[place] for place in range(loops)], overall.estimates(), diverged)
+        return ordered[0]
+    return of_a_link(ordered, overall.estimates(), diverged)
 
 
 def evaluate(

@@ -13,7 +13,7 @@ from ett_gym.simulation._observation import (
 )
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import COSTS
-from ett_gym.simulation._shared import simulator_for
+from ett_gym.simulation._shared import parts_of, simulator_for
 from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
 from ett_gym.simulation._transition import BLAS_FROM, multiply
 
@@ -31,6 +31,7 @@ __all__ = [
     "looks_raw",
     "multiply",
     "observation_limits",
+    "parts_of",
     "simulator_for",
     "split_observation",
 ]

@@ -169,3 +169,8 @@ def simulator_for(system: System, count: int, *weights: Any, **named_weights: An
     if isinstance(system, SharedLink):
         return SharedSimulator(system, count, *weights, **named_weights)
     return Simulator(system, count, *weights, **named_weights)
+
+
+def parts_of(whole: Any) -> list[Any]:
+    """A shared link's simulator and outcome have a part for each distinct loop."""
+    return getattr(whole, "parts", None) or [whole]

@@ -43,6 +43,8 @@ def checked_actions(actions: Any, count: int) -> np.ndarray:
 class Simulator:
     """``count`` episodes of one problem, which draw from the generator that each call is given."""
 
+    _forced: tuple[Array, Array] | None = None
+
     def __init__(
         self,
         problem: Problem,
@@ -138,6 +140,19 @@ class Simulator:
         delay = self.problem.delay
         return self._block(2).copy(), self._block(5 + delay if delay else 0).copy()
 
+    def force_losses(self, mask: np.ndarray) -> Array:
+        """Make the link fail in the masked episodes at the next step. Not for a trace.
+
+        Returns each episode's chance that it would have done so anyway, and 1 for the others.
+        """
+        good, (good_success, bad_success) = (
+            self._state[_transition.GOOD_CHANCE],
+            self._constants[4:],
+        )
+        low, high = good * good_success * mask, 1.0 - (1.0 - good) * bad_success * mask
+        self._forced = low, np.maximum(high - low, 0.0)  # The draws that deliver nothing.
+        return self._forced[1]
+
     def step(
         self, rng: np.random.Generator, actions: np.ndarray, spent: Outcome | None = None
     ) -> Outcome:
@@ -151,6 +166,9 @@ class Simulator:
         if self._replay is not None:
             self._places = (self._places + 1) % len(self._replay)
             self._replay.take(self._places, out=self._luck)
+        if self._forced is not None:
+            (low, width), self._forced = self._forced, None
+            self._luck[:] = low + width * self._luck
         before = None if self._quadratic.is_zero else self.pair.copy()
         observations, numbers, flags = self._shapes
         observation = np.empty(observations, np.float32)
