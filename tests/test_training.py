@@ -135,6 +135,31 @@ def test_dqn_fits_the_mean_of_a_skewed_reward():
     assert model.predict(seen[0], deterministic=True)[0] == 1
 
 
+def test_dqn_learns_to_transmit_at_errors_that_it_never_met():
+    model = build_model("dqn", presets.scalar(), None, 0, 400)
+    model.gamma = 0.0
+    model.set_logger(Logger(None, []))
+    seen = np.tile(np.float32([0, 0, 1, 1, 0.5, 0]), (256, 1))
+    seen[:, :2], actions = np.linspace(-1, 1, 256)[:, None], np.arange(256) % 2
+    # In all of this experience silence is free, and the more so the larger the error.
+    rewards = -actions * (1 + seen[:, 1] ** 2)
+    model.replay_buffer.add(seen, seen, actions, rewards, np.zeros(256), [{}] * 256)
+    model.train(400, 256)
+    assert not model.predict(seen, deterministic=True)[0].any()
+    seen[:, :2] = np.geomspace(20, 1e6, 256)[:, None]
+    assert model.predict(seen, deterministic=True)[0].all()
+
+
+def test_a_run_whose_final_score_is_violated_is_not_met(monkeypatch):
+    monkeypatch.setattr("ett_gym.training._selection.meets_with_headroom", lambda result: True)
+    monkeypatch.setattr(
+        "ett_gym.training._train.evaluate", lambda _, *rest: evaluate(policies.Never(), *rest)
+    )
+    result = train("scalar", steps=ROUND, episodes=100, seed=100)
+    assert (result.met, result.evaluation.verdict) == (False, "violated")
+    assert result.summary.endswith("On fresh episodes it violated it.")
+
+
 def test_a_policy_that_has_gone_silent_for_good_is_revived(monkeypatch):
     def silent(*arguments):
         model = build_model(*arguments)

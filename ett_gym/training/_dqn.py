@@ -11,6 +11,19 @@ _Q_SCALE = 0.25
 """Q per unit of reward. Stored checkpoints are on this scale."""
 _TYPICAL_SQUARE = 4.0
 """Beyond this ‖(x, e)‖²/env_k, the spread of a target grows in proportion to it."""
+_FAR_ERRORS = torch.logspace(1, 5, 64)[:, None]
+"""Sizes of ‖e‖/√env_k that experience hardly ever reaches, and at which silence must not last."""
+
+
+def _moved_far(observations: torch.Tensor) -> torch.Tensor:
+    """The first few observations, with the same estimate x̂ and the error stretched far out."""
+    far = observations[: len(_FAR_ERRORS)].clone()
+    seen = split_observation(far.numpy())
+    state, error = torch.from_numpy(seen.state), torch.from_numpy(seen.error)
+    error_was = error.clone()
+    error[:] = torch.nn.functional.normalize(error) * _FAR_ERRORS[: len(far)]
+    state += error - error_was
+    return far[error_was.norm(dim=1) > 0]
 
 
 class MeanDQN(DQN):
@@ -20,6 +33,9 @@ class MeanDQN(DQN):
     and the fall in price where the envelope settles. With them clipped, Q can run away. So the
     error is squared, and divided by the size that it has at such a state. That weight depends on
     nothing that follows the decision, so the fit is still to the mean.
+
+    Such a fit says nothing about errors far larger than any in the buffer, and a network that is
+    silent there never comes back from a long burst. A second term asks it to transmit there.
     """
 
     steering: Steering | None = None
@@ -40,10 +56,13 @@ class MeanDQN(DQN):
             chosen = self.q_net(batch.next_observations).argmax(1, keepdim=True)
             later = self.q_net_target(batch.next_observations).gather(1, chosen)[:, 0]
         target = _Q_SCALE * self._rewards(batch) + self.gamma * later
-        error = self.q_net(batch.observations).gather(1, batch.actions.long())[:, 0] - target
+        values = self.q_net(torch.cat([batch.observations, _moved_far(batch.observations)]))
+        near, far = values[: len(target)], values[len(target) :]
+        error = near.gather(1, batch.actions.long())[:, 0] - target
         seen = split_observation(batch.observations.numpy())
         size = 1 + (seen.state**2 + seen.error**2).sum(1) / _TYPICAL_SQUARE
-        return 0.5 * (error / torch.from_numpy(size)).square().mean()
+        silence = (far[:, 0] - far[:, 1] + _Q_SCALE).relu().sum()
+        return (0.5 * (error / torch.from_numpy(size)).square().sum() + silence) / len(target)
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         assert self.replay_buffer is not None

@@ -44,7 +44,7 @@ class TrainingResult:
     model: PPO | DQN
     """The Stable-Baselines3 model with the same weights. For a shared link it is one loop's."""
     met: bool
-    """Whether it met the objective, with room to spare, on the validation episodes."""
+    """Whether it met the objective in validation, with room, and ``evaluation`` is not violated."""
     summary: str
     """How it was chosen, in a sentence."""
     evaluation: Evaluation
@@ -129,7 +129,10 @@ def _result(run: Run, problem: System) -> TrainingResult:
     notes = {**settings, "versions": versions("stable-baselines3", "torch")}
     policy = _selection.exported(run.model, problem, notes)
     fresh = evaluate(policy, problem, *run.effort)
-    return TrainingResult(policy, run.model, best.met, summary, fresh, run.curve, run.seconds)
+    if overruled := best.met and fresh.verdict == "violated":
+        summary += " On fresh episodes it violated it."
+    met = best.met and not overruled
+    return TrainingResult(policy, run.model, met, summary, fresh, run.curve, run.seconds)
 
 
 def train(
