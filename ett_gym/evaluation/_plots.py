@@ -42,7 +42,7 @@ def plot_moments(results: Mapping[str, Evaluation]) -> "Figure":
         ratios.plot(k, mean, color=line.get_color(), linewidth=1.3)
         ratios.fill_between(k, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
         lines.append(line)
-        labels.append(f"{name}: sends {result.transmission_fraction:.3f}, {result.verdict}")
+        labels.append(f"{name}: sends {result.transmission_fraction:.4f}, {result.verdict}")
     ratios.axhline(1, color="k", linestyle="--")
     limits = (envelope.min() / 20, envelope.max() * 5)
     moments.set(xlabel="step k", ylabel="E‖x‖²", ylim=limits, title="Second moment")
