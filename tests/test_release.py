@@ -1,4 +1,4 @@
-"""What release 0.1.0 did and offered. tests/stored/v1 has what these functions gave then."""
+"""What the releases did and offered. tests/stored/vN has what these functions gave in 0.N.0."""
 
 import dataclasses
 import importlib
@@ -13,8 +13,9 @@ from support import ROOT
 
 from ett_gym.cli._commands import app
 
-STORED = ROOT / "tests" / "stored" / "v1"
-IDS = [f"ETT/{name}-v0" for name in ("Scalar", "Planar", "Reactor", "Bursty")]
+STORED = ROOT / "tests" / "stored"
+FIRST_IN = {f"ETT/{name}-v0": "v1" for name in ("Scalar", "Planar", "Reactor", "Bursty")}
+FIRST_IN |= {"ETT/Remote-v0": "v2", "ETT/Fleet-v0": "v2"}
 MODES = ["single", "next_step", "same_step"]
 MODULES = ["", ".channels", ".problem", ".presets", ".envs", ".analysis", ".policies"]
 MODULES += [".evaluation", ".training", ".cli"]
@@ -29,10 +30,11 @@ def episodes(env_id, mode):
         env, shape = gym.make_vec(env_id, 3, max_episode_steps=45, autoreset_mode=mode), (3,)
     observation, info = env.reset(seed=11)
     rows = [np.hstack([observation.ravel(), np.zeros(3 * max(shape, default=1))])]
-    rows[0] = np.hstack([rows[0], *(info[key] for key in INFO)])
-    for action in np.random.default_rng(5).random((60, *shape)) < 0.15:
+    rows[0] = np.hstack([rows[0], *(np.ravel(info[key]) for key in INFO)])
+    draws = np.random.default_rng(5).random((60, *shape))
+    for action in (9 * draws).astype(int) if "Fleet" in env_id else draws < 0.15:
         observation, *ends, info = env.step(action)
-        rows.append(np.hstack([observation.ravel(), *ends, *(info[key] for key in INFO)]))
+        rows.append(np.hstack([observation.ravel(), *ends, *(np.ravel(info[key]) for key in INFO)]))
         if mode == "single" and ends[2]:
             env.reset()
     return np.array(rows)
@@ -74,17 +76,18 @@ def interface():
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("env_id", FIRST_IN)
 def test_seeded_episodes_are_the_released_ones(env_id, mode):
-    with np.load(STORED / "episodes.npz") as released:
+    with np.load(STORED / FIRST_IN[env_id] / "episodes.npz") as released:
         # Reactor's gain comes from a Riccati solver, whose last digits vary with the build.
         expected = released[f"{env_id[4:]} {mode}"]
         np.testing.assert_allclose(episodes(env_id, mode), expected, rtol=1e-6, atol=1e-9)
 
 
-def test_every_released_call_still_binds():
+@pytest.mark.parametrize("release", sorted(set(FIRST_IN.values())))
+def test_every_released_call_still_binds(release):
     current = interface()
-    for path, released in json.loads((STORED / "interface.json").read_text()).items():
+    for path, released in json.loads((STORED / release / "interface.json").read_text()).items():
         now = {name: (kind, default) for name, kind, default in current[path]}
         for name, kind, default in released:
             assert now[name][0] == kind, (path, name)
