@@ -18,6 +18,7 @@ LAYERS = [
     "analysis",
     "policies",
     "scoring",
+    "tuning",
     "training",
     "evaluation",
     "cli",

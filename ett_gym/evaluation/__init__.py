@@ -16,7 +16,8 @@ from ett_gym.evaluation._catalog import (
 )
 from ett_gym.evaluation._plots import plot_moments
 from ett_gym.evaluation._sweep import SweepResult, sweep
-from ett_gym.scoring import Estimate, Evaluation, evaluate, tune_age, tune_threshold, tune_value
+from ett_gym.scoring import Estimate, Evaluation, evaluate
+from ett_gym.tuning import tune_age, tune_threshold, tune_value
 
 __all__ = [
     "Benchmark",

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ett_gym import analysis, policies, presets, scoring
+from ett_gym import analysis, policies, presets, scoring, tuning
 from ett_gym._support import EPISODES, checks
 from ett_gym.problem import Problem, SharedLink, System
 
@@ -67,7 +67,7 @@ def preset_of(problem: Problem) -> str | None:
 def _longest_period(context: Context) -> policies.Policy:
     if (period := analysis.longest_period(context.problem, context.longest_period)) is None:
         raise ValueError(
-            scoring.INFEASIBLE
+            tuning.INFEASIBLE
             if analysis.infeasibility_proofs(context.problem)
             else "no periodic schedule meets the objective, by its exact moments"
         )
@@ -94,7 +94,7 @@ def _priority(by: str, summary: str) -> Family:
     return Family(
         f"{by}[:LEVEL]",
         f"the {summary} first, tuned by default",
-        lambda context: context.tuned(functools.partial(scoring.tune_priority, by=by)),
+        lambda context: context.tuned(functools.partial(tuning.tune_priority, by=by)),
         lambda link, level: policies.Priority(link, by, level),
         "level",
         checks.non_negative,
@@ -131,7 +131,7 @@ _ROWS = (
     Family(
         "value",
         "the value-of-information rule, with fitted prices",
-        lambda context: context.tuned(scoring.tune_value),
+        lambda context: context.tuned(tuning.tune_value),
     ),
     Family("ledger[:NAME]", "meets the objective by proof, and can guard another policy", _ledger),
     Family(
@@ -163,7 +163,7 @@ _ROWS = (
     Family(
         "threshold[:LEVEL]",
         "a threshold on the error, tuned by default",
-        lambda context: context.tuned(scoring.tune_threshold),
+        lambda context: context.tuned(tuning.tune_threshold),
         lambda _, level: policies.Threshold(level),
         "level",
         checks.non_negative,
@@ -171,7 +171,7 @@ _ROWS = (
     Family(
         "age[:STEPS]",
         "age of information, tuned by default",
-        lambda context: context.tuned(scoring.tune_age),
+        lambda context: context.tuned(tuning.tune_age),
         lambda _, age: policies.AgeOfInformation(age),
         "age",
         alias="age-of-information",
@@ -196,7 +196,7 @@ _ROWS = (
     Family(
         "value",
         "the highest value first, with fitted prices",
-        lambda context: context.tuned(scoring.tune_value),
+        lambda context: context.tuned(tuning.tune_value),
         shared=True,
     ),
     Family(

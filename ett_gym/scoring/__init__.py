@@ -1,7 +1,9 @@
-"""One policy on one problem: Monte Carlo, bands, verdicts and tuning.
+"""One policy on one problem: Monte Carlo, bands, drills and verdicts.
 
 This package is for ett-gym's own use. ``ett_gym.evaluation`` has its public names.
 """
+
+import importlib as _importlib
 
 from ett_gym.scoring._evaluate import (
     SELECTING,
@@ -12,15 +14,11 @@ from ett_gym.scoring._evaluate import (
     evaluate,
     simulate,
 )
-from ett_gym.scoring._prices import fit_prices, tune_value
 from ett_gym.scoring._result import Evaluation
-from ett_gym.scoring._search import INFEASIBLE, meets_with_headroom, padded_ratios, room_used
 from ett_gym.scoring._statistics import Estimate
-from ett_gym.scoring._tuning import tune_age, tune_priority, tune_threshold
 from ett_gym.scoring._verdict import LEAST_EPISODES, cut_short
 
 __all__ = [
-    "INFEASIBLE",
     "LEAST_EPISODES",
     "SELECTING",
     "STEERING",
@@ -31,13 +29,14 @@ __all__ = [
     "checked_effort",
     "cut_short",
     "evaluate",
-    "fit_prices",
-    "meets_with_headroom",
-    "padded_ratios",
-    "room_used",
     "simulate",
-    "tune_age",
-    "tune_priority",
-    "tune_threshold",
-    "tune_value",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Release 0.2.0 offered the names of ``ett_gym.tuning`` here."""
+    if not name.startswith("_"):
+        tuning = _importlib.import_module("ett_gym.tuning")
+        if name in tuning.__all__:
+            return getattr(tuning, name)
+    raise AttributeError(f"module 'ett_gym.scoring' has no attribute {name!r}")

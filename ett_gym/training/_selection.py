@@ -10,18 +10,11 @@ from stable_baselines3 import DQN, PPO
 from ett_gym._support import Array, spectral_radius
 from ett_gym.policies import Network
 from ett_gym.problem import System, loops_of
-from ett_gym.scoring import (
-    SELECTING,
-    Effort,
-    Evaluation,
-    fit_prices,
-    meets_with_headroom,
-    padded_ratios,
-    simulate,
-)
+from ett_gym.scoring import SELECTING, Effort, Evaluation, simulate
 from ett_gym.simulation import PhaseClock
 from ett_gym.training._export import export
 from ett_gym.training._models import extractors
+from ett_gym.tuning import fit_prices, meets_with_headroom, padded_ratios
 
 
 @dataclasses.dataclass(frozen=True)

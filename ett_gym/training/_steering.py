@@ -10,8 +10,9 @@ import scipy.signal
 
 from ett_gym._support import STEPS, Array
 from ett_gym.problem import Problem
-from ett_gym.scoring import Evaluation, padded_ratios
+from ett_gym.scoring import Evaluation
 from ett_gym.simulation import PhaseClock, split_observation
+from ett_gym.tuning import padded_ratios
 
 _FIRST_PRICE = 0.1
 _PRICE_RANGE = np.log([0.005, 20.0])

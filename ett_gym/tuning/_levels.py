@@ -5,8 +5,8 @@ import functools
 from ett_gym import policies, presets
 from ett_gym._support import EPISODES
 from ett_gym.problem import SharedLink
-from ett_gym.scoring._evaluate import Progress, checked_effort
-from ett_gym.scoring._search import Search, meets_with_headroom, require_tunable
+from ett_gym.scoring import Progress, checked_effort
+from ett_gym.tuning._search import Search, meets_with_headroom, require_tunable
 
 _LOWEST_LEVEL, _HIGHEST_LEVEL = 2.0**-14, 2.0**12
 

@@ -8,10 +8,9 @@ import numpy as np
 from ett_gym import policies, presets
 from ett_gym._support import EPISODES, Array
 from ett_gym.problem import SharedLink, System, kinds_of
-from ett_gym.scoring._ascent import PriceAscent
-from ett_gym.scoring._evaluate import Effort, Progress, checked_effort
-from ett_gym.scoring._result import Evaluation
-from ett_gym.scoring._search import Search, meets_with_headroom, require_tunable
+from ett_gym.scoring import Effort, Evaluation, Progress, checked_effort
+from ett_gym.tuning._ascent import PriceAscent
+from ett_gym.tuning._search import Search, meets_with_headroom, require_tunable
 
 _ROUNDS, _AVERAGED, _TRIMS = 18, 6, 2
 _T = TypeVar("_T")

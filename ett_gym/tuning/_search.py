@@ -10,9 +10,15 @@ from ett_gym import analysis
 from ett_gym._support import Array
 from ett_gym.analysis import ALWAYS
 from ett_gym.problem import Problem, System, kinds_of, loops_of
-from ett_gym.scoring._evaluate import SELECTING, Effort, Progress, simulate
-from ett_gym.scoring._result import Evaluation
-from ett_gym.scoring._verdict import LEAST_EPISODES, cut_short
+from ett_gym.scoring import (
+    LEAST_EPISODES,
+    SELECTING,
+    Effort,
+    Evaluation,
+    Progress,
+    cut_short,
+    simulate,
+)
 
 HEADROOM = 1.8
 """A chosen policy must fit under the envelope with its band this much wider, so that fresh

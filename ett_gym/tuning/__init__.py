@@ -1,0 +1,20 @@
+"""The search for the cheapest setting that meets the objective, and the fitting of prices.
+
+This package is for ett-gym's own use. ``ett_gym.evaluation`` has its public names.
+"""
+
+from ett_gym.tuning._levels import tune_age, tune_priority, tune_threshold
+from ett_gym.tuning._prices import fit_prices, tune_value
+from ett_gym.tuning._search import INFEASIBLE, meets_with_headroom, padded_ratios, room_used
+
+__all__ = [
+    "INFEASIBLE",
+    "fit_prices",
+    "meets_with_headroom",
+    "padded_ratios",
+    "room_used",
+    "tune_age",
+    "tune_priority",
+    "tune_threshold",
+    "tune_value",
+]
