@@ -19,7 +19,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ett_gym import evaluate, policies, presets
-from ett_gym._support import files, versions
+from ett_gym._files import files
+from ett_gym._support import versions
 from ett_gym.evaluation import describe, lower_bound, make_policy
 from ett_gym.problem import loops_of
 

@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import Array, checks, files, logs, markov
+from ett_gym._files import files, logs
+from ett_gym._support import Array, checks, markov
 
 __all__ = ["Bernoulli", "Channel", "GilbertElliott", "Trace"]
 

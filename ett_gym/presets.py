@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from ett_gym._support import files
+from ett_gym._files import files
 from ett_gym.channels import Bernoulli, GilbertElliott
 from ett_gym.problem import (
     NAMED,

@@ -4,7 +4,7 @@ import argparse
 import importlib
 from pathlib import Path
 
-from ett_gym._support import figures
+from ett_gym._files import files
 
 PAPER = ["open_loop_cases", "scalar_example", "periodic", "sequences", "vector_example"]
 STUDIES = ["counterexample", "vector_bound", "trade_off", "wrong_model", "comparison"]
@@ -21,7 +21,7 @@ def main() -> None:
         parser.error(f"unknown experiment {unknown.pop()!r}; see --help")
     for name in names or PAPER + STUDIES:
         print(f"== {name}", flush=True)
-        figures.save_figure(
+        files.save_figure(
             importlib.import_module(f"experiments.{name}").draw(), options.out / f"{name}.png"
         )
 

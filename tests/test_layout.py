@@ -10,6 +10,7 @@ from support import ROOT
 PACKAGE = ROOT / "ett_gym"
 LAYERS = [
     "_support",
+    "_files",
     "channels",
     "problem",
     "presets",

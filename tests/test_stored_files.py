@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 
 from ett_gym import GilbertElliott, Problem, SharedLink, Trace, analysis, policies, presets
-from ett_gym._support import files
+from ett_gym._files import files
 from ett_gym.evaluation import sweep
 from ett_gym.training import train
 

@@ -1,6 +1,6 @@
-"""Input checks, files, figures and compilation. Nothing here is about control."""
+"""Input checks, figures, processes and compilation. Nothing here is about control."""
 
-from ett_gym._support import checks, figures, files, logs, markov, matrices, parallel
+from ett_gym._support import checks, figures, markov, parallel
 from ett_gym._support._compile import compiled
 from ett_gym._support._linalg import spectral_radius
 from ett_gym._support._versions import VERSION, versions
@@ -28,10 +28,7 @@ __all__ = [
     "checks",
     "compiled",
     "figures",
-    "files",
-    "logs",
     "markov",
-    "matrices",
     "parallel",
     "spectral_radius",
     "versions",

@@ -1,9 +1,6 @@
 """Figures that need no screen, and leave pyplot's state alone."""
 
-import io
 from typing import TYPE_CHECKING, Any
-
-from ett_gym._support.files import PathLike, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,9 +15,3 @@ def new_figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple["Figure
     for panel in axes:
         panel.grid(alpha=0.3)
     return figure, axes
-
-
-def save_figure(figure: "Figure", path: PathLike) -> None:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    write_atomically(path, buffer.getvalue())

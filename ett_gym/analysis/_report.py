@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, Literal
 
-from ett_gym._support import files
+from ett_gym._files import files
 from ett_gym.analysis._paper import Condition
 from ett_gym.analysis._remedy import Remedy
 

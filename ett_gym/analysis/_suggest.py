@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import Array, checks, matrices
+from ett_gym._files import matrices
+from ett_gym._support import Array, checks
 from ett_gym.analysis import _moments
 from ett_gym.channels import Channel
 from ett_gym.problem import Problem, burst_growth, discrete_plant

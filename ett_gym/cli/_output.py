@@ -14,7 +14,7 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from ett_gym._support import files
+from ett_gym._files import files
 from ett_gym.channels import Trace
 from ett_gym.problem import SharedLink, kinds_of
 

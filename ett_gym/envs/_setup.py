@@ -12,7 +12,8 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from ett_gym import presets
-from ett_gym._support import STEPS, checks, files
+from ett_gym._files import files
+from ett_gym._support import STEPS, checks
 from ett_gym.channels import Trace
 from ett_gym.envs._settings import Settings
 from ett_gym.problem import (

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ett_gym import analysis, presets
-from ett_gym._support import EPISODES, figures, files, parallel, versions
+from ett_gym._files import files
+from ett_gym._support import EPISODES, parallel, versions
 from ett_gym.channels import Trace
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import LEDGER_WORK, Context, Recipe, default_names, describe
@@ -67,7 +68,7 @@ class Benchmark:
         files.write_atomically(Path(folder, "benchmark.json"), files.to_json(self))
         if self.entries:
             figure = _plots.plot_moments({entry.name: entry.result for entry in self.entries})
-            figures.save_figure(figure, Path(folder, "moments.png"))
+            files.save_figure(figure, Path(folder, "moments.png"))
 
 
 def affordable_episodes(problem: System, steps: int | None) -> int:

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ett_gym import presets
-from ett_gym._support import EPISODES, STEPS, checks, files, matrices
+from ett_gym._files import files, matrices
+from ett_gym._support import EPISODES, STEPS, checks
 from ett_gym.channels import GilbertElliott
 from ett_gym.evaluation._catalog import Recipe
 from ett_gym.policies import ALGORITHMS

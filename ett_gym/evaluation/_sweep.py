@@ -15,7 +15,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ett_gym import analysis, policies
-from ett_gym._support import VERSION, checks, figures, files, parallel, versions
+from ett_gym._files import files
+from ett_gym._support import VERSION, checks, parallel, versions
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import Context, describe
 from ett_gym.evaluation._study import Cell, Study
@@ -212,5 +213,5 @@ def sweep(
         row = {k: _as_cell(v) for k, v in cell.changes.items()}
         rows.append(row | {name: known.get(name) for name in (*_COLUMNS, *newer)})
     files.write_atomically(out / "results.csv", _as_csv(rows))
-    figures.save_figure(_plots.plot_sweep(rows, list(plan.grid)), out / "results.png")
+    files.save_figure(_plots.plot_sweep(rows, list(plan.grid)), out / "results.png")
     return SweepResult(rows, len(missing))

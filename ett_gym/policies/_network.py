@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
-from ett_gym._support import checks, compiled, files
+from ett_gym._files import files
+from ett_gym._support import checks, compiled
 from ett_gym.policies._base import Stateless, as_batch, serve
 from ett_gym.policies._features import CONTEXT, trigger_features
 from ett_gym.problem import loops_of

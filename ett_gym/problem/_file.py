@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ett_gym._support import checks, files, matrices
+from ett_gym._files import files, matrices
+from ett_gym._support import checks
 from ett_gym.channels import as_channel
 from ett_gym.problem._sensor import as_sensor
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import Array, checks, files, matrices, spectral_radius
+from ett_gym._files import files, matrices
+from ett_gym._support import Array, checks, spectral_radius
 from ett_gym.channels import Bernoulli, Channel, as_channel
 from ett_gym.problem import _file, _noise, _systems
 from ett_gym.problem._reduction import Reduction, reduce

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import Array, checks, matrices, spectral_radius
+from ett_gym._files import matrices
+from ett_gym._support import Array, checks, spectral_radius
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)

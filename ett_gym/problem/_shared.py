@@ -11,7 +11,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ett_gym._support import Array, checks, files
+from ett_gym._files import files
+from ett_gym._support import Array, checks
 from ett_gym.problem import _file
 from ett_gym.problem._problem import CHANGEABLE, Problem
 

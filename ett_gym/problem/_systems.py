@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._support import Array, checks, matrices, spectral_radius
+from ett_gym._files import matrices
+from ett_gym._support import Array, checks, spectral_radius
 
 
 def checked_pair(state_matrix: Any, input_matrix: Any) -> tuple[Array, Array]:

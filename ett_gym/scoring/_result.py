@@ -5,7 +5,8 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from ett_gym._support import Array, files
+from ett_gym._files import files
+from ett_gym._support import Array
 from ett_gym.scoring._statistics import Estimate
 
 Verdict: TypeAlias = Literal["met", "violated", "inconclusive"]

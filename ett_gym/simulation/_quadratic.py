@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._support import Array, checks, matrices
+from ett_gym._files import matrices
+from ett_gym._support import Array, checks
 from ett_gym.problem import Problem
 
 COSTS = ("state_cost", "input_cost")

@@ -11,7 +11,7 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
 from stable_baselines3.dqn.policies import DQNPolicy
 
-from ett_gym._support import files
+from ett_gym._files import files
 from ett_gym.policies import Network, model_dimension, observation_statistics
 from ett_gym.training._models import TriggerFeatures
 

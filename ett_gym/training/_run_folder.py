@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 
-from ett_gym._support import figures, files
+from ett_gym._files import files
+from ett_gym._support import figures
 from ett_gym.scoring import Effort
 from ett_gym.training._selection import Candidate, set_weights, weights_of
 from ett_gym.training._steering import Steering
@@ -119,7 +120,7 @@ class RunFolder:
         archive = io.BytesIO()
         run.model.save(archive, exclude=["lr_schedule"])
         files.write_atomically(self.path / "model.zip", archive.getvalue())
-        figures.save_figure(_curve_figure(run), self.path / "curve.png")
+        files.save_figure(_curve_figure(run), self.path / "curve.png")
         files.write_atomically(self.path / _RECORD, files.to_json(record))
 
 

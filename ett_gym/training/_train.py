@@ -11,7 +11,8 @@ from stable_baselines3.common.logger import Logger, make_output_format
 from threadpoolctl import threadpool_limits
 
 from ett_gym import analysis, presets
-from ett_gym._support import EPISODES, STEPS, checks, files, versions
+from ett_gym._files import files
+from ett_gym._support import EPISODES, STEPS, checks, versions
 from ett_gym.policies import ALGORITHMS, Network
 from ett_gym.problem import System, kinds_of
 from ett_gym.scoring import (

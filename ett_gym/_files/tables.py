@@ -4,7 +4,7 @@ import csv
 import re
 from typing import NamedTuple
 
-from ett_gym._support.files import PathLike, read_text
+from ett_gym._files.files import PathLike, read_text
 
 
 class Row(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-import ett_gym._support.checks as checks
+from ett_gym._support import checks
 
 _OBJECT = (
     "is a MATLAB object, which only MATLAB can read. Save its matrices as plain variables; for a "

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-import ett_gym._support.checks as checks
-from ett_gym._support.files import PathLike
-from ett_gym._support.tables import Row, read_rows
+from ett_gym._files.files import PathLike
+from ett_gym._files.tables import Row, read_rows
+from ett_gym._support import checks
 
 MAX_LENGTH = 1_000_000
 

@@ -13,11 +13,14 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-import ett_gym._support.checks as checks
+from ett_gym._support import checks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -197,6 +200,12 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def save_figure(figure: "Figure", path: PathLike) -> None:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    write_atomically(path, buffer.getvalue())
 
 
 def plain(value: Any) -> Any:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-import ett_gym._support._matlab as matlab
-import ett_gym._support.checks as checks
-import ett_gym._support.files as files
-import ett_gym._support.tables as tables
+import ett_gym._files._matlab as matlab
+import ett_gym._files.files as files
+import ett_gym._files.tables as tables
+from ett_gym._support import checks
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _REFERENCE = re.compile(
