@@ -63,7 +63,6 @@ from ett_gym.analysis._silence import (
     Weights as Weights,
     natural_units as natural_units,
 )
-from ett_gym.analysis._starter import write_starter as write_starter
 from ett_gym.analysis._suggest import suggest
 
 __all__ = [

@@ -72,13 +72,14 @@ def init(
     """Write a problem file for your plant, with a specification that it can meet."""
     with _output.running("Choosing a specification"):
         from ett_gym import analysis
+        from ett_gym.cli._starter import write_starter
 
         if discrete == (dt is not None):
             raise ValueError(
                 "give either --dt, the sampling period of continuous-time matrices, or --discrete"
             )
         out = out or Path(f"{plant.stem}.toml")
-        problem = analysis.write_starter(
+        problem = write_starter(
             plant,
             out,
             overwrite=overwrite,

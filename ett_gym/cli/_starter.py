@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym._files import files, matrices
-from ett_gym.analysis._moments import limit_second_moment, schedule_meets
-from ett_gym.analysis._suggest import suggest
+from ett_gym.analysis import limit_second_moment, schedule_meets, suggest
 from ett_gym.problem import Problem, Sensor, checked_pair, render
 
 _COMMENTS = {
