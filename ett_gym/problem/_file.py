@@ -9,11 +9,13 @@ from typing import Any
 from ett_gym._files import files, matrices
 from ett_gym._support import checks
 from ett_gym.channels import as_channel
+from ett_gym.problem import _controller
 from ett_gym.problem._sensor import as_sensor
 
-VERSION = 2
-"""Version 2 adds the keys below and traces. A file without them is written as version 1."""
+VERSION = 3
+"""Version 2 adds these keys and traces. A file is written at the lowest version that holds it."""
 _SECOND = ("overshoot", "norm_weight", "delay", "measurement_noise", "sensor")
+_THIRD = ("between_packets",)
 
 _WEIGHTS = ("state_weight", "input_weight")
 MATRICES = (
@@ -21,14 +23,16 @@ MATRICES = (
     *(*_WEIGHTS, "norm_weight", "measurement_noise"),
 )
 _KEYS = tuple(
-    dict.fromkeys(("version", *MATRICES, "dt", "rate", "bound", "noise", "channel", *_SECOND))
+    dict.fromkeys(
+        ("version", *MATRICES, "dt", "rate", "bound", "noise", "channel", *_SECOND, *_THIRD)
+    )
 )
-_OPTIONAL = ("version", "gain", "dt", "noise", *_WEIGHTS, *_SECOND)
+_OPTIONAL = ("version", "gain", "dt", "noise", *_WEIGHTS, *_SECOND, *_THIRD)
 
 
 def with_files_read(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """The table with its text turned into values, and its paths taken from ``folder``."""
-    readers = {"channel": as_channel, "sensor": as_sensor}
+    readers = {"channel": as_channel, "sensor": as_sensor, "between_packets": _controller.read}
     return {
         key: readers[key](value, folder)
         if key in readers
@@ -88,7 +92,6 @@ def lines(fields: Mapping[str, Any], comments: Mapping[str, str], prefix: str = 
 
 def render(fields: Mapping[str, Any], comments: Mapping[str, str] | None = None) -> str:
     second = fields.keys() & set(_SECOND) or fields["channel"]["type"] == "trace"
+    version = 3 if fields.keys() & set(_THIRD) else 2 if second else 1
     head = ["# An ett-gym problem. The control is u = +gain * estimate."]
-    return (
-        "\n".join([*head, f"version = {2 if second else 1}", *lines(fields, comments or {})]) + "\n"
-    )
+    return "\n".join([*head, f"version = {version}", *lines(fields, comments or {})]) + "\n"

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ett_gym._files import files, matrices
 from ett_gym._support import Array, checks, spectral_radius
 from ett_gym.channels import Bernoulli, Channel, as_channel
-from ett_gym.problem import _file, _noise, _systems
+from ett_gym.problem import _controller, _file, _noise, _systems
 from ett_gym.problem._reduction import Reduction, reduce
 from ett_gym.problem._sensor import Sensor, as_sensor
 
@@ -35,7 +35,7 @@ class Problem(_Derived):
 
         x̂⁺_k    = x_k if a packet arrives at k, else x̂_k
         x_{k+1} = A x_k + Q L x̂⁺_k + v_k
-        x̂_{k+1} = (A + Q L) x̂⁺_k
+        x̂_{k+1} = M x̂⁺_k,    where M = A + Q L unless ``between_packets`` says otherwise
 
     The objective is E‖x_k‖² ≤ max(γ c^{2k} ‖x_0‖², B) for every k ≥ 1, where ‖x‖² = xᵀWx.
 
@@ -68,6 +68,9 @@ class Problem(_Derived):
         A noisy or partial measurement in place of the whole state (docs/beyond.md).
     delay : int
         The steps, up to 100, that a packet takes to reach the controller.
+    between_packets : {"predict", "hold", "zero"} or (n, n) array_like
+        M. The controller runs the plant's model (A + QL), keeps its last input (I), applies none
+        (0), or runs a model of your own for one discrete step.
 
     Examples
     --------
@@ -91,6 +94,7 @@ class Problem(_Derived):
     norm_weight: Array | None
     sensor: Sensor | None
     delay: int
+    between_packets: str | Array
 
     @checks.explains_keywords
     def __init__(
@@ -109,6 +113,7 @@ class Problem(_Derived):
         norm_weight: ArrayLike | None = None,
         sensor: Sensor | None = None,
         delay: int = 0,
+        between_packets: str | ArrayLike = "predict",
     ) -> None:
         a, q = _systems.checked_pair(state_matrix, input_matrix)
         gain, noise_cov, initial_state, norm_weight = map(
@@ -133,6 +138,7 @@ class Problem(_Derived):
             else checks.definite("norm_weight", norm_weight, n),
             "sensor": as_sensor(sensor),
             "delay": checks.integer("delay", delay, 0),
+            "between_packets": _controller.checked(between_packets, n),
         }
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
@@ -185,6 +191,9 @@ class Problem(_Derived):
     def _reduced(self) -> "Problem":
         reduced = self.reduction
         start = np.linalg.matrix_power(self.closed_loop, self.delay) @ self.initial_state
+        between = "predict" if self.predicts else self.between_packets
+        if not isinstance(between, str):
+            between = reduced.root @ between @ reduced.inverse_root
         try:
             return Problem(
                 reduced.plant,
@@ -197,6 +206,7 @@ class Problem(_Derived):
                 self.channel,
                 self.noise,
                 overshoot=self.overshoot,
+                between_packets=between,
             )
         except ValueError as error:
             raise ValueError(
@@ -223,6 +233,18 @@ class Problem(_Derived):
     def closed_loop(self) -> Array:
         """Ā = A + QL."""
         return self.state_matrix + self.input_matrix @ self.gain
+
+    @property
+    def estimate_map(self) -> Array:
+        """M, which moves the controller's estimate on by one step."""
+        return _controller.matrix(self.between_packets, self.closed_loop)
+
+    @property
+    def predicts(self) -> bool:
+        """Whether the controller is the paper's, with M = Ā."""
+        if isinstance(self.between_packets, str):
+            return self.between_packets == "predict"
+        return np.array_equal(self.between_packets, self.closed_loop)
 
     def envelope(self, k: ArrayLike) -> Array:
         """env_k = max(γ c^{2k} ‖x_0‖², B), for one time or many."""
@@ -273,6 +295,7 @@ class Problem(_Derived):
         sensor: Sensor | None = None,
         measurement_noise: ArrayLike | None = None,
         delay: int = 0,
+        between_packets: str | ArrayLike = "predict",
     ) -> "Problem":
         """Build a problem from a state-space model.
 
@@ -294,6 +317,8 @@ class Problem(_Derived):
             Without this or ``sensor``, the whole state is seen exactly.
         initial_state, rate, bound, channel, noise, overshoot, norm_weight, sensor, delay
             As for :class:`Problem`.
+        between_packets : str or (n, n) array_like
+            As for :class:`Problem`. A matrix is for one discrete step, even where ``dt`` is given.
         """
         a, b, outputs = _systems.discrete_plant(sys, dt)
         if gain is None:
@@ -307,6 +332,7 @@ class Problem(_Derived):
             "norm_weight": norm_weight,
             "sensor": sensor,
             "delay": delay,
+            "between_packets": between_packets,
         }
         return cls(a, b, gain, noise_cov, initial_state, rate, bound, channel, noise, **more)
 
@@ -321,7 +347,7 @@ class Problem(_Derived):
         files.write_atomically(path, _file.render(self.to_dict()))
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as lists, numbers and text, ready for JSON. The last four only if set."""
+        """The fields as lists, numbers and text, ready for JSON. The last five only if set."""
         fields = {name: files.plain(getattr(self, name)) for name in _FIELDS}
         return {k: v for k, v in fields.items() if k not in _NEWER or v != _NEWER[k]}
 
@@ -354,6 +380,12 @@ def _measuring(outputs: Any, measurement_noise: Any, sensor: Any) -> Sensor:
 
 
 _FIELDS = tuple(field.name for field in dataclasses.fields(Problem))
-_NEWER = {"overshoot": 1.0, "norm_weight": None, "sensor": None, "delay": 0}
+_NEWER = {
+    "overshoot": 1.0,
+    "norm_weight": None,
+    "sensor": None,
+    "delay": 0,
+    "between_packets": "predict",
+}
 REQUIRED = tuple(name for name in _FIELDS if name not in ("noise", *_NEWER))
 CHANGEABLE = (*_FIELDS, "success_prob", "measurement_noise")

@@ -17,7 +17,8 @@ from ett_gym.problem import _file
 from ett_gym.problem._problem import CHANGEABLE, Problem
 
 MAX_LOOPS = 256
-_VERSION = 1
+_VERSION = 2
+"""Version 2 adds ``between_packets``."""
 
 NAMED: dict[str, Callable[[], Any]] = {}
 """The presets' builders by name and by id, in lower case. ``ett_gym.presets`` enters them."""
@@ -150,7 +151,8 @@ class SharedLink:
 
     def save(self, path: files.PathLike) -> None:
         """Write a TOML file that holds every loop, and that :meth:`load` reads back exactly."""
-        lines = ["# An ett-gym shared link.", f"version = {_VERSION}", f"slots = {self.slots}"]
+        version = 1 + any("between_packets" in loop.to_dict() for loop in self.kinds)
+        lines = ["# An ett-gym shared link.", f"version = {version}", f"slots = {self.slots}"]
         for loop, run in itertools.groupby(self.loops):
             fields = {"count": len(list(run)), **loop.to_dict()}
             lines += ["", "[[loop]]", *_file.lines(fields, {}, "loop.")]

@@ -1,6 +1,6 @@
 """A batch of episodes around the compiled transition: its memory and its random draws."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,31 @@ def checked_actions(actions: Any, count: int) -> np.ndarray:
     return array
 
 
+class Blocks(NamedTuple):
+    """Views of the state's vectors, each with a column for each episode.
+
+    With a sensor or a delay the first two are ξ̂ and ξ − ξ̂. Without, the rest are empty.
+    """
+
+    estimate: Array
+    error: Array
+    true_state: Array
+    unknown: Array
+    """x − s, which the sensor does not know."""
+    predictions: Array
+    """Of x from now on, of shape (d, n, count)."""
+    applied: Array
+    """The controller's estimates from the last step on, of shape (d + 1, n, count)."""
+
+    @classmethod
+    def of(cls, state: Array, n: int, delay: int) -> "Blocks":
+        blocks = state[ESTIMATE:].reshape(-1, n, state.shape[1])
+        true_state, unknown = blocks[2:4] if len(blocks) > 2 else blocks[:2, :0]
+        return cls(
+            blocks[0], blocks[1], true_state, unknown, blocks[4 : 4 + delay], blocks[4 + delay :]
+        )
+
+
 class Simulator:
     """``count`` episodes of one problem, which draw from the generator that each call is given."""
 
@@ -64,7 +89,7 @@ class Simulator:
         link = (transition[0, 0], transition[-1, 0], success[0], success[-1])
         self._constants = np.array([problem.rate**2, problem.bound, *link])
         self._first_good_chance = stationary[0]
-        self._closed_loop = basic.closed_loop
+        self._estimate_map = np.array(basic.estimate_map)
         self._fill_noise = LAWS[problem.noise].fill
         self._effects, rows = None, ESTIMATE + 2 * n
         if problem.sensor is not None or problem.delay:
@@ -79,7 +104,8 @@ class Simulator:
                 if basic is problem
                 else problem.reduction.news[:, n:]
             )
-        self._error_map = np.hstack([basic.state_matrix, mixing])
+        mismatch = [] if problem.predicts else [basic.closed_loop - self._estimate_map]
+        self._error_map = np.hstack([*mismatch, basic.state_matrix, mixing])
         self._state, self._places = np.zeros((rows, count)), np.zeros(count, _INT64)
         self._allocate()
         self.weight("transmit_cost")[:] = checks.non_negative("transmit_cost", transmit_cost)
@@ -92,7 +118,7 @@ class Simulator:
         self.count, self._work = count, np.zeros((3 * n + 1, count))
         self._noise, self._luck = self._work[2 * n : 3 * n], self._work[3 * n]
         self._shapes = (count, 2 * n + 4), (NUMBERS, count), (FLAGS, count)
-        self._remote = None
+        self._blocks, self._remote = Blocks.of(self._state, n, self.problem.delay), None
         if self._effects is not None:
             moved, draws = (np.zeros((rows, count)) for rows in self._effects.shape)
             self._remote, self._noise = (self._effects, draws, moved), draws[n:]
@@ -124,10 +150,6 @@ class Simulator:
         state, estimate = self._truth()
         return (state / scale).T, (estimate / scale).T
 
-    def _block(self, index: int) -> Array:
-        n = self.problem.dimension
-        return self._state[ESTIMATE + index * n : ESTIMATE + (index + 1) * n]
-
     @property
     def pair(self) -> Array:
         """The present x̂ above e, of shape (2n, count). The next step overwrites it."""
@@ -135,10 +157,11 @@ class Simulator:
 
     def _truth(self) -> tuple[Array, Array]:
         """The true x and the controller's estimate of it, each of shape (n, count)."""
+        blocks = self._blocks
         if self._remote is None:
-            return self._block(0) + self._block(1), self._block(0).copy()
-        delay = self.problem.delay
-        return self._block(2).copy(), self._block(5 + delay if delay else 0).copy()
+            return blocks.estimate + blocks.error, blocks.estimate.copy()
+        estimate = blocks.applied[1] if self.problem.delay else blocks.estimate
+        return blocks.true_state.copy(), estimate.copy()
 
     def force_losses(self, mask: np.ndarray) -> Array:
         """Make the link fail in the masked episodes at the next step. Not for a trace.
@@ -177,7 +200,7 @@ class Simulator:
         else:
             spent.observation = observation
         advance(
-            self._closed_loop,
+            self._estimate_map,
             self._error_map,
             self._constants,
             self._state,
@@ -197,7 +220,7 @@ class Simulator:
             estimate, error = np.split(before, 2)
             applied = estimate + outcome.received * error
         else:
-            applied = self._block(4 + self.problem.delay)
+            applied = self._blocks.applied[0]
         cost = self._quadratic(self._truth()[0], applied)
         outcome.reward[:] -= cost
         return cost
@@ -211,20 +234,20 @@ class Simulator:
 
     def reset(self, rng: np.random.Generator, starts: Array | None = None) -> Outcome:
         """Receive x_0 at k = 0 and move to k = 1. ``starts`` has shape (n,) or (count, n)."""
-        problem, state = self.problem, self._state
+        problem, state, blocks = self.problem, self._state, self._blocks
         x = np.atleast_2d(problem.initial_state if starts is None else starts).T
         if problem.norm_weight is not None:
             x = problem.reduction.root @ x
         state[len(WEIGHTS) :] = 0.0
         state[_transition.DECAY] = problem.overshoot * (x * x).sum(axis=0)
         for ahead in range(problem.delay):
-            self._block(4 + ahead)[:] = self._block(5 + problem.delay + ahead)[:] = x
-            x = self._closed_loop @ x
-        self._block(0)[:] = x
+            blocks.predictions[ahead] = blocks.applied[1 + ahead] = x
+            x = problem.basic.closed_loop @ x
+        blocks.estimate[:] = x
         state[_transition.Z] = (x * x).sum(axis=0)
         state[_transition.GOOD_CHANCE] = self._first_good_chance
         if problem.sensor is not None:
-            self._block(3)[:] = problem.reduction.filter_root @ rng.standard_normal(
+            blocks.unknown[:] = problem.reduction.filter_root @ rng.standard_normal(
                 (len(x), self.count)
             )
         if self._replay is not None:

@@ -10,12 +10,10 @@ import numpy as np
 
 from ett_gym._support import HINGE_CAP, SATURATION, compiled
 
-# Rows of `state`. The reward's weights come first, and outlast a reset. After the named rows come
-# n rows of x̂, then n rows of e. With a sensor or a delay those are ξ̂ and ξ − ξ̂, and more blocks
-# of
-# n rows follow: x, x − s, d predictions of x from now on, and d + 1 of the controller's estimates.
+# Rows of `state`. The reward's weights come first, and outlast a reset. SHRUNK is 0, or the factor
+# that saturation has taken off ‖x‖² so far. From ESTIMATE on come the blocks of `Blocks`.
 TRANSMIT_WEIGHT, VIOLATION_WEIGHT = range(2)
-DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, HAS_DIVERGED, ESTIMATE = range(2, 10)
+DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, SHRUNK, ESTIMATE = range(2, 10)
 # Rows of `numbers` and of `flags`, which a transition fills.
 REWARD, COST, NORM, ENVELOPE, PERFORMANCE, NUMBERS = range(6)
 TRANSMITTED, RECEIVED, DIVERGED, FLAGS = range(4)
@@ -130,7 +128,7 @@ def _true_state(n: int, delayed: bool, state: np.ndarray, squared_norm: np.ndarr
 
 @compiled
 def advance(
-    closed_loop: np.ndarray,
+    estimate_map: np.ndarray,
     error_map: np.ndarray,
     constants: np.ndarray,
     state: np.ndarray,
@@ -143,16 +141,17 @@ def advance(
 ) -> None:
     """Move ``state`` from k to k + 1, and fill ``observation``, ``numbers`` and ``flags``.
 
-    ``error_map`` is [A, Σ^½]. ``work`` has 3n + 1 rows: 2n of scratch, then the step's draws,
-    which are n rows of unit noise and one uniform row for the channel. With a sensor or a delay,
-    ``remote`` has the noise's draws and their effects, and ``error_map`` is [A, I].
+    ``estimate_map`` is M, and ``error_map`` is [Ā − M, A, Σ^½], without its first block where
+    that is zero. ``work`` has 3n + 1 rows: 2n of scratch, then the step's draws, which are n
+    rows of unit noise and one uniform row for the channel. With a sensor or a delay, ``remote``
+    has the noise's draws and their effects, and I stands for Σ^½.
     """
     rate_squared, bound, stay_good, turn_good, good_success, bad_success = constants
     transmit_cost, violation_cost = state[TRANSMIT_WEIGHT], state[VIOLATION_WEIGHT]
-    n, count = len(closed_loop), len(actions)
+    n, count = len(estimate_map), len(actions)
     estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n : ESTIMATE + 2 * n]
     decay, z, age, good_chance = state[DECAY], state[Z], state[AGE], state[GOOD_CHANCE]
-    squared, dropped, has_diverged = state[SQUARED_NORM], state[DROPPED], state[HAS_DIVERGED]
+    squared, dropped, shrunk = state[SQUARED_NORM], state[DROPPED], state[SHRUNK]
     reward, cost, squared_out = numbers[REWARD], numbers[COST], numbers[NORM]
     envelope, performance = numbers[ENVELOPE], numbers[PERFORMANCE]
     transmitted, received, diverged = flags[TRANSMITTED], flags[RECEIVED], flags[DIVERGED]
@@ -181,8 +180,8 @@ def advance(
 
     if remote is not None:
         _sense_and_relay(remote, state, work)
-    multiply(closed_loop, work[:n], estimate)
-    multiply(error_map, work[n : 3 * n], error)
+    multiply(estimate_map, work[:n], estimate)
+    multiply(error_map, work[3 * n - error_map.shape[1] : 3 * n], error)
 
     squared_error = work[0]
     for j in range(count):
@@ -204,7 +203,7 @@ def advance(
         for j in range(count):
             excess = max(squared[j], squared_error[j]) / (SATURATION**2 * envelope[j])
             if excess > 1.0:
-                has_diverged[j] = 1.0
+                shrunk[j] = min(max(shrunk[j], 1.0) * excess, 1e200)
                 squared[j] /= excess
                 for i in range(ESTIMATE, len(state)):
                     state[i, j] /= math.sqrt(excess)
@@ -219,6 +218,6 @@ def advance(
         reward[j] = 0.0 - transmit_cost[j] * actions[j] - violation_cost[j] * hinge
     for j in range(count):
         performance[j] = squared_out[j] - max(z[j], bound)
-        diverged[j] = has_diverged[j] != 0.0
+        diverged[j] = shrunk[j] != 0.0
 
     observe(bound, state, work, observation)
