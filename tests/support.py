@@ -55,6 +55,30 @@ def problems(max_dimension=4, bursty=None):
     )
 
 
+CONTROLLERS = ("predict", "hold", "zero", "wrong")
+
+
+def with_controller(problem, name):
+    wrong = problem.closed_loop - 0.05 * problem.state_matrix
+    return problem.replace(between_packets=wrong if name == "wrong" else name)
+
+
+def own_model(problem):
+    given, identity = problem.between_packets, np.eye(problem.dimension)
+    if not isinstance(given, str):
+        return given
+    return {"predict": problem.closed_loop, "hold": identity, "zero": 0 * identity}[given]
+
+
+def companion(n, slowest, bound=1.0, success=1.0, fastest=1.01, gap=0.01):
+    """As tf2ss gives it."""
+    open_loop, closed = (np.poly(first - gap * np.arange(n)) for first in (fastest, slowest))
+    a, q = np.eye(n, k=-1), np.eye(n)[:, :1]
+    a[0] = -open_loop[1:]
+    gain = (open_loop - closed)[None, 1:]
+    return Problem(a, q, gain, 1e-12 * q @ q.T, np.zeros(n), 0.98, bound, Bernoulli(success))
+
+
 class LiteralModel:
     """The paper's equations in x and x̂, one episode, drawing in the documented order."""
 
@@ -96,7 +120,7 @@ class LiteralModel:
             self.estimate, self.x_received, self.last_reception = self.x, self.x, self.k
         control = p.gain @ self.estimate
         self.x = p.state_matrix @ self.x + p.input_matrix @ control + noise
-        self.estimate = p.state_matrix @ self.estimate + p.input_matrix @ control
+        self.estimate = own_model(p) @ self.estimate
         self.k += 1
         self.age = self.k - self.last_reception
         self.z = p.rate ** (2 * self.age) * self.x_received @ self.x_received
@@ -127,8 +151,9 @@ def silence_costs(problem, lags, send_prob=1.0):
     """D_0, D_1, … for each state of the link, by definition: shape (lags, states, 2n, 2n)."""
     transition, success, _ = problem.channel.chain()
     closed, n, p = problem.closed_loop, problem.dimension, success[:, None, None]
-    unheard = scipy.linalg.block_diag(closed, problem.state_matrix)
-    heard = np.block([[closed, closed], [np.zeros((n, 2 * n))]])
+    own = own_model(problem)
+    unheard = np.block([[own, 0 * own], [closed - own, problem.state_matrix]])
+    heard = np.block([[own, own], [closed - own, closed - own]])
     weights, costs = np.tile(np.eye(n), (len(success), 2, 2)), []
     for _ in range(lags):
         mixed = np.einsum("st,tab->sab", transition, weights)

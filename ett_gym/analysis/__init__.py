@@ -11,7 +11,8 @@ from ett_gym.analysis._check import (
     describe_plant as describe_plant,
     feasibility as feasibility,
 )
-from ett_gym.analysis._dual import transmission_lower_bound
+from ett_gym.analysis._dual import link_lower_bound as link_lower_bound, transmission_lower_bound
+from ett_gym.analysis._dynamics import ALWAYS as ALWAYS, NEVER as NEVER, Schedule as Schedule
 from ett_gym.analysis._grid import Grid as Grid, knows_last_drop as knows_last_drop
 from ett_gym.analysis._lookahead import (
     Criterion as Criterion,
@@ -20,17 +21,14 @@ from ett_gym.analysis._lookahead import (
     reception_performance,
 )
 from ett_gym.analysis._moments import (
-    ALWAYS as ALWAYS,
-    LONGEST_PERIOD as LONGEST_PERIOD,
-    NEVER as NEVER,
-    ROUNDING as ROUNDING,
-    Schedule as Schedule,
+    ILL_CONDITIONED as ILL_CONDITIONED,
+    dynamics_of as dynamics_of,
     error_share as error_share,
+    has_finite_moment as has_finite_moment,
     limit_second_moment,
-    longest_period,
-    schedule_meets,
+    moment_radius as moment_radius,
+    moments_of as moments_of,
     schedule_moments as schedule_moments,
-    schedule_outcome as schedule_outcome,
     second_moments,
 )
 from ett_gym.analysis._paper import (
@@ -58,12 +56,18 @@ from ett_gym.analysis._round_robin import (
     turns as turns,
 )
 from ett_gym.analysis._run_length import needed_steps as needed_steps, run_length
+from ett_gym.analysis._schedules import (
+    LONGEST_PERIOD as LONGEST_PERIOD,
+    ROUNDING as ROUNDING,
+    longest_period,
+    schedule_meets,
+    schedule_outcome as schedule_outcome,
+)
 from ett_gym.analysis._silence import (
     Silence as Silence,
-    Weights as Weights,
-    natural_units as natural_units,
 )
-from ett_gym.analysis._suggest import suggest
+from ett_gym.analysis._suggest import always_limit as always_limit, suggest
+from ett_gym.analysis._traces import age_chances as age_chances, silent_spread as silent_spread
 
 __all__ = [
     "Condition",

@@ -5,12 +5,21 @@ from typing import Any, Literal, NamedTuple
 
 from ett_gym import presets
 from ett_gym._support import checks, spectral_radius
-from ett_gym.analysis import _moments, _paper, _proofs, _remedy
+from ett_gym.analysis import _paper, _proofs, _remedy
+from ett_gym.analysis._moments import moment_radius, periodic
+from ett_gym.analysis._overload import likely_overload
 from ett_gym.analysis._paper import Condition
 from ett_gym.analysis._report import LinkReport, Report
 from ett_gym.analysis._round_robin import longest_round, shortest_round
+from ett_gym.analysis._schedules import LONGEST_PERIOD, is_witness, schedule_outcome
 from ett_gym.channels import Trace
-from ett_gym.problem import Problem, SharedLink, System
+from ett_gym.problem import Problem, System
+
+_CONTROLLERS = {
+    "hold": "holds its last input",
+    "zero": "applies no input",
+    "model": "runs a model that is not the plant's",
+}
 
 
 def describe_plant(problem: Problem) -> str:
@@ -23,9 +32,19 @@ def describe_plant(problem: Problem) -> str:
     )
     if problem.sensor is not None or problem.delay:
         text += f" The sensor's noise and the delay add {problem.floor:.6g} to E‖x‖²."
-    if isinstance(problem.channel, Trace):
+    if not problem.predicts:
+        word = problem.between_packets if isinstance(problem.between_packets, str) else "model"
+        text += f"\nBetween packets the controller {_CONTROLLERS[word]}."
+        if not isinstance(problem.channel, Trace):
+            text += (
+                " If every step transmits, the second moment's radius is "
+                f"{moment_radius(problem):.6g}."
+            )
+    if isinstance(trace := problem.channel, Trace):
         text += (
-            f"\nThe link is a trace. What needs a model uses the fitted {problem.channel.model}."
+            f"\nThe link is a trace of {len(trace.outcomes):,} outcomes, {trace.mean_success:.1%} "
+            f"received, whose longest outage is {trace.longest_outage:,}. Policies and remedies "
+            f"that need a model use the fitted {trace.model}."
         )
     return text
 
@@ -46,30 +65,43 @@ class Feasibility(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def feasibility(problem: System) -> Feasibility:
     """The checker's first answer, without its conditions and remedies."""
-    if isinstance(problem, SharedLink):
-        return _link_feasibility(problem)
-    if proofs := _proofs.proofs_for_the_model(problem):
+    if proofs := _proofs.infeasibility_proofs(problem):
         return Feasibility("infeasible", tuple(f"Proof: {proof}." for proof in proofs))
-    for period in (None, *range(_moments.LONGEST_PERIOD, 0, -1)):
-        meets, detail = _moments.schedule_outcome(problem, _moments.periodic(period))
+    if not isinstance(problem, Problem):
+        return _link_feasibility(problem)
+    is_trace = isinstance(problem.channel, Trace)
+    for period in (None, *range(1 if is_trace else LONGEST_PERIOD, 0, -1)):
+        if period != 1 and not is_witness(problem, periodic(period)):
+            continue
+        meets, detail = (
+            _proofs.always_outcome(problem)
+            if period == 1
+            else schedule_outcome(problem, periodic(period))
+        )
         if meets:
             reason = f"Witness: {_schedule_name(period)}. Its exact {detail}."
             return Feasibility("feasible", (reason,), period)
+    tried = (
+        "On a trace, always and never transmitting are tried. Neither"
+        if is_trace
+        else (f"No schedule with a period up to {LONGEST_PERIOD}")
+    )
     doubt = (
-        f"No schedule with a period up to {_moments.LONGEST_PERIOD} is a witness, and no proof "
-        "applies. A policy that sends selectively may still meet the objective."
+        f"{tried} is a witness, and no proof applies. A policy that sends selectively may still "
+        "meet the objective."
     )
     return Feasibility("unknown", (doubt,))
 
 
-def _link_feasibility(link: SharedLink) -> Feasibility:
-    proofs = tuple(
-        f"Proof: for loop {places[0] + 1} alone, {proof}."
-        for loop, places in link.kinds.items()
-        for proof in _proofs.proofs_for_the_model(loop)
-    )
-    if proofs:
-        return Feasibility("infeasible", proofs)
+def _link_feasibility(link: System) -> Feasibility:
+    if any(isinstance(loop.channel, Trace) for loop in link.kinds):
+        if len(link.loops) <= link.slots and all(_proofs.always_outcome(p)[0] for p in link.kinds):
+            return Feasibility("feasible", ("Witness: every loop transmits at every step.",), 1)
+        doubt = (
+            "Round robin has no exact moments on a trace, and no proof applies. "
+            "`ett-gym benchmark` simulates some schedulers."
+        )
+        return Feasibility("unknown", (doubt,))
     if (period := longest_round(link)) is not None:
         reason = (
             f"Witness: round robin with period {period}. Every loop's exact moments stay under "
@@ -84,8 +116,10 @@ def _link_feasibility(link: SharedLink) -> Feasibility:
     return Feasibility("unknown", (doubt,))
 
 
-def _check_link(link: SharedLink, horizon: int) -> LinkReport:
+def _check_link(link: System, horizon: int) -> LinkReport:
     verdict, reasons, period = feasibility(link)
+    if verdict == "unknown" and (cause := likely_overload(link)):
+        reasons += (cause,)
     alone = {loop: check(loop, horizon) for loop in link.kinds}
     lines = [f"The link has {len(link.loops)} loops and {link.slots} slot{'s' * (link.slots > 1)}."]
     for loop, places in link.kinds.items():
@@ -105,7 +139,7 @@ def _check_link(link: SharedLink, horizon: int) -> LinkReport:
 
 
 def _conditions(problem: Problem) -> tuple[Condition, ...]:
-    meets, detail = _moments.schedule_outcome(problem, _moments.ALWAYS)
+    meets, detail = _proofs.always_outcome(problem)
     enough = Condition("always transmitting is enough", bool(meets), detail)
     return (*_proofs.necessary_conditions(problem), enough)
 
@@ -115,10 +149,10 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Any:
 
     Nothing is simulated. ``"feasible"`` comes with a periodic schedule whose exact second moments
     stay under the envelope for all k. ``"infeasible"`` comes with a proof that covers every
-    policy. Anything else is ``"unknown"``. On a trace, the answers are for its fitted model.
+    policy. Anything else is ``"unknown"``. On a trace, both are about the trace itself.
 
     The result is a :class:`Report`, or for a shared link a :class:`LinkReport`. There the witness
-    is a round robin, and the proof is one for some loop alone.
+    is a round robin, and the proof is one for some loop alone or that the link is overloaded.
 
     Parameters
     ----------
@@ -134,7 +168,7 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Any:
     """
     problem = presets.resolve(problem)
     horizon = checks.integer("horizon", horizon)
-    if isinstance(problem, SharedLink):
+    if not isinstance(problem, Problem):
         return _check_link(problem, horizon)
 
     def paper_holds(candidate: Problem) -> bool:

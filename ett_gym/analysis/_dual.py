@@ -6,10 +6,14 @@ import scipy  # Which loads scipy.optimize on first use.
 from ett_gym import presets
 from ett_gym._support import STEPS, Array, checks
 from ett_gym.analysis._grid import Grid, knows_last_state
-from ett_gym.problem import basic_envelope
+from ett_gym.channels import Bernoulli, Trace
+from ett_gym.problem import System, basic_envelope
 
 _SEARCH_GRID, _FINAL_GRID = 30, 110
 _ITERATIONS = 40
+_LOOSER = 1.0, 1.03, 1.07, 1.12, 1.2, 1.35
+_LONGEST_BOUND = 2000
+"""The dynamic programme takes too long beyond this many steps."""
 
 
 def _backward(grid: Grid, prices: Array, envelope: Array) -> tuple[float, list[np.ndarray]]:
@@ -33,34 +37,12 @@ def _ratios(grid: Grid, sends: list[np.ndarray], envelope: Array) -> Array:
     return np.array(moments) / envelope
 
 
-def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -> float:
-    """A lower bound on the fraction sent by any policy that meets the objective. Needs n = 1.
-
-    For any prices μ_k ≥ 0, the least of ``sends + Σ μ_k (E x_k²/env_k − 1)`` is a lower bound
-    (weak duality), and dynamic programming finds that least value. The prices are searched on a
-    coarse grid and the bound is taken on a fine one, so it holds up to that grid's error.
-
-    On a bursty link the sensor is told the link's previous state. That keeps the bound valid,
-    but makes it loose. A result of 1 means that the problem is at or past the edge of feasibility.
-    """
-    problem = presets.resolve_loop(problem)
-    decisions = checks.integer("steps", steps)
-    if (steps := decisions - problem.delay) < 1:  # The last decisions take effect after the end.
-        return 0.0
-    knowledge = knows_last_state(problem.channel)
-    envelope = basic_envelope(problem, np.arange(2, steps + 2)) / problem.bound
-    # Prices are linear between knots, plus a spike where the envelope settles and one at the end.
-    k = np.arange(steps)
-    corner = min(max(problem.settling_time - problem.delay - 2, 0), steps - 1)
-    knots = np.unique([*np.linspace(0, steps - 1, 17).round(), corner])
-    basis = [np.interp(k, knots, row) for row in np.eye(len(knots))]
-    basis += [k == corner, k == steps - 1]
-    shapes = np.array([row / np.sqrt(row.sum()) for row in basis])
-    coarse = Grid(problem, knowledge, _SEARCH_GRID)
+def _searched(grid: Grid, shapes: Array, envelope: Array) -> Array:
+    """The mixture of the shapes whose prices give the highest bound on this grid."""
 
     def loss(weights: Array) -> tuple[float, Array]:
-        value, sends = _backward(coarse, weights @ shapes, envelope)
-        return -value, shapes @ (1 - _ratios(coarse, sends, envelope))
+        value, sends = _backward(grid, weights @ shapes, envelope)
+        return -value, shapes @ (1 - _ratios(grid, sends, envelope))
 
     best = scipy.optimize.minimize(
         loss,
@@ -70,5 +52,54 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
         bounds=[(0, 1e4)] * len(shapes),
         options={"maxfun": _ITERATIONS, "ftol": 1e-4},
     )
-    value, _ = _backward(Grid(problem, knowledge, _FINAL_GRID), best.x @ shapes, envelope)
-    return float(np.clip(value / decisions, 0.0, 1.0))
+    return best.x @ shapes
+
+
+def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -> float:
+    """A lower bound on the fraction sent by any policy that meets the objective. Needs n = 1.
+
+    For any prices μ_k ≥ 0, the least of ``sends + Σ μ_k (E x_k²/env_k − 1)`` is a lower bound
+    (weak duality), and dynamic programming finds that least value. The prices are searched on a
+    coarse grid and the bound is taken on a fine one, so it holds up to that grid's error.
+
+    On a bursty link the sensor is told the link's previous state. That keeps the bound valid,
+    but makes it loose. So does taking a trace for a link that loses nothing.
+    A result of 1 means that the problem is at or past the edge of feasibility.
+    """
+    problem = presets.resolve_loop(problem)
+    decisions = checks.integer("steps", steps)
+    if (steps := decisions - problem.delay) < 1:  # The last decisions take effect after the end.
+        return 0.0
+    knowledge = knows_last_state(
+        Bernoulli(1.0) if isinstance(problem.channel, Trace) else problem.channel
+    )
+    envelope = basic_envelope(problem, np.arange(2, steps + 2)) / problem.bound
+    # Prices are linear between knots, plus a spike where the envelope settles and one at the end.
+    k = np.arange(steps)
+    corner = min(max(problem.settling_time - problem.delay - 2, 0), steps - 1)
+    knots = np.unique([*np.linspace(0, steps - 1, 17).round(), corner])
+    basis = [np.interp(k, knots, row) for row in np.eye(len(knots))]
+    basis += [k == corner, k == steps - 1]
+    shapes = np.array([row / np.sqrt(row.sum()) for row in basis])
+    coarse, fine = (Grid(problem, knowledge, half) for half in (_SEARCH_GRID, _FINAL_GRID))
+    best = 0.0
+    # The coarse grid's sensor is blunter, and near the edge of feasibility its prices run away.
+    # A looser envelope in the search then makes up for that.
+    for looser in _LOOSER:
+        prices = _searched(coarse, shapes, envelope * looser)
+        rough, value = (_backward(grid, prices, envelope)[0] for grid in (coarse, fine))
+        # If the grids' errors are in proportion to their spacing, this is the fine one's.
+        error = max(rough - value, 0.0) / (_FINAL_GRID / _SEARCH_GRID - 1)
+        previous, best = best, max(best, (value - error) / decisions)
+        if best >= 1 or error <= 0.03 * value or 0 < previous == best:
+            break
+    return min(best, 1.0)
+
+
+def link_lower_bound(system: System, steps: int) -> float | None:
+    """For each loop and step, or None if there is none. No loop needs less than it does alone."""
+    kinds = system.kinds
+    if steps > _LONGEST_BOUND or any(loop.dimension > 1 for loop in kinds):
+        return None
+    each = (len(places) * transmission_lower_bound(loop, steps) for loop, places in kinds.items())
+    return sum(each) / len(system.loops)

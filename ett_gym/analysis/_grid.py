@@ -1,7 +1,8 @@
 """A scalar basic problem on an (x̂, e) grid, for dynamic programming. Lengths are in units of √B.
 
-A silent step moves x̂ and e independently, so it is one matrix product along each axis. Values
-also depend on a mode, which is what the sensor knows about the link.
+Under a predictor a silent step moves x̂ and e independently, so it is one matrix product along each
+axis. Otherwise x̂ also shifts e, which takes one more, sparse, product. Values also depend on a
+mode, which is what the sensor knows about the link.
 """
 
 from typing import NamedTuple
@@ -46,8 +47,8 @@ def knows_last_drop(channel: Channel) -> Knowledge:
 class Axis:
     """Points spaced evenly in asinh: close together near 0 and in proportion further out."""
 
-    def __init__(self, reach: float, scale: float, half: int) -> None:
-        self._scale, self._half = scale, half
+    def __init__(self, reach: float, scale: float, half: int, keeps_mean: bool) -> None:
+        self._scale, self._half, self._keeps_mean = scale, half, keeps_mean
         self._spacing = np.arcsinh(reach / scale) / half
         self.points = scale * np.sinh(self._spacing * np.arange(-half, half + 1))
 
@@ -60,10 +61,20 @@ class Axis:
     def split(self, values: Array) -> "scipy.sparse.csr_array":
         """One row per value, which shares it between its two neighbours on the axis.
 
-        The shares keep the value's square, not its mean, so the grid adds no second moment.
+        The shares keep the value's square, not its mean, so the grid adds no second moment. Where
+        x̂ and e are correlated the mean matters too, and keeping both takes a third neighbour.
         """
         points = self.points
         values = np.clip(values.ravel(), points[0], points[-1])
+        if self._keeps_mean:
+            columns = self.nearest(values).clip(1, len(points) - 2) + np.arange(-1, 2)[:, None]
+            near = points[columns]
+            one, other = np.roll(near, 1, axis=0), np.roll(near, 2, axis=0)
+            shares = (values - one) * (values - other) / ((near - one) * (near - other))
+            rows = np.tile(np.arange(len(values)), 3)
+            return scipy.sparse.csr_array(
+                (shares.ravel(), (rows, columns.ravel())), shape=(len(values), len(points))
+            )
         left = np.clip(np.searchsorted(points, values) - 1, 0, len(points) - 2)
         share = (values**2 - points[left] ** 2) / (points[left + 1] ** 2 - points[left] ** 2)
         rows = np.tile(np.arange(len(values)), 2)
@@ -85,9 +96,10 @@ class Grid:
         start = problem.initial_state.item() / unit
         sigma = np.sqrt(problem.noise_cov.item()) / unit
         a, abar = problem.state_matrix.item(), problem.closed_loop.item()
+        own = problem.estimate_map.item()
         reach = max(30.0, 4 * abs(start), 30 * sigma)
-        self.estimates = Axis(reach, 0.5, half)
-        self.errors = Axis(reach, float(np.clip(2 * sigma, 1e-3, 0.5)), half)
+        self.estimates = Axis(reach, 0.5, half, not problem.predicts)
+        self.errors = Axis(reach, float(np.clip(2 * sigma, 1e-3, 0.5)), half, not problem.predicts)
         estimates, errors = self.estimates.points, self.errors.points
         states = estimates[:, None] + errors
         self.squares = states**2
@@ -98,20 +110,29 @@ class Grid:
         weights = law.density(nodes) / law.density(nodes).sum()
         nodes *= sigma / np.sqrt(weights @ nodes**2)
         average = scipy.sparse.kron(scipy.sparse.identity(len(errors)), weights[None], "csr")
-        self._move_error = (average @ self.errors.split(a * errors[:, None] + nodes)).toarray()
-        self._move_estimate = self.estimates.split(abar * estimates).toarray()
+        self._shift = None
+        if not problem.predicts:
+            shifted = self.errors.split(a * errors + (abar - own) * estimates[:, None]).tocoo()
+            columns = shifted.row // len(errors) * len(errors) + shifted.col
+            self._shift = scipy.sparse.csr_array(
+                (shifted.data, (shifted.row, columns)), shape=(states.size,) * 2
+            )
+        growth = a if self._shift is None else 1.0
+        self._move_error = (average @ self.errors.split(growth * errors[:, None] + nodes)).toarray()
+        self._move_estimate = self.estimates.split(own * estimates).toarray()
         self._receive = self.estimates.split(states)
         self._received_from = self._receive.T.tocsr()
-        first_estimate = self.estimates.split(np.array(abar * start)).toarray()[0]
-        self.start = np.einsum(
-            "m,x,e->mxe", knowledge.start, first_estimate, self._move_error[half]
-        )
+        first_estimate = self.estimates.split(np.array(own * start)).toarray()[0]
+        first_error = self.errors.split(np.array((abar - own) * start)) @ self._move_error
+        self.start = np.einsum("m,x,e->mxe", knowledge.start, first_estimate, first_error[0])
         """The distribution at k = 1."""
 
     def choices(self, later: Array) -> tuple[Array, Array]:
         """The mean of ``later``, a function of the next step's state, after silence and a send."""
         known = self._knowledge
         unheard = self._move_estimate @ later @ self._move_error.T
+        if self._shift is not None:
+            unheard = _applied(self._shift, unheard)
         heard = np.array([self._receive @ mode[:, self._zero_error] for mode in unheard])
         sending = _mix(known.delivered, heard.reshape(unheard.shape)) + _mix(known.lost, unheard)
         return _mix(known.silent, unheard), sending
@@ -122,7 +143,13 @@ class Grid:
         mass = _mix(known.silent.T, silent) + _mix(known.lost.T, sending)
         for mode, heard in zip(mass, _mix(known.delivered.T, sending), strict=True):
             mode[:, self._zero_error] += self._received_from @ heard.ravel()
+        if self._shift is not None:
+            mass = _applied(self._shift.T, mass)
         return self._move_estimate.T @ mass @ self._move_error
+
+
+def _applied(matrix: "scipy.sparse.sparray", values: Array) -> Array:
+    return np.array([matrix @ mode.ravel() for mode in values]).reshape(values.shape)
 
 
 def _mix(weights: Array, values: Array) -> Array:

@@ -8,9 +8,11 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ett_gym._support import Array, checks, compiled, spectral_radius
+from ett_gym.analysis._frames import Frame
+from ett_gym.analysis._moments import dynamics_of
 from ett_gym.analysis._series import lyapunov
 from ett_gym.analysis._symbols import Symbols
-from ett_gym.problem import Problem, basic_envelope
+from ett_gym.problem import Problem, basic_envelope, noisy_states
 
 _TINY = 1e-150
 _LONGEST_HORIZON = 100_000
@@ -39,6 +41,7 @@ class Criterion:
         self._symbols = symbols = Symbols.of(problem)
         self._horizon = horizon
         self._exact = exact
+        self._frame: Frame | None = None
         with np.errstate(over="ignore", invalid="ignore"):
             build = self._exact_terms if exact else self._norm_terms
             weights, self._noise = build(problem)
@@ -51,13 +54,17 @@ class Criterion:
         """The quadratic form in (x̂, e), and the noise's share."""
         a, sigma, n, p = problem.state_matrix, problem.noise_cov, problem.dimension, self._symbols.p
         _require_convergence("ρ(A)", spectral_radius(a), p)
-        both = scipy.linalg.block_diag(problem.closed_loop, a)
-        series = lyapunov(math.sqrt(1 - p) * both.T, np.tile(np.eye(n), (2, 2)))
+        both, metric = scipy.linalg.block_diag(problem.closed_loop, a), np.eye(n)
+        frame = dynamics_of(problem.replace(between_packets="predict")).frame
+        if not frame.is_diagonal and noisy_states(problem).all():
+            self._frame, both, sigma = frame, frame.unheard, frame.noise
+            a, metric = both[n:, n:], frame.basis.T @ frame.basis
+        series = lyapunov(math.sqrt(1 - p) * both.T, np.tile(metric, (2, 2)))
         silence = np.linalg.matrix_power(both, self._horizon)
         weights = silence.T @ series @ silence
         noise, spread = (1 - p) * np.trace(weights[n:, n:] @ sigma), sigma
         for _ in range(self._horizon):
-            noise += np.trace(spread)
+            noise += np.vdot(metric, spread)
             spread = a @ spread @ a.T
         return weights, float(noise)
 
@@ -80,6 +87,8 @@ class Criterion:
         """
         s = self._symbols
         parts = np.concatenate([x - e, e]) if self._exact else np.sqrt([_dot(x, x), _dot(e, e)])
+        if self._frame is not None:
+            parts = self._frame.into(parts)
         value = _dot(self._weights @ parts, parts)
         constants = (self._noise / s.bound, s.c**2, s.p, self._mean_decay, float(self._horizon))
         _add_noise_less_envelope(value, z, bound, constants, sign_only)

@@ -1,139 +1,264 @@
 """Exact second moments under schedules that ignore the state.
 
-Under such a schedule the error e is the noise since the last reception, so it has mean zero and
-is uncorrelated with x̂. Then E‖x_k‖² = ‖Ā^k x_0‖² + N_k, where N_k is the noise's share. N_k
-follows a linear recursion that keeps matrices positive semi-definite and starts from zero, so at
-each phase of the period it rises to its limit. That is what lets a finite check cover every k.
+E‖x_k‖² is the share of x_0 plus N_k, the share of the noise. N_k follows a linear recursion that
+keeps matrices positive semi-definite and starts from zero, so at each phase of the period it rises
+to its limit. The sum of all later values bounds what is left of the first share. That is what lets
+a finite check cover every k.
 
 The recursion runs on ``problem.basic``. A delay d moves its shares d steps later, and the floor F
 joins the error's share.
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from ett_gym._support import Array, checks
-from ett_gym.analysis._series import carry, lyapunov, series
-from ett_gym.problem import (
-    Problem,
-    burst_growth,
-    driven_radius,
-    error_dynamics,
-    loss_rate,
+from ett_gym._support import Array, checks, spectral_radius
+from ett_gym.analysis._dynamics import ALWAYS, NEVER, Cycle, Dynamics, Schedule
+from ett_gym.analysis._frames import Frame, Unspecified, frames
+from ett_gym.analysis._limits import Course, Limit, certified_limit, course
+from ett_gym.analysis._modes import sure_radii
+from ett_gym.analysis._series import lyapunov
+from ett_gym.channels import Channel
+from ett_gym.problem import Problem, burst_growth, loss_rate
+
+ILL_CONDITIONED = (
+    "the plant is too ill-conditioned for exact moments. Give it in other coordinates, such as a "
+    "balanced or a modal form"
 )
 
-ROUNDING = 1e-9
-"""Relative differences below this decide nothing."""
-
-LONGEST_PERIOD = 32
-
-_BLOCK = 256
-
-
-class Schedule(NamedTuple):
-    """Send where k mod ``period`` is ``phase``, each time with probability ``send_prob``."""
-
-    period: int = 1
-    send_prob: float = 1.0
-    phase: int = 0
-
-
-ALWAYS, NEVER = Schedule(), Schedule(send_prob=0.0)
+_GOOD, _USABLE = 1e-6, 1e-3
+"""Bounds on the relative error: below the first no other frame is tried, and above the second a
+number counts as unknown. The true error is nearly always a thousand times smaller."""
+_BLOCK, _LONGEST_PATH = 256, 2**22
 
 
 class Shares(NamedTuple):
-    """The noise's share of E‖x‖², in the estimate and in the error."""
+    """A part of E‖x_k‖² for k = 0, 1, …, and bounds on its error."""
 
-    estimate: float
-    error: float
+    values: Array
+    doubts: Array
 
 
-class _Recursion:
-    """Moves the covariance of x̂, and that of e in each of the link's states, by one step."""
+def step_budget(problem: Problem) -> int:
+    """How many steps of the recursion a check may take: a few seconds' worth."""
+    return max(1000, min(2**15, int(5e8 / problem.dimension**3)))
 
-    def __init__(self, problem: Problem, send_prob: float) -> None:
-        self.floor, problem = problem.floor, problem.basic
-        self.plant, self.closed_loop = error_dynamics(problem), problem.closed_loop
-        self.transition, success, stationary = problem.channel.chain()
-        self.success = send_prob * success
-        self.noise = stationary[:, None, None] * problem.noise_cov
-        self.zero = np.zeros_like(self.plant), np.zeros_like(self.noise)
 
-    def step(self, estimate: Array, errors: Array, sends: bool) -> tuple[Array, Array]:
-        if sends:
-            delivered = self.success[:, None, None] * errors
-            estimate, errors = estimate + delivered.sum(axis=0), errors - delivered
-        return (
-            self.closed_loop @ estimate @ self.closed_loop.T,
-            carry(self.transition, self.plant, errors) + self.noise,
+def _accuracy(found: Course) -> float:
+    with np.errstate(invalid="ignore"):
+        shares = found.doubts / (np.maximum.accumulate(np.abs(found.totals)) + 1e-150)
+    return float(np.nan_to_num(shares, nan=np.inf).max())
+
+
+class Moments:
+    """What is known of one schedule on one plant and link, whatever the specification."""
+
+    def __init__(self, problem: Problem, schedule: Schedule) -> None:
+        self._problem, self._schedule = problem, schedule
+        self._courses: dict[bool, Course] = {}
+        self._limit: Limit | None = None
+        self.dynamics = Dynamics(next(frames(problem)), problem.channel)
+        """In the frame that gave the limit, or else in natural units."""
+        losses = loss_rate(problem.channel, schedule.period, schedule.send_prob)
+        growth = burst_growth(problem, 2, schedule.period, schedule.send_prob)
+        self._diverges = (
+            growth >= 1 - 1e-9 and sure_radii(problem).reached ** 2 * losses >= 1 - 1e-7
+        )
+        for frame in () if self._diverges else frames(problem):
+            dynamics = Dynamics(frame, problem.channel)
+            found = certified_limit(dynamics, schedule)
+            if found is None and not problem.predicts and self._is_unstable(dynamics):
+                self._diverges = self._limit is None
+                break
+            if found and found.accuracy <= (self._limit.accuracy if self._limit else _USABLE):
+                self._limit, self.dynamics = found, dynamics
+                if found.accuracy <= _GOOD:
+                    break
+
+    def _is_unstable(self, dynamics: Dynamics) -> bool:
+        """Whether the radius is 1 or more, in a frame that keeps the digits to tell."""
+        with np.errstate(all="ignore"):
+            if Cycle(dynamics, self._schedule).radius() < 1 - 1e-9:
+                return False
+        return _accuracy(course(dynamics, self._schedule, 64 + 2 * self._schedule.period)) <= _GOOD
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the limit is finite and has been computed accurately."""
+        return self._limit is not None
+
+    @property
+    def accuracy(self) -> float:
+        return math.inf if self._limit is None else self._limit.accuracy
+
+    @property
+    def doubt(self) -> float:
+        """Bounds the error of each limit."""
+        return 0.0 if self._limit is None else self._limit.doubt
+
+    @property
+    def limits(self) -> Array:
+        """Of E‖x‖² at each phase of the period: inf if there is none, and NaN if it is unknown."""
+        if self._limit is None:
+            return np.array([math.inf if self._diverges else math.nan])
+        return self._limit.totals + self._problem.floor
+
+    @property
+    def limit(self) -> float:
+        """At the worst phase."""
+        return float(self.limits.max())
+
+    @property
+    def error_limit(self) -> float:
+        """Likewise of E‖e‖², with the floor F."""
+        if self._limit is None:
+            return self.limit
+        return float(self._limit.errors.max()) + self._problem.floor
+
+    def _delayed_start(self, frame: Frame) -> tuple[Array, Array]:
+        """‖x_k‖² for the first d steps, which no packet reaches, and the state that follows."""
+        path = [frame.start]
+        for _ in range(self._problem.delay):
+            path.append(frame.closed_loop @ path[-1])
+        return ((np.array(path) @ frame.basis.T) ** 2).sum(axis=1)[:-1], path[-1]
+
+    def _course(self, count: int, noisy: bool) -> Course:
+        """Of the basic problem, for at least ``count`` steps."""
+        if (best := self._courses.get(noisy)) is not None and len(best.totals) >= count:
+            return best
+        best = None
+        for frame in [self.dynamics.frame] if self.is_known else frames(self._problem):
+            found = course(
+                Dynamics(frame, self._problem.channel),
+                self._schedule,
+                count,
+                None if noisy else self._delayed_start(frame)[1],
+                self._limit if noisy else None,
+            )
+            if best is None or _accuracy(found) < _accuracy(best):
+                best = found
+            if _accuracy(found) <= _GOOD:
+                break
+        assert best is not None
+        self._courses[noisy] = best
+        return best
+
+    def noise(self, count: int, error_only: bool = False) -> Shares:
+        """N_k for k < ``count``, or only the part of it that is in e."""
+        problem, found = self._problem, self._course(count, noisy=True)
+        early = problem.reduction.floors[:-1] if problem.delay else ()
+        values = (found.errors if error_only else found.totals) + problem.floor
+        return Shares(
+            np.append(early, values)[:count], np.append(np.zeros(len(early)), found.doubts)[:count]
         )
 
-    def cycle(self, estimate: Array, errors: Array, period: int) -> Iterator[tuple[Array, Array]]:
-        """The covariances after a sending step, and after each silent one up to the next."""
-        for phase in range(period):
-            estimate, errors = self.step(estimate, errors, sends=phase == 0)
-            yield estimate, errors
+    @property
+    def _has_a_path(self) -> bool:
+        """Under a predictor, x_0's share is that of the one path Ā^k x_0."""
+        return self._problem.predicts and self.is_known
 
-    def shares(self, estimate: Array, errors: Array) -> Shares:
-        return Shares(float(estimate.trace()), float(errors.sum(axis=0).trace()) + self.floor)
+    def _path(self, count: int) -> tuple[Array, Array]:
+        """‖Ā^k x_0‖² for at least ``count`` steps, and the last of those states."""
+        frame, values = self.dynamics.frame, []
+        block, power = frame.start[None], frame.closed_loop
+        while len(block) < _BLOCK:
+            block, power = np.vstack([block, block @ power.T]), power @ power
+        while True:
+            values.append(((block @ frame.basis.T) ** 2).sum(axis=1))
+            if len(values) * _BLOCK >= count:
+                return np.concatenate(values), block[-1]
+            block = block @ power.T
+
+    def start(self, count: int) -> Shares:
+        """The share of x_0 for k < ``count``."""
+        if not self._problem.start.any():
+            return Shares(np.zeros(count), np.zeros(count))
+        if self._has_a_path:
+            values = self._path(count)[0][:count]
+            return Shares(values, self.accuracy * values)
+        early, found = self._delayed_start(self.dynamics.frame)[0], self._course(count, noisy=False)
+        return Shares(
+            np.append(early, found.totals)[:count], np.append(0 * early, found.doubts)[:count]
+        )
+
+    def _rest(self, count: int) -> tuple[int, float]:
+        """A number of steps, at least ``count``, and twice the sum of x_0's share from there on."""
+        dynamics, schedule = self.dynamics, self._schedule
+        if not self._problem.start.any():
+            return count, 0.0
+        if self._has_a_path:
+            values, state = self._path(count)
+            later = lyapunov(dynamics.frame.closed_loop, np.outer(state, state))
+            return len(values), 2 * float(
+                (later * dynamics.squared_norm[: len(later), : len(later)]).sum()
+            )
+        found = self._course(count, noisy=False)
+        moments, k, total = found.last, len(found.totals), 0.0
+        for offset in range(2 * schedule.period):
+            sends = (k + offset) % schedule.period == schedule.phase
+            if sends and offset < schedule.period:
+                moments = Cycle(dynamics, schedule).total(moments)
+            total += float(dynamics.norms(moments))
+            moments = dynamics.step(moments, schedule.send_prob * sends)
+        return k + self._problem.delay, 2 * total
+
+    def transient(self, enough: float, least: int = 0) -> tuple[Array, float]:
+        """Upper bounds on x_0's share for ``least`` steps or more, and one on all later values.
+
+        It goes on until that is at most ``enough``, if it can afford to. The limit must be known.
+        """
+        is_cheap = self._has_a_path or not self._problem.start.any()
+        budget = step_budget(self._problem)
+        longest = min(_LONGEST_PATH, 2**10 * budget) if is_cheap else budget
+        count, rest = self._rest(min(max(least, _BLOCK), longest))
+        while rest > enough and count < longest:
+            count, rest = self._rest(min((4 if is_cheap else 2) * count, longest))
+        return np.add(*self.start(count)), rest
+
+    def whole(self, count: int) -> Shares:
+        """E‖x_k‖² for k < ``count``."""
+        return Shares(*np.add(self.noise(count), self.start(count)))
+
+    def curve(self, count: int) -> Array:
+        """The same, with NaN where it is unknown."""
+        values, doubts = self.whole(count)
+        is_sure = doubts <= _USABLE * np.maximum.accumulate(np.abs(values)) + 1e-150
+        return np.where(self.is_known | (is_sure & np.isfinite(doubts)), values, np.nan)
 
 
-def noise_shares(problem: Problem, schedule: Schedule) -> Iterator[Shares]:
-    """The shares at k = 0, 1, …. They are inf from the step at which they overflow."""
-    recursion = _Recursion(problem, schedule.send_prob)
-    covariances = recursion.zero
-    for k in range(problem.delay):
-        yield Shares(0.0, problem.reduction.floors[k])
-    for k in itertools.count():
-        if not math.isfinite(sum(shares := recursion.shares(*covariances))):
-            break
-        yield shares
-        with np.errstate(over="ignore", invalid="ignore"):
-            covariances = recursion.step(*covariances, k % schedule.period == schedule.phase)
-    yield from itertools.repeat(Shares(math.inf, math.inf))
+@functools.lru_cache(maxsize=256)
+def _cached(plant: Unspecified, channel: Channel, schedule: Schedule) -> Moments:
+    return Moments(plant.problem, schedule)
 
 
-def limit_shares(problem: Problem, schedule: Schedule) -> list[Shares]:
-    """The limit of the shares at each phase of the period."""
-    unbounded = [Shares(math.inf, math.inf)]
-    if burst_growth(problem, 2, schedule.period, schedule.send_prob) >= 1:
-        return unbounded
-    recursion, period = _Recursion(problem, schedule.send_prob), schedule.period
-    with np.errstate(over="ignore", invalid="ignore"):
-        power = np.linalg.matrix_power
-        lost = (1 - recursion.success)[:, None] * power(recursion.transition, period)
-        *_, (_, fresh) = recursion.cycle(*recursion.zero, period)
-        errors = series(lost, power(recursion.plant, period), fresh)
-        *_, (learned, _) = recursion.cycle(recursion.zero[0], errors, period)
-        estimate = lyapunov(power(recursion.closed_loop, period), learned)
-        shares = [
-            recursion.shares(*covariances)
-            for covariances in recursion.cycle(estimate, errors, period)
-        ]
-    return shares if np.isfinite(shares).all() else unbounded
+def moments_of(problem: Problem, schedule: Schedule = ALWAYS) -> Moments:
+    return _cached(Unspecified.of(problem), problem.channel, schedule)
 
 
-def mean_path(problem: Problem) -> Iterator[Array]:
-    """Ā^k x_0 for k = 0, 1, …, in blocks of rows."""
-    closed_loop = problem.basic.closed_loop
-    block = problem.start[None]
-    while len(block) < _BLOCK:
-        block = np.vstack([block, block @ closed_loop.T])
-        closed_loop = closed_loop @ closed_loop
-    while True:
-        yield block
-        block = block @ closed_loop.T
+def dynamics_of(problem: Problem) -> Dynamics:
+    """In the frame that suits always transmitting."""
+    return moments_of(problem).dynamics
 
 
-def mean_shares(problem: Problem, count: int) -> Array:
-    """‖Ā^k x_0‖² for k < count."""
-    blocks = itertools.islice(mean_path(problem), count // _BLOCK + 1)
-    return np.concatenate([(block**2).sum(axis=1) for block in blocks])[:count]
+@functools.lru_cache(maxsize=256)
+def moment_radius(problem: Problem, send_prob: float = 1.0) -> float:
+    """The factor by which the second moment decays in a step, if each sends with this chance."""
+    if problem.predicts:
+        closed_loop = dynamics_of(problem).frame.closed_loop
+        return max(spectral_radius(closed_loop) ** 2, burst_growth(problem, 2, send_prob=send_prob))
+    return Cycle(dynamics_of(problem), Schedule(send_prob=send_prob)).radius()
+
+
+def has_finite_moment(problem: Problem, power: int) -> bool:
+    """Whether E‖x‖^power is known to stay bounded under always-transmit, for a power above 2.
+
+    Without a predictor that would take the radius of a map on tensors, so it is never known.
+    """
+    return problem.predicts and burst_growth(problem, power) < 1
 
 
 def periodic(period: int | None) -> Schedule:
@@ -141,26 +266,30 @@ def periodic(period: int | None) -> Schedule:
     return NEVER if period is None else Schedule(checks.integer("period", period))
 
 
-@functools.lru_cache(maxsize=64)
 def schedule_moments(problem: Problem, steps: int, schedule: Schedule) -> Array:
-    """E‖x_k‖² for k = 0 … ``steps``, as a read-only array."""
-    shares = itertools.islice(noise_shares(problem, schedule), steps + 1)
-    moments = mean_shares(problem, steps + 1) + np.array(list(shares)).sum(axis=1)
-    moments.flags.writeable = False
-    return moments
+    """E‖x_k‖² for k = 0 … ``steps``, with NaN where it is unknown."""
+    return moments_of(problem, schedule).curve(steps + 1)
+
+
+def _warn_if_unknown(values: Array | float) -> None:
+    if np.isnan(values).any():
+        warnings.warn(f"NaN stands for what is unknown: {ILL_CONDITIONED}.", stacklevel=3)
 
 
 def second_moments(problem: Problem, steps: int, period: int | None = 1) -> Array:
     """E‖x_k‖² for k = 0 … ``steps``, exactly, if the sensor sends at the multiples of ``period``.
 
     ``period=1`` always transmits and ``period=None`` never does. Bursts count in full, and the
-    noise law matters only through its covariance. A trace counts as its fitted model.
+    noise law matters only through its covariance. A trace counts as its fitted model. A value
+    that rounding may have moved by a thousandth is NaN, with a warning.
     """
-    return schedule_moments(problem, checks.integer("steps", steps, 0), periodic(period)).copy()
+    moments = schedule_moments(problem, checks.integer("steps", steps, 0), periodic(period))
+    _warn_if_unknown(moments)
+    return moments
 
 
 def limit_second_moment(problem: Problem, period: int | None = 1) -> float:
-    """The limit of :func:`second_moments` at the worst phase of the period, or inf.
+    """The limit of :func:`second_moments` at the worst phase of the period, or inf, or NaN.
 
     A state counts as reached by the noise unless the zeros of Σ and A rule that out.
 
@@ -170,96 +299,11 @@ def limit_second_moment(problem: Problem, period: int | None = 1) -> float:
     >>> round(limit_second_moment(presets.scalar()), 4)
     8.7714
     """
-    return max(sum(shares) for shares in limit_shares(problem, periodic(period)))
+    limit = moments_of(problem, periodic(period)).limit
+    _warn_if_unknown(limit)
+    return limit
 
 
 def error_share(problem: Problem, period: int) -> float:
     """The limit of E‖e‖² at the worst phase of the period."""
-    return max(shares.error for shares in limit_shares(problem, periodic(period))) - problem.floor
-
-
-def step_budget(problem: Problem) -> int:
-    """How many steps of the recursion a check may take: a few seconds' worth."""
-    return max(1000, min(50_000, int(3e9 / problem.dimension**3)))
-
-
-def later_means(problem: Problem) -> Iterator[tuple[Array, float]]:
-    """‖Ā^k x_0‖² in blocks, each with a bound on all the values after it."""
-    # x'Px is the sum of all later ‖Ā^j x‖², and so bounds each of them.
-    remainder = lyapunov(problem.basic.closed_loop.T, np.eye(problem.dimension))
-    for block in mean_path(problem):
-        yield (block**2).sum(axis=1), float(block[-1] @ remainder @ block[-1])
-
-
-def _first_excess(problem: Problem, schedule: Schedule, last: int) -> str | None:
-    room, means = problem.envelope(np.arange(last + 1)), mean_shares(problem, last + 1)
-    for k, shares in zip(range(last + 1), noise_shares(problem, schedule), strict=False):
-        if k and (moment := means[k] + sum(shares)) > room[k] * (1 + ROUNDING):
-            return f"E‖x‖² is {moment:.6g} at k = {k}, above the envelope's {room[k]:.6g}"
-    return None
-
-
-@functools.lru_cache(maxsize=512)
-def schedule_outcome(problem: Problem, schedule: Schedule) -> tuple[bool | None, str]:
-    """Whether the schedule meets the objective for every k (None if undecided), and why."""
-    limit, bound = max(map(sum, limit_shares(problem, schedule))), problem.bound
-    budget, doubtful, settled = step_budget(problem), 0, False
-    if math.isinf(limit):
-        if (
-            driven_radius(problem) ** 2
-            * loss_rate(problem.channel, schedule.period, schedule.send_prob)
-            >= 1
-        ):
-            return False, "E‖x‖² grows without limit"
-        if excess := _first_excess(problem, schedule, budget // 10):
-            return False, excess
-        return None, "the noise may just miss a mode that would grow without limit"
-    if limit > bound * (1 + ROUNDING):
-        return False, f"E‖x‖² tends to {limit:.6g}, above B = {bound:.6g}"
-
-    for index, (means, rest) in enumerate(itertools.islice(later_means(problem), budget // 4)):
-        times = index * _BLOCK + np.arange(_BLOCK)
-        over = means + limit > problem.envelope(times) * (1 + ROUNDING)
-        doubtful = int(times[over].max(initial=doubtful))
-        settled = rest + limit <= bound * (1 + ROUNDING)
-        if settled or doubtful > budget:
-            break
-
-    # Past the last doubtful step, the limit in place of N_k already fits under the envelope.
-    if excess := _first_excess(problem, schedule, min(doubtful, budget)):
-        return False, excess
-    if not settled or doubtful > budget:
-        return None, "the transient is too slow to follow to its end"
-    return (
-        True,
-        f"E‖x‖² stays under the envelope for all k and tends to {limit:.6g} ≤ B = {bound:.6g}",
-    )
-
-
-def schedule_meets(problem: Problem, period: int | None = 1) -> bool | None:
-    """Whether :func:`second_moments` stay under the envelope for every k ≥ 1.
-
-    The limit and a bound on what is left of the transient cover all k, not only a prefix. The
-    answer is None in the rare case of a transient too slow to follow to its end.
-    """
-    return schedule_outcome(problem, periodic(period))[0]
-
-
-def longest_passing(passes: Callable[[int], bool | None], least: int, limit: int) -> int | None:
-    """Try each period from 32 down. If that one passes, go on up to ``limit`` by bisection."""
-    top = max(least, min(limit, LONGEST_PERIOD))
-    found = next(filter(passes, range(top, least - 1, -1)), None)
-    failing = limit + 1
-    while found is not None and top <= found < failing - 1:
-        tried = min(2 * found, (found + failing) // 2)
-        found, failing = (tried, failing) if passes(tried) else (found, tried)
-    return found
-
-
-def longest_period(problem: Problem, limit: int = LONGEST_PERIOD) -> int | None:
-    """The longest period up to ``limit`` for which :func:`schedule_meets` holds, or None.
-
-    Past 32 it is found by bisection, so the next period fails but a later one might not.
-    """
-    meets = functools.partial(schedule_meets, problem)
-    return longest_passing(meets, 1, checks.integer("limit", limit))
+    return moments_of(problem, periodic(period)).error_limit - problem.floor

@@ -37,13 +37,15 @@ def _plant_assumptions(s: Symbols) -> list[Condition]:
 def standing_assumptions(problem: Problem) -> list[Condition]:
     """The paper's setting: a > 1, ā < c, some noise, a²(1−p) < 1 and independent losses.
 
-    It has no overshoot, sensor, delay or trace. Each of those adds a condition that fails.
+    It has a predictor, and no overshoot, sensor, delay or trace. Anything else adds a condition
+    that fails.
     """
     s = Symbols.of(problem)
     growth = s.a**2 * (1 - s.p)
     transition, success, _ = problem.channel.chain()
     memoryless = bool(np.ptp(success) == 0 or np.ptp(transition[:, 0]) < 1e-12)
     outside = {
+        "the controller predicts": not problem.predicts and "between_packets is not a predictor",
         "no overshoot": problem.overshoot > 1 and f"overshoot = {problem.overshoot:g}",
         "the sensor sees the state": problem.sensor is not None and "it has a Kalman filter",
         "no delay": problem.delay and f"delay = {problem.delay}",

@@ -1,61 +1,86 @@
 """Necessary conditions. If one fails, no policy meets the objective, however selective it is.
 
-They rest on one fact. The noise since the link last could have delivered is independent of all
-that came before, and no policy can get it to the controller. Its share of E‖x_k‖² is the error
-share under always-transmit, called the noise floor here.
+Most rest on one fact. The noise since the link last could have delivered is independent of all
+that came before, and no policy can get it to the controller, whatever that does between packets.
+Its share of E‖x_k‖² is a predictor's error share under always-transmit, called the noise floor.
 """
 
 import functools
-import itertools
 import math
 
 import numpy as np
 
-from ett_gym.analysis import _moments
-from ett_gym.analysis._moments import ALWAYS, ROUNDING
+from ett_gym.analysis._dynamics import ALWAYS
+from ett_gym.analysis._floor import policy_floor
+from ett_gym.analysis._modes import sure_radii
+from ett_gym.analysis._moments import moments_of, step_budget
+from ett_gym.analysis._overload import overload_proof
 from ett_gym.analysis._paper import Condition
+from ett_gym.analysis._run_length import needed_steps
+from ett_gym.analysis._schedules import ROUNDING, schedule_outcome
 from ett_gym.analysis._symbols import Symbols
+from ett_gym.analysis._traces import always_on_trace, trace_floor
 from ett_gym.channels import Trace
-from ett_gym.problem import (
-    Problem,
-    SharedLink,
-    System,
-    burst_growth,
-    driven_radius,
-    kinds_of,
-    loss_rate,
-)
+from ett_gym.problem import Problem, System, burst_growth, loss_rate
 
-_TRANSIENT_STEPS = 1000
+_TRANSIENT_STEPS, _SETTLED_STEPS = 1000, 60
 
 
-def necessary_conditions(problem: Problem) -> list[Condition]:
-    """Each fails only with a proof. One that rounding leaves in doubt counts as holding."""
-    conditions = [_channel_is_reliable_enough(problem)]
-    if conditions[0].holds:
-        conditions += [_floor_is_below_bound(problem), _no_forced_overshoot(problem)]
-    if not (problem.basic.noise_cov.any() and (problem.input_matrix @ problem.gain).any()):
-        meets, detail = _moments.schedule_outcome(problem, ALWAYS)
-        detail = f"with no noise or no feedback, every policy has the same moments: {detail}"
-        conditions.append(Condition("the one possible outcome fits", meets is not False, detail))
-    return conditions
-
-
-def infeasibility_proofs(system: System) -> tuple[str, ...]:
-    """Why no policy can meet the objective. Empty if no proof applies, as on any trace."""
-    return tuple(
-        f"for loop {places[0] + 1} alone, {proof}" if isinstance(system, SharedLink) else proof
-        for loop, places in kinds_of(system).items()
-        if not isinstance(loop.channel, Trace)
-        for proof in proofs_for_the_model(loop)
-    )
+def always_outcome(problem: Problem) -> tuple[bool | None, str]:
+    """Whether always transmitting meets the objective: on a trace, on the trace itself."""
+    if isinstance(problem.channel, Trace):
+        return always_on_trace(problem, problem.channel)
+    return schedule_outcome(problem, ALWAYS)
 
 
 @functools.lru_cache(maxsize=256)
-def proofs_for_the_model(problem: Problem) -> tuple[str, ...]:
-    if _moments.schedule_outcome(problem, ALWAYS)[0]:
+def necessary_conditions(problem: Problem) -> tuple[Condition, ...]:
+    """Each fails only with a proof. One that rounding leaves in doubt counts as holding."""
+    if isinstance(problem.channel, Trace):
+        return _on_a_trace(problem, problem.channel)
+    predictor = problem if problem.predicts else problem.replace(between_packets="predict")
+    conditions = [_channel_is_reliable_enough(problem)]
+    if conditions[0].holds:
+        conditions += [_floor_is_below_bound(predictor), _no_forced_overshoot(problem)]
+    has_feedback = (problem.input_matrix @ problem.gain).any()
+    if not has_feedback or (problem.predicts and not problem.basic.noise_cov.any()):
+        meets, detail = schedule_outcome(problem, ALWAYS)
+        detail = f"with no noise or no feedback, every policy has the same moments: {detail}"
+        conditions.append(Condition("the one possible outcome fits", meets is not False, detail))
+    if all(each.holds for each in conditions) and not schedule_outcome(problem, ALWAYS)[0]:
+        conditions += _floor_of_every_policy(problem)
+    return tuple(conditions)
+
+
+def loop_proofs(problem: Problem) -> tuple[str, ...]:
+    if not isinstance(problem.channel, Trace) and schedule_outcome(problem, ALWAYS)[0]:
         return ()
     return tuple(each.detail for each in necessary_conditions(problem) if not each.holds)
+
+
+def infeasibility_proofs(system: System) -> tuple[str, ...]:
+    """Why no policy can meet the objective. Empty if no proof applies."""
+    if isinstance(system, Problem):
+        return loop_proofs(system)
+    alone = tuple(
+        f"for loop {places[0] + 1} alone, {proof}"
+        for loop, places in system.kinds.items()
+        for proof in loop_proofs(loop)
+    )
+    return alone or tuple(filter(None, [overload_proof(system)]))
+
+
+def _on_a_trace(problem: Problem, trace: Trace) -> tuple[Condition, ...]:
+    """A sensor on a perfect link could imitate the trace, so that link's proofs hold too."""
+    perfect = necessary_conditions(problem.replace(success_prob=1.0))
+    return (
+        _noise_floor(problem, trace_floor(problem, trace), "on the trace's own outages, "),
+        *(
+            Condition(each.name, False, f"even on a link that loses nothing, {each.detail}")
+            for each in perfect
+            if not each.holds
+        ),
+    )
 
 
 def _channel_is_reliable_enough(problem: Problem) -> Condition:
@@ -64,7 +89,7 @@ def _channel_is_reliable_enough(problem: Problem) -> Condition:
     detail = f"ρ(A)² × loss rate = {growth:.6g} on the states that the noise reaches"
     if growth < 1:
         return Condition(name, True, detail)
-    fastest = driven_radius(problem)
+    fastest = sure_radii(problem).driven
     if (proved := fastest**2 * loss_rate(problem.channel)) >= 1:
         return Condition(
             name,
@@ -75,41 +100,67 @@ def _channel_is_reliable_enough(problem: Problem) -> Condition:
     return Condition(name, True, f"{detail}, but the noise may just miss the fastest mode")
 
 
-def _floor_is_below_bound(problem: Problem) -> Condition:
-    floor = _moments.limit_shares(problem, ALWAYS)[0].error
-    if math.isinf(floor):
-        # The noise may miss the fastest mode. The floor only rises, so any of its values is a
-        # lower bound; stop before that mode can amplify rounding errors into the answer.
-        size = Symbols.of(problem).a
-        steps = 1 + problem.delay + int(math.log(1e4) / math.log(max(size**2, 1.01)))
-        floor = next(itertools.islice(_moments.noise_shares(problem, ALWAYS), steps, None)).error
+def _noise_floor(problem: Problem, floor: float, where: str = "") -> Condition:
     return Condition(
         "the noise floor is below the bound",
         floor <= problem.bound * (1 + ROUNDING),
-        f"noise that no policy can report keeps E‖x‖² ≥ {floor:.6g}; B = {problem.bound:.6g}",
+        f"{where}noise that no policy can report keeps E‖x‖² ≥ {floor:.6g}; "
+        f"B = {problem.bound:.6g}",
     )
 
 
+def _sure_floors(predictor: Problem, count: int) -> np.ndarray:
+    """The floor only rises, so any of its values is a lower bound on the later ones."""
+    with np.errstate(invalid="ignore"):
+        floors = np.subtract(*moments_of(predictor).noise(count, error_only=True))
+    return np.maximum.accumulate(np.nan_to_num(floors, nan=0.0, posinf=1e250).clip(0))
+
+
+def _floor_is_below_bound(predictor: Problem) -> Condition:
+    if (moments := moments_of(predictor)).is_known:
+        return _noise_floor(predictor, max(moments.error_limit - moments.doubt, 0.0))
+    return _noise_floor(predictor, float(_sure_floors(predictor, _TRANSIENT_STEPS)[-1]))
+
+
 def _no_forced_overshoot(problem: Problem) -> Condition:
-    """E‖x_k‖² ≥ floor_k + (‖Ā^k x_0‖ − pull_k)₊², which is exact at k = 1.
+    """E‖x_k‖² ≥ floor_k + (‖Ā^k x_0‖ − pull_k)₊², which is exact until a packet can take effect.
 
     ``pull`` is the most that earlier noise, chosen by a policy, can take off the mean: each step
-    multiplies that noise by A or by Ā, and Minkowski's inequality adds up the terms.
+    multiplies that noise by A or by Ā, and Minkowski's inequality adds up the terms. Without a
+    predictor a silence moves the mean too, so only those first steps count.
     """
-    name = "no overshoot is forced"
-    s = Symbols.of(problem)
-    means = np.sqrt(_moments.mean_shares(problem, _TRANSIENT_STEPS))
-    floors = itertools.islice(_moments.noise_shares(problem, ALWAYS), 1, _TRANSIENT_STEPS)
-    pull, first = 0.0, ""
-    for k, shares in enumerate(floors, start=1):
-        if k > 1 and pull >= means[k:].max():
-            break
-        least = shares.error + max(means[k] - pull, 0.0) ** 2
-        room = float(problem.envelope(k))
-        detail = f"every policy has E‖x‖² ≥ {least:.6g} at k = {k}; the envelope is {room:.6g}"
-        if least > room * (1 + ROUNDING):
-            return Condition(name, False, detail)
-        first = first or detail
-        if k > problem.delay:
-            pull = max(s.a, s.abar) * (pull + math.sqrt(s.noise))
-    return Condition(name, True, first)
+    name, s = "no overshoot is forced", Symbols.of(problem)
+    count = _TRANSIENT_STEPS if problem.predicts else problem.delay + 2
+    predictor = problem if problem.predicts else problem.replace(between_packets="predict")
+    with np.errstate(invalid="ignore"):
+        means = np.sqrt(np.nan_to_num(np.subtract(*moments_of(predictor).start(count))).clip(0))
+    pulls = [0.0] * (problem.delay + 2)
+    while len(pulls) < count and pulls[-1] < means[len(pulls) :].max():
+        pulls.append(max(s.a, s.abar) * (pulls[-1] + math.sqrt(s.noise)))
+    least = _sure_floors(predictor, len(pulls)) + (means[: len(pulls)] - pulls).clip(0) ** 2
+    room = problem.envelope(np.arange(len(pulls)))
+    above = (least > room * (1 + ROUNDING))[1:]
+    k = int(above.argmax()) + 1
+    detail = f"every policy has E‖x‖² ≥ {least[k]:.6g} at k = {k}; the envelope is {room[k]:.6g}"
+    return Condition(name, not above.any(), detail)
+
+
+def _floor_of_every_policy(problem: Problem) -> list[Condition]:
+    """Tried on single steps as always transmitting nears its worst, and then on all together."""
+    last = min(needed_steps(problem) + _SETTLED_STEPS, step_budget(problem) // 32) + problem.delay
+    times = np.arange(problem.delay + 1, last + 1)
+    ratios = moments_of(problem).curve(last + 1)[times] / problem.envelope(times)
+    if (ratios := np.nan_to_num(ratios).clip(0, 1e6)).max() <= 1:
+        return []
+    peaks = {int((ratios >= part * ratios.max()).argmax()) + 1 for part in (0.75, 0.9, 0.999)}
+    tries = [1.0 * (np.arange(peak) == peak - 1) for peak in sorted(peaks) if ratios[peak - 1] > 1]
+    share, k, goal = 0.0, 0, 1 + 1e-6
+    for weights in (*tries, ratios.clip(0.3, 1.3) ** 3):
+        if share <= goal:
+            found = policy_floor(problem, weights, goal)
+            share, k = max((share, k), (found, problem.delay + len(weights)))
+    detail = (
+        f"however it picks what to send, every policy takes E‖x‖² to {share:.4g} times the "
+        f"envelope or more by k = {k}"
+    )
+    return [Condition("the floor under every policy fits", share <= goal, detail)] * (share > 0)

@@ -7,8 +7,12 @@ import math
 from collections.abc import Callable
 
 from ett_gym._support import checks, spectral_radius
-from ett_gym.analysis._moments import limit_second_moment, schedule_meets
+from ett_gym.analysis._instability import why_no_limit
+from ett_gym.analysis._moments import moment_radius, moments_of
+from ett_gym.analysis._proofs import always_outcome
 from ett_gym.analysis._suggest import rounded_up, with_bound
+from ett_gym.analysis._traces import trace_limit
+from ett_gym.channels import Trace
 from ett_gym.problem import Problem
 
 _ROOM = 1.5
@@ -32,6 +36,16 @@ class Remedy:
         names = ("bound" if self.overshoot is None else "overshoot", "success_prob")
         changes = [f"{name} = {value:g}" for name in names if (value := getattr(self, name))]
         return " or ".join(changes) or "no single change of the bound, overshoot or link"
+
+
+def _is_met(problem: Problem) -> bool:
+    return math.isfinite(_limit(problem)) and bool(always_outcome(problem)[0])
+
+
+def _limit(problem: Problem) -> float:
+    if isinstance(problem.channel, Trace):
+        return trace_limit(problem, problem.channel)
+    return moments_of(problem).limit
 
 
 def _smallest(works: Callable[[float], bool], low: float, high: float) -> float | None:
@@ -64,14 +78,14 @@ def roomy_changes(problem: Problem) -> Remedy:
     """Changes that make always transmitting a witness, with room left for a trigger."""
 
     def has_room(changed: Problem) -> bool:
-        return 1.05 * limit_second_moment(changed) < changed.bound and bool(schedule_meets(changed))
+        return 1.05 * _limit(changed) < changed.bound and _is_met(changed)
 
     bound, overshoot = (
-        _least(problem, "bound", schedule_meets),
+        _least(problem, "bound", _is_met),
         _least(problem, "overshoot", has_room),
     )
     chance = _least(
-        problem.replace(bound=max(problem.bound / _ROOM, 1e-30)), "success_prob", schedule_meets
+        problem.replace(bound=max(problem.bound / _ROOM, 1e-30)), "success_prob", _is_met
     )
     if chance is None and has_room(problem.replace(success_prob=1.0)):
         chance = 1.0
@@ -82,13 +96,14 @@ def roomy_changes(problem: Problem) -> Remedy:
 
 def diagnose(problem: Problem) -> tuple[str, dict[str, float] | None]:
     """Why always transmitting fails, and changes to make together where one alone does badly."""
-    limit, radius = limit_second_moment(problem), spectral_radius(problem.closed_loop)
-    if math.isinf(limit):
-        return (
-            "the link loses too many packets for a plant that grows this fast. If the matrices "
-            "are continuous-time, the problem needs dt",
-            None,
-        )
+    if not math.isfinite(limit := _limit(problem)):
+        is_trace = isinstance(problem.channel, Trace)
+        if is_trace and moments_of(problem).is_known:
+            return f"always transmitting cannot be judged, as {always_outcome(problem)[1]}", None
+        return why_no_limit(problem), None
+    radius = (
+        spectral_radius(problem.closed_loop) if problem.predicts else moment_radius(problem) ** 0.5
+    )
     causes = []
     if noisy := 1.05 * limit >= problem.bound:
         causes.append(
@@ -96,8 +111,10 @@ def diagnose(problem: Problem) -> tuple[str, dict[str, float] | None]:
             f"{problem.bound:.4g}"
         )
     bound = rounded_up(_ROOM * limit) if noisy else problem.bound
-    if schedule_meets(problem.replace(bound=bound)):
-        return "".join(causes) or "the transient is too slow to follow to its end", None
+    if bound > checks.MAX_MAGNITUDE or _is_met(problem.replace(bound=bound)):
+        return "".join(causes), None
+    if (outcome := always_outcome(problem))[0] is None and not noisy:
+        return outcome[1], None
     if slow := radius > problem.rate:
         causes.append(f"the closed loop decays like {radius:.6g}^k, more slowly than the rate asks")
     else:
@@ -106,5 +123,6 @@ def diagnose(problem: Problem) -> tuple[str, dict[str, float] | None]:
     if noisy or slow:
         with contextlib.suppress(ValueError):
             mended = with_bound(problem, bound, _ROOM)
-            together = {name: getattr(mended, name) for name in ("bound", "rate", "overshoot")}
+            if _is_met(mended):
+                together = {name: getattr(mended, name) for name in ("bound", "rate", "overshoot")}
     return ", and ".join(causes), together

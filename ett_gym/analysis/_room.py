@@ -7,13 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ett_gym._support import Array, spectral_radius
-from ett_gym.analysis import _moments
-from ett_gym.analysis._moments import ALWAYS
-from ett_gym.analysis._silence import Silence, Weights
-from ett_gym.problem import Problem, burst_growth
-
-_MOST_BLOCKS = 4096
+from ett_gym._support import Array
+from ett_gym.analysis._moments import moment_radius, moments_of, step_budget
+from ett_gym.analysis._silence import Silence
+from ett_gym.problem import Problem
 
 
 def least_room(problem: Problem) -> Array:
@@ -21,23 +18,15 @@ def least_room(problem: Problem) -> Array:
 
     Always transmitting must meet the objective, so that the room is never negative.
     """
-    limit = sum(_moments.limit_shares(problem, ALWAYS)[0])
-    means, spare = [], problem.bound - limit
-    for block, rest in itertools.islice(_moments.later_means(problem), _MOST_BLOCKS):
-        means.append(block)
-        if rest <= 1e-4 * spare and len(means) * len(block) > problem.settling_time:
-            break
-    mean = np.concatenate(means)
-    # The noise's share rises to its limit, which stands in for it once it is close.
-    noise = np.full(len(mean), limit)
-    shares = _moments.noise_shares(problem, ALWAYS)
-    for k, share in enumerate(
-        itertools.islice(shares, min(len(mean), _moments.step_budget(problem)))
-    ):
-        noise[k] = sum(share)
-        if limit - noise[k] <= 1e-4 * spare:
-            break
-    room = problem.envelope(np.arange(len(mean))) - mean - noise
+    moments = moments_of(problem)
+    limit = moments.limit + moments.doubt
+    spare = problem.bound - limit
+    start, rest = moments.transient(1e-4 * spare, problem.settling_time + 1)
+    # The noise's share rises to its limit, which stands in for it past the budget.
+    noise = np.full(len(start), limit)
+    known = min(len(start), step_budget(problem))
+    noise[:known] = np.add(*moments.noise(known))
+    room = problem.envelope(np.arange(len(start))) - start - noise
     return np.maximum(np.append(room, spare - rest), 0.0)
 
 
@@ -61,27 +50,22 @@ def _largest_ratio(forms: Array, bounds: Array) -> float:
     return float(max(ratios)) * (1 + 1e-9)
 
 
-def _dominating(
-    silence: Silence, last: Weights, decay: float, padding: float
-) -> tuple[Array, float]:
+def _dominating(silence: Silence, last: Array, decay: float, padding: float) -> tuple[Array, float]:
     """V and γ with W_H ⪯ V and with V's own step ⪯ γV, so that W_{H+i} ⪯ γ^i V for all i.
 
     A discounted sum only proposes V. Both inequalities are then measured.
     """
-    diagonal = np.einsum("sii->si", last.whole()).max(axis=0)
-    first, second = map(np.diag, np.split(padding * (diagonal + 1e-6 * diagonal.max() + 1e-30), 2))
-    bound = silence.total(last.plus(Weights(first, 0 * first, second)), 1 / decay)
-    whole = bound.whole()
-    measured = _largest_ratio(silence.step(bound)[1].whole(), whole)
-    return _largest_ratio(last.whole(), whole) * whole, max(measured, 1e-6)
+    diagonal = np.einsum("sii->si", last).max(axis=0)
+    padded = last + np.diag(padding * (diagonal + 1e-6 * diagonal.max() + 1e-30))
+    bound = silence.total(padded, 1 / decay)
+    measured = _largest_ratio(silence.step(bound)[1], bound)
+    return _largest_ratio(last, bound) * bound, max(measured, 1e-6)
 
 
-def tail_bound(problem: Problem, silence: Silence, last: Weights) -> Tail | None:
+def tail_bound(problem: Problem, silence: Silence, last: Array) -> Tail | None:
     """The bound from ``last`` = W_H on. None if rounding leaves none that can be verified."""
-    slowest = max(spectral_radius(problem.closed_loop) ** 2, burst_growth(problem, 2))
-    zero = np.zeros_like(silence.plant)
-    unheard = scipy.linalg.block_diag(silence.closed_loop, silence.plant)
-    heard = np.block([[silence.closed_loop, silence.closed_loop], [zero, zero]])
+    dynamics, slowest = silence.dynamics, moment_radius(problem)
+    unheard, heard = dynamics.unheard, dynamics.heard
     best, least = None, math.inf
     for padding, share in itertools.product((1e-6, 1e-2), (0.02, 0.15, 0.5)):
         try:
@@ -91,7 +75,7 @@ def tail_bound(problem: Problem, silence: Silence, last: Weights) -> Tail | None
         except (np.linalg.LinAlgError, ValueError):
             continue
         values = np.maximum(values, 0) + 1e-14 * np.abs(values).max()
-        root = vectors * np.sqrt(silence.success[:, None] * values)[:, None]
+        root = vectors * np.sqrt(dynamics.success[:, None] * values)[:, None]
         tail = Tail(decay, (unheard - heard).T @ root, (unheard + heard).T @ root)
         size = np.linalg.norm(tail.difference) * np.linalg.norm(tail.total)
         if decay < 1 and size / (1 - decay) < least:

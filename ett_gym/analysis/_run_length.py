@@ -6,8 +6,10 @@ import math
 import numpy as np
 
 from ett_gym import presets
-from ett_gym._support import MAX_STEPS, STEPS, spectral_radius
-from ett_gym.problem import Problem, burst_growth, error_dynamics, kinds_of
+from ett_gym._support import MAX_STEPS, STEPS, Array, spectral_radius
+from ett_gym.analysis._moments import dynamics_of, moment_radius
+from ett_gym.channels import Trace
+from ett_gym.problem import Problem, burst_growth, error_radius
 
 _DIED = 1e-3
 """A mode has died once its square is down to this share."""
@@ -16,16 +18,21 @@ _DIED = 1e-3
 def _silent_steps(problem: Problem) -> int:
     """The silent steps after which the noise alone exceeds B, or 0 if it never does."""
     # The plant's map and the noise's covariance over 1, 2, 4, … steps.
-    spans = [(error_dynamics(problem), problem.noise_cov)]
+    frame, n = dynamics_of(problem).frame, problem.dimension
+    spans, room = [(frame.unheard[n:, n:], frame.noise)], problem.basic.bound
+
+    def size(covariance: Array) -> float:
+        return float(np.vdot(frame.basis @ covariance, frame.basis))
+
     with np.errstate(over="ignore", invalid="ignore"):
-        while (spread := spans[-1][1]).trace() <= problem.bound:
+        while size(spread := spans[-1][1]) <= room:
             plant = spans[-1][0]
             if len(spans) > 40 or np.abs(plant).max() < 1e-20:
                 return 0
             spans.append((plant @ plant, spread + plant @ spread @ plant.T))
         steps, total = 0, np.zeros_like(spread)
         for power, (plant, spread) in reversed(list(enumerate(spans))):
-            if (longer := spread + plant @ total @ plant.T).trace() <= problem.bound:
+            if size(longer := spread + plant @ total @ plant.T) <= room:
                 steps, total = steps + 2**power, longer
     return steps + 1
 
@@ -33,18 +40,24 @@ def _silent_steps(problem: Problem) -> int:
 @functools.lru_cache(maxsize=256)
 def needed_steps(problem: Problem) -> int:
     """:func:`run_length` without its floor, rounding and cap."""
-    growth = burst_growth(problem, 2)
-    slowest = max(spectral_radius(problem.closed_loop) ** 2, growth if growth < 1 else 0, _DIED)
-    silent = _silent_steps(problem.basic)
+    outage = 0
+    if isinstance(trace := problem.channel, Trace):  # Its outages have an end, unlike a model's.
+        outage, problem = trace.longest_outage, problem.replace(success_prob=trace.mean_success)
+    growth = burst_growth(problem, 2) if problem.predicts else moment_radius(problem)
+    closed_loop = dynamics_of(problem).frame.closed_loop
+    slowest = max(spectral_radius(closed_loop) ** 2, growth if growth < 1 else 0, _DIED)
+    silent = _silent_steps(problem)
     dying = math.ceil(math.log(_DIED) / math.log(min(slowest, 1 - 1e-15)))
-    return max(problem.settling_time, silent) + silent + dying + problem.delay
+    outage *= error_radius(problem) >= 1 or not problem.predicts
+    return max(problem.settling_time, silent) + max(silent, outage) + dying + problem.delay
 
 
 def run_length(problem: presets.ProblemLike) -> int:
     """The default number of steps in a simulation: 400 for the presets, and at most 10,000.
 
     It covers three stretches in a row. The envelope settles, and a sensor that never sends
-    fails if it ever would. A silence of that length passes once more, at the settled envelope.
+    fails if it ever would. A silence of that length passes once more, at the settled envelope, or
+    a trace's longest outage if that is longer.
     The slowest mode of the closed loop, or of the error in a run of losses, dies down to a
     thousandth in square. The sum is rounded up to hundreds, and is never less than 400. A shared
     link takes the longest of its loops'.
@@ -54,5 +67,5 @@ def run_length(problem: presets.ProblemLike) -> int:
     >>> run_length("scalar"), run_length(presets.scalar().replace(rate=0.998))
     (400, 1900)
     """
-    needed = max(map(needed_steps, kinds_of(presets.resolve(problem))))
+    needed = max(map(needed_steps, presets.resolve(problem).kinds))
     return min(max(STEPS, -(-needed // 100) * 100), MAX_STEPS)

@@ -5,15 +5,18 @@ import numpy as np
 from ett_gym._support import Array
 
 
-def carry(weights: Array, left: Array, terms: Array, right: Array | None = None) -> Array:
-    """Σ_i weights[i, j] · left terms[i] rightᵀ for each j. ``right`` is ``left`` by default."""
-    return np.einsum("ij,ikl->jkl", weights, left @ terms @ (left if right is None else right).T)
+def mixed(weights: Array, terms: Array) -> Array:
+    """Σ_i weights[i, j] · terms[..., i, :, :] for each j."""
+    if len(weights) == 1:
+        return terms if weights.item() == 1 else weights.item() * terms
+    return (weights.T @ terms.reshape(*terms.shape[:-2], -1)).reshape(terms.shape)
 
 
 def series(weights: Array, left: Array, first: Array, right: Array | None = None) -> Array:
-    """The sum of ``first`` carried 0, 1, 2, … times. Each pass doubles the number of terms.
+    """The sum of ``first`` moved 0, 1, 2, … times by X ↦ mixed(weights, left X rightᵀ).
 
-    SciPy solves one Lyapunov equation, but a bursty link couples one for each of its states.
+    SciPy solves one Lyapunov equation, but a bursty link couples one for each of its states. Each
+    pass doubles the number of terms. Squaring loses digits unless the frame suits the matrices.
     """
     total, right = first, left if right is None else right
     for _ in range(100):
@@ -22,8 +25,8 @@ def series(weights: Array, left: Array, first: Array, right: Array | None = None
             return total
         left, right = left / left_size, right / right_size
         weights = weights * (left_size * right_size)
-        total = total + carry(weights, left, total, right)
-        if np.abs(weights).max() * len(left) ** 2 < 1e-17:
+        total = total + mixed(weights, left @ total @ right.T)
+        if not 1e-17 < np.abs(weights).max() * len(left) ** 2 < np.inf:
             return total
         left, right, weights = left @ left, right @ right, weights @ weights
     return np.full_like(total, np.inf)

@@ -1,85 +1,42 @@
 """What a silent step adds to later second moments: the matrices W and D of docs/theory.md."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.analysis._series import lyapunov, series
-from ett_gym.problem import Problem, error_dynamics
-
-
-class Weights(NamedTuple):
-    """A quadratic form in (x̂, e), by blocks. The last two have one for each state of the link."""
-
-    estimate: Array
-    cross: Array
-    error: Array
-
-    def plus(self, other: "Weights", factor: float = 1.0) -> "Weights":
-        return Weights(*(own + factor * more for own, more in zip(self, other, strict=True)))
-
-    def whole(self) -> Array:
-        """The matrices, of shape (states, 2n, 2n)."""
-        estimate = np.broadcast_to(self.estimate, self.cross.shape)
-        return np.block([[estimate, self.cross], [self.cross.swapaxes(1, 2), self.error]])
-
-
-def natural_units(problem: Problem) -> Array:
-    """For each state, a power of two near its size under noise, against the largest state's."""
-    basic = problem.basic
-    spread = lyapunov(
-        basic.closed_loop,
-        basic.noise_cov + error_dynamics(problem) @ basic.noise_cov @ error_dynamics(problem).T,
-    )
-    variances = np.diag(spread)
-    shares = np.divide(variances, variances.max(), out=np.ones(len(spread)), where=variances > 0)
-    return np.exp2(np.round(np.log2(shares.clip(1e-60)) / 2))
+from ett_gym.analysis._dynamics import Cycle, Schedule, silence_gap
+from ett_gym.analysis._moments import dynamics_of
+from ett_gym.analysis._series import mixed
+from ett_gym.problem import Problem
 
 
 class Silence:
     """The recursion for W, for a sensor that later sends with probability ``send_prob``.
 
-    With ``units``, the forms take (x̂, e) with each state divided by its unit.
+    The forms take y in the coordinates of ``frame``, and there is one for each state of the link.
     """
 
-    def __init__(
-        self, problem: Problem, send_prob: float = 1.0, units: Array | None = None
-    ) -> None:
-        units = np.ones(problem.dimension) if units is None else units
-        self.closed_loop = problem.basic.closed_loop * units / units[:, None]
-        self.plant = error_dynamics(problem) * units / units[:, None]
-        self.transition, self.success, _ = problem.channel.chain()
-        self._now = self.success[:, None, None]
-        self._later = send_prob * self._now
-        each = np.tile(np.diag(units**2), (len(self.success), 1, 1))
-        self.squared_norm = Weights(each[0], each, each)
+    def __init__(self, problem: Problem, send_prob: float = 1.0) -> None:
+        self.dynamics = dynamics = dynamics_of(problem)
+        self.frame, self._send_prob = dynamics.frame, send_prob
+        self.squared_norm = np.broadcast_to(dynamics.squared_norm, dynamics.shape)
         """W_0, the form ‖x̂ + e‖²."""
 
-    def averaged(self, blocks: Array) -> Array:
+    def averaged(self, forms: Array) -> Array:
         """The mean over the link's next state, for each present one."""
-        return (self.transition @ blocks.reshape(len(blocks), -1)).reshape(blocks.shape)
+        return mixed(self.dynamics.transition.T, forms)
 
-    def step(self, weights: Weights) -> tuple[Array, Weights]:
+    def step(self, forms: Array) -> tuple[Array, Array]:
         """From W_i, the cost of a silence and W_{i+1}.
 
         The cost has shape (states, 2n, n), and yᵀD_i y = yᵀ·cost·e, as D's x̂x̂ block is zero.
         """
-        heard = self.closed_loop.T @ weights.estimate @ self.closed_loop
-        cross = self.closed_loop.T @ self.averaged(weights.cross) @ self.plant - heard
-        error = self.plant.T @ self.averaged(weights.error) @ self.plant - heard
-        lost = 1 - self._later
-        cost = self._now * np.concatenate([2 * cross, error], axis=1)
-        return cost, Weights(heard, heard + lost * cross, heard + lost * error)
+        dynamics, n = self.dynamics, self.dynamics.n
+        silent = dynamics.unheard.T @ self.averaged(forms) @ dynamics.unheard
+        gap = dynamics.success[:, None, None] * silence_gap(silent)
+        cost = np.concatenate([2 * gap[:, :n, n:], gap[:, n:, n:]], axis=1)
+        return cost, silent - self._send_prob * gap
 
-    def total(self, first: Weights, factor: float = 1.0) -> Weights:
+    def total(self, first: Array, factor: float = 1.0) -> Array:
         """Σ_i factor^i W_i for the recursion that starts from ``first``."""
-        closed_loop, plant = self.closed_loop.T, self.plant.T
-        estimate = lyapunov(np.sqrt(factor) * closed_loop, first.estimate)
-        heard = factor * self._later * (closed_loop @ estimate @ closed_loop.T)
-        lost = factor * ((1 - self._later[:, 0]) * self.transition).T
-        return Weights(
-            estimate,
-            series(lost, closed_loop, first.cross + heard, plant),
-            series(lost, plant, first.error + heard),
-        )
+        later = Schedule(send_prob=self._send_prob)
+        return Cycle(self.dynamics, later, backwards=True, factor=factor).total(np.array(first))

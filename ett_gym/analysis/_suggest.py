@@ -1,7 +1,6 @@
 """A specification that a plant and its link can meet with room to spare."""
 
 import decimal
-import itertools
 import math
 from typing import Any
 
@@ -10,41 +9,49 @@ from numpy.typing import ArrayLike
 
 from ett_gym._files import matrices
 from ett_gym._support import Array, checks
-from ett_gym.analysis import _moments
-from ett_gym.channels import Channel
-from ett_gym.problem import Problem, burst_growth, discrete_plant
+from ett_gym.analysis._dynamics import NEVER
+from ett_gym.analysis._instability import why_no_limit
+from ett_gym.analysis._moments import moments_of
+from ett_gym.analysis._schedules import schedule_meets
+from ett_gym.analysis._traces import trace_limit
+from ett_gym.channels import Channel, Trace
+from ett_gym.problem import Problem, discrete_plant
 
 _MARGIN = 0.05
 """The transient never quite ends, so B lies this share above what the limit alone would need."""
 _EXTRA_OVERSHOOT = 1.5
 """How much overshoot beyond the least is traded for a faster rate."""
 _USUAL_RATE = 0.98
-_MOST_BLOCKS = 2**14
 
 
 def rounded_up(value: float, digits: int = 3) -> float:
     return float(decimal.Context(digits, decimal.ROUND_CEILING).create_decimal(repr(float(value))))
 
 
+def always_limit(problem: Problem) -> float:
+    """The limit of E‖x‖² under always-transmit: the larger of a trace's own and its model's."""
+    limit = moments_of(problem).limit
+    if isinstance(problem.channel, Trace) and math.isfinite(limit):
+        return float(np.fmax(limit, trace_limit(problem, problem.channel)))
+    return limit
+
+
 def _transient(problem: Problem, limit: float, ceiling: float) -> tuple[np.ndarray, Array]:
     """The times k ≥ 1 at which always-transmit may be above ``ceiling``, and its moments there."""
-    blocks = []
-    for block, rest in itertools.islice(_moments.later_means(problem), _MOST_BLOCKS):
-        blocks.append(block)
-        if rest + limit <= ceiling:
-            break
-    else:
+    start, rest = moments_of(problem).transient(ceiling - limit)
+    if rest + limit > ceiling:
         raise ValueError("the closed loop is too slow to follow to its end; choose a faster gain")
-    moments = np.concatenate(blocks) + limit
-    exact = min(len(moments), 256)  # Later, the noise's limit stands in for its share.
-    moments[:exact] = _moments.schedule_moments(problem, exact - 1, _moments.ALWAYS)
+    moments = start + limit
+    if not isinstance(problem.channel, Trace):
+        exact = min(len(moments), 256)  # Later, the noise's limit stands in for its share.
+        moments[:exact] = moments_of(problem).curve(exact)
     times = 1 + np.flatnonzero(moments[1:] > ceiling)
     return times, moments[times]
 
 
 def with_bound(problem: Problem, bound: float, slack: float) -> Problem:
     """The problem with this bound, and a rate and an overshoot that leave ``slack`` on the way."""
-    limit, start = _moments.limit_second_moment(problem), float(problem.start @ problem.start)
+    limit, start = always_limit(problem), float(problem.start @ problem.start)
     ceiling = max(bound / slack, limit + min(_MARGIN * limit, (bound - limit) / 2))
     times, moments = _transient(problem, limit, ceiling)
     if not len(times):
@@ -59,17 +66,18 @@ def with_bound(problem: Problem, bound: float, slack: float) -> Problem:
 
 def with_slack(problem: Problem, slack: float) -> Problem:
     """:func:`suggest` for the plant, gain, noise, link and start of a problem."""
-    limit = _moments.limit_second_moment(problem)
-    if math.isinf(limit):
+    if not math.isfinite(limit := always_limit(problem)):
+        raise ValueError(f"no specification can be chosen: {why_no_limit(problem)}.")
+    if limit > checks.MAX_MAGNITUDE / 100:
         raise ValueError(
-            "the link is too lossy for this plant, whatever the specification: ρ(A)² × loss rate "
-            f"= {burst_growth(problem, 2):.4g} ≥ 1. It needs a better link or faster sampling."
+            f"no specification can be chosen: always transmitting leaves E‖x‖² at {limit:.3g}. It "
+            "needs a link with shorter outages, faster sampling or other units."
         )
     if limit == 0:
         raise ValueError("a bound is chosen from the noise, so noise_cov must not be zero")
     found = with_bound(problem, rounded_up(slack * (1 + _MARGIN) * limit), slack)
-    silent = _moments.limit_second_moment(problem, None)
-    if silent > 1.001 * limit and _moments.schedule_meets(found, None):
+    silent = moments_of(problem, NEVER).limit
+    if silent > 1.001 * limit and schedule_meets(found, None):
         return with_bound(problem, float(f"{math.sqrt(limit * silent):.6g}"), slack)
     return found
 
