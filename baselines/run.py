@@ -22,7 +22,6 @@ from ett_gym import evaluate, policies, presets
 from ett_gym._files import files
 from ett_gym._support import versions
 from ett_gym.evaluation import describe, lower_bound, make_policy
-from ett_gym.problem import loops_of
 
 IDS = presets.ENV_IDS | presets.LINK_IDS
 HERE = Path(__file__).parent
@@ -86,9 +85,7 @@ def entry_rows(entry: dict[str, Any], preset: str, runs: Path) -> list[dict[str,
 
 def bound_of(preset: str) -> float | None:
     system = presets.resolve(preset)
-    return (
-        lower_bound(system, 400) if all(loop.dimension == 1 for loop in loops_of(system)) else None
-    )
+    return lower_bound(system, 400) if all(loop.dimension == 1 for loop in system.loops) else None
 
 
 def table_row(name: str, rows: list[dict[str, Any]]) -> str:

@@ -170,6 +170,17 @@ class Trace:
         return float(self.outcomes.mean())
 
     @property
+    def gaps(self) -> np.ndarray:
+        """The steps from each arrival to the next, round the end too. 1 means no loss between."""
+        arrivals = np.flatnonzero(self.outcomes)
+        return np.diff(arrivals, append=arrivals[0] + len(self._bytes))
+
+    @property
+    def longest_outage(self) -> int:
+        """The most losses in a row."""
+        return int(self.gaps.max()) - 1
+
+    @property
     def model(self) -> GilbertElliott:
         """The Gilbert–Elliott link fitted to the outcomes by maximum likelihood."""
         return GilbertElliott(*_fitted(self._bytes))

@@ -10,6 +10,7 @@ from ett_gym.problem import (
     Problem,
     Sensor,
     SharedLink,
+    System,
     named,
     resolve,
     resolve_loop as resolve_loop,
@@ -21,6 +22,7 @@ __all__ = [
     "ProblemLike",
     "bursty",
     "fleet",
+    "hold",
     "planar",
     "reactor",
     "remote",
@@ -28,7 +30,7 @@ __all__ = [
     "scalar",
 ]
 
-ProblemLike: TypeAlias = Problem | SharedLink | files.PathLike | Mapping[str, Any]
+ProblemLike: TypeAlias = System | files.PathLike | Mapping[str, Any]
 
 
 def scalar() -> Problem:
@@ -85,6 +87,11 @@ def remote() -> Problem:
     return reactor().replace(bound=2.0, sensor=sensor, delay=2)
 
 
+def hold() -> Problem:
+    """The reactor under a controller that holds its last input between packets."""
+    return reactor().replace(between_packets="hold")
+
+
 def fleet(loops: int = 8) -> SharedLink:
     """Copies of the scalar example that share one transmission a step."""
     return SharedLink([scalar()]).replace(loops=loops)
@@ -92,14 +99,16 @@ def fleet(loops: int = 8) -> SharedLink:
 
 ENV_IDS = {
     build.__name__: f"ETT/{build.__name__.capitalize()}-v0"
-    for build in (scalar, planar, reactor, bursty, remote)
+    for build in (scalar, planar, reactor, bursty, remote, hold)
 }
 """The environment id of each preset with a single loop."""
 
 LINK_IDS = {"fleet": "ETT/Fleet-v0"}
 """The environment id of each preset with a shared link."""
 
-for _name, _id in (ENV_IDS | LINK_IDS).items():
+IDS = ENV_IDS | LINK_IDS
+
+for _name, _id in IDS.items():
     NAMED[_name] = NAMED[_id.lower()] = globals()[_name]
 
 

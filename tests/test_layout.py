@@ -32,7 +32,8 @@ PUBLIC = {
         evaluation policies presets""",
     ".channels": "Bernoulli Channel GilbertElliott Trace",
     ".problem": "Problem Sensor SharedLink",
-    ".presets": "ENV_IDS LINK_IDS ProblemLike bursty fleet planar reactor remote resolve scalar",
+    ".presets": """ENV_IDS LINK_IDS ProblemLike bursty fleet hold planar reactor remote
+        resolve scalar""",
     ".envs": """Observation SharedLinkEnv SharedLinkVectorEnv TransmissionEnv TransmissionVectorEnv
         split_observation""",
     ".analysis": """Condition LinkReport
@@ -41,8 +42,8 @@ PUBLIC = {
         max_period open_loop_performance open_loop_shape paper_conditions period_margin
         reception_performance run_length schedule_meets second_moments standing_assumptions suggest
         transmission_bound transmission_lower_bound""",
-    ".policies": """AgeOfInformation Always EventTriggered ExactLookahead Ledger Network Never
-        Optimal Periodic Policy Priority RoundRobin
+    ".policies": """AgeOfInformation Always EventTriggered ExactLookahead FittedThreshold
+        Ledger Network Never Optimal Periodic Policy Priority RoundRobin
         Random Threshold ValueOfInformation load pretrained""",
     ".evaluation": """Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
         make_policy plot_moments sweep tune_age tune_threshold tune_value""",

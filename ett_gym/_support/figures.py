@@ -1,5 +1,6 @@
 """Figures that need no screen, and leave pyplot's state alone."""
 
+import decimal
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -15,3 +16,9 @@ def new_figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple["Figure
     for panel in axes:
         panel.grid(alpha=0.3)
     return figure, axes
+
+
+def rounded_down(value: float, decimals: int) -> str:
+    """For a lower bound, which rounding must not raise."""
+    unit = decimal.Decimal(10) ** -decimals
+    return str(decimal.Decimal(value).quantize(unit, decimal.ROUND_FLOOR))

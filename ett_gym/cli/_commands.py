@@ -37,7 +37,9 @@ class _ListsPolicies(typer.core.TyperCommand):
 
 _Problem = Annotated[
     str,
-    typer.Argument(help="scalar, planar, reactor, bursty, remote, fleet, an id or a problem file."),
+    typer.Argument(
+        help="scalar, planar, reactor, bursty, remote, hold, fleet, an id or a problem file."
+    ),
 ]
 _Model = Annotated[
     str | None,

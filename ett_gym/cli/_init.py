@@ -59,6 +59,10 @@ def init(
     measurement_noise: Annotated[str | None, _text("R, for a sensor that measures Cx.")] = None,
     output_matrix: Annotated[str | None, _text("The variable that holds C. [default: C]")] = None,
     delay: Annotated[int, _text("The steps that a packet takes.")] = 0,
+    between_packets: Annotated[
+        str | None,
+        _text("What the controller does then: predict, hold, zero or a matrix. [default: predict]"),
+    ] = None,
     trace: Annotated[Path | None, _text("A log of a measured link, to replay.")] = None,
     column: Annotated[str | None, _text("The log's column: its name, or its place from 1.")] = None,
     means: Annotated[str | None, _text("What a 1 in the log stands for: received or lost.")] = None,
@@ -97,6 +101,7 @@ def init(
             input_weight=input_weight,
             gain=gain,
             delay=delay,
+            between_packets=between_packets,
         )
     if as_json:
         _output.print_json({"format": "ett-gym init", "version": 1, "out": out, "problem": problem})

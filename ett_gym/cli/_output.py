@@ -15,8 +15,9 @@ from rich.table import Table
 from rich.text import Text
 
 from ett_gym._files import files
+from ett_gym._support import figures
 from ett_gym.channels import Trace
-from ett_gym.problem import SharedLink, kinds_of
+from ett_gym.problem import SharedLink
 
 if TYPE_CHECKING:
     from ett_gym.evaluation import Benchmark, Entry, Evaluation, SweepResult
@@ -62,14 +63,14 @@ def print_scores(title: str, entries: Sequence["Entry"], lower_bound: float | No
     table.add_column("verdict", no_wrap=True)
     table.add_column("basis", no_wrap=True)
     if lower_bound is not None:
-        table.add_row("(lower bound)", f"{lower_bound:.4f}{'':9}", style="dim")
+        table.add_row("(lower bound)", f"{figures.rounded_down(lower_bound, 4)}{'':9}", style="dim")
     for entry in entries:
         result = entry.result
         sent, score, peak = result.transmission_fraction, result.mean_return, result.peak_ratio
         table.add_row(
             Text(entry.name),
-            f"{sent:.4f} ± {sent.half_width:.4f}",
-            f"{score:.1f} ± {score.half_width:.1f}",
+            sent.shown(4),
+            score.shown(1),
             f"{peak:.3f}" if peak < 1000 else f"{peak:.1e}",
             Text(result.verdict, _COLOURS[result.verdict]),
             result.basis,
@@ -102,16 +103,16 @@ def print_benchmark(title: str, result: "Benchmark") -> None:
         print("Lower bound: no policy that meets the objective sends less.")
     if isinstance(result.problem, SharedLink):
         print("What is sent is per loop and step. The peak is the worst loop's.")
-    for link in dict.fromkeys(loop.channel for loop in kinds_of(result.problem)):
+    for link in dict.fromkeys(loop.channel for loop in result.problem.kinds):
         if isinstance(link, Trace):
             print(f"The link is a trace. Policies that need a model use the fitted {link.model}.")
     results = {entry.name: entry.result for entry in result.entries}
     doubtful = {name: r.reason for name, r in results.items() if r.verdict == "inconclusive"}
     _print_reasons(doubtful, "is inconclusive", "are inconclusive")
     short = {
-        name: r.reason.rpartition("; ")[2]
+        name: r.reason.partition("; ")[2]
         for name, r in results.items()
-        if r.verdict == "met" and "too short" in r.reason
+        if r.verdict == "met" and "; " in r.reason
     }
     _print_reasons(short, "is met so far", "are met so far")
     _print_reasons(result.skipped, "is left out", "are left out")
@@ -147,4 +148,4 @@ def print_triggers(
         )
         sent = ledger.transmission_fraction
         print(f"\nThe trigger to use: ledger (policies.Ledger), which {how}.")
-        print(f"  fraction sent {sent:.4f} ± {sent.half_width:.4f}")
+        print(f"  fraction sent {sent.shown(4)}")

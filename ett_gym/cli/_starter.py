@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym._files import files, matrices
-from ett_gym.analysis import limit_second_moment, schedule_meets, suggest
+from ett_gym.analysis import always_limit, schedule_meets, suggest
 from ett_gym.problem import Problem, Sensor, checked_pair, render
 
 _COMMENTS = {
@@ -25,6 +25,10 @@ _COMMENTS = {
     ),
     "norm_weight": "|x|^2 means x' norm_weight x.",
     "delay": "The steps that a packet takes to reach the controller.",
+    "between_packets": (
+        'What the controller does between packets: "predict", "hold", "zero", or the matrix of '
+        "its own model for one discrete step."
+    ),
     "channel": "The link. For bursts, write good_to_bad and bad_to_good in place of these lines.",
     "sensor": (
         "The sensor measures output_matrix x plus noise, and sends its Kalman filter's estimate."
@@ -95,7 +99,11 @@ def write_starter(
     fields |= {"noise": problem.noise, "initial_state": known["initial_state"]}
     fields |= {name: known[name] for name in ("overshoot", "rate", "bound") if name in known}
     fields |= {"norm_weight": as_typed("norm_weight")} if "norm_weight" in known else {}
-    fields |= {name: known[name] for name in ("delay", "channel", "sensor") if name in known}
+    fields |= {
+        name: known[name]
+        for name in ("delay", "between_packets", "channel", "sensor")
+        if name in known
+    }
     model = "dx/dt" if dt else "x_(k+1)"
     silence = "meets" if schedule_meets(problem, None) else "misses"
     comments = _COMMENTS | {
@@ -104,7 +112,7 @@ def write_starter(
             f"{json.dumps(source.name)}."
         ),
         "bound": (
-            f"Always transmitting settles at {limit_second_moment(problem):.4g}, and silence "
+            f"Always transmitting settles at {always_limit(problem):.4g}, and silence "
             f"{silence} the objective. After a change, ask `ett-gym check` whether it can still "
             "be met."
         ),

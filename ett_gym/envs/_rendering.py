@@ -11,7 +11,7 @@ import numpy as np
 
 from ett_gym._support import checks
 from ett_gym.envs._frame import NO_SCREEN, WINDOW, Moment
-from ett_gym.simulation import Outcome
+from ett_gym.simulation import Batch, Step
 
 if TYPE_CHECKING:
     from ett_gym.envs._drawing import Picture
@@ -81,8 +81,8 @@ class Renderer:
 
     def record(
         self,
-        simulator: Any,
-        outcome: Outcome,
+        simulator: Batch,
+        outcome: Step,
         restarted: bool | np.ndarray,
         only: np.ndarray | None = None,
     ) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ett_gym._support import checks
 from ett_gym.problem import CHANGEABLE, Problem, SharedLink
-from ett_gym.simulation import COSTS, WEIGHTS
+from ett_gym.simulation import COSTS, WEIGHTS, Batch
 
 
 class _Weight:
@@ -88,7 +88,7 @@ def _refusal(name: str) -> Exception:
 class Settings:
     """The attributes that every environment has."""
 
-    _simulator: Any
+    _simulator: Batch
     max_episode_steps: Any
 
     transmit_cost = _Weight()

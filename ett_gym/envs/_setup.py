@@ -23,8 +23,6 @@ from ett_gym.problem import (
     SharedLink,
     System,
     burst_growth,
-    kinds_of,
-    loops_of,
 )
 from ett_gym.simulation import COSTS, WEIGHTS, observation_limits
 
@@ -36,14 +34,10 @@ _F = TypeVar("_F", bound=Callable[..., None])
 
 def spaces_of(system: System) -> tuple[spaces.Box, spaces.Space]:
     """The observation space and the action space of one environment."""
-    dimensions = [loop.dimension for loop in loops_of(system)]
-    observations, choices = (
-        spaces.Box(*observation_limits(*dimensions), dtype=np.float32),
-        len(dimensions) + 1,
-    )
-    if isinstance(system, SharedLink) and system.slots > 1:
-        return observations, spaces.MultiDiscrete([choices] * system.slots)
-    return observations, spaces.Discrete(choices)
+    limits = observation_limits(*(loop.dimension for loop in system.loops))
+    choices, shape, _ = system.decisions
+    actions = spaces.MultiDiscrete(np.full(shape, choices)) if shape else spaces.Discrete(choices)
+    return spaces.Box(*limits, dtype=np.float32), actions
 
 
 def checked_limit(max_episode_steps: Any) -> int:
@@ -103,7 +97,7 @@ class SimulatedEnv(Settings):
         if self._is_shared and isinstance(system, Problem):
             system = SharedLink([system])
         system = system.replace(**changes)
-        for loop in kinds_of(system):
+        for loop in system.kinds:
             _warn_if_too_lossy(loop)
         return system
 

@@ -15,7 +15,7 @@ from ett_gym.envs._setup import (
     spaces_of,
     takes_config,
 )
-from ett_gym.simulation import ACTION_RULE, Outcome, simulator_for
+from ett_gym.simulation import ACTION_RULE, Step, simulator_for
 
 _SILENT, _TRANSMIT = np.zeros(1, np.int64), np.ones(1, np.int64)
 
@@ -109,7 +109,7 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         self._simulator = simulator_for(
             built, 1, transmit_cost, violation_cost, state_cost, input_cost
         )
-        self._latest: Outcome | None = None
+        self._latest: Step | None = None
         self._limit, self._steps = NO_LIMIT, 0
         self.observation_space, self.action_space = spaces_of(built)
         # Tools that try each listed mode, such as check_env, must not be sent to a missing screen.

@@ -21,7 +21,7 @@ from ett_gym.envs._setup import (
     checked_limit,
     spaces_of,
 )
-from ett_gym.simulation import Outcome, simulator_for
+from ett_gym.simulation import Step, simulator_for
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
@@ -161,7 +161,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
             return np.array([checks.vector("initial_state", row, n) for row in array])
         return checks.vector("initial_state", array, n)
 
-    def _restart(self, mask: np.ndarray, starts: Array | None, outcome: Outcome) -> Outcome:
+    def _restart(self, mask: np.ndarray, starts: Array | None, outcome: Step) -> Step:
         self._deadlines[mask] = self._clock + self._limit
         self._next_deadline = int(self._deadlines.min())
         return self._simulator.reset_some(self.np_random, mask, starts, outcome)

@@ -1,12 +1,12 @@
 """Monte Carlo scores and verdicts, tuned opponents, benchmarks, sweeps and plots."""
 
+from ett_gym.analysis import link_lower_bound as lower_bound  # noqa: F401
 from ett_gym.evaluation._benchmark import (
     Benchmark,
     Entry,
     affordable_episodes as affordable_episodes,
     benchmark,
     checked_model as checked_model,
-    lower_bound as lower_bound,
     score_ledger as score_ledger,
 )
 from ett_gym.evaluation._catalog import (

@@ -10,11 +10,10 @@ from typing import Any
 from ett_gym import analysis, presets
 from ett_gym._files import files
 from ett_gym._support import EPISODES, parallel, versions
-from ett_gym.channels import Trace
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import LEDGER_WORK, Context, Recipe, default_names, describe
 from ett_gym.policies import Ledger, PolicyLike
-from ett_gym.problem import Problem, System, kinds_of, loops_of
+from ett_gym.problem import Problem, System
 from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate
 
 _BUDGET = 4.5e7
@@ -22,8 +21,6 @@ _BUDGET = 4.5e7
 _WORTH_PROCESSES = 6e7
 """The same over all rows, below which starting the processes takes longer than they save."""
 _LEAST_EPISODES = 500
-_LONGEST_BOUND = 2000
-"""The lower bound's dynamic programme takes too long beyond this many steps."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,10 +69,13 @@ class Benchmark:
 
 
 def affordable_episodes(problem: System, steps: int | None) -> int:
-    """20,000, or fewer where a run of the default length is long or the plant is large."""
-    if steps is not None:
+    """20,000, or fewer where a run of the default length is long or the plant is large.
+
+    A preset always gets them all, so that its table has the leaderboard's verdicts.
+    """
+    if steps is not None or any(presets.resolve(name) == problem for name in presets.IDS):
         return EPISODES
-    share = _BUDGET / (analysis.run_length(problem) * (problem.dimension + len(loops_of(problem))))
+    share = _BUDGET / (analysis.run_length(problem) * (problem.dimension + len(problem.loops)))
     return min(max(int(float(f"{share:.2g}")), _LEAST_EPISODES), EPISODES)
 
 
@@ -91,15 +91,6 @@ def _row(label: str, name: str, recipe: Recipe, problem: System, context: Contex
         *context.effort,
     )
     return Entry(describe(name, policy) if label == name else label, result)
-
-
-def lower_bound(problem: System, steps: int) -> float:
-    """No loop of a shared link can do with less than it would need alone."""
-    each = (
-        len(places) * analysis.transmission_lower_bound(loop, steps)
-        for loop, places in kinds_of(problem).items()
-    )
-    return sum(each) / len(loops_of(problem))
 
 
 def _rank(entry: Entry) -> tuple[int, float]:
@@ -156,12 +147,8 @@ def benchmark(
         for label, recipe in recipes.items()
     ]
     length = effort.length(problem)
-    has_bound = all(
-        loop.dimension == 1 and not isinstance(loop.channel, Trace) for loop in kinds_of(problem)
-    )
-    with_bound = policies is None and has_bound and not infeasible
-    if with_bound := with_bound and length <= _LONGEST_BOUND:
-        jobs.insert(1, functools.partial(lower_bound, problem, length))
+    if with_bound := policies is None and not infeasible:
+        jobs.insert(1, functools.partial(analysis.link_lower_bound, problem, length))
     counter = itertools.count()
 
     def report() -> None:
@@ -201,7 +188,7 @@ def score_ledger(
 
 def checked_model(problem: System, model: presets.ProblemLike | None) -> System:
     def shape(system: System) -> str:
-        dimensions = ", ".join(str(loop.dimension) for loop in loops_of(system))
+        dimensions = ", ".join(str(loop.dimension) for loop in system.loops)
         return (
             dimensions
             if isinstance(system, Problem)

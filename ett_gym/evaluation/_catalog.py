@@ -69,7 +69,8 @@ def _longest_period(context: Context) -> policies.Policy:
         raise ValueError(
             tuning.INFEASIBLE
             if analysis.infeasibility_proofs(context.problem)
-            else "no periodic schedule meets the objective, by its exact moments"
+            else "no periodic schedule meets the objective, by its exact moments. Give a period, "
+            "as in periodic:1, to see its scores"
         )
     return policies.Periodic(period)
 
@@ -79,8 +80,8 @@ def _ledger(context: Context) -> policies.Policy:
     work = ledger.work * effort.episodes * effort.length(context.problem)
     if work > LEDGER_WORK and not context.asked_for:
         raise ValueError(
-            "scoring it would take minutes on a plant of this size. It meets the objective by "
-            "proof; ask for it by name to see how much it sends"
+            "scoring it would take minutes on a plant of this size. Run --policy ledger to see how "
+            "much it sends"
         )
     return ledger
 
@@ -167,6 +168,12 @@ _ROWS = (
         lambda _, level: policies.Threshold(level),
         "level",
         checks.non_negative,
+    ),
+    Family(
+        "fitted-threshold",
+        "that threshold with a level fitted over time, as a learner's calibration is",
+        lambda context: context.tuned(tuning.tune_fitted_threshold),
+        by_default=lambda problem: False,
     ),
     Family(
         "age[:STEPS]",

@@ -49,8 +49,7 @@ class Cell:
                 else loop
             )
 
-        changed = self.problem.replace(**changes)
-        return changed.map(with_bursts) if isinstance(changed, SharedLink) else with_bursts(changed)
+        return self.problem.replace(**changes).map(with_bursts)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,19 +13,22 @@ from ett_gym.policies._base import (
     schedules_of as schedules_of,
 )
 from ett_gym.policies._features import CONTEXT as CONTEXT, trigger_features as trigger_features
+from ett_gym.policies._fitted import FittedThreshold
+from ett_gym.policies._function import switches as switches
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._lookahead import EventTriggered, ExactLookahead
 from ett_gym.policies._network import ALGORITHMS as ALGORITHMS, Network, load, pretrained
 from ett_gym.policies._optimal import Optimal
 from ett_gym.policies._schedulers import Priority, RoundRobin
 from ett_gym.policies._simple import AgeOfInformation, Always, Never, Periodic, Random, Threshold
-from ett_gym.policies._value import ValueOfInformation
+from ett_gym.policies._value import ValueOfInformation, safe_send_probs as safe_send_probs
 
 __all__ = [
     "AgeOfInformation",
     "Always",
     "EventTriggered",
     "ExactLookahead",
+    "FittedThreshold",
     "Ledger",
     "Network",
     "Never",

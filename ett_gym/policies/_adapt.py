@@ -1,5 +1,6 @@
 """Other people's policies: plain functions, and models that may expect other inputs than ours."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from ett_gym._support import checks
 from ett_gym.policies._base import Policy
+from ett_gym.policies._function import Function
 from ett_gym.policies._simple import Never
-from ett_gym.problem import System, loops_of
+from ett_gym.problem import System
 from ett_gym.simulation import looks_raw, observation_limits
 
 PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], Any]
@@ -18,42 +20,18 @@ _PASS_STATISTICS = (
     "env), or load the model with that wrapper as its env. If its observations were raw, pass "
     "normalize=False."
 )
-
-
-class _Function:
-    """A plain function as a policy. It may take a batch, or only one observation."""
-
-    def __init__(self, function: Callable[[np.ndarray], Any], width: int, slots: int) -> None:
-        self._function, self._shape = function, (-1,) if slots == 1 else (-1, slots)
-        # A function of one observation indexes a batch by row, so its answer to a batch comes out
-        # a fixed length or raises. Two sizes of batch tell the two kinds apart.
-        row = np.array([0.5] * (width - 1) + [0.0], np.float32)
-        try:
-            self._batched = all(
-                np.shape(function(np.tile(row, (size, 1))))
-                in ((size, *self._shape[1:]), (size, slots))
-                for size in (width + 1, width + 2)
-            )
-        except Exception:  # If the function is simply broken, the first real call says how.
-            self._batched = False
-
-    def predict(
-        self,
-        observation: np.ndarray,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Any, Any]:
-        if self._batched:
-            return np.reshape(self._function(observation), self._shape), state
-        return np.reshape([self._function(row) for row in observation], self._shape), state
+_NEEDS_MASKS = (
+    "this model takes action masks, and without those of its training it would act as another "
+    "policy. Score a function that supplies them, as in: lambda seen: model.predict(seen, "
+    "action_masks=masks_of(seen), deterministic=True)[0]"
+)
 
 
 class _Normalised:
     """A model behind the frozen statistics of a ``VecNormalize``."""
 
     def __init__(self, model: Any, wrapper: Any) -> None:
-        self._model, self._wrapper = model, wrapper
+        self._model, self._wrapper, self.members = model, wrapper, (model,)
 
     def predict(
         self,
@@ -75,7 +53,7 @@ def _suits(policy: Any, system: System) -> bool:
     """One of our triggers would take a link's observation for that of one large plant."""
     if hasattr(policy, "suits"):
         return policy.suits(system)
-    is_alone = len(loops_of(system)) == getattr(system, "slots", 1) == 1
+    is_alone = len(system.loops) == system.slots == 1
     return is_alone or isinstance(policy, Never)
 
 
@@ -136,7 +114,7 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
     """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
     if isinstance(policy, type):
         raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
-    dimensions, slots = [loop.dimension for loop in loops_of(system)], getattr(system, "slots", 1)
+    dimensions, slots = [loop.dimension for loop in system.loops], system.slots
     limits = observation_limits(*dimensions)
     if not hasattr(policy, "predict"):
         if not callable(policy):
@@ -144,17 +122,17 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
                 "policy must have a predict method or be a function of observations; "
                 f"got {checks.shown(policy)}"
             )
-        policy = _Function(policy, len(limits[0]), slots)
+        policy = Function(policy, system)
     elif _is_model(policy):
+        if "action_masks" in inspect.signature(policy.predict).parameters:
+            raise ValueError(_NEEDS_MASKS)
         if not _takes(policy, limits):
             raise ValueError(
                 f"the model was built for dimension {model_dimension(policy)}; the problem "
                 f"has {', '.join(map(str, dimensions))}"
             )
     elif type(policy) is Never and slots > 1:
-        policy = _Function(
-            lambda batch: np.zeros((len(batch), slots), np.int64), len(limits[0]), slots
-        )
+        policy = Function(lambda seen: np.zeros((*seen.shape[:-1], slots), np.int64), system)
     elif type(policy).__module__.startswith("ett_gym.") and not _suits(policy, system):
         raise ValueError(
             f"{policy!r} was not built for {len(dimensions)} loop(s) of these dimensions on "

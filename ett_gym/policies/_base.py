@@ -1,6 +1,7 @@
 """The interface that all policies share."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -25,12 +26,19 @@ class Policy(Protocol):
     ) -> tuple[Any, Any]: ...
 
 
+def _own_words(policy: object) -> Mapping[str, object]:
+    """What its own class declares. That says nothing of a policy whose methods were replaced."""
+    declared = vars(type(policy))
+    patched = any(callable(getattr(type(policy), n, None)) for n in getattr(policy, "__dict__", ()))
+    return {} if patched else declared
+
+
 def schedules_of(policy: Any, loops: int) -> tuple[Schedule | None, ...]:
     """For each loop, the schedule that the policy keeps whatever it observes, if it says so.
 
     A subclass may decide otherwise than its parent, so only a class's own word counts.
     """
-    own = vars(type(policy))
+    own = _own_words(policy)
     declared = (
         policy.schedules
         if "schedules" in own
@@ -46,7 +54,7 @@ def schedules_of(policy: Any, loops: int) -> tuple[Schedule | None, ...]:
 
 def proof_for(policy: Any, problem: Problem) -> str | None:
     """Why the policy meets this problem's objective for all k, if its own class has a proof."""
-    return policy.proof(problem) if vars(type(policy)).get("_has_proof") else None
+    return policy.proof(problem) if _own_words(policy).get("_has_proof") else None
 
 
 def reseeded(policy: Any, seed: int) -> Any:

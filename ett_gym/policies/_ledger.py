@@ -13,6 +13,7 @@ from ett_gym.channels import Trace
 from ett_gym.policies._adapt import PolicyLike, as_policy
 from ett_gym.policies._base import (
     ModelBased,
+    Policy,
     as_actions,
     as_batch,
     present_belief,
@@ -21,7 +22,7 @@ from ett_gym.policies._base import (
     unpacked,
 )
 from ett_gym.problem import Problem
-from ett_gym.simulation import checked_actions, split_observation
+from ett_gym.simulation import Observation, checked_actions, split_observation
 
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 8, 96
 _NEGLIGIBLE = 0.01
@@ -141,9 +142,11 @@ class Ledger(ModelBased):
             )
         self._guarded = None if policy is None else as_policy(policy, problem)
         self._link = analysis.LinkFilter(problem.channel)
-        # In these units the margins stay small, however differently the states are scaled.
-        units = analysis.natural_units(problem)
-        silence, self._units = analysis.Silence(problem, units=units), np.tile(units, 2)[:, None]
+        # In this frame the margins stay small, however differently the states are scaled.
+        silence = analysis.Silence(problem)
+        self._frame, magnified = silence.frame, silence.frame.magnification
+        margin = _FLOAT32_MARGIN * magnified * (1 + _FLOAT32_MARGIN * magnified)
+        margin += analysis.moments_of(problem).accuracy
         costs: list[Array] = []
         weights, sizes = silence.squared_norm, [0.0]
         while len(costs) < _SHORTEST_WINDOW or (
@@ -162,7 +165,7 @@ class Ledger(ModelBased):
         )
         # Rows: products of the belief, y and e, then the margin. Columns: lags, then the tail.
         table = np.column_stack([*(cost.ravel() for cost in costs), np.zeros(cost.size)])
-        self._costs = np.vstack([table, _FLOAT32_MARGIN * np.array(sizes[1:])])
+        self._costs = np.vstack([table, margin * np.array(sizes[1:])])
         room = np.pad(analysis.least_room(problem), (0, problem.delay + len(costs) + 1), "edge")
         self._room = room[problem.delay :]
         # The most that the tail may hold at time j: decayed, it must fit at every later time.
@@ -175,6 +178,11 @@ class Ledger(ModelBased):
     def guarded(self) -> Any:
         """The policy that it guards, if any."""
         return self._guarded
+
+    @property
+    def members(self) -> tuple[Policy, ...]:
+        """The policies that it calls."""
+        return () if self._guarded is None else (self._guarded,)
 
     @property
     def work(self) -> int:
@@ -202,6 +210,14 @@ class Ledger(ModelBased):
             _charge_tail(self._tail_maps @ pair, belief, costs)
         return costs
 
+    def _is_first(self, seen: Observation) -> np.ndarray:
+        """Whether x̂ and the phase are those of k = 1."""
+        basic, scale = self._problem.basic, np.sqrt(self._problem.envelope(1))
+        estimate = basic.estimate_map @ basic.initial_state / scale
+        slack = 1e-5 * (np.abs(seen.state) + np.abs(seen.error) + np.linalg.norm(estimate))
+        is_on_time = np.isclose(seen.root_bound, np.sqrt(self._problem.bound) / scale, 1e-5)
+        return is_on_time & (np.abs(seen.state - seen.error - estimate) <= slack).all(axis=1)
+
     def _recalled(self, state: Any, fresh: np.ndarray, begins: np.ndarray) -> Memory:
         shape = len(fresh), self._costs.shape[1]
         if state is None:
@@ -216,7 +232,8 @@ class Ledger(ModelBased):
         if (fresh & ~begins).any():
             warnings.warn(
                 "the ledger did not see this episode begin, so it transmits at every step. Pass "
-                "on the state that predict returns.",
+                "on the state that predict returns. If the episode does begin here, from another "
+                "x_0 than the ledger's, pass episode_start=True.",
                 stacklevel=3,
             )
         return old._replace(
@@ -236,18 +253,23 @@ class Ledger(ModelBased):
         batch = as_batch(observation, self._problem.dimension)
         seen, count = split_observation(batch), len(batch)
         fresh = restarts(state is None or episode_start, count)
-        old = self._recalled(state, fresh, (seen.inverse_age > 0.75) & (seen.dropped < 0.5))
+        begins = (seen.inverse_age > 0.75) & (seen.dropped < 0.5)
+        if state is None:  # A step after any reception has that age too.
+            begins &= restarts(episode_start, count) | self._is_first(seen)
+        old = self._recalled(state, fresh, begins)
         belief = present_belief(self._link, old.belief, seen, fresh)
-        sends, guarded = old.blind.copy(), None
+        sends, guarded, pair = old.blind.copy(), None, self._frame.into(unpacked(batch)[0])
         if self._guarded is not None:
             wanted, guarded = self._guarded.predict(
-                batch, state=old.guarded, episode_start=fresh.copy(), deterministic=deterministic
+                batch.copy(),
+                state=old.guarded,
+                episode_start=fresh.copy(),
+                deterministic=deterministic,
             )
             sends |= checked_actions(wanted, count) == 1
 
         k = old.k + 1
-        pair = unpacked(batch)[0]
-        pair *= np.sqrt(self._problem.envelope(k[:1] if (k == k[0]).all() else k)) / self._units
+        pair *= np.sqrt(self._problem.envelope(k[:1] if (k == k[0]).all() else k))
         books, rows = np.empty_like(old.booked), max(_CHUNK // max(self._costs.shape), 64)
         for part in (slice(first, first + rows) for first in range(0, count, rows)):
             costs = self._charges(pair[:, part].copy(), belief[:, part].copy())

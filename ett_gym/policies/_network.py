@@ -12,7 +12,6 @@ from ett_gym._files import files
 from ett_gym._support import checks, compiled
 from ett_gym.policies._base import Stateless, as_batch, serve
 from ett_gym.policies._features import CONTEXT, trigger_features
-from ett_gym.problem import loops_of
 
 ALGORITHMS = ("ppo", "dqn")
 
@@ -147,8 +146,8 @@ class Network(Stateless):
     def suits(self, system: Any) -> bool:
         """Whether it has the slots for this link. On a single loop, ``predict`` checks the rest."""
         dimensions, slots = (
-            [loop.dimension for loop in loops_of(system)],
-            getattr(system, "slots", 1),
+            [loop.dimension for loop in system.loops],
+            system.slots,
         )
         if self._slots is None:
             return len(dimensions) == slots == 1

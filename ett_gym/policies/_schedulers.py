@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from ett_gym import analysis, presets
 from ett_gym._support import Array, checks
 from ett_gym.policies._base import advanced_clock, restarts, serve
-from ett_gym.policies._value import ValueOfInformation
-from ett_gym.problem import SharedLink, loops_of
+from ett_gym.policies._value import value_rules
+from ett_gym.problem import SharedLink
 from ett_gym.simulation import columns_by_kind, split_observation
 
 
@@ -29,8 +29,8 @@ class Scheduler:
 
     def suits(self, system: Any) -> bool:
         """Whether it can run there: the slots and the loops' dimensions must be its own."""
-        dimensions = [loop.dimension for loop in loops_of(system)]
-        return (dimensions, getattr(system, "slots", 1)) == (self._dimensions, self._link.slots)
+        dimensions = [loop.dimension for loop in system.loops]
+        return (dimensions, system.slots) == (self._dimensions, self._link.slots)
 
     def _batch(self, observation: ArrayLike) -> np.ndarray:
         array, width = (
@@ -102,6 +102,8 @@ class Priority(Scheduler):
     prices : list, optional
         For ``"value"``: the prices of each distinct loop, in the order of ``link.kinds``. They
         are 1 by default.
+    send_probs : list, optional
+        Likewise each one's ``send_prob``.
     """
 
     def __init__(
@@ -111,19 +113,15 @@ class Priority(Scheduler):
         level: float = 1.0,
         *,
         prices: Sequence[ArrayLike] | None = None,
+        send_probs: Sequence[float | None] | None = None,
     ) -> None:
         super().__init__(link)
         self._by = checks.choice("score", by, ("age", "error", "value"))
         self.level = checks.non_negative("level", level)
-        kinds, self._columns = self._link.kinds, columns_by_kind(self._link)
-        if prices is not None and self._by != "value":
-            raise ValueError(f"prices are for by='value'; got by={by!r}")
-        prices = [1.0] * len(kinds) if prices is None else prices
-        if not isinstance(prices, list | tuple) or len(prices) != len(kinds):
-            raise ValueError(
-                f"prices must be a list with an entry for each of the {len(kinds)} distinct loops"
-            )
-        self._rules = list(map(ValueOfInformation, kinds, prices)) if self._by == "value" else []
+        self._columns = columns_by_kind(self._link)
+        if not (prices is None and send_probs is None) and self._by != "value":
+            raise ValueError(f"prices are for by='value', as are send_probs; got by={by!r}")
+        self._rules = value_rules(self._link, prices, send_probs) if self._by == "value" else []
 
     @property
     def by(self) -> str:

@@ -1,5 +1,6 @@
 """The value-of-information trigger: send when a silence would cost more than a packet."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ett_gym.policies._base import (
     restarts,
     unpacked,
 )
-from ett_gym.problem import Problem, basic_envelope, burst_growth
+from ett_gym.problem import Problem, System, basic_envelope, burst_growth
 from ett_gym.simulation import PhaseClock, split_observation
 
 _LONGEST_TRANSIENT = 100_000
@@ -24,11 +25,17 @@ _TABLE = 2**23
 _GATHERED = 2**18
 
 
-def _later_send_prob(problem: Problem) -> float:
-    """0.4, or more where the error would then grow nearly as fast as losses get rarer."""
-    ceiling = max((1 + burst_growth(problem, 2)) / 2, 0.9)
-    safe = (q for q in np.linspace(0.4, 1, 13) if burst_growth(problem, 2, send_prob=q) <= ceiling)
-    return float(next(safe, 1.0))
+def _growth(problem: Problem, send_prob: float) -> float:
+    if problem.predicts:
+        return burst_growth(problem, 2, send_prob=send_prob)
+    return analysis.moment_radius(problem, send_prob)
+
+
+def safe_send_probs(problem: Problem) -> list[float]:
+    """Those from 0.4 to 1 under which the second moment still dies out well, and else only 1."""
+    ceiling = max((1 + _growth(problem, 1.0)) / 2, 0.9)
+    safe = [float(q) for q in np.linspace(0.4, 1, 13) if _growth(problem, float(q)) <= ceiling]
+    return safe or [1.0]
 
 
 @compiled
@@ -79,11 +86,12 @@ class ValueOfInformation(ModelBased):
                 f"steps; this one takes {corner:,}"
             )
         if send_prob is None:
-            send_prob = _later_send_prob(problem)
+            send_prob = safe_send_probs(problem)[0]
         self._send_prob = send_prob = checks.probability("send_prob", send_prob)
-        if (growth := burst_growth(problem, 2, send_prob=send_prob)) >= 1:
+        if (growth := _growth(problem, send_prob)) >= 1:
+            name = "ρ(A)² × loss rate" if problem.predicts else "the second moment's radius"
             raise ValueError(
-                "the cost of a silence is infinite: it needs ρ(A)² × loss rate < 1 for a sensor "
+                f"the cost of a silence is infinite: it needs {name} < 1 for a sensor "
                 f"that sends with probability {send_prob:g}; got {growth:.4g}"
             )
         self._link = analysis.LinkFilter(problem.channel)
@@ -95,15 +103,17 @@ class ValueOfInformation(ModelBased):
         last, prices, norm = self._clock.last, self._prices, silence.squared_norm
         times = np.arange(last + 2)
         scale, envelope = self._problem.envelope(times), basic_envelope(self._problem, times)
-        self._stride = -(-2 * norm.cross.size * last // _TABLE)
-        zero = norm.plus(norm, -1.0)
-        later, table = zero.plus(silence.total(norm), prices[-1] / envelope[-1]), []
+        self._stride = -(-norm.size // 2 * last // _TABLE)
+        later, table = silence.total(norm) * (prices[-1] / envelope[-1]), []
         for k in range(last, 0, -1):
             cost, later = silence.step(later)
-            later = later.plus(norm, prices[min(k, len(prices)) - 1] / envelope[k])
+            later = later + norm * (prices[min(k, len(prices)) - 1] / envelope[k])
             if (last - k) % self._stride == 0:
                 table.append(scale[k] * cost)
-        self._table = np.array(table)
+        self._table, self._frame = np.array(table), silence.frame
+        if self._frame.is_diagonal:  # Mere units go into the table.
+            units = np.diag(self._frame.inverse)
+            self._table *= np.outer(np.tile(units, 2), units)
 
     @property
     def prices(self) -> Array:
@@ -124,6 +134,8 @@ class ValueOfInformation(ModelBased):
         previous = None if state is None else state[0]
         belief = present_belief(self._link, previous, seen, restarts(episode_start, len(batch)))
         pair, together = unpacked(batch)
+        if not self._frame.is_diagonal:
+            pair = self._frame.into(pair)
         times = self._clock.index(seen.root_bound[:1] if together else seen.root_bound)
         rows = (self._clock.last - 1 - times) // self._stride
         if len(rows) == 1:
@@ -149,3 +161,21 @@ class ValueOfInformation(ModelBased):
 
     def __repr__(self) -> str:
         return f"ValueOfInformation({len(self._prices)} prices, the last {self._prices[-1]:.4g})"
+
+
+def value_rules(
+    system: System, prices: Sequence[ArrayLike] | None, send_probs: Sequence[float | None] | None
+) -> list[ValueOfInformation]:
+    """One for each distinct loop."""
+    count = len(system.kinds)
+    prices = [1.0] * count if prices is None else prices
+    send_probs = [None] * count if send_probs is None else send_probs
+    for name, given in (("prices", prices), ("send_probs", send_probs)):
+        if not isinstance(given, list | tuple) or len(given) != count:
+            raise ValueError(
+                f"{name} must be a list with an entry for each of the {count} distinct loops"
+            )
+    return [
+        ValueOfInformation(loop, own, send_prob=chance)
+        for loop, own, chance in zip(system.kinds, prices, send_probs, strict=True)
+    ]

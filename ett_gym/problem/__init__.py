@@ -3,6 +3,7 @@
 Names that are not in ``__all__`` are offered to the other packages of ett-gym only.
 """
 
+from ett_gym.problem._decisions import Kind as Kind
 from ett_gym.problem._file import render as render, with_files_read as with_files_read
 from ett_gym.problem._noise import LAWS as LAWS, mixing_matrix as mixing_matrix
 from ett_gym.problem._problem import CHANGEABLE as CHANGEABLE, REQUIRED as REQUIRED, Problem
@@ -10,9 +11,6 @@ from ett_gym.problem._sensor import Sensor
 from ett_gym.problem._shared import (
     NAMED as NAMED,
     SharedLink,
-    System as System,
-    kinds_of as kinds_of,
-    loops_of as loops_of,
     named as named,
     resolve as resolve,
     resolve_loop as resolve_loop,
@@ -20,12 +18,16 @@ from ett_gym.problem._shared import (
 from ett_gym.problem._stability import (
     basic_envelope as basic_envelope,
     burst_growth as burst_growth,
-    driven_radius as driven_radius,
     error_dynamics as error_dynamics,
     error_radius as error_radius,
     loss_rate as loss_rate,
     noisy_states as noisy_states,
 )
-from ett_gym.problem._systems import checked_pair as checked_pair, discrete_plant as discrete_plant
+from ett_gym.problem._system import System as System
+from ett_gym.problem._systems import (
+    checked_pair as checked_pair,
+    discrete_plant as discrete_plant,
+    lqr_gain as lqr_gain,
+)
 
 __all__ = ["Problem", "Sensor", "SharedLink"]

@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from ett_gym._files import files, matrices
 from ett_gym._support import Array, checks, spectral_radius
 from ett_gym.channels import Bernoulli, Channel, as_channel
 from ett_gym.problem import _controller, _file, _noise, _systems
+from ett_gym.problem._decisions import Decisions, Kind
 from ett_gym.problem._reduction import Reduction, reduce
 from ett_gym.problem._sensor import Sensor, as_sensor
 
@@ -245,6 +246,25 @@ class Problem(_Derived):
         if isinstance(self.between_packets, str):
             return self.between_packets == "predict"
         return np.array_equal(self.between_packets, self.closed_loop)
+
+    # A single loop answers the same questions as a link of many.
+    kind: ClassVar[Kind] = "loop"
+    slots: ClassVar[int] = 1
+    decisions: ClassVar[Decisions] = Decisions(2)
+
+    @property
+    def loops(self) -> tuple["Problem", ...]:
+        """Only itself."""
+        return (self,)
+
+    @property
+    def kinds(self) -> dict["Problem", list[int]]:
+        """Itself, at place 0."""
+        return {self: [0]}
+
+    def map(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
+        """``change(self)``."""
+        return change(self)
 
     def envelope(self, k: ArrayLike) -> Array:
         """env_k = max(γ c^{2k} ‖x_0‖², B), for one time or many."""

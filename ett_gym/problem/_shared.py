@@ -7,13 +7,14 @@ import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ett_gym._files import files
 from ett_gym._support import Array, checks
 from ett_gym.problem import _file
+from ett_gym.problem._decisions import Decisions, Kind
 from ett_gym.problem._problem import CHANGEABLE, Problem
 
 MAX_LOOPS = 256
@@ -80,6 +81,7 @@ class SharedLink:
 
     loops: tuple[Problem, ...]
     slots: int
+    kind: ClassVar[Kind] = "shared"
 
     def __init__(self, loops: Sequence[Any], slots: int = 1) -> None:
         if not isinstance(loops, list | tuple):
@@ -99,6 +101,11 @@ class SharedLink:
         for index, loop in enumerate(self.loops):
             found.setdefault(loop, []).append(index)
         return found
+
+    @property
+    def decisions(self) -> Decisions:
+        """Each slot names a loop, or 0 for none."""
+        return Decisions(len(self.loops) + 1, () if self.slots == 1 else (self.slots,))
 
     @property
     def dimension(self) -> int:
@@ -159,9 +166,6 @@ class SharedLink:
         files.write_atomically(path, "\n".join(lines) + "\n")
 
 
-System: TypeAlias = Problem | SharedLink
-
-
 def _checked_count(name: str, value: Any) -> int:
     if (count := checks.integer(name, value)) > MAX_LOOPS:
         raise ValueError(f"a shared link may have at most {MAX_LOOPS} {name}; got {count}")
@@ -197,11 +201,3 @@ def _from_table(table: dict[str, Any], folder: Path) -> SharedLink:
                 loop = Problem.from_system(**_file.arguments(fields, folder))
         loops += [loop] * count
     return SharedLink(loops, table.get("slots", 1))
-
-
-def loops_of(system: System) -> tuple[Problem, ...]:
-    return system.loops if isinstance(system, SharedLink) else (system,)
-
-
-def kinds_of(system: System) -> dict[Problem, list[int]]:
-    return system.kinds if isinstance(system, SharedLink) else {system: [0]}

@@ -9,7 +9,7 @@ from ett_gym.problem._problem import Problem
 
 
 def noisy_states(problem: Problem) -> NDArray[np.bool_]:
-    """The states that the noise can reach. The error in every other one is exactly zero.
+    """The states that the noise can reach. Under a predictor, every other's error is zero.
 
     This follows only the pattern of zeros in the matrices, so rounding cannot hide a path.
     """
@@ -24,15 +24,6 @@ def error_dynamics(problem: Problem) -> Array:
     """A, without the states that the error never enters, whose modes must not spoil a limit."""
     reached = noisy_states(problem)
     return problem.basic.state_matrix * np.outer(reached, reached)
-
-
-def driven_radius(problem: Problem) -> float:
-    """The largest |λ| among the modes of A that the noise drives by more than rounding."""
-    reached = np.ix_(*[noisy_states(problem)] * 2)
-    noise = problem.basic.noise_cov[reached]
-    values, left_vectors = np.linalg.eig(problem.basic.state_matrix[reached].T)
-    excitation = np.einsum("ij,ij->j", left_vectors.conj(), noise @ left_vectors).real
-    return float(np.abs(values[excitation > 1e-9 * np.trace(noise)]).max(initial=0.0))
 
 
 def error_radius(problem: Problem) -> float:
@@ -55,7 +46,10 @@ def loss_rate(channel: Channel, period: int = 1, send_prob: float = 1.0) -> floa
 
 
 def burst_growth(problem: Problem, power: int, period: int = 1, send_prob: float = 1.0) -> float:
-    """ρ(A)^power × loss rate. E‖e‖^power stays bounded when this is below 1."""
+    """ρ(A)^power × loss rate. E‖e‖^power stays bounded only if this is below 1.
+
+    Under a predictor that is enough too.
+    """
     return error_radius(problem) ** power * loss_rate(problem.channel, period, send_prob)
 
 

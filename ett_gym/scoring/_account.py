@@ -101,7 +101,7 @@ class Account:
             tally, self._episodes, self._steps, chosen_steps, diverged, heavy_index, risk
         )
         verdict, basis, reason, band = judge(problem, claims, seen)
-        start = analysis.second_moments(problem, 0)[0]
+        start = analysis.schedule_moments(problem, 0, analysis.ALWAYS)[0]
         mean, low, high, sample = (
             np.concatenate([[start], curve * envelope[1:]])
             for curve in (*band, tally.plain(risk).mean)

@@ -1,88 +1,91 @@
-"""A drill for failures too rare for the sample: does the policy come back from a long outage?
+"""Before a simulation says "met", drills look for failures too rare to occur in its sample.
 
-A learned policy may do anything at errors that it never met. If it goes silent there, one episode
-in a million can ruin the second moment. So a few more episodes are given one forced outage each.
-Weighted by that outage's true chance, they estimate a part of the second moment without bias.
+A policy may do anything at errors that it never met. If it goes silent there, one episode in a
+billion can ruin the second moment. The drills' episodes enter no score.
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.analysis import ROUNDING
 from ett_gym.channels import Trace
 from ett_gym.policies import Policy
-from ett_gym.problem import Problem, System, error_radius, kinds_of, loops_of
+from ett_gym.problem import System
+from ett_gym.scoring._outages import outage_shares, trace_shares
 from ett_gym.scoring._result import Evaluation
-from ett_gym.simulation import parts_of, simulator_for
+from ett_gym.scoring._splitting import CannotCopyError, splitting_shares
+from ett_gym.scoring._verdict import can_run_away
 
-_EPISODES_A_LOOP, _MOST_EPISODES = 256, 768
-_CHANCES = 1e-3, 1e-10
-"""An outage lasts until it is this rare. Rarer than that, even a saturated state hardly counts."""
-
-
-def _is_at_risk(loop: Problem, result: Evaluation) -> bool:
-    """A trace has no outages but its own, and a stable plant's error does not grow in one."""
-    return (
-        (result.verdict, result.basis) == ("met", "simulation")
-        and not isinstance(loop.channel, Trace)
-        and error_radius(loop) >= 1 - ROUNDING
-    )
+_EXPECTED = 3
+"""What a sample has fewer episodes of than this, on average, it may well lack."""
+_LEAST_SHARE = 0.1
+"""The drills are noisy, so a smaller share of the envelope withdraws no verdict."""
+_LEFT_OUT = (
+    "; the splitting drill was left out, as the policy's memory cannot be copied by episode: keep "
+    "it in `state`, as NumPy arrays with one axis over the episodes"
+)
 
 
-def outage_shares(
-    actor: Policy, system: System, victims: np.ndarray, steps: int, rng: np.random.Generator
-) -> Array:
-    """For each loop, the largest share of the envelope that the episodes after an outage take up.
+class _Drill(NamedTuple):
+    shares: Callable[[Policy, System, int, float, np.random.Generator], Array]
+    finding: str
 
-    ``victims`` has an entry for each episode, which names the loop whose link fails in it.
-    """
-    count, loops = len(victims), len(loops_of(system))
-    simulator = simulator_for(system, count)
-    struck = [victims[:, None] == places for places in kinds_of(system).values()]
-    firsts, lowest = rng.integers(1, steps + 1, count), np.geomspace(*_CHANCES, count)
-    episodes = np.bincount(victims, minlength=loops).clip(1)
-    chances, shares = np.ones(count), np.zeros(loops)
-    outcome, state = simulator.reset(rng), None
-    for k in range(1, steps + 1):
-        actions, state = actor.predict(
-            outcome.observation,
-            state=state,
-            episode_start=np.full(count, k == 1),
-            deterministic=True,
-        )
-        failing = (firsts <= k) & (chances > lowest)
-        for part, own in zip(parts_of(simulator), struck, strict=True):
-            each = part.force_losses((own & failing[:, None]).ravel())
-            chances *= each.reshape(count, -1).prod(axis=1)
-        outcome = simulator.step(rng, simulator.checked(actions), outcome)
-        ratios = sum(
-            ((part.squared_norm / part.envelope).reshape(count, -1) * own).sum(axis=1)
-            for part, own in zip(parts_of(outcome), struck, strict=True)
-        )
-        totals = np.bincount(victims, ratios * chances * (chances <= lowest), loops)
-        shares = np.maximum(shares, totals / episodes)
-    return shares
+
+_TRACE = _Drill(
+    trace_shares,
+    "the trace's worst outages are too rare for this many episodes, and weigh too much to leave "
+    "out (three episodes for each outcome would cover them)",
+)
+_FORCED = _Drill(
+    outage_shares,
+    "the policy does not come back from a long outage or a large kick, or neglects a loop then",
+)
+_SPLITTING = _Drill(
+    splitting_shares, "the policy can drift into large errors at which it gets no packet through"
+)
+
+
+def _after(result: Evaluation, shares: Array, finding: str) -> Evaluation:
+    ratios = (result.second_moment / result.envelope)[2:]
+    if not ((shares >= _LEAST_SHARE) & (shares + ratios > 1)).any():
+        return result
+    reason = f"{finding}: such rare episodes seem to add {shares.max():.2g} times the envelope"
+    return dataclasses.replace(result, verdict="inconclusive", reason=reason)
 
 
 def drilled(
-    results: list[Evaluation], actor: Policy, system: System, rng: np.random.Generator
+    results: list[Evaluation],
+    actor: Policy,
+    system: System,
+    rng: np.random.Generator,
+    thorough: bool,
 ) -> list[Evaluation]:
-    """The loops' results, with "met" withdrawn where long outages alone pass the envelope."""
-    at_risk = np.flatnonzero(list(map(_is_at_risk, loops_of(system), results)))
-    if not len(at_risk):
-        return results
-    count = min(_EPISODES_A_LOOP * len(at_risk), _MOST_EPISODES, results[0].episodes // 2)
-    victims = np.resize(at_risk, count)
-    shares = outage_shares(actor, system, victims, results[0].steps, rng)
-    reason = (
-        "the policy does not come back from a long outage, as if silent at large errors: such rare "
-        "episodes alone seem to take {:.2g} times the envelope"
-    )
-    return [
-        dataclasses.replace(result, verdict="inconclusive", reason=reason.format(share))
-        if share > 1
-        else result
-        for result, share in zip(results, shares, strict=True)
-    ]
+    """The loops' results, with "met" withdrawn where rare episodes would pass the envelope.
+
+    Unless ``thorough``, only a trace's own outages are looked at, without which no band holds.
+    """
+    traces = [isinstance(loop.channel, Trace) for loop in system.kinds]
+    drills = [_TRACE] * any(traces) + [_FORCED, _SPLITTING] * thorough
+    unstable = {loop: can_run_away(loop) for loop in system.kinds}
+    results, rare = list(results), _EXPECTED / results[0].episodes
+    for drill in drills:
+        at_risk = [
+            place
+            for place, (loop, result) in enumerate(zip(system.loops, results, strict=True))
+            if (result.verdict, result.basis) == ("met", "simulation") and unstable[loop]
+        ]
+        if not at_risk:
+            break
+        try:
+            shares = drill.shares(actor, system, results[0].steps, rare, rng)
+        except CannotCopyError:
+            for place in at_risk:
+                reason = results[place].reason + _LEFT_OUT
+                results[place] = dataclasses.replace(results[place], reason=reason)
+        else:
+            for place in at_risk:
+                results[place] = _after(results[place], shares[:, place], drill.finding)
+    return results

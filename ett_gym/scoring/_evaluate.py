@@ -7,14 +7,22 @@ import numpy as np
 
 from ett_gym import analysis, presets
 from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, parallel
-from ett_gym.policies import Policy, PolicyLike, as_policy, proof_for, reseeded, schedules_of
-from ett_gym.problem import Problem, System, kinds_of, loops_of
+from ett_gym.policies import (
+    Policy,
+    PolicyLike,
+    as_policy,
+    proof_for,
+    reseeded,
+    schedules_of,
+    switches,
+)
+from ett_gym.problem import System
 from ett_gym.scoring._account import Account
-from ett_gym.scoring._outages import drilled
+from ett_gym.scoring._drills import drilled
 from ett_gym.scoring._result import Evaluation, of_a_link
 from ett_gym.scoring._statistics import RISK, Scores
 from ett_gym.scoring._verdict import Claims, is_exact
-from ett_gym.simulation import parts_of, simulator_for
+from ett_gym.simulation import Batch, Step, simulator_for
 
 Progress: TypeAlias = Callable[[int, int], None]
 """Called with the work done so far and the total."""
@@ -49,12 +57,12 @@ def checked_effort(episodes: Any, steps: Any, seed: Any) -> Effort:
 
 
 def _run_batch(
-    actor: Policy, simulator: Any, accounts: list[Account], rng: np.random.Generator, steps: int
-) -> Iterator[tuple[int, Any]]:
+    actor: Policy, simulator: Batch, accounts: list[Account], rng: np.random.Generator, steps: int
+) -> Iterator[tuple[int, Step]]:
     """Yields k and the outcome, as each step is done."""
     outcome, state = simulator.reset(rng), None
-    pairs = [part.pair for part in parts_of(simulator)]
-    for account, part in zip(accounts, parts_of(outcome), strict=True):
+    pairs = [part.pair for part in simulator.parts]
+    for account, part in zip(accounts, outcome.parts, strict=True):
         account.open(part)
     for k in range(1, steps + 1):
         starting = np.full(simulator.count, k == 1)
@@ -62,11 +70,10 @@ def _run_batch(
             outcome.observation, state=state, episode_start=starting, deterministic=True
         )
         actions = simulator.checked(actions)
-        each = actions if isinstance(actions, list) else [actions]
-        for account, pair, own in zip(accounts, pairs, each, strict=True):
+        for account, pair, own in zip(accounts, pairs, simulator.attempts(actions), strict=True):
             account.decided(k, pair, own)
         outcome = simulator.step(rng, actions, outcome)
-        for account, part in zip(accounts, parts_of(outcome), strict=True):
+        for account, part in zip(accounts, outcome.parts, strict=True):
             account.moved(k, part)
         yield k, outcome
 
@@ -79,22 +86,26 @@ def simulate(
     *,
     progress: Progress | None = None,
     normalize: Any = None,
+    drills: bool | None = None,
     **weights: Any,
 ) -> Evaluation:
-    """:func:`evaluate` on a chosen stream of random numbers."""
+    """:func:`evaluate` on a chosen stream of random numbers.
+
+    By default only a report gets all the ``drills``.
+    """
     episodes, steps = effort.episodes, effort.length(problem)
     seeds = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist())
     world, coin, drill = seeds.spawn(3)
-    rng, kinds, loops = np.random.default_rng(world), kinds_of(problem), len(loops_of(problem))
+    rng, kinds, loops = np.random.default_rng(world), problem.kinds, len(problem.loops)
     actor = as_policy(reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize)
-    schedules = schedules_of(policy, loops)
+    schedules, switched = schedules_of(policy, loops), switches(actor)
     accounts = [
         Account(
             loop,
             len(places),
             episodes,
             steps,
-            not all(is_exact(loop, schedules[i]) for i in places),
+            not all(is_exact(loop, schedules[i], steps) for i in places),
         )
         for loop, places in kinds.items()
     ]
@@ -109,7 +120,7 @@ def simulate(
             for k, outcome in _run_batch(actor, simulator, accounts, rng, steps):  # noqa: B007
                 if progress is not None and (k == steps or k % _REPORT_EVERY == 0):
                     progress(done + count * k // steps, episodes)
-            ends = parts_of(outcome)
+            ends = outcome.parts
             totals = sum(a.close(end).sum(axis=2) for a, end in zip(accounts, ends, strict=True))
             overall.add(totals / np.array([[1], [loops], [1]]))
             diverged += int(
@@ -119,15 +130,17 @@ def simulate(
     results = {}
     for account, (loop, places) in zip(accounts, kinds.items(), strict=True):
         for member, place in enumerate(places):
-            claims = Claims(schedules[place], proof_for(policy, loop))
+            claims = Claims(schedules[place], proof_for(actor, loop))
             results[place] = account.result(
                 member, claims, effort.steps is not None, effort.seed, RISK / (2 * loops)
             )
     ordered = [results[place] for place in range(loops)]
-    if stream == REPORTING:
-        with parallel.one_blas_thread():
-            ordered = drilled(ordered, actor, problem, np.random.default_rng(drill))
-    if isinstance(problem, Problem):
+    with parallel.one_blas_thread():
+        thorough = stream == REPORTING if drills is None else drills
+        ordered = drilled(ordered, actor, problem, np.random.default_rng(drill), thorough)
+    if switches(actor) > switched:  # A function turned out to answer batches as another policy.
+        return simulate(actor, problem, effort, stream, progress=progress, drills=drills, **weights)
+    if problem.kind == "loop":
         return ordered[0]
     return of_a_link(ordered, overall.estimates(), diverged)
 
@@ -159,8 +172,8 @@ def evaluate(
     ----------
     policy : object with ``predict``, or function
         One of ours, a Stable-Baselines3 model, or a function from observations to actions. A
-        function may take one observation or, much faster, a batch. It is tried on two made-up
-        batches to find out which.
+        function may take one observation or, much faster, a batch. It gets batches only while it
+        answers them as it does their rows. It must keep no memory.
     problem : Problem, SharedLink, preset name or path
         It need not be the problem that the policy was built for, only of the same dimension.
     episodes : int

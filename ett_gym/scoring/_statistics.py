@@ -32,6 +32,13 @@ class Estimate(float):
         """Half the length of the interval."""
         return (self.high - self.low) / 2
 
+    def shown(self, decimals: int) -> str:
+        """The mean ± the half-width, with more decimals if that would read as zero."""
+        if self.half_width <= 1e-12 * abs(self):  # The same in every episode.
+            return f"{self:.{decimals}f} ± 0{'':{decimals + 1}}"
+        decimals = min(max(decimals, -math.floor(math.log10(self.half_width))), 12)
+        return f"{self:.{decimals}f} ± {self.half_width:.{decimals}f}"
+
     def to_dict(self) -> dict[str, float]:
         """``mean``, ``low`` and ``high``."""
         return {"mean": float(self), "low": self.low, "high": self.high}

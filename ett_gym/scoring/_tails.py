@@ -18,7 +18,7 @@ def _note(values: Array, scale: float, peaks: Array, totals: Array) -> None:
 
 
 class SilentErrors:
-    """Keeps, for each loop, the largest of the episodes' peaks of ‖e‖²/env at a silent step."""
+    """Keeps, for each loop, the largest of the episodes' peaks of a booking's size over env."""
 
     def __init__(self, episodes: int, loops: int) -> None:
         self._kept = int(np.clip(episodes**0.5, 10, 150)) + 1

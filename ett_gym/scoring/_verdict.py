@@ -69,13 +69,26 @@ def cut_short(problem: Problem) -> str | None:
     )
 
 
-def _on_a_trace(problem: Problem, trace: Trace, seen: Evidence) -> list[str]:
-    """The reasons not to trust the plain mean's upper limit. A trace's outages have an end."""
-    if seen.heavy_index is not None and error_radius(problem) >= 1 - ROUNDING:
-        return [_SILENT_AT_LARGE_ERRORS.format(seen.heavy_index)]
-    if burst_growth(problem, 4) >= 1 and seen.episodes < (enough := 3 * len(trace.outcomes)):
-        return [f"the trace's worst outages weigh so much that a band needs {enough:,} episodes"]
-    return []
+def can_run_away(problem: Problem) -> bool:
+    """Under a predictor, a stable plant's error stays small whatever is sent."""
+    return not problem.predicts or error_radius(problem) >= 1 - ROUNDING
+
+
+def _without_always(problem: Problem) -> str | None:
+    """Why always-transmit's moments cannot carry the booked estimate, if they cannot."""
+    if (moments := analysis.moments_of(problem)).is_known:
+        return None
+    if np.isnan(moments.limit):
+        return analysis.ILL_CONDITIONED
+    if (growth := burst_growth(problem, 2)) >= 1 - ROUNDING:
+        return (
+            f"‖x‖² has infinite variance whatever is sent (ρ(A)² × loss rate = {growth:.4g} ≥ 1), "
+            "so no upper band holds"
+        )
+    return (
+        "the second moment has no limit even if every step transmits (its radius is "
+        f"{analysis.moment_radius(problem):.4g}), so no upper band holds"
+    )
 
 
 def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[str]]:
@@ -84,25 +97,25 @@ def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[str]]:
     doubts = []
     if seen.diverged:
         doubts.append(f"{seen.diverged} of {seen.episodes} episodes diverged")
-    if isinstance(problem.channel, Trace):
-        return plain, doubts or _on_a_trace(problem, problem.channel, seen)
-    if (growth := burst_growth(problem, 2)) >= 1:
-        doubts.append(
-            f"‖x‖² has infinite variance whatever is sent (ρ(A)² × loss rate = {growth:.4g} ≥ 1), "
-            "so no upper band holds"
-        )
+    heavy = seen.heavy_index is not None and can_run_away(problem)
+    silent = [_SILENT_AT_LARGE_ERRORS.format(seen.heavy_index)] if heavy else []
+    if isinstance(problem.channel, Trace):  # A drill weighs the outages that the sample lacks.
+        return plain, doubts or silent
+    lacking = _without_always(problem)
+    if lacking == analysis.ILL_CONDITIONED and analysis.has_finite_moment(problem, 6):
+        return plain, doubts or silent
+    doubts += filter(None, [lacking])
     if doubts:  # A saturated state no longer follows the equations that the books rest on.
         return plain, doubts
 
     always = _exact_ratios(problem, seen.steps, ALWAYS)
-    heavy = seen.heavy_index is not None and error_radius(problem) >= 1 - ROUNDING
-    plain_is_tame = not heavy and burst_growth(problem, 6) < 1
+    plain_is_tame = not heavy and analysis.has_finite_moment(problem, 6)
     band = tally.booked(always, seen.risk, plain_is_tame and seen.episodes >= LEAST_EPISODES)
     if heavy:
-        return band._replace(low=plain.low), [_SILENT_AT_LARGE_ERRORS.format(seen.heavy_index)]
+        return band._replace(low=plain.low), silent
     # With a heavy tail the plain mean usually falls short, so only its excess tells anything.
     gap = tally.gap(always, _FALSE_ALARM / 2)
-    apart = np.maximum(gap.low, -gap.high if burst_growth(problem, 8) < 1 else 0.0)
+    apart = np.maximum(gap.low, -gap.high if analysis.has_finite_moment(problem, 8) else 0.0)
     if (apart > 1e-6 * np.maximum(plain.mean, 1.0)).any():
         return plain, [
             f"at k = {apart.argmax() + 1} the booked estimate and the plain mean disagree "
@@ -139,16 +152,19 @@ def _by_simulation(problem: Problem, seen: Evidence, band: Band, doubts: list[st
     return judged("met", under, *notes)
 
 
-def is_exact(problem: Problem, schedule: Schedule | None) -> bool:
+def is_exact(problem: Problem, schedule: Schedule | None, steps: int) -> bool:
     """Whether the schedule's exact moments give the verdict."""
     if schedule is None or isinstance(problem.channel, Trace):
         return False
-    return analysis.schedule_outcome(problem, schedule)[0] is not None
+    if (meets := analysis.schedule_outcome(problem, schedule)[0]) is None:
+        return False
+    ratios = _exact_ratios(problem, steps, schedule)
+    return not (np.isnan(ratios).any() or (meets and ratios.max() > 1 + 2 * ROUNDING))
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
-    if claims.schedule is not None and is_exact(problem, claims.schedule):
+    if claims.schedule is not None and is_exact(problem, claims.schedule, seen.steps):
         meets, detail = analysis.schedule_outcome(problem, claims.schedule)
         # Results are stored as JSON, which has no infinity.
         ratios = np.minimum(_exact_ratios(problem, seen.steps, claims.schedule), 1e200)
@@ -156,6 +172,10 @@ def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
             "met" if meets else "violated", "exact", detail, Band(ratios, ratios, ratios)
         )
     simulated = _by_simulation(problem, seen, *_estimate(problem, seen))
+    if claims.schedule is not None and not isinstance(problem.channel, Trace):
+        meets, detail = analysis.schedule_outcome(problem, claims.schedule)
+        if meets is False:  # The verdict is known, though not the whole curve.
+            return Judgement("violated", "exact", detail, simulated.band)
     if simulated.verdict == "violated":
         if claims.proof is None:
             return simulated

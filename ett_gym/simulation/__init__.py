@@ -3,6 +3,7 @@
 This package is for ett-gym's own use, and its names may change in any release.
 """
 
+from ett_gym.simulation._batch import Batch, Step, simulator_for
 from ett_gym.simulation._observation import (
     Observation,
     PhaseClock,
@@ -13,7 +14,6 @@ from ett_gym.simulation._observation import (
 )
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import COSTS
-from ett_gym.simulation._shared import parts_of, simulator_for
 from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
 from ett_gym.simulation._transition import BLAS_FROM, multiply
 
@@ -22,16 +22,17 @@ __all__ = [
     "BLAS_FROM",
     "COSTS",
     "WEIGHTS",
+    "Batch",
     "Observation",
     "Outcome",
     "PhaseClock",
     "Simulator",
+    "Step",
     "checked_actions",
     "columns_by_kind",
     "looks_raw",
     "multiply",
     "observation_limits",
-    "parts_of",
     "simulator_for",
     "split_observation",
 ]

@@ -28,6 +28,7 @@ class Outcome:
     transmitted = property(lambda self: self.flags[rows.TRANSMITTED])
     received = property(lambda self: self.flags[rows.RECEIVED])
     diverged = property(lambda self: self.flags[rows.DIVERGED])
+    parts = property(lambda self: (self,))
 
     def info(self, present: np.ndarray) -> dict[str, Any]:
         """Gymnasium's batched info, in which ``_key`` marks the environments that have ``key``."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym._support import Array, compiled
-from ett_gym.problem import SharedLink, System
+from ett_gym.problem import SharedLink
 from ett_gym.simulation._observation import columns_by_kind
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import QuadraticCost
@@ -72,7 +72,7 @@ class SharedSimulator:
         ]
         self._places, self.columns = list(link.kinds.values()), columns_by_kind(link)
         self._ends = np.cumsum([0] + [loop.dimension for loop in link.loops])
-        self._shape = (count,) if link.slots == 1 else (count, link.slots)
+        self._shape = (count, *link.decisions.shape)
 
     def joined(self, values: list[np.ndarray], columns: Any = None) -> np.ndarray:
         """The parts' arrays as one with a row for each episode, and the loops in their order."""
@@ -127,6 +127,13 @@ class SharedSimulator:
             self, [part.step(rng, own) for part, own in zip(self.parts, actions, strict=True)]
         )
 
+    def attempts(self, actions: list[np.ndarray]) -> list[np.ndarray]:
+        return actions
+
+    def copy_episodes(self, parents: np.ndarray) -> None:
+        for part, places in self._each():
+            part.copy_episodes((parents[:, None] * len(places) + np.arange(len(places))).ravel())
+
     def current(self) -> SharedOutcome:
         return SharedOutcome(self, [part.current() for part in self.parts])
 
@@ -163,14 +170,3 @@ class SharedSimulator:
             self.joined([np.linalg.norm(pair[i], axis=1) for pair in pairs]) for i in (0, 1)
         )
         return state, estimate
-
-
-def simulator_for(system: System, count: int, *weights: Any, **named_weights: Any) -> Any:
-    if isinstance(system, SharedLink):
-        return SharedSimulator(system, count, *weights, **named_weights)
-    return Simulator(system, count, *weights, **named_weights)
-
-
-def parts_of(whole: Any) -> list[Any]:
-    """A shared link's simulator and outcome have a part for each distinct loop."""
-    return getattr(whole, "parts", None) or [whole]

@@ -69,6 +69,7 @@ class Simulator:
     """``count`` episodes of one problem, which draw from the generator that each call is given."""
 
     _forced: tuple[Array, Array] | None = None
+    _kicked: tuple[np.ndarray, Array] | None = None
 
     def __init__(
         self,
@@ -144,6 +145,27 @@ class Simulator:
     def checked(self, actions: Any) -> np.ndarray:
         return checked_actions(actions, self.count)
 
+    @property
+    def parts(self) -> tuple["Simulator"]:
+        return (self,)
+
+    def attempts(self, actions: np.ndarray) -> tuple[np.ndarray]:
+        return (actions,)
+
+    def copy_episodes(self, parents: np.ndarray) -> None:
+        """Make episode j a copy of episode ``parents[j]``."""
+        self._state[:] = self._state.take(parents, axis=1)
+        self._places = self._places[parents]
+
+    @property
+    def shrunk(self) -> Array:
+        """The factor that saturation has taken off each episode's ‖x‖², or 0 if none."""
+        return self._state[_transition.SHRUNK]
+
+    def seek(self, places: np.ndarray) -> None:
+        """On a trace, make these the places of each episode's next outcome."""
+        self._places = places - 1
+
     def shown(self, outcome: Outcome) -> tuple[Array, Array]:
         """For a frame: x and the controller's estimate in units of √env, a row for each episode."""
         scale = np.sqrt(np.maximum(outcome.envelope, self.problem.bound))
@@ -163,8 +185,9 @@ class Simulator:
         estimate = blocks.applied[1] if self.problem.delay else blocks.estimate
         return blocks.true_state.copy(), estimate.copy()
 
-    def force_losses(self, mask: np.ndarray) -> Array:
-        """Make the link fail in the masked episodes at the next step. Not for a trace.
+    def force_losses(self, mask: np.ndarray, bad: np.ndarray | bool = False) -> Array:
+        """At the next step, make the link fail in the masked episodes, and be in its bad state in
+        those of ``bad``. Not for a trace.
 
         Returns each episode's chance that it would have done so anyway, and 1 for the others.
         """
@@ -172,9 +195,20 @@ class Simulator:
             self._state[_transition.GOOD_CHANCE],
             self._constants[4:],
         )
-        low, high = good * good_success * mask, 1.0 - (1.0 - good) * bad_success * mask
-        self._forced = low, np.maximum(high - low, 0.0)  # The draws that deliver nothing.
+        low = good * np.maximum(good_success * mask, bad)
+        high = 1.0 - (1.0 - good) * (bad_success * mask)
+        self._forced = low, np.maximum(high - low, 0.0)  # The draws that are left.
         return self._forced[1]
+
+    def force_kicks(self, rng: np.random.Generator, columns: np.ndarray, factors: Array) -> Array:
+        """At the next step, multiply these episodes' noise by the factors.
+
+        Returns each one's weight: how much likelier its noise is under the true law.
+        """
+        law, draws = LAWS[self.problem.noise], np.empty((len(self._noise), len(columns)))
+        law.fill(rng, draws)
+        self._kicked = columns, (kicks := draws * factors)
+        return (factors * law.density(kicks) / law.density(draws)).prod(axis=0)
 
     def step(
         self, rng: np.random.Generator, actions: np.ndarray, spent: Outcome | None = None
@@ -192,6 +226,9 @@ class Simulator:
         if self._forced is not None:
             (low, width), self._forced = self._forced, None
             self._luck[:] = low + width * self._luck
+        if self._kicked is not None:
+            (columns, kicks), self._kicked = self._kicked, None
+            self._noise[:, columns] = kicks
         before = None if self._quadratic.is_zero else self.pair.copy()
         observations, numbers, flags = self._shapes
         observation = np.empty(observations, np.float32)

@@ -13,7 +13,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from ett_gym import analysis
 from ett_gym._support import spectral_radius
 from ett_gym.policies import CONTEXT, trigger_features
-from ett_gym.problem import Problem, System, loops_of
+from ett_gym.problem import Problem, System
 from ett_gym.simulation import PhaseClock
 from ett_gym.training._dqn import MeanDQN
 from ett_gym.training._experience import TrainingEnv
@@ -139,12 +139,12 @@ def build_model(
     algo: str, system: System, steering: Steering | None, seed: int, steps: int
 ) -> PPO | DQN:
     """One loop's model. The loops of a shared link must be equal, and share it."""
-    problem = loops_of(system)[0]
+    problem = system.loops[0]
     env = TrainingEnv(problem, 256, max_episode_steps=steps)
     env.steering, env.link_size, env.link_slots = (
         steering,
-        len(loops_of(system)),
-        getattr(system, "slots", 1),
+        len(system.loops),
+        system.slots,
     )
     features = {"projections": min(8 * problem.dimension, 64), "error_scale": _error_scale(problem)}
     if steering is not None:

@@ -3,18 +3,17 @@
 import dataclasses
 
 import numpy as np
-import scipy.signal
 import torch
 from stable_baselines3 import DQN, PPO
 
-from ett_gym._support import Array, spectral_radius
+from ett_gym._support import Array
 from ett_gym.policies import Network
-from ett_gym.problem import System, loops_of
+from ett_gym.problem import System
 from ett_gym.scoring import SELECTING, Effort, Evaluation, simulate
 from ett_gym.simulation import PhaseClock
 from ett_gym.training._export import export
 from ett_gym.training._models import extractors
-from ett_gym.tuning import fit_prices, meets_with_headroom, padded_ratios
+from ett_gym.tuning import calibration_gains, fit_prices, meets_with_headroom, padded_ratios
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +50,9 @@ def set_weights(model: PPO | DQN, weights: dict[str, np.ndarray]) -> None:
 
 
 def exported(model: PPO | DQN, system: System, metadata: dict | None = None) -> Network:
-    return export(model, metadata=metadata).scheduling(getattr(system, "slots", None))
+    return export(model, metadata=metadata).scheduling(
+        system.slots if system.kind == "shared" else None
+    )
 
 
 def validate(model: PPO | DQN, system: System, effort: Effort) -> Candidate:
@@ -76,17 +77,14 @@ def calibrated(model: PPO | DQN, system: System, effort: Effort) -> Candidate:
     that the network sees takes that up: its square acts as a factor on the prices of the steps
     that follow, and is fitted as prices are. The model is left as it was.
     """
-    loop, learned = loops_of(system)[0], weights_of(model)
+    loop, learned = system.loops[0], weights_of(model)
     clock = PhaseClock(loop, effort.length(system) + 1)
-    memory = float(np.clip(spectral_radius(loop.closed_loop) ** 2, 0.5, 0.999))
 
     def build(prices: list[Array]) -> Network:
-        later = np.pad(prices[0], (0, clock.last + 1), "edge")[clock.last : 0 : -1]
-        later[0] = prices[0][-1]
-        felt, _ = scipy.signal.lfilter([1 - memory], [1, -memory], later, zi=[memory * later[0]])
+        gains = calibration_gains(loop, prices[0], clock.last)
         for extractor in extractors(model):
             extractor.phases[:] = torch.from_numpy(clock.boundaries)
-            extractor.gains[:] = torch.from_numpy(np.sqrt(felt[::-1]))
+            extractor.gains[:] = torch.from_numpy(gains)
         return exported(model, system)
 
     candidate = _candidate(model, fit_prices(system, effort, build, shaped=False)[1])

@@ -14,7 +14,7 @@ from ett_gym import analysis, presets
 from ett_gym._files import files
 from ett_gym._support import EPISODES, STEPS, checks, versions
 from ett_gym.policies import ALGORITHMS, Network
-from ett_gym.problem import System, kinds_of
+from ett_gym.problem import System
 from ett_gym.scoring import (
     LEAST_EPISODES,
     STEERING,
@@ -180,7 +180,7 @@ def train(
         Called with the steps done and their total.
     """
     problem = presets.resolve(problem)
-    loop, *others = kinds_of(problem)
+    loop, *others = problem.kinds
     if others:
         raise ValueError(
             f"train shares one network among equal loops, and this link has {len(others) + 1} "

@@ -4,16 +4,18 @@ This package is for ett-gym's own use. ``ett_gym.evaluation`` has its public nam
 """
 
 from ett_gym.tuning._levels import tune_age, tune_priority, tune_threshold
-from ett_gym.tuning._prices import fit_prices, tune_value
+from ett_gym.tuning._prices import calibration_gains, fit_prices, tune_fitted_threshold, tune_value
 from ett_gym.tuning._search import INFEASIBLE, meets_with_headroom, padded_ratios, room_used
 
 __all__ = [
     "INFEASIBLE",
+    "calibration_gains",
     "fit_prices",
     "meets_with_headroom",
     "padded_ratios",
     "room_used",
     "tune_age",
+    "tune_fitted_threshold",
     "tune_priority",
     "tune_threshold",
     "tune_value",

@@ -6,9 +6,7 @@ from ett_gym import policies, presets
 from ett_gym._support import EPISODES
 from ett_gym.problem import SharedLink
 from ett_gym.scoring import Progress, checked_effort
-from ett_gym.tuning._search import Search, meets_with_headroom, require_tunable
-
-_LOWEST_LEVEL, _HIGHEST_LEVEL = 2.0**-14, 2.0**12
+from ett_gym.tuning._search import LEVELS, Search, meets_with_headroom, require_tunable
 
 
 def tune_threshold(
@@ -32,9 +30,8 @@ def tune_threshold(
     """
     problem, effort = presets.resolve_loop(problem), checked_effort(episodes, steps, seed)
     require_tunable(problem, effort)
-    limits = _LOWEST_LEVEL, _HIGHEST_LEVEL
-    search = Search(problem, effort, policies.Threshold, limits, progress=progress)
-    if meets_with_headroom(search.check(silent := policies.Threshold(_HIGHEST_LEVEL))):
+    search = Search(problem, effort, policies.Threshold, LEVELS, progress=progress)
+    if meets_with_headroom(search.check(silent := policies.Threshold(LEVELS[1]))):
         return silent
     if (level := search.exact_edge(search.rough_edge(0.7))) is None:
         search.require(policies.Threshold(0.0))
@@ -75,7 +72,7 @@ def tune_priority(
     effort = checked_effort(episodes, steps, seed)
     require_tunable(link, effort)
     build, by_age = functools.partial(policies.Priority, link, by), by == "age"
-    limits = (1, effort.length(link) + 1) if by_age else (_LOWEST_LEVEL, _HIGHEST_LEVEL)
+    limits = (1, effort.length(link) + 1) if by_age else LEVELS
     search = Search(link, effort, build, limits, whole=by_age, progress=progress)
     if (level := search.exact_edge(search.rough_edge(5 if by_age else 0.7))) is None:
         search.require(build(0.0), "using every slot")

@@ -1,16 +1,18 @@
 """Fitting prices over time to the objective: the value rule's, and a learner's calibration."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ett_gym import policies, presets
-from ett_gym._support import EPISODES, Array
-from ett_gym.problem import SharedLink, System, kinds_of
+from ett_gym._support import EPISODES, Array, spectral_radius
+from ett_gym.problem import Problem, System
 from ett_gym.scoring import Effort, Evaluation, Progress, checked_effort
+from ett_gym.simulation import PhaseClock
 from ett_gym.tuning._ascent import PriceAscent
-from ett_gym.tuning._search import Search, meets_with_headroom, require_tunable
+from ett_gym.tuning._search import LEVELS, Search, advice, meets_with_headroom, require_tunable
 
 _ROUNDS, _AVERAGED, _TRIMS = 18, 6, 2
 _T = TypeVar("_T")
@@ -22,13 +24,14 @@ def fit_prices(
     build: Callable[[list[Array]], _T],
     *,
     shaped: bool = True,
+    start: float | None = None,
     progress: Progress | None = None,
 ) -> tuple[_T, Evaluation]:
     """What ``build`` makes of the fitted prices of each distinct loop, and its validation."""
     steps = effort.length(problem)
     ascents = [
         PriceAscent(max(min(loop.settling_time, steps) - loop.delay, 0), shaped)
-        for loop in kinds_of(problem)
+        for loop in problem.kinds
     ]
 
     def at(discount: float = 1.0) -> _T:
@@ -37,7 +40,7 @@ def fit_prices(
     search = Search(
         problem, effort, at, (1e-9, 1e9) if shaped else (0.03, 30), progress=progress, work=6
     )
-    if shaped and isinstance(problem, SharedLink):
+    if shaped and problem.kind != "loop":
         # Where slots are scarce, no common level mends the corner, and a search for one would end
         # with every slot used. So each level is first set by its settled stretch alone.
         for round_ in range(_ROUNDS + _TRIMS, 2 * _ROUNDS):
@@ -45,7 +48,7 @@ def fit_prices(
             if max([abs(ascent.relevel(used)) for ascent, used in probed]) < 0.05:
                 break
     else:
-        level = -np.log(search.rough_edge(8.0 if shaped else 1.0))
+        level = -np.log(search.rough_edge(start or (8.0 if shaped else 1.0)))
         for ascent in ascents:
             ascent.logs[-1] = level
     kept = []
@@ -63,6 +66,62 @@ def fit_prices(
     if discount is None:  # The nearest miss.
         discount = min(search.results, key=lambda tried: search.results[tried].peak_ratio)
     return at(discount), search.results[discount]
+
+
+def calibration_gains(loop: Problem, prices: Array, count: int) -> Array:
+    """For k = 1 … ``count``, the factor on (x, e) whose square acts as these factors on the prices.
+
+    A decision feels the prices of the steps that follow it, for as long as the closed loop takes.
+    """
+    memory = float(np.clip(spectral_radius(loop.closed_loop) ** 2, 0.5, 0.999))
+    later = np.pad(prices, (0, count + 1), "edge")[count - 1 : 0 : -1].tolist()
+    felt = itertools.accumulate(
+        later, lambda after, price: memory * after + (1 - memory) * price, initial=prices[-1]
+    )
+    return np.sqrt(list(felt)[::-1])
+
+
+def _required(policy: _T, result: Evaluation, what: str) -> _T:
+    if not meets_with_headroom(result):
+        raise ValueError(
+            f"tuning found no {what} to spare room under the envelope. {advice(result)}"
+        )
+    return policy
+
+
+def tune_fitted_threshold(
+    problem: presets.ProblemLike,
+    episodes: int = EPISODES,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    progress: Progress | None = None,
+) -> policies.FittedThreshold:
+    """A threshold with a learner's calibration. The arguments are those of :func:`tune_value`."""
+    loop, effort = presets.resolve_loop(problem), checked_effort(episodes, steps, seed)
+    require_tunable(loop, effort)
+    level = Search(loop, effort, policies.Threshold, LEVELS).rough_edge(0.7)
+    count = PhaseClock(loop, effort.length(loop) + 1).last
+
+    def build(prices: list[Array]) -> policies.FittedThreshold:
+        return policies.FittedThreshold(loop, level / calibration_gains(loop, prices[0], count))
+
+    return _required(*fit_prices(loop, effort, build, progress=progress, start=1.0), "levels")
+
+
+def _best_send_prob(loop: Problem, effort: Effort) -> float | None:
+    """Without a predictor, what the rule supposes about later sends matters, so it is tried out."""
+    if loop.predicts:
+        return None
+    safe, sent = policies.safe_send_probs(loop), {}
+    steady = loop.replace(initial_state=0 * loop.initial_state)
+    for chance in sorted({*safe[:5], *safe[5::3]}):
+
+        def build(discount: float, chance: float = chance) -> policies.ValueOfInformation:
+            return policies.ValueOfInformation(steady, 1 / discount, send_prob=chance)
+
+        sent[chance] = Search(steady, effort, build, (1e-9, 1e9)).sent_at_the_edge(8.0)
+    return min(sent, key=sent.__getitem__)
 
 
 def tune_value(
@@ -87,14 +146,11 @@ def tune_value(
     system, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
     require_tunable(system, effort)
 
-    def build(prices: list[Array]) -> Any:
-        if isinstance(system, SharedLink):
-            return policies.Priority(system, "value", prices=prices)
-        return policies.ValueOfInformation(system, prices[0])
+    chances = [_best_send_prob(loop, effort) for loop in system.kinds]
 
-    policy, result = fit_prices(system, effort, build, progress=progress)
-    if not meets_with_headroom(result):
-        raise ValueError(
-            f"no prices were shown to meet the objective with room to spare: {result.reason}"
-        )
-    return policy
+    def build(prices: list[Array]) -> Any:
+        if isinstance(system, Problem):
+            return policies.ValueOfInformation(system, prices[0], send_prob=chances[0])
+        return policies.Priority(system, "value", prices=prices, send_probs=chances)
+
+    return _required(*fit_prices(system, effort, build, progress=progress), "prices")

@@ -9,7 +9,7 @@ import numpy as np
 from ett_gym import analysis
 from ett_gym._support import Array
 from ett_gym.analysis import ALWAYS
-from ett_gym.problem import Problem, System, kinds_of, loops_of
+from ett_gym.problem import Problem, System
 from ett_gym.scoring import (
     LEAST_EPISODES,
     SELECTING,
@@ -25,6 +25,9 @@ HEADROOM = 1.8
 episodes will very likely say "met" too."""
 
 INFEASIBLE = "no policy can meet the objective, not even always transmitting"
+
+LEVELS = 2.0**-14, 2.0**12
+"""The range of a threshold."""
 
 _PILOT_TRIALS, _FULL_TRIALS = 14, 12
 
@@ -43,6 +46,20 @@ def meets_with_headroom(result: Evaluation) -> bool:
     return result.verdict == "met" and (proved or padded_ratios(result)[1:].max() <= 1)
 
 
+def advice(result: Evaluation) -> str:
+    """What to do about a nearest miss that lacks the headroom."""
+    is_near = result.verdict == "met" or "more episodes" in result.reason
+    if is_near and result.peak_ratio < 1:
+        return (
+            f"The nearest miss peaks at {result.peak_ratio:.3f} of it, too close to tell with "
+            f"{result.episodes:,} episodes. Run again with more (--episodes)"
+        )
+    return (
+        f"The nearest miss is {result.verdict}: {result.reason}. Loosen the specification, or give "
+        "the policy a setting to see its scores"
+    )
+
+
 def room_used(problem: Problem, ratios: Array) -> Array:
     """For k ≥ 1, the share of the room above always-transmit that these ratios take up.
 
@@ -50,15 +67,15 @@ def room_used(problem: Problem, ratios: Array) -> Array:
     """
     moments = analysis.schedule_moments(problem, len(ratios) - 1, ALWAYS)
     always = (moments / problem.envelope(np.arange(len(ratios))))[1:]
-    floor = always if always.max() < 1 else 0.0
+    floor = always if always.max() < 1 else 0.0  # Also where it is unknown.
     return (ratios[1:] - floor) / (1 - floor)
 
 
 def require_tunable(problem: System, effort: Effort) -> None:
     """Raise at once where no search could show anything to be met."""
-    for loop in kinds_of(problem):
+    for loop in problem.kinds:
         is_short = effort.steps is not None and effort.steps < analysis.needed_steps(loop)
-        if not is_short and analysis.infeasibility_proofs(loop):
+        if not is_short and analysis.infeasibility_proofs(problem):
             raise ValueError(INFEASIBLE)
         if effort.steps is None and (reason := cut_short(loop)):
             raise ValueError(reason)
@@ -71,6 +88,7 @@ class _Trial(NamedTuple):
     """Whether it uses nearly all that the link has, so that a lower setting cannot help."""
     miss: float
     """The log of the largest share of the room used. It is inf where that tells nothing."""
+    sent: float
 
 
 class Search:
@@ -94,7 +112,7 @@ class Search:
         self._problem, self._effort, self._build = problem, effort, build
         self._limits, self._whole, self._progress = limits, whole, progress
         # Equal loops of a link tell about each other, so fewer episodes do for them.
-        share = 10 * math.sqrt(min(map(len, kinds_of(problem).values())))
+        share = 10 * math.sqrt(min(map(len, problem.kinds.values())))
         self._pilot = min(effort.episodes, max(int(effort.episodes / share), 2 * LEAST_EPISODES))
         self.results: dict[float, Evaluation] = {}
         """Of the settings that were tried on all the episodes."""
@@ -113,7 +131,7 @@ class Search:
         """For each loop, the share of the room that it used at each k."""
         return [
             room_used(loop, padded_ratios(own, self._effort.episodes))
-            for loop, own in zip(loops_of(self._problem), result.loops or [result], strict=True)
+            for loop, own in zip(self._problem.loops, result.loops or [result], strict=True)
         ]
 
     def probe(self, policy: Any, number: int, pilots: int = 1) -> list[Array]:
@@ -126,7 +144,7 @@ class Search:
         )
         return [
             np.mean([used[place] for place in places], axis=0)[min(loop.delay, len(used[0]) - 1) :]
-            for loop, places in kinds_of(self._problem).items()
+            for loop, places in self._problem.kinds.items()
         ]
 
     def check(self, policy: Any) -> Evaluation:
@@ -142,12 +160,12 @@ class Search:
     def _try(self, setting: float, episodes: int) -> _Trial:
         result = self._run(self._build(setting), episodes)
         miss = math.log(max(np.max(self._used(result)), 1e-3))
-        capacity = min(getattr(self._problem, "slots", 1) / len(loops_of(self._problem)), 1)
-        saturated = result.transmission_fraction > 0.99 * capacity
+        capacity = min(self._problem.slots / len(self._problem.loops), 1)
+        saturated = (sent := float(result.transmission_fraction)) > 0.99 * capacity
         if episodes < self._effort.episodes and not result.diverged_episodes:
-            return _Trial(setting, miss <= 0, saturated, miss)
+            return _Trial(setting, miss <= 0, saturated, miss, sent)
         passes, self.results[setting] = meets_with_headroom(result), result
-        return _Trial(setting, passes, saturated, miss if passes or miss > 0 else math.inf)
+        return _Trial(setting, passes, saturated, miss if passes or miss > 0 else math.inf, sent)
 
     def _rounded(self, setting: float) -> float:
         setting = min(max(setting, self._limits[0]), self._limits[1])
@@ -195,6 +213,11 @@ class Search:
         """A guess at the edge, from the pilot's episodes."""
         return self._close_in(self._rounded(start), self._pilot, 0.03, _PILOT_TRIALS)[1]
 
+    def sent_at_the_edge(self, start: float) -> float:
+        """The fraction sent there, from the pilot's episodes and corrected for the last miss."""
+        best, _ = self._close_in(self._rounded(start), self._pilot, 0.01, _PILOT_TRIALS)
+        return math.inf if best is None else best.sent * math.exp(best.miss / 2)
+
     def exact_edge(self, start: float, tolerance: float = 0.01) -> float | None:
         """The highest setting found that passes, or None if not even the lowest does."""
         best, _ = self._close_in(start, self._effort.episodes, tolerance, _FULL_TRIALS)
@@ -206,6 +229,6 @@ class Search:
         """Each family ends in transmitting whenever it can."""
         if not meets_with_headroom(result := self.check(last_resort)):
             raise ValueError(
-                "no setting was shown to meet the objective with room to spare, not even "
-                f"{name}: {result.reason}"
+                f"tuning found no setting to spare room under the envelope, not even {name}. "
+                + advice(result)
             )

@@ -10,6 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 from support import scalar_problem
 
 from ett_gym import GilbertElliott, Problem, Trace, analysis, evaluate, policies, presets
+from ett_gym.analysis._traces import trace_floor, trace_limit
 from ett_gym.evaluation import benchmark, sweep
 
 OUTCOMES = [1, 1, 0, 1, 0, 0, 1]
@@ -83,7 +84,7 @@ def test_verdicts_on_a_trace_rest_on_the_plain_mean():
         result = evaluate(policy, problem, 5000)
         assert (result.verdict, result.basis) == ("met", "simulation")
         np.testing.assert_array_equal(result.second_moment, result.sample_second_moment)
-    assert "uses the fitted GilbertElliott" in str(analysis.check(problem))
+    assert "use the fitted GilbertElliott" in str(analysis.check(problem))
 
 
 def test_the_fitted_model_proves_nothing_about_the_trace():
@@ -91,9 +92,34 @@ def test_the_fitted_model_proves_nothing_about_the_trace():
     problem = scalar_problem(a=1.5, abar=0, x0=0, bound=50).replace(
         channel=Trace([1, 1, 1, 0, 0, 0])
     )
-    assert analysis.check(problem).verdict == "infeasible"
+    assert analysis.check(problem.replace(channel=problem.channel.model)).verdict == "infeasible"
+    assert analysis.check(problem).verdict == "feasible"
     table = benchmark(problem, ["always"], 2000, 50)
     assert (table.infeasible, table.entries[0].result.verdict) == (None, "met")
+
+
+def test_the_checker_and_the_bound_speak_of_the_trace():
+    trace = Trace(([1] * 10 + [0] * 10) * 50)
+    problem = presets.scalar().replace(state_matrix=1.06, gain=-0.4, bound=40, channel=trace)
+    result = evaluate(policies.Threshold(0.4), problem, 4000)
+    assert (result.verdict, analysis.check(problem).verdict) == ("met", "feasible")
+    assert 0 < analysis.transmission_lower_bound(problem, 150) < result.transmission_fraction
+
+
+@pytest.mark.parametrize("changes", [{}, {"delay": 2, "measurement_noise": 0.05}])
+def test_a_trace_s_limit_and_floor_are_the_mean_over_its_starting_places(changes):
+    outcomes = sample(GilbertElliott(0.2, 0.3), 40)
+    problem = presets.reactor().replace(channel=Trace(outcomes), **changes)
+    basic, sums = problem.basic, []
+    a, closed = basic.state_matrix, basic.closed_loop
+    estimate = error = np.zeros((4, 4))
+    for delivers in outcomes * 10:
+        estimate = closed @ (estimate + delivers * error) @ closed.T
+        error = (1 - delivers) * a @ error @ a.T + basic.noise_cov
+        sums.append([np.trace(estimate + error), np.trace(error)])
+    limit, floor = np.mean(sums[-40:], axis=0) + problem.floor
+    assert trace_limit(problem, problem.channel) == pytest.approx(limit, rel=1e-8)
+    assert trace_floor(problem, problem.channel) == pytest.approx(floor, rel=1e-8)
 
 
 def loaded(folder, text, **options):

@@ -10,13 +10,16 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecMonitor
 from support import (
+    CONTROLLERS,
     COUNTEREXAMPLE,
     LiteralModel,
+    own_model,
     pendulum,
     problems,
     random_problem,
     scalar_problem,
     silence_costs,
+    with_controller,
 )
 
 from ett_gym import GilbertElliott, analysis, evaluate, policies, presets
@@ -29,14 +32,16 @@ def our_costs(problem, lags):
     weights = silence.squared_norm
     for _ in range(lags):
         cost, weights = silence.step(weights)
-        yield cost
+        units = np.diag(silence.frame.inverse)
+        yield cost * np.outer(np.tile(units, 2), units)
 
 
+@pytest.mark.parametrize("controller", CONTROLLERS)
 @pytest.mark.parametrize("bursty", [False, True])
-def test_the_identity_is_exact_over_all_paths_of_two_point_noise(bursty):
+def test_the_identity_is_exact_over_all_paths_of_two_point_noise(bursty, controller):
     """Every value of the noise, state of the link and fate of a packet, for an odd policy."""
     push, last = np.array([1.0, -0.5]), 5
-    problem = random_problem(4, 2, bursty).replace(
+    problem = with_controller(random_problem(4, 2, bursty), controller).replace(
         noise_cov=np.outer(push, push), initial_state=[1, 2]
     )
     transition, success, stationary = problem.channel.chain()
@@ -61,7 +66,7 @@ def test_the_identity_is_exact_over_all_paths_of_two_point_noise(bursty):
                     booked[j] += chances @ (costs[j - k - 1] @ error @ np.append(estimate, error))
             for (weight, known), sign in itertools.product(fates, (-1, 1)):
                 moved = a @ x + feedback @ known + sign * push
-                longer.append((weight @ transition / 2, moved, (a + feedback) @ known))
+                longer.append((weight @ transition / 2, moved, own_model(problem) @ known))
         paths = longer
     assert silences > 50 and np.abs(booked).max() > 0.1
     np.testing.assert_allclose(analysis.second_moments(problem, last) + booked, moments, rtol=1e-12)
@@ -104,9 +109,14 @@ def worst_share_of_room(problem, ledger, seed, steps, lags):
     return worst, silences / steps
 
 
-@settings(max_examples=25)
+@pytest.mark.parametrize("controller", CONTROLLERS)
+@settings(max_examples=12)
 @given(problems(), st.floats(1.01, 3), st.integers(0, 1000), st.booleans())
-def test_every_path_stays_within_its_room_far_past_the_window(problem, slack, seed, guards):
+def test_every_path_stays_within_its_room_far_past_the_window(
+    controller, problem, slack, seed, guards
+):
+    problem = with_controller(problem, controller)
+    assume(analysis.moment_radius(problem) < 0.98)
     problem = tightened(problem, slack)
     assume(analysis.schedule_meets(problem))
     ledger = policies.Ledger(problem, policies.Random(0.2, seed) if guards else None)

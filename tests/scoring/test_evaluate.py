@@ -54,7 +54,11 @@ def test_a_noiseless_state_on_the_envelope_meets_it():
 
 
 def test_one_diverged_episode_is_enough():
-    result = evaluate(lambda batch: np.arange(len(batch)) > 0, "scalar", 1000)
+    class AllButOne:
+        def predict(self, batch, **_):
+            return np.arange(len(batch)) > 0, None
+
+    result = evaluate(AllButOne(), "scalar", 1000)
     assert (result.verdict, result.diverged_episodes) == ("violated", 1)
     assert "1 of 1000 episodes diverged" in result.reason
 

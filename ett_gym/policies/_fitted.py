@@ -1,0 +1,52 @@
+"""A threshold whose level changes over time."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ett_gym import presets
+from ett_gym._support import Array, checks
+from ett_gym.policies._base import ModelBased, Stateless
+from ett_gym.simulation import PhaseClock, split_observation
+
+
+class FittedThreshold(ModelBased, Stateless):
+    """Transmit when ‖e_k‖ ≥ level_k·√env_k. It reads k from √B/s.
+
+    ``evaluation.make_policy("fitted-threshold", problem)`` fits the levels as a learner's
+    calibration is fitted, so a learner's lead over it is due to learning.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    levels : array_like
+        For k = 1, 2, …, at most until the envelope settles. The last holds for all later steps.
+    """
+
+    def __init__(self, problem: presets.ProblemLike, levels: ArrayLike) -> None:
+        self._problem = problem = presets.resolve_loop(problem)
+        self._dimension = problem.dimension
+        self._levels = levels = np.atleast_1d(checks.real_array("levels", levels))
+        levels.flags.writeable = False
+        most = max(problem.settling_time, 1)
+        if levels.ndim > 1 or not 1 <= len(levels) <= most or levels.min() < 0:
+            raise ValueError(
+                f"levels must be 1 to {most} numbers, zero or more: one for each step until the "
+                f"envelope settles; got {checks.shown(levels.tolist())}"
+            )
+        self._clock = PhaseClock(problem, len(levels))
+
+    @property
+    def levels(self) -> Array:
+        """For others, build another threshold."""
+        return self._levels
+
+    def _sends(self, batch: np.ndarray) -> np.ndarray:
+        seen = split_observation(batch)
+        phases = seen.root_bound
+        levels = self._levels[
+            self._clock.index(phases[:1] if (phases == phases[:1]).all() else phases)
+        ]
+        return np.einsum("ij,ij->i", seen.error, seen.error) >= levels**2
+
+    def __repr__(self) -> str:
+        return f"FittedThreshold({len(self._levels)} levels, the last {self._levels[-1]:.4g})"

@@ -1,0 +1,179 @@
+"""A plain function as a policy. It gets batches only if it answers them as it does their rows."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ett_gym.problem import System
+from ett_gym.simulation import simulator_for
+
+_ROWS, _COIN_ROWS = 251, 61
+_BATCH_THROWS, _ROW_THROWS = 200, 24
+_CHECK_EVERY, _CHECKED_ROWS = 16, 3
+
+_DOES_NOT_REPEAT = """this function gave different answers to the same observation. That is fine if
+it throws coins. If it keeps a counter or any other memory, its score is wrong, as many episodes run
+side by side and share that memory. Keep it in `state`, with an entry for each episode:
+
+    class EveryOther:
+        def predict(self, observation, state=None, episode_start=None, deterministic=True):
+            k = np.zeros(len(observation), int) if state is None else state + 1
+            return k % 2, k
+"""
+
+
+@functools.lru_cache(maxsize=8)
+def _samples(system: System) -> np.ndarray:
+    """Real observations from all phases, of sensors that range from eager to nearly silent."""
+    rng, (choices, shape, _) = np.random.default_rng(0), system.decisions
+    simulator, found = simulator_for(system, 16), []
+    chances = np.geomspace(0.02, 1, 16).reshape(-1, *[1] * len(shape))
+    outcome = simulator.reset(rng)
+    for k in range(256):
+        if k % 16 == 0:
+            found.append(outcome.observation)
+        actions = rng.integers(1, choices, (16, *shape)) * (rng.random((16, *shape)) < chances)
+        outcome = simulator.step(rng, simulator.checked(actions))
+    return np.concatenate(found)[:_ROWS]
+
+
+def _throws_agree(batched: np.ndarray, single: np.ndarray) -> bool:
+    """For repeated answers to the same rows: equal chances, and a coin for each row."""
+    batched, single = (each.reshape(len(each), -1).astype(np.float64) for each in (batched, single))
+    variances = np.vstack([batched, single]).var(axis=0) * (1 / len(batched) + 1 / len(single))
+    gaps = batched.mean(axis=0) - single.mean(axis=0)
+    # The last term allows for the skew of rare answers.
+    slack = 3 * max(np.ptp(batched), np.ptp(single)) / len(single)
+    if (np.abs(gaps) > 5 * np.sqrt(variances) + slack).any():
+        return False
+    if abs(gaps.sum()) > 5 * np.sqrt(variances.sum()) + slack:
+        return False
+    # One coin for many rows moves their answers together, whichever way it moves each of them.
+    centred = batched - batched.mean(axis=0)
+    half = len(centred) // 2
+    signs = np.sign(centred[:half].T @ centred[:half, centred[:half].var(axis=0).argmax()])
+    return all(
+        (centred[half:] @ each).var() <= 2.5 * (centred[half:].var(axis=0) @ each**2) + 1e-12
+        for each in (np.ones(len(signs)), signs)
+    )
+
+
+class Function:
+    """It is tried on real observations at first, and checked on a few rows as it runs."""
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], Any],
+        system: System,
+        view: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        """With a ``view`` of the system's observations, it is one loop's policy, and sees that."""
+        self._function, self._shape = function, () if view else system.decisions.shape
+        self._takes_rows, self._repeats, self._calls = True, True, 0
+        self.switches = 0
+        """1 if it got batches until a check in mid-run failed."""
+        samples = view(_samples(system)) if view else _samples(system)
+        self._batched = self._answers_batches(
+            samples[np.linspace(0, len(samples) - 1, _ROWS, dtype=int)]
+        )
+
+    def _whole(self, batch: np.ndarray) -> np.ndarray:
+        answers = np.asarray(self._function(batch))
+        if answers.shape not in ((len(batch), *self._shape), (len(batch), *(self._shape or (1,)))):
+            raise ValueError(
+                f"the function must give one action for each observation; got shape "
+                f"{answers.shape} for {len(batch)} of them"
+            )
+        return answers.reshape(len(batch), *self._shape)
+
+    def _each(self, batch: np.ndarray) -> np.ndarray:
+        rows = batch if self._takes_rows else batch[:, None]
+        answers = np.array([self._function(row) for row in rows])
+        if answers.size != len(batch) * np.prod(self._shape, dtype=int):
+            raise ValueError(
+                f"the function must give one action, of shape {self._shape}, for an observation; "
+                f"got shape {answers.shape[1:]}"
+            )
+        return answers.reshape(len(batch), *self._shape)
+
+    def _single_answers(self, rows: np.ndarray) -> np.ndarray:
+        """A function that needs a batch gets batches of one. If that fails too, it is broken."""
+        try:
+            return self._each(rows.copy())
+        except Exception as first:
+            self._takes_rows = not self._takes_rows
+            try:
+                return self._each(rows.copy())
+            except Exception:
+                raise first from None
+
+    def _answers_batches(self, rows: np.ndarray) -> bool:
+        try:
+            whole = self._whole(rows.copy())
+        except Exception:  # It takes one observation, or else the next call says what is wrong.
+            whole = None
+        try:
+            single = self._single_answers(rows)
+        except Exception:
+            if whole is None:
+                raise
+            self._calls = -(2**62)  # It needs several rows, so there is nothing to compare.
+            return True
+        order = np.random.default_rng(0).permutation(len(rows))
+        varies = (self._each(rows[order]) != single[order]).reshape(len(rows), -1).any(axis=1)
+        if whole is not None:
+            differs = (whole != single).reshape(len(rows), -1).any(axis=1)[order]
+            if not (varies.any() or differs.any()):
+                return True
+            # The rows in doubt come first. A rare coin may have shown in only one of the answers.
+            rows = rows[order[np.argsort(~(varies | differs), kind="stable")[:_COIN_ROWS]]]
+            singles = np.array([self._each(rows.copy()) for _ in range(_ROW_THROWS)])
+            varies = np.append(varies, (singles != singles[0]).any())
+        if varies.any() and self._repeats:
+            self._repeats = False
+            warnings.warn(_DOES_NOT_REPEAT, stacklevel=7)
+        if whole is None:
+            return False
+        batches = np.array([self._whole(rows.copy()) for _ in range(_BATCH_THROWS)])
+        if self._repeats and (batches == batches[0]).all():
+            return False
+        return _throws_agree(batches, singles)
+
+    def _passes_check(self, batch: np.ndarray, answers: np.ndarray) -> bool:
+        """A few of this run's own rows, with both answers among them where there are two."""
+        if not self._repeats:
+            return self._calls not in (128, 384) or self._answers_batches(batch[:_ROWS])
+        sends = np.count_nonzero(answers.reshape(len(batch), -1), axis=1) > 0
+        turned = np.roll(np.arange(len(batch)), -self._calls)
+        rows = np.concatenate([turned[sends[turned] == each][:_CHECKED_ROWS] for each in (0, 1)])
+        if np.array_equal(self._each(batch[rows]), answers[rows]):
+            return True
+        again = np.concatenate([rows, turned[: _ROWS - len(rows)]])
+        return self._answers_batches(batch[again]) and not self._repeats
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Any]:
+        if self._batched:
+            self._calls += 1
+            if self._calls % _CHECK_EVERY or self._calls < 0:
+                return self._whole(observation), state
+            if self._passes_check(observation, answers := self._whole(observation.copy())):
+                return answers, state
+            self._batched, self.switches = False, 1
+        return self._each(observation), state
+
+
+def switches(policy: object) -> int:
+    """How many of the functions in a policy have lost their batches in mid-run."""
+    if isinstance(policy, Function):
+        return policy.switches
+    is_ours = type(policy).__module__.startswith("ett_gym.")
+    return sum(map(switches, getattr(policy, "members", ()))) if is_ours else 0

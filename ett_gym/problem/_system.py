@@ -1,0 +1,43 @@
+"""The questions that every kind of system answers: one loop, or many on one link."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, Self
+
+from ett_gym._support import Array
+from ett_gym.problem._decisions import Decisions, Kind
+from ett_gym.problem._problem import Problem
+
+
+class System(Protocol):
+    @property
+    def kind(self) -> Kind:
+        """For the tables that give each kind its simulator, its environment and its policies."""
+
+    @property
+    def loops(self) -> tuple[Problem, ...]: ...
+
+    @property
+    def kinds(self) -> Mapping[Problem, list[int]]:
+        """Each distinct loop with its places, counted from 0, in the order of first appearance."""
+
+    @property
+    def slots(self) -> int:
+        """The most packets that can arrive in one step."""
+
+    @property
+    def decisions(self) -> Decisions: ...
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def initial_state(self) -> Array: ...
+
+    def map(self, change: Callable[[Problem], Problem]) -> "System":
+        """A copy with ``change`` applied to each distinct loop."""
+
+    def replace(self, **changes: Any) -> Self: ...
+
+    def __hash__(self) -> int: ...
+
+    def to_dict(self) -> dict[str, Any]: ...

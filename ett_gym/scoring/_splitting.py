@@ -1,0 +1,107 @@
+"""A drill for failures that are reached by degrees.
+
+After each step the episodes with the largest errors are copied and others are dropped, so that
+every decade of chance keeps about as many. Weights keep all sums unbiased.
+"""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from ett_gym._support import Array, compiled
+from ett_gym.policies import Policy
+from ett_gym.problem import System
+from ett_gym.scoring._rehearsal import Rehearsal
+
+_EPISODES = 251
+"""A prime, so that the axis of a policy's state that runs over the episodes can be told by it."""
+_RAREST = 1e-16
+
+
+class CannotCopyError(Exception):
+    """The policy's memory cannot be copied from one episode to another."""
+
+
+def _copied(state: Any, parents: np.ndarray, copies: set[int]) -> Any:
+    """``copies`` are the numbers of rows that an episode may have, one after another."""
+    if state is None or isinstance(state, numbers.Number | str | np.random.Generator | np.generic):
+        return state  # The same for all episodes.
+    if isinstance(state, np.ndarray) and state.dtype != object:
+        fits = [
+            (axis, size // len(parents))
+            for axis, size in enumerate(state.shape)
+            if size % len(parents) == 0 and size // len(parents) in copies
+        ]
+        if not state.ndim:
+            return state
+        if len(fits) == 1:
+            axis, rows = fits[0]
+            chosen = parents if rows == 1 else (parents[:, None] * rows + np.arange(rows)).ravel()
+            return state.take(chosen, axis)
+    elif type(state) is dict and len(state) != len(parents):
+        return {key: _copied(part, parents, copies) for key, part in state.items()}
+    elif isinstance(state, tuple | list) and len(state) < len(parents):
+        parts = [_copied(part, parents, copies) for part in state]
+        return state._make(parts) if hasattr(state, "_make") else type(state)(parts)
+    raise CannotCopyError
+
+
+def _remembers(holder: object, depth: int = 3) -> bool:
+    """Whether it keeps something for each episode in its own attributes, outside ``state``."""
+    if (shape := getattr(holder, "shape", None)) is not None and isinstance(shape, tuple):
+        return any(size and size % _EPISODES == 0 for size in shape)
+    if isinstance(holder, dict | list | tuple):
+        if holder and len(holder) % _EPISODES == 0:
+            return True
+        inner = list(holder.values() if isinstance(holder, dict) else holder)[:64]
+    elif type(holder).__module__.startswith("ett_gym."):
+        return any(_remembers(member, depth) for member in getattr(holder, "members", ()))
+    else:
+        inner = list(getattr(holder, "__dict__", {}).values())
+    return depth > 0 and any(_remembers(each, depth - 1) for each in inner)
+
+
+@compiled
+def _resample(
+    order: np.ndarray, weights: Array, offset: float, rare: float
+) -> tuple[np.ndarray, Array, Array]:
+    """Each child's parent and weight, and the weight of each parent that is rarer than ``rare``."""
+    count = len(order)
+    wishes, counted = np.empty(count), np.zeros(count)
+    cumulative = total = 0.0
+    for rank in range(count):
+        weight = weights[order[rank]]
+        cumulative += weight
+        wishes[rank] = weight / (cumulative + _RAREST)
+        total += wishes[rank]
+        counted[order[rank]] = weight if cumulative < rare else 0.0
+    parents, born = np.empty(count, np.int64), np.empty(count)
+    rank, reach = 0, wishes[0] * count / total
+    for child in range(count):
+        while reach <= child + offset and rank < count - 1:
+            rank += 1
+            reach += wishes[rank] * count / total
+        parents[child] = order[rank]
+        born[child] = weights[order[rank]] * total / (wishes[rank] * count)
+    return parents, born, counted
+
+
+def splitting_shares(
+    actor: Policy, system: System, steps: int, rare: float, rng: np.random.Generator
+) -> Array:
+    """By k − 2 and loop, the share of the envelope that neglect rarer than ``rare`` takes up."""
+    run, weights = Rehearsal(actor, system, _EPISODES, rng), np.full(_EPISODES, 1 / _EPISODES)
+    copies = {1, *map(len, run.places)}
+    shares = np.zeros((steps, len(system.loops)))
+    for k, offset in enumerate(rng.random(steps)):
+        run.decide()
+        if k in (0, 8) and _remembers(actor):
+            raise CannotCopyError
+        run.move()
+        order = np.argsort(-run.sizes.max(axis=1))
+        parents, weights, counted = _resample(order, weights, offset, rare)
+        shares[k] = counted @ (run.ratios * run.neglected)
+        run.state = _copied(run.state, parents, copies)
+        run.copy_episodes(parents)
+    return shares
