@@ -134,8 +134,14 @@ class Trace:
         *,
         means: str | None = None,
         sequence_numbers: bool = False,
+        first: int | None = None,
+        last: int | None = None,
+        wrap: int | None = None,
+        where: Mapping[Any, object] | None = None,
     ) -> "Trace":
         """Read a log of 0 and 1, or true and false: one to a line, or a column of a CSV file.
+
+        JSON Lines and the output of ping are read too. What is ambiguous is refused.
 
         Parameters
         ----------
@@ -147,17 +153,21 @@ class Trace:
             ``"received"``.
         sequence_numbers : bool
             The log lists the numbers of the packets that arrived, and the gaps are losses.
+        first, last : int, optional
+            The first and last number that were sent. Without them, losses at the ends are unseen.
+        wrap : int, optional
+            The counter's modulus, such as 256 or 65536.
+        where : dict, optional
+            Keeps only the rows with these values, as in ``{"node": "a"}``. A list allows several.
         """
         if not isinstance(sequence_numbers, bool):
             raise ValueError(f"sequence_numbers must be true or false; got {sequence_numbers!r}")
         if means is not None:
             means = checks.choice("means", means, ("received", "lost"))
-        if sequence_numbers and means == "lost":
-            raise ValueError("sequence numbers must be those of the packets that were received")
         with files.naming(path):
-            if sequence_numbers:
-                return cls(logs.read_sequence_numbers(path, column))
-            return cls(logs.read_outcomes(path, column, means))
+            return cls(
+                logs.read_log(path, column, means, sequence_numbers, (first, last, wrap), where)
+            )
 
     @property
     def outcomes(self) -> np.ndarray:
@@ -179,6 +189,14 @@ class Trace:
     def longest_outage(self) -> int:
         """The most losses in a row."""
         return int(self.gaps.max()) - 1
+
+    @property
+    def summary(self) -> str:
+        """What to compare with what you know of the log."""
+        return (
+            f"{len(self._bytes):,} outcomes, {self.mean_success:.1%} received, with a longest "
+            f"outage of {self.longest_outage:,}"
+        )
 
     @property
     def model(self) -> GilbertElliott:
@@ -207,7 +225,8 @@ class Trace:
 Channel: TypeAlias = Bernoulli | GilbertElliott | Trace
 
 _TYPES: dict[str, Any] = {"bernoulli": Bernoulli, "gilbert_elliott": GilbertElliott, "trace": Trace}
-_TRACE_KEYS = ("outcomes", "file", "column", "means", "sequence_numbers")
+_TRACE_KEYS: tuple[str, ...] = ("outcomes", "file", "column", "means", "sequence_numbers")
+_TRACE_KEYS += ("first", "last", "wrap", "where")
 
 
 def _check_probabilities(channel: Bernoulli | GilbertElliott) -> None:

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import contextvars
 import io
 import json
 import math
@@ -47,6 +48,25 @@ def naming(path: PathLike) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+_NOTES: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notes", default=None)
+
+
+@contextlib.contextmanager
+def noting() -> Iterator[list[str]]:
+    """Collect a sentence on each matrix and log that is read, for the user to check."""
+    notes: list[str] = []
+    token = _NOTES.set(notes)
+    try:
+        yield notes
+    finally:
+        _NOTES.reset(token)
+
+
+def note(sentence: str) -> None:
+    if (notes := _NOTES.get()) is not None and sentence not in notes:
+        notes.append(sentence)
 
 
 def read_bytes(path: PathLike) -> bytes:

@@ -1,134 +1,169 @@
 """Logs of yes-or-no outcomes, and of sequence numbers. What is unclear is asked, not guessed."""
 
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+import ett_gym._files.tables as tables
+from ett_gym._files._columns import Column, place_of, read_column
+from ett_gym._files._log_forms import WORDS, Log, opened, word
+from ett_gym._files._sequences import (
+    Counter,
+    outcomes_of,
+    whole_numbers,
+    within_limit as within_limit,
+)
 from ett_gym._files.files import PathLike
-from ett_gym._files.tables import Row, read_rows
 from ett_gym._support import checks
 
-MAX_LENGTH = 1_000_000
-
-_FLAGS = {
-    "1": True,
-    "1.0": True,
-    "1,0": True,
-    "true": True,
-    "0": False,
-    "0.0": False,
-    "0,0": False,
-    "false": False,
-}
-_FLAGS |= {"yes": True, "no": False}
 _ARRIVED = ("received", "delivered", "success", "successful", "ack", "acked", "ok", "rx", "arrived")
-_MISSING = ("lost", "dropped", "loss", "drop", "failed", "missed")
-_SEQUENCE = ("seq", "sequence", "seq_no", "seqno", "seq_num", "sequence_number")
+_MISSING = ("lost", "dropped", "loss", "losses", "drop", "drops", "failed", "missed")
+_SEQUENCE = ("seq", "sequence", "seq_no", "seqno", "seq_num", "sequence_number", "icmp_seq")
 
 
-def _word(name: str) -> str:
-    """A column's name without its case, and without a prefix that leaves its sense alone."""
-    word = re.sub(r"[\W_]+", "_", name.lower()).strip("_")
-    return re.sub(r"^(is_|was_|packet_|pkt_)+", "", word)
+def _flag(cell: str) -> bool | None:
+    if tables.is_number(cell):
+        return {0.0: False, 1.0: True}.get(float(tables.plain_number(cell)))
+    return WORDS.get(cell.lower())
 
 
-def _is_data(cell: str) -> bool:
-    return cell.lower() in _FLAGS or bool(re.match(r"[+-]?\.?\d", cell))
-
-
-def _column(
-    path: PathLike, column: str | int | None, known: Sequence[str]
-) -> tuple[str | None, list[Row]]:
-    """The chosen column's name, if it has one, and its cells, one to a row."""
-    rows, mark = read_rows(path)
-    start = next((i for i, row in enumerate(rows) if any(map(_is_data, row.cells))), len(rows))
-    # Above the data may stand a title, the names and their units.
-    above, rows = [row.cells for row in reversed(rows[:start])], rows[start:]
-    wanted = {*known, _word(str(column))}
-    header = next(
-        (cells for cells in above if wanted & {*map(_word, cells)}), above[0] if above else None
-    )
-    if not rows:
-        raise ValueError("no outcomes were found; 0 and 1, or true and false, are needed")
-    width = max(len(row.cells) for row in rows)
-    if header is None and len(rows) == 1 and column is None:  # All on one line.
-        return None, [Row(rows[0].line, [cell]) for cell in rows[0].cells]
-    if header is not None and width == 1 and mark is None:
-        header = [" ".join(header)]
-    words = [_word(name) for name in header or []]
-    if isinstance(column, str) and not column.strip().isdigit():
-        matches = [index for index, word in enumerate(words) if word == _word(column)]
-        if len(matches) != 1:
+def _flags(cells: list[str], lines: np.ndarray) -> np.ndarray:
+    known = {}
+    for cell in dict.fromkeys(cells):
+        if (flag := _flag(cell)) is None:
+            hint = " For a list of the packets that arrived, give sequence_numbers."
             raise ValueError(
-                f"no single column is called {column!r}. {checks.suggestion(column, header or [])}"
+                f"line {lines[cells.index(cell)]} must be 0, 1, true or false; got "
+                f"{checks.shown(cell)}.{hint * tables.is_number(cell)}"
             )
-    elif column is not None:
-        matches = [checks.integer("column", int(column)) - 1]
-    else:
-        matches = (
-            [0]
-            if max(width, len(words)) == 1
-            else [i for i, word in enumerate(words) if word in known]
+        known[cell] = flag
+    return np.fromiter(map(known.get, cells), np.bool_, len(cells))
+
+
+def _chosen(log: Log, column: str | int | None, known: Sequence[str]) -> tuple[Log, int]:
+    """The column's place. A log that is all on one line is turned into one column."""
+    if column is not None:
+        return log, place_of(column, log.names)
+    first = next(log.pieces)
+    top = list(itertools.islice(tables.trimmed(first), 200))
+    log = log._replace(pieces=itertools.chain([first], log.pieces))
+    if not log.names and len(top) == 1:
+        ((line, cells),) = top
+        if known is _SEQUENCE and 1 < len(cells) < 4:
+            raise ValueError(
+                f"line {line}, the only one, may be one packet's columns or a list of packets. "
+                "Give column, or write one number to a line"
+            )
+        turned = (
+            tables.Piece([line] * len(part), columns=[part])
+            for part in (cells[start : start + 2**16] for start in range(0, len(cells), 2**16))
         )
-    if len(matches) != 1:
-        listed = ", ".join(header) if header else f"1 to {width}"
-        raise ValueError(f"which column holds the outcomes? Give column, as one of: {listed}")
-    (index,) = matches
-    for row in rows:
-        if index >= len(row.cells) or not row.cells[index]:
-            raise ValueError(f"line {row.line} has nothing in column {index + 1}")
-    name = header[index] if header and index < len(header) else None
-    return name, [Row(row.line, [row.cells[index]]) for row in rows]
+        return log._replace(
+            pieces=itertools.chain(turned, itertools.islice(log.pieces, 1, None))
+        ), 0
+    width = max([len(log.names), *(len(row.cells) for row in top)])
+    # An index, as pandas and R write it, has no name.
+    candidates = list(range(int(len(log.names) > 1 and not log.names[0]), width))
+    if len(candidates) > 1:
+        candidates = [i for i, name in enumerate(log.names) if word(name) in known]
+    if len(candidates) != 1:
+        listed = ", ".join(filter(None, log.names[:40])) or f"1 to {width}"
+        what = "sequence numbers" if known is _SEQUENCE else "outcomes"
+        raise ValueError(f"which column holds the {what}? Give column, as one of: {listed}")
+    return log, candidates[0]
 
 
-def within_limit(length: int) -> None:
-    if not 2 <= length <= MAX_LENGTH:
-        raise ValueError(f"a trace must have 2 to {MAX_LENGTH:,} outcomes; got {length:,}")
-
-
-def read_outcomes(path: PathLike, column: str | int | None, means: str | None) -> np.ndarray:
-    """True where a packet arrived. ``means`` is what a 1 stands for: received or lost."""
-    name, rows = _column(path, column, (*_ARRIVED, *_MISSING))
-    flags = [_FLAGS.get(row.cells[0].lower()) for row in rows]
-    if None in flags:
-        line, (cell,) = rows[flags.index(None)]
-        hint = " For a list of the packets that arrived, give sequence_numbers." * cell.isdigit()
-        raise ValueError(
-            f"line {line} must be 0, 1, true or false; got {checks.shown(cell)}.{hint}"
-        )
-    word = "received" if name is None else _word(name)
-    named = "received" if word in _ARRIVED else "lost" if word in _MISSING else None
+def _one_means_received(log: Log, index: int, means: str | None) -> bool:
+    name = log.names[index] if index < len(log.names) and not log.names[index].isdigit() else None
+    if name is None:
+        words = (re.findall(r"[a-z]+", comment.lower()) for comment in log.comments)
+        if means is None and any(set(each) & set(_MISSING) for each in words):
+            raise ValueError(
+                "a comment speaks of losses, so does a 1 mean that the packet arrived? Give means "
+                'as "received" or "lost".'
+            )
+        return means != "lost"
+    named = "received" if word(name) in _ARRIVED else "lost" if word(name) in _MISSING else None
     if means is None and named is None:
         raise ValueError(
             f"does a 1 in the column {name!r} mean that the packet arrived? Give means as "
             '"received" or "lost".'
         )
-    if means is not None and name is not None and named not in (None, means):
+    if means is not None and named not in (None, means):
         raise ValueError(f"the column is called {name!r}, but means is {means!r}")
-    return np.array(flags, np.bool_) == ((means or named) == "received")
+    return (means or named) == "received"
 
 
-def from_sequence_numbers(numbers: np.ndarray) -> np.ndarray:
-    """True for each number that occurs, from the first to the last. Repeats count once."""
-    span = int(numbers.max()) - int(numbers.min()) + 1
-    within_limit(span)
-    fallen = np.maximum.accumulate(numbers) - numbers
-    if fallen.max() > min(64, span // 2):
-        at = int(fallen.argmax())
+def _without_a_numbered_header(log: Log, found: Column, first: int | None) -> Column:
+    numbers, cells = found.values, found.first_row
+    if log.names or len(numbers) < 2 or cells != [str(i) for i in range(len(cells))]:
+        return found
+    if first is not None:
+        skipped = int(numbers[0] < first)
+        return found._replace(values=numbers[skipped:], lines=found.lines[skipped:])
+    if numbers[1] - numbers[0] > max(8, 2 * np.diff(numbers[1:]).max(initial=0)):
         raise ValueError(
-            f"the sequence numbers fall back to {numbers[at]} at entry {at + 1}, too far for "
-            "a late "
-            "packet. If the counter wrapped round or restarted, make the numbers rise throughout."
+            f"line {found.lines[0]} may be the header that pandas gives a column without a name, "
+            f"or a packet long before number {numbers[1]}. Give first, or remove the header"
         )
-    outcomes = np.zeros(span, np.bool_)
-    outcomes[numbers - numbers.min()] = True
-    return outcomes
+    return found
 
 
-def read_sequence_numbers(path: PathLike, column: str | int | None) -> np.ndarray:
-    _, rows = _column(path, column, _SEQUENCE)
-    for line, (cell,) in rows:
-        if not re.fullmatch(r"\d{1,18}(\.0)?", cell):
-            raise ValueError(f"line {line} must be a whole number; got {checks.shown(cell)}")
-    return from_sequence_numbers(np.array([int(row.cells[0].removesuffix(".0")) for row in rows]))
+def _allowed(where: object) -> dict[str | int, Sequence[object]]:
+    if where is None:
+        return {}
+    if not isinstance(where, Mapping) or not all(isinstance(key, str | int) for key in where):
+        raise ValueError(
+            f'where must give a column\'s value, as in {{"node": "a"}}; got {checks.shown(where)}'
+        )
+    return {key: v if isinstance(v, list | tuple) else [v] for key, v in where.items()}
+
+
+def read_log(
+    path: PathLike,
+    column: str | int | None,
+    means: str | None,
+    sequence_numbers: bool,
+    counter: Sequence[int | None],
+    where: object,
+) -> np.ndarray:
+    """True where a packet arrived. ``counter`` is first, last and wrap. See ``Trace.load``."""
+    allowed = _allowed(where)
+    first, last, wrap = (
+        None if value is None else checks.integer(name, value, least)
+        for name, value, least in zip(Counter._fields, counter, (0, 0, 2), strict=True)
+    )
+    names = {*_ARRIVED, *_MISSING, *_SEQUENCE, *(word(str(each)) for each in (column, *allowed))}
+    log = opened(tables.plain_text(path), names)
+    if log.sent is not None:
+        sequence_numbers = True
+        first, last = (
+            (log.sent[0] if first is None else first),
+            (log.sent[1] if last is None else last),
+        )
+    elif log.is_ping:
+        sequence_numbers = False
+    if sequence_numbers and means == "lost":
+        raise ValueError("sequence numbers must be those of the packets that were received")
+    if not sequence_numbers and (first, last, wrap) != (None, None, None):
+        raise ValueError("first, last and wrap are for a log of sequence numbers")
+    try:
+        log, index = _chosen(log, column, _SEQUENCE if sequence_numbers else _ARRIVED + _MISSING)
+    except ValueError as error:
+        has_numbers = not sequence_numbers and set(map(word, log.names)) & set(_SEQUENCE)
+        hint = ". For a list of the packets that arrived, give sequence_numbers" * bool(has_numbers)
+        raise ValueError(f"{error}{hint}") from None
+    places = {place_of(key, log.names): values for key, values in allowed.items()}
+    found = read_column(log, index, places, whole_numbers if sequence_numbers else _flags)
+    if sequence_numbers:
+        found = _without_a_numbered_header(log, found, first)
+        return outcomes_of(found.values, found.lines, Counter(first, last, wrap))
+    if found.is_uneven and len(found.first_row) == 1:
+        steps = np.diff(found.lines)
+        raise ValueError(
+            f"line {found.lines[steps.argmax()] + 1} is blank, as a spreadsheet writes an empty "
+            "cell. Fill it in, or remove it"
+        )
+    return found.values == _one_means_received(log, index, means)

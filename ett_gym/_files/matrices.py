@@ -1,5 +1,6 @@
 """Matrices given as text: in MATLAB's spelling, or as the name of a file that holds them."""
 
+import functools
 import io
 import json
 import re
@@ -8,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+import ett_gym._files._csv_matrix as csv_matrix
 import ett_gym._files._matlab as matlab
 import ett_gym._files.files as files
-import ett_gym._files.tables as tables
 from ett_gym._support import checks
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -40,45 +41,20 @@ def _spelled(name: str, text: str) -> Any:
     return array.T if transposed else array
 
 
-def _is_numbered(rows: list[tables.Row]) -> bool:
-    """Whether columns and rows are labelled 0, 1, … from an empty corner, as pandas writes them."""
-    edges = (rows[0].cells, [row.cells[0] for row in rows]) if len(rows) > 1 else ([],)
-    return all(edge == ["", *map(str, range(len(edge) - 1))] for edge in edges)
-
-
-def _from_csv(path: Path) -> list[list[float]]:
-    rows, mark = tables.read_rows(path)
-
-    def is_number(cell: str) -> bool:
-        return bool(_NUMBER.fullmatch(cell.replace(",", ".")))
-
-    def is_label(cell: str) -> bool:
-        return not re.match(r"[+-.]*\d|(nan|[+-]?inf|n/?a|null)$|#", cell, re.IGNORECASE)
-
-    while rows and all(map(is_label, rows[0].cells)):  # A title and a header.
-        labelled, rows = not rows[0].cells[0], rows[1:]
-        if labelled and rows and all(row.cells[0] == str(i) for i, row in enumerate(rows)):
-            rows = [row._replace(cells=["row", *row.cells[1:]]) for row in rows]
-    if _is_numbered(rows):
-        rows = [row._replace(cells=row.cells[1:]) for row in rows[1:]]
-    while rows and all(len(row.cells) > 1 and is_label(row.cells[0]) for row in rows):
-        rows = [row._replace(cells=row.cells[1:]) for row in rows]
-    if not rows:
-        raise ValueError("no numbers were found")
-    cells = [(row.line, cell) for row in rows for cell in row.cells]
-    commas = any("," in cell for _, cell in cells)
-    for line, cell in cells:
-        if not is_number(cell):
-            raise ValueError(f"line {line} must hold numbers only; got {checks.shown(cell)}")
-        # Each of these could be a decimal comma, or separate thousands or columns.
-        if (commas and "." in cell) or (
-            mark == "," and re.fullmatch(r"0\d+|[+-]?[1-9]\d{0,2},\d{3}", cell)
-        ):
-            raise ValueError(
-                f"line {line} leaves open what a comma means, near {cell!r}. Write decimal points, "
-                "and no separators between thousands."
-            )
-    return [[float(cell.replace(",", ".")) for cell in row.cells] for row in rows]
+def _fits(name: str, size: tuple[int, int] | None, rows: int, columns: int) -> bool:
+    if name == "state_matrix":
+        return rows == columns
+    if size is None:
+        return True
+    n, m = size
+    flat = {(n, 1), (1, n)}
+    return (rows, columns) in {
+        "input_matrix": {(n, columns), *flat},
+        "gain": {(m, n)},
+        "initial_state": flat,
+        "between_packets": {(n, n)},
+        "input_weight": {(m, m), (m, 1), (1, m), (1, 1)},
+    }.get(name, {(n, n), (1, 1), *flat})
 
 
 def _from_npy(path: Path) -> np.ndarray:
@@ -100,9 +76,14 @@ def variables(path: Path) -> list[str]:
     raise ValueError("a .mat or .npz file is needed")
 
 
-def read(path: Path, variable: str = "") -> checks.Array:
-    """A matrix from a file. ``variable`` is for the formats that hold several."""
-    suffix = path.suffix.lower()
+def read(
+    path: Path, variable: str = "", name: str = "the matrix", size: tuple[int, int] | None = None
+) -> checks.Array:
+    """A matrix from a file. ``variable`` is for the formats that hold several.
+
+    The field's ``name``, and the plant's numbers of states and inputs, tell a header from a row.
+    """
+    suffix, fits = path.suffix.lower(), functools.partial(_fits, name, size)
     if suffix == ".mat":
         value = matlab.read(path, variable)
     elif suffix == ".npz":
@@ -110,9 +91,11 @@ def read(path: Path, variable: str = "") -> checks.Array:
         checks.reject_unknown([variable], arrays, "variable")
         value = arrays[variable]
     else:
-        value = _from_npy(path) if suffix == ".npy" else _from_csv(path)
+        value = _from_npy(path) if suffix == ".npy" else csv_matrix.read(path, fits)
     array = checks.real_array(variable or "the matrix", value)
     checks.within_limit(variable or "the matrix", array.shape)
+    shape = " × ".join(map(str, np.atleast_2d(array).shape))
+    files.note(f"Read {name} from {path.name}{f':{variable}' * bool(variable)}: {shape}.")
     return array
 
 
@@ -120,7 +103,9 @@ def is_reference(value: Any) -> bool:
     return isinstance(value, str) and bool(_REFERENCE.fullmatch(value.strip()))
 
 
-def resolved(name: str, value: Any, folder: Path = Path()) -> Any:
+def resolved(
+    name: str, value: Any, folder: Path = Path(), size: tuple[int, int] | None = None
+) -> Any:
     """The numbers that text stands for. Any other value comes back as it is."""
     if isinstance(value, Path):
         value = str(value)
@@ -132,7 +117,7 @@ def resolved(name: str, value: Any, folder: Path = Path()) -> Any:
         source = folder / (found[1] or found[3]).replace("\\", "/")
         with files.naming(f"{name}: {found[1] or found[3]}"):
             try:
-                array = read(source, (found[2] or "").strip())
+                array = read(source, (found[2] or "").strip(), name, size)
             except OSError as error:
                 raise ValueError(f"cannot read {source}: {error.strerror}") from None
     # MATLAB and spreadsheets have no flat lists, so one row or column is taken as the one that

@@ -9,6 +9,7 @@ import typer
 import typer.core
 
 from ett_gym import presets
+from ett_gym._files import files
 from ett_gym._support import EPISODES, VERSION
 from ett_gym.cli import _init, _output
 from ett_gym.problem import Problem
@@ -91,6 +92,9 @@ def benchmark(
     out: Annotated[
         Path | None, typer.Option(help="Also write benchmark.json and moments.png in this folder.")
     ] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="The most processes to use. [default: one per core]")
+    ] = None,
     as_json: _Json = False,
 ) -> None:
     """Compare the reference policies in one table."""
@@ -101,7 +105,14 @@ def benchmark(
         if out is not None:
             out.mkdir(parents=True, exist_ok=True)
         result = evaluation.benchmark(
-            resolved, policy or None, episodes, steps, seed, model=model, progress=progress
+            resolved,
+            policy or None,
+            episodes,
+            steps,
+            seed,
+            model=model,
+            workers=workers,
+            progress=progress,
         )
     if as_json:
         _output.print_json(result)
@@ -128,7 +139,8 @@ def check(
     with _output.running("Checking") as progress:
         from ett_gym import analysis, evaluation
 
-        resolved = presets.resolve(problem)
+        with files.noting() as read:
+            resolved = presets.resolve(problem)
         report = analysis.check(resolved, horizon)
         found: dict[str, Any] = {}
         if isinstance(resolved, Problem):
@@ -147,9 +159,9 @@ def check(
             )
             found = {"round_robin": table.entries[0].result}
     if as_json:
-        _output.print_json(report.to_dict() | found)
+        _output.print_json(report.to_dict() | found | {"read": read})
     else:
-        print(report)
+        print(*read, report, sep="\n")
         if isinstance(resolved, Problem):
             _output.print_triggers(**found)
         else:

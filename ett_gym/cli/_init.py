@@ -2,10 +2,11 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from ett_gym._files import files
 from ett_gym.channels import Bernoulli, Channel, Trace
 from ett_gym.cli import _output
 
@@ -16,20 +17,25 @@ def _text(help: str) -> typer.models.OptionInfo:
     return typer.Option(help=help)
 
 
-def _link(
-    success_prob: float | None,
-    trace: Path | None,
-    column: str | None,
-    means: str | None,
-    numbers: bool,
-) -> Channel:
+def _rows(conditions: list[str]) -> dict[str, list[str]]:
+    wanted: dict[str, list[str]] = {}
+    for condition in conditions:
+        column, equals, value = condition.partition("=")
+        if not equals:
+            raise ValueError(f"--where needs COLUMN=VALUE, as in node=a; got {condition!r}")
+        wanted.setdefault(column.strip(), []).append(value)
+    return wanted
+
+
+def _link(success_prob: float | None, trace: Path | None, **reading: Any) -> Channel:
     if trace is None:
-        if column or means or numbers:
-            raise ValueError("--column, --means and --sequence-numbers need --trace")
+        for name, value in reading.items():
+            if value is not None and value is not False:
+                raise ValueError(f"--{name.replace('_', '-')} needs --trace")
         return Bernoulli(_ASSUMED_SUCCESS if success_prob is None else success_prob)
     if success_prob is not None:
         raise ValueError("give --success-prob or --trace; got both")
-    return Trace.load(trace, column, means=means, sequence_numbers=numbers)
+    return Trace.load(trace, **reading)
 
 
 def init(
@@ -69,12 +75,18 @@ def init(
     sequence_numbers: Annotated[
         bool, typer.Option("--sequence-numbers", help="The log lists the packets that arrived.")
     ] = False,
+    first: Annotated[int | None, _text("The first sequence number that was sent.")] = None,
+    last: Annotated[int | None, _text("The last sequence number that was sent.")] = None,
+    wrap: Annotated[int | None, _text("The modulus of the sequence numbers.")] = None,
+    where: Annotated[
+        list[str] | None, _text("Keep only the log's rows with COLUMN=VALUE; repeat for several.")
+    ] = None,
     out: Annotated[Path | None, _text("The file to write. [default: PLANT.toml, here]")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
     """Write a problem file for your plant, with a specification that it can meet."""
-    with _output.running("Choosing a specification"):
+    with _output.running("Choosing a specification"), files.noting() as read:
         from ett_gym import analysis
         from ett_gym.cli._starter import write_starter
 
@@ -93,7 +105,17 @@ def init(
             output_matrix=output_matrix,
             measurement_noise=measurement_noise,
             noise_cov=_ASSUMED_NOISE if noise_cov is None else noise_cov,
-            channel=_link(success_prob, trace, column, means, sequence_numbers),
+            channel=_link(
+                success_prob,
+                trace,
+                column=column,
+                means=means,
+                sequence_numbers=sequence_numbers,
+                first=first,
+                last=last,
+                wrap=wrap,
+                where=_rows(where) if where else None,
+            ),
             initial_state=initial_state,
             slack=slack,
             norm_weight=norm_weight,
@@ -104,9 +126,11 @@ def init(
             between_packets=between_packets,
         )
     if as_json:
-        _output.print_json({"format": "ett-gym init", "version": 1, "out": out, "problem": problem})
+        _output.print_json(
+            {"format": "ett-gym init", "version": 1, "out": out, "problem": problem, "read": read}
+        )
         return
-    print(analysis.describe_plant(problem))
+    print(*read, analysis.describe_plant(problem), sep="\n")
     if noise_cov is None:
         print(f"Assumed: --noise-cov {_ASSUMED_NOISE}")
     if success_prob is None and trace is None:

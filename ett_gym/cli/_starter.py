@@ -81,16 +81,21 @@ def write_starter(
             _variable(source, state_matrix, "A", "--state-matrix"),
             _variable(source, input_matrix, "B", "--input-matrix"),
         ]
-        a, b = checked_pair(*(matrices.read(source, name).squeeze() for name in names))
+        a, b = checked_pair(
+            *(
+                matrices.read(source, name, field).squeeze()
+                for name, field in zip(names, ("state_matrix", "input_matrix"), strict=True)
+            )
+        )
         if measurement_noise is not None:
             outputs = matrices.read(
-                source, _variable(source, output_matrix, "C", "--output-matrix")
+                source, _variable(source, output_matrix, "C", "--output-matrix"), "output_matrix"
             )
             given["sensor"] = Sensor(outputs, measurement_noise)
     problem = suggest((a, b), dt, **given)
 
     def as_typed(name: str) -> Any:
-        return np.asarray(matrices.resolved(name, given.get(name, 1.0))).tolist()
+        return np.asarray(matrices.resolved(name, given.get(name, 1.0), size=b.shape)).tolist()
 
     known = problem.to_dict()
     fields = {"state_matrix": a.tolist(), "input_matrix": b.tolist()} | ({"dt": dt} if dt else {})

@@ -164,7 +164,7 @@ def test_logs_as_people_have_them(tmp_path, text, options):
         ("t,ok\n0,1\n1,\n2,1", {}, "line 3 has nothing"),
         ("0\n1\n2\n4\n", {}, "line 3 .*sequence_numbers"),
         ("250\n255\n0\n1\n", {"sequence_numbers": True}, "wrapped round"),
-        ("0\n5000000\n", {"sequence_numbers": True}, "1,000,000"),
+        ("1\n5000000\n", {"sequence_numbers": True}, "1,000,000"),
         ("0\n0\n", {}, "never delivers"),
         ("", {}, "no outcomes"),
     ],
