@@ -4,6 +4,7 @@ from ett_gym._support import checks, figures, markov, parallel
 from ett_gym._support._compile import compiled
 from ett_gym._support._linalg import spectral_radius
 from ett_gym._support._versions import VERSION, versions
+from ett_gym._support._worker import WorkerDied
 from ett_gym._support.checks import Array
 from ett_gym._support.defaults import (
     EPISODES,
@@ -25,6 +26,7 @@ __all__ = [
     "VERSION",
     "VIOLATION_COST",
     "Array",
+    "WorkerDied",
     "checks",
     "compiled",
     "figures",

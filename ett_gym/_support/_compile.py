@@ -1,5 +1,6 @@
 """Compilation with numba, and a cache on disk that cannot go stale."""
 
+import contextlib
 import hashlib
 import inspect
 import numbers
@@ -25,17 +26,53 @@ def _borrowed(names: Mapping[str, Any], follow_modules: bool = True) -> Iterator
                 yield source.read_bytes().hex()
 
 
+class _Forgiving:
+    """numba's cache of one function, made so that a fault in it costs only time."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def _forget(self) -> None:
+        with contextlib.suppress(Exception):
+            self._cache.flush()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            found = self._cache.load_overload(signature, context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            return self._forget()
+        # Two processes that save at once can leave one's index pointing at the other's code.
+        if found is not None and tuple(found.signature.args) != tuple(signature):
+            return self._forget()
+        return found
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            self._cache.save_overload(signature, result)
+        except Exception:
+            self._forget()
+
+
 def compiled(function: _F) -> _F:
     """Compile on first call, and keep the result on disk where some folder is writable.
 
-    numba drops a cached function only when its own file changes. It files the cache under the
-    function's name, so a digest of what comes from other files goes into that name.
+    numba knows a cached function only by its name and its own file's date, and writes its index
+    before the code. So a digest of the function's file, and of what comes from other files, goes
+    into that name.
     """
     import numba
 
+    source = Path(function.__code__.co_filename)
     digest = hashlib.sha256("\n".join(_borrowed(function.__globals__)).encode())
+    digest.update(source.read_bytes() if source.is_file() else function.__code__.co_code)
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
     try:
-        return cast(_F, numba.njit(function, error_model="numpy", cache=True))
+        dispatcher: Any = numba.njit(function, error_model="numpy", cache=True)
     except RuntimeError:  # A read-only install with no writable home: compile in each process.
         return cast(_F, numba.njit(function, error_model="numpy"))
+    if hasattr(dispatcher, "_cache"):  # Not so under NUMBA_DISABLE_JIT.
+        dispatcher._cache = _Forgiving(dispatcher._cache)
+    return cast(_F, dispatcher)

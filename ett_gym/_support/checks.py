@@ -69,6 +69,8 @@ def shown(value: object) -> str:
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the closest known name and lists them all."""
     names = list(known)
+    if not names:
+        return "There is nothing to choose from."
     close = difflib.get_close_matches(str(name).lower(), names, n=1)
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from: {', '.join(names)}."
 

@@ -3,19 +3,27 @@
 import collections
 import contextlib
 import functools
-import itertools
-import multiprocessing
-import os
-import signal
-from collections.abc import Callable, Iterator, Sequence
-from concurrent import futures
-from typing import Any, TypeVar
+import queue
+import threading
+from collections.abc import Callable, Generator, Iterator, Mapping
+from typing import Any, Generic, TypeVar
+
+from ett_gym._support import checks
+from ett_gym._support._worker import Worker, WorkerDied
 
 _R = TypeVar("_R")
+_TRIES = 2
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may use, within a container's quota."""
+    import loky
+
+    return loky.cpu_count()
+
+
+def checked_workers(workers: int | None) -> int:
+    return cores() if workers is None else checks.integer("workers", workers)
 
 
 @functools.cache
@@ -39,52 +47,84 @@ def _alone(job: Callable[[], _R]) -> _R:
         return job()
 
 
-def run_all(
-    jobs: Sequence[Callable[[], _R]], finished: Callable[[], None], spread: bool
-) -> list[_R]:
-    """The jobs' results in order. The calling thread calls ``finished`` once for each.
+class _Pool(Generic[_R]):
+    """A thread for each worker takes jobs from one queue, and puts their outcomes in another."""
 
-    If ``spread``, a process for each further core takes jobs from the same queue as the caller.
-    Threads would wait for Python's lock, and unlike the standard library's processes, loky's do
-    not import the user's script again.
+    def __init__(self, jobs: Mapping[int, Callable[[], _R]], prepare: Callable[[], object]) -> None:
+        self.waiting, self._prepare = collections.deque(jobs.items()), prepare
+        self.done: queue.SimpleQueue[tuple[int | None, Any]] = queue.SimpleQueue()
+        self._workers: list[Worker] = []
+        self._lock, self._closed = threading.Lock(), False
+
+    def take(self) -> tuple[int, Callable[[], _R]] | None:
+        with self._lock:
+            return self.waiting.popleft() if self.waiting and not self._closed else None
+
+    def _started(self, stack: contextlib.ExitStack) -> Worker:
+        for _ in range(_TRIES):
+            with self._lock:
+                if self._closed:
+                    break
+                self._workers.append(worker := Worker())
+            stack.callback(worker.close)
+            with contextlib.suppress(WorkerDied):
+                worker.run(self._prepare)
+                return worker
+        raise ChildProcessError("a worker process ends as soon as it starts")
+
+    def feed(self) -> None:
+        try:
+            with contextlib.ExitStack() as stack:
+                worker: Worker | None = self._started(stack)
+                while taken := self.take():
+                    outcome: _R | WorkerDied = WorkerDied()
+                    for _ in range(_TRIES):
+                        worker = worker or self._started(stack)
+                        try:
+                            outcome = worker.run(functools.partial(_alone, taken[1]))
+                            break
+                        except WorkerDied:
+                            worker = None
+                    self.done.put((taken[0], outcome))
+        except BaseException as error:
+            self.done.put((None, error))
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+        for worker in self._workers:
+            worker.kill()
+
+
+def run_jobs(
+    jobs: Mapping[int, Callable[[], _R]],
+    workers: int,
+    here: bool = False,
+    prepare: Callable[[], object] = int,
+) -> Generator[tuple[int, _R | WorkerDied], None, None]:
+    """Each job's key and result, as they finish. A job whose worker dies is run once more.
+
+    With ``here`` the caller is one of the workers, and so waits for no process to start. Each
+    other worker calls ``prepare`` before it takes a job.
     """
-    waiting, results = collections.deque(enumerate(jobs)), {}
-    helpers = (
-        min(cores(), len(jobs)) - 1
-        if spread and not multiprocessing.current_process().daemon
-        else 0
-    )
-
-    def drain(run: Callable[[Any], Any]) -> Iterator[int]:
-        while True:
-            try:
-                number, job = waiting.popleft()
-            except IndexError:
-                return
-            results[number] = run(job)
-            yield 1
-
-    with contextlib.ExitStack() as stack:
-        feeding: list[futures.Future] = []
-        if helpers > 0:
-            import loky
-
-            pool = loky.ProcessPoolExecutor(
-                helpers,
-                timeout=60,
-                initializer=signal.signal,
-                initargs=(signal.SIGINT, signal.SIG_IGN),
-            )
-            feeders = stack.enter_context(futures.ThreadPoolExecutor(helpers))
-            stack.callback(pool.shutdown, kill_workers=True)
-            stack.callback(waiting.clear)
-            elsewhere = (
-                drain(lambda job: pool.submit(_alone, job).result()) for _ in range(helpers)
-            )
-            feeding = [feeders.submit(functools.partial(sum, each)) for each in elsewhere]
-        reported = 0
-        for _ in itertools.chain(drain(_alone), (feeder.result() for feeder in feeding)):
-            while reported < len(results):
-                finished()
-                reported += 1
-    return [results[number] for number in range(len(jobs))]
+    pool = _Pool(jobs, prepare)
+    threads = [
+        threading.Thread(target=pool.feed, daemon=True)
+        for _ in range(min(workers, len(jobs)) - here)
+    ]
+    try:
+        for thread in threads:
+            thread.start()
+        for _ in jobs:
+            if here and pool.done.empty() and (taken := pool.take()):
+                yield taken[0], _alone(taken[1])
+                continue
+            key, outcome = pool.done.get()
+            if key is None:
+                raise outcome
+            yield key, outcome
+    finally:
+        pool.close()
+        for thread in threads:
+            if thread.is_alive():
+                thread.join()

@@ -1,5 +1,6 @@
 """Many policies on one problem, under the same noise and losses."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -9,7 +10,7 @@ from typing import Any
 
 from ett_gym import analysis, presets
 from ett_gym._files import files
-from ett_gym._support import EPISODES, parallel, versions
+from ett_gym._support import EPISODES, WorkerDied, parallel, versions
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import LEDGER_WORK, Context, Recipe, default_names, describe
 from ett_gym.policies import Ledger, PolicyLike
@@ -21,6 +22,7 @@ _BUDGET = 4.5e7
 _WORTH_PROCESSES = 6e7
 """The same over all rows, below which starting the processes takes longer than they save."""
 _LEAST_EPISODES = 500
+_DIED = "its process died twice, perhaps for want of memory. Run again with --workers 1"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +95,10 @@ def _row(label: str, name: str, recipe: Recipe, problem: System, context: Contex
     return Entry(describe(name, policy) if label == name else label, result)
 
 
+def warm_up() -> None:
+    """Has a new worker import this module before it takes a row."""
+
+
 def _rank(entry: Entry) -> tuple[int, float]:
     result = entry.result
     if result.verdict == "violated":
@@ -108,6 +114,7 @@ def benchmark(
     seed: int = 0,
     *,
     model: presets.ProblemLike | None = None,
+    workers: int | None = None,
     progress: Progress | None = None,
 ) -> Benchmark:
     """Score several policies on one problem and rank them.
@@ -125,6 +132,8 @@ def benchmark(
         plant, as the command does.
     model : Problem, preset name or path, optional
         Build the named policies for this problem instead, to see what a wrong model costs.
+    workers : int, optional
+        The most processes to use, this one included. The default is one for each core.
     progress : callable, optional
         Called with the rows done and their total.
     """
@@ -132,7 +141,7 @@ def benchmark(
     believed = checked_model(problem, model)
     if episodes is None:
         episodes = affordable_episodes(problem, steps)
-    effort = checked_effort(episodes, steps, seed)
+    effort, workers = checked_effort(episodes, steps, seed), parallel.checked_workers(workers)
     wanted = default_names(believed) if policies is None else policies
     if isinstance(wanted, str):
         wanted = [wanted]
@@ -157,8 +166,16 @@ def benchmark(
 
     report()
     work = len(jobs) * effort.episodes * length * (problem.dimension + 1)
-    found = parallel.run_all(jobs, report, work > _WORTH_PROCESSES)
+    found: list[Any] = [None] * len(jobs)
+    running = parallel.run_jobs(
+        dict(enumerate(jobs)), workers if work > _WORTH_PROCESSES else 1, True, warm_up
+    )
+    with contextlib.closing(running):
+        for index, outcome in running:
+            found[index] = _DIED if isinstance(outcome, WorkerDied) else outcome
+            report()
     bound = found.pop(1) if with_bound else None
+    bound = None if bound is _DIED else bound
     rows = dict(zip(recipes, found, strict=True))
     for label, policy in labelled.items():
         if label not in rows:  # A user's own policy need not be safe to run beside others.

@@ -16,11 +16,11 @@ from threadpoolctl import threadpool_limits
 
 from ett_gym import analysis, policies
 from ett_gym._files import files
-from ett_gym._support import VERSION, checks, parallel, versions
+from ett_gym._support import VERSION, WorkerDied, parallel, versions
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import Context, describe
 from ett_gym.evaluation._study import Cell, Study
-from ett_gym.evaluation._workers import WorkerDied, run_jobs
+from ett_gym.evaluation._workers import run_jobs
 from ett_gym.scoring import Effort, Progress, evaluate
 
 _SWEEP, _CELL, _VERSION = "ett-gym sweep", "ett-gym sweep cell", 1
@@ -149,8 +149,6 @@ def sweep(
 ) -> SweepResult:
     """Run the cells of a study that ``out`` lacks, and write ``results.csv`` and ``results.png``.
 
-    Local workers are spawned, so a script must call this under ``if __name__ == "__main__":``.
-
     Parameters
     ----------
     study : path
@@ -171,7 +169,7 @@ def sweep(
     plan, out = Study.load(study), Path(out)
     if workers is not None and scheduler is not None:
         raise ValueError("give workers or a scheduler; got both")
-    workers = checks.integer("workers", parallel.cores() if workers is None else workers)
+    workers = parallel.checked_workers(workers)
     if trainer is None and plan.trains:
         from ett_gym.training import train  # Only now, as it needs the extra.
 
@@ -193,7 +191,7 @@ def sweep(
     with contextlib.closing(jobs):
         for index, outcome in jobs:
             if isinstance(outcome, WorkerDied):
-                outcome = {"status": "failed", "reason": "the worker's process died"}, None
+                outcome = {"status": "failed", "reason": "the worker's process died twice"}, None
             done[index], weights = outcome
             if weights is not None:
                 files.write_atomically(paths[index].with_suffix(".npz"), weights)

@@ -1,26 +1,19 @@
-"""Running jobs in local processes or on a Dask cluster, behind one ``Executor`` interface."""
+"""Running jobs in local processes or on a Dask cluster."""
 
 import contextlib
 import functools
 import itertools
-import multiprocessing
-import os
 import pkgutil
-import signal
-import threading
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent import futures
-from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
+
+from ett_gym._support import WorkerDied, parallel
 
 _VERSION = "ett_gym:__version__"
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
-
-
-class WorkerDied(Exception):
-    """The process that ran a job ended without an answer, as when it runs out of memory."""
 
 
 class _OtherVersion(ValueError):
@@ -39,34 +32,6 @@ def _at_version(ours: str, function: Callable[[_Job], _Result], job: _Job) -> _R
     """Runs on the worker, which may have joined after the cluster was checked."""
     _require_version(pkgutil.resolve_name(_VERSION), ours)
     return function(job)
-
-
-def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-@contextlib.contextmanager
-def _local(workers: int) -> Iterator[futures.Executor]:
-    others = set(multiprocessing.active_children())
-    pool = futures.ProcessPoolExecutor(
-        workers, multiprocessing.get_context("spawn"), _follow_parent
-    )
-    try:
-        yield pool
-    except BaseException:
-        for process in set(multiprocessing.active_children()) - others:
-            process.terminate()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager
@@ -89,17 +54,21 @@ def _cluster(address: str) -> Iterator[futures.Executor]:
         yield client.get_executor(pure=False)
 
 
-def _outcome(future: futures.Future[_Result]) -> _Result | WorkerDied:
-    error = futures.CancelledError() if future.cancelled() else future.exception()
-    if error is None or isinstance(error, BrokenProcessPool | _OtherVersion):
-        return future.result()
-    if type(error).__name__ == "KilledWorker":  # Dask has tried the job on several workers.
-        return WorkerDied()
-    # Jobs catch their own errors, so this one is the cluster's, and no result to record.
-    raise ConnectionError(
+def _stopped(error: BaseException) -> ConnectionError:
+    """Jobs catch their own errors, so this one is the workers', and no result to record."""
+    return ConnectionError(
         f"the workers could not finish the work ({error!r}). Check that they are running and "
         "have this version of ett-gym, then run the same command again."
     )
+
+
+def _outcome(future: futures.Future[_Result]) -> _Result | WorkerDied:
+    error = futures.CancelledError() if future.cancelled() else future.exception()
+    if error is None or isinstance(error, _OtherVersion):
+        return future.result()
+    if type(error).__name__ == "KilledWorker":  # Dask has tried the job on several workers.
+        return WorkerDied()
+    raise _stopped(error)
 
 
 def _drain(
@@ -139,14 +108,10 @@ def run_jobs(
                 else:
                     yield key, outcome
             yield from _drain(executor, function, suspects, window=1)
-    while pending:
-        with contextlib.suppress(BrokenProcessPool), _local(workers) as executor:
-            yield from _drain(executor, function, pending, workers)
-        # One death breaks the whole pool. Run the jobs that were under way alone, to find which.
-        for key in list(pending)[:workers]:
-            with _local(1) as executor:
-                executor.submit(int).result()  # A pool that cannot start is no job's fault.
-                try:
-                    yield from _drain(executor, function, {key: pending.pop(key)}, 1)
-                except BrokenProcessPool:
-                    yield key, WorkerDied()
+    local = {key: functools.partial(function, job) for key, job in pending.items()}
+    try:
+        yield from parallel.run_jobs(local, workers)
+    except _OtherVersion:
+        raise
+    except Exception as error:
+        raise _stopped(error) from None
