@@ -42,9 +42,8 @@ def describe_plant(problem: Problem) -> str:
             )
     if isinstance(trace := problem.channel, Trace):
         text += (
-            f"\nThe link is a trace of {len(trace.outcomes):,} outcomes, {trace.mean_success:.1%} "
-            f"received, whose longest outage is {trace.longest_outage:,}. Policies and remedies "
-            f"that need a model use the fitted {trace.model}."
+            f"\nThe link is a trace of {trace.summary}. Policies and remedies that need a model "
+            f"use the fitted {trace.model}."
         )
     return text
 

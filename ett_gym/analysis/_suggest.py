@@ -120,9 +120,11 @@ def suggest(
         )
     if (slack := checks.number("slack", slack)) <= 1:
         raise ValueError(f"slack must be above 1; got {slack:g}")
-    start = matrices.resolved("initial_state", 0.0 if initial_state is None else initial_state)
+    n, m = discrete_plant(sys, dt)[1].shape
+    start = 0.0 if initial_state is None else initial_state
+    start = matrices.resolved("initial_state", start, size=(n, m))
     if np.ndim(start) == 0:
-        start = np.full(len(discrete_plant(sys, dt)[0]), checks.number("initial_state", start))
+        start = np.full(n, checks.number("initial_state", start))
     problem = Problem.from_system(
         sys,
         dt,

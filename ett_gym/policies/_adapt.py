@@ -1,6 +1,7 @@
 """Other people's policies: plain functions, and models that may expect other inputs than ours."""
 
 import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -57,21 +58,46 @@ def _suits(policy: Any, system: System) -> bool:
     return is_alone or isinstance(policy, Never)
 
 
-def model_dimension(model: Any) -> int:
-    """The n whose observations a Stable-Baselines3 model takes.
+def _model_loops(model: Any) -> list[int]:
+    """The number of states of each loop whose observations a Stable-Baselines3 model takes.
 
     The length alone does not tell: two stacked frames of one state are as long as one of four.
     """
     space = model.observation_space
-    shape: tuple[int, ...] = space.shape or ()
-    n = shape[0] // 2 - 2 if len(shape) == 1 else 0
-    if n < 1 or not _takes(model, observation_limits(n)):
+    low = space.low if hasattr(space, "low") and space.low.ndim == 1 else []
+    dimensions = [len(list(run)) // 2 for free, run in itertools.groupby(low, bool) if free]
+    choices = np.max(getattr(model.action_space, "nvec", getattr(model.action_space, "n", 0)))
+    is_ours = dimensions and _takes(model, observation_limits(*dimensions))
+    if not is_ours or (len(dimensions) > 1 and choices != len(dimensions) + 1):
         raise ValueError(
             "the model must take the observations of an ett-gym environment as they are; got the "
             f"space {space}. If a wrapper stacked, rescaled or changed them, give evaluate a "
             "policy that does the same before it calls the model."
         )
-    return n
+    return dimensions
+
+
+def _described(dimensions: list[int], slots: int) -> str:
+    if len(dimensions) == slots == 1:
+        return f"dimension {dimensions[0]}"
+    sizes = ", ".join(map(str, dimensions[:1] if len(set(dimensions)) == 1 else dimensions))
+    return f"a link of {len(dimensions)} loop(s) of dimension {sizes} on {slots} slot(s)"
+
+
+def _model_slots(model: Any) -> int:
+    return int(np.prod(model.action_space.shape or 1))
+
+
+def model_dimension(model: Any) -> int:
+    """The n of a Stable-Baselines3 model for one loop."""
+    dimensions, slots = _model_loops(model), _model_slots(model)
+    if len(dimensions) > 1 or slots > 1:
+        raise ValueError(
+            f"this model schedules {_described(dimensions, slots)}, and a policy file holds one "
+            "loop's network. Give the model to evaluate as it is, or train a scheduler that can "
+            "be saved with `ett-gym train`."
+        )
+    return dimensions[0]
 
 
 def observation_statistics(model: Any, normalize: Any = None) -> Any:
@@ -126,10 +152,10 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
     elif _is_model(policy):
         if "action_masks" in inspect.signature(policy.predict).parameters:
             raise ValueError(_NEEDS_MASKS)
-        if not _takes(policy, limits):
+        if not _takes(policy, limits) or _model_slots(policy) != slots:
             raise ValueError(
-                f"the model was built for dimension {model_dimension(policy)}; the problem "
-                f"has {', '.join(map(str, dimensions))}"
+                f"the model was built for {_described(_model_loops(policy), _model_slots(policy))}"
+                f"; the problem has {_described(dimensions, slots).removeprefix('dimension ')}"
             )
     elif type(policy) is Never and slots > 1:
         policy = Function(lambda seen: np.zeros((*seen.shape[:-1], slots), np.int64), system)

@@ -1,5 +1,6 @@
 """The TOML format of a problem."""
 
+import contextlib
 import json
 import textwrap
 from collections.abc import Mapping
@@ -33,14 +34,16 @@ _OPTIONAL = ("version", "gain", "dt", "noise", *_WEIGHTS, *_SECOND, *_THIRD)
 def with_files_read(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """The table with its text turned into values, and its paths taken from ``folder``."""
     readers = {"channel": as_channel, "sensor": as_sensor, "between_packets": _controller.read}
-    return {
-        key: readers[key](value, folder)
-        if key in readers
-        else matrices.resolved(key, value, folder)
-        if key in MATRICES
-        else value
-        for key, value in table.items()
-    }
+    found, size = dict(table), None
+    for key in (key for key in MATRICES if key in table):
+        found[key] = matrices.resolved(
+            key, table[key], folder, None if key == "measurement_noise" else size
+        )
+        if key in ("state_matrix", "input_matrix"):
+            with contextlib.suppress(ValueError):  # The problem itself says what is wrong.
+                n = len(checks.matrix(key, found.get("state_matrix")))
+                size = n, checks.matrix(key, found[key], n).shape[1]
+    return found | {key: read(table[key], folder) for key, read in readers.items() if key in table}
 
 
 def read_table(path: files.PathLike) -> dict[str, Any]:

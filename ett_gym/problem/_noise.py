@@ -31,7 +31,7 @@ def _laplace(rng: np.random.Generator, out: Array) -> None:
 
 LAWS = {
     "gaussian": Law(_gaussian, lambda v: np.exp(-v * v / 2), 7.0),
-    "uniform": Law(_uniform, lambda v: 1.0 * (np.abs(v) <= math.sqrt(3)), math.sqrt(3)),
+    "uniform": Law(_uniform, lambda v: np.where(v * v <= 3, 1.0, 0.0), math.sqrt(3)),
     "laplace": Law(_laplace, lambda v: np.exp(-math.sqrt(2) * np.abs(v)), 14.0),
 }
 

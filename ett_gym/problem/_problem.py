@@ -117,12 +117,12 @@ class Problem(_Derived):
         between_packets: str | ArrayLike = "predict",
     ) -> None:
         a, q = _systems.checked_pair(state_matrix, input_matrix)
+        n, m = q.shape
         gain, noise_cov, initial_state, norm_weight = map(
-            matrices.resolved,
+            functools.partial(matrices.resolved, size=(n, m)),
             ("gain", "noise_cov", "initial_state", "norm_weight"),
             (gain, noise_cov, initial_state, norm_weight),
         )
-        n, m = q.shape
         fields = {
             "state_matrix": a,
             "input_matrix": q,

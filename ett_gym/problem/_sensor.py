@@ -1,5 +1,6 @@
 """A sensor that measures outputs with noise, and its steady-state Kalman filter."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._files import matrices
 from ett_gym._support import Array, checks, spectral_radius
+from ett_gym.problem import _riccati
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -99,17 +101,15 @@ def kalman_filter(a: Array, process_cov: Array, sensor: Sensor) -> tuple[Array, 
         if process_cov.any()
         else max(np.abs(r).max(), 1e-300)
     )
-    try:
-        predicted = size * scipy.linalg.solve_discrete_are(a.T, c.T, process_cov / size, r / size)
-        gain = scipy.linalg.solve(c @ predicted @ c.T + r, c @ predicted, assume_a="pos").T
-        kept = identity - gain @ c
-        covariance = kept @ predicted @ kept.T + gain @ r @ gain.T
-        # The reduction is exact only for a true solution, which the solver does not promise.
-        residual = np.abs(a @ covariance @ a.T + process_cov - predicted).max()
-        if spectral_radius(kept @ a) < 1 - 1e-12 and residual <= 1e-7 * np.abs(predicted).max():
-            return gain, (covariance + covariance.T) / 2
-    except (np.linalg.LinAlgError, ValueError):
-        pass
+    for predicted in _riccati.solutions(a.T, c.T, process_cov, r, size):
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+            gain = scipy.linalg.solve(c @ predicted @ c.T + r, c @ predicted, assume_a="pos").T
+            kept = identity - gain @ c
+            covariance = kept @ predicted @ kept.T + gain @ r @ gain.T
+            # The reduction is exact only for a true solution, which the solver does not promise.
+            residual = np.abs(a @ covariance @ a.T + process_cov - predicted).max()
+            if spectral_radius(kept @ a) < 1 - 1e-12 and residual <= 1e-7 * np.abs(predicted).max():
+                return gain, (covariance + covariance.T) / 2
     if (mode := _unseen_mode(a, c)) is not None:
         raise ValueError(
             "the plant is not detectable from this sensor: output_matrix does not see its mode "

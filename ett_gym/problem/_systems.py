@@ -1,5 +1,6 @@
 """From the models that control toolboxes make to a discrete plant and its LQR gain."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -7,11 +8,13 @@ import numpy as np
 
 from ett_gym._files import matrices
 from ett_gym._support import Array, checks, spectral_radius
+from ett_gym.problem import _riccati
 
 
 def checked_pair(state_matrix: Any, input_matrix: Any) -> tuple[Array, Array]:
     a = matrices.resolved("state_matrix", state_matrix)
-    return checks.plant(a, matrices.resolved("input_matrix", input_matrix))
+    n = len(checks.matrix("state_matrix", a))
+    return checks.plant(a, matrices.resolved("input_matrix", input_matrix, size=(n, n)))
 
 
 def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array, Any]:
@@ -41,7 +44,7 @@ def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array, Any]:
         raise ValueError(
             "dt, the sampling period, is needed for a continuous-time system; got None"
         )
-    import scipy.linalg  # Here and below, so that `import ett_gym` stays quick.
+    import scipy.linalg  # Only now, so that `import ett_gym` stays quick.
 
     n, m = b.shape
     with np.errstate(all="ignore"):
@@ -79,24 +82,26 @@ def _is_continuous(period: Any, dt: float | None) -> bool:
 
 def lqr_gain(a: Array, b: Array, state_weight: Any, input_weight: Any) -> Array:
     """The discrete LQR gain, signed for u = +Lx."""
-    import scipy.linalg
-
     q, r = (
-        check(name, matrices.resolved(name, 1.0 if weight is None else weight), size)
+        check(name, matrices.resolved(name, 1.0 if weight is None else weight, size=b.shape), size)
         for check, name, weight, size in (
             (checks.semidefinite, "state_weight", state_weight, len(a)),
             (checks.definite, "input_weight", input_weight, b.shape[1]),
         )
     )
-    failure = ValueError(
+    rough: list[Array] = []
+    for cost in _riccati.solutions(a, b, q, r):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            gain = -np.asarray(np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a), np.float64)
+            closed = a + b @ gain
+            residual = np.abs(closed.T @ cost @ closed + gain.T @ r @ gain + q - cost).max()
+            if spectral_radius(closed) < 1:
+                if residual <= 1e-6 * np.abs(cost).max():
+                    return gain
+                rough.append(gain)
+    if rough:
+        return rough[0]
+    raise ValueError(
         "LQR finds no stabilising gain. It needs input_matrix to reach every unstable mode of "
         "state_matrix, and state_weight to weigh every mode on the unit circle."
     )
-    try:
-        cost = scipy.linalg.solve_discrete_are(a, b, q, r)
-        gain = -np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
-    except (np.linalg.LinAlgError, ValueError):
-        raise failure from None
-    if spectral_radius(a + b @ gain) >= 1:
-        raise failure
-    return gain

@@ -1,11 +1,13 @@
 """The layout of an observation."""
 
-from typing import NamedTuple
+import itertools
+from typing import NamedTuple, overload
 
 import numpy as np
 
 from ett_gym._support import SATURATION
-from ett_gym.problem import Problem, SharedLink
+from ett_gym.presets import ProblemLike
+from ett_gym.problem import Problem, System, resolve
 
 
 class Observation(NamedTuple):
@@ -25,8 +27,29 @@ class Observation(NamedTuple):
     """1 if the previous step sent a packet and lost it, else 0."""
 
 
-def split_observation(observation: np.ndarray) -> Observation:
-    """Name the parts of an array of shape (..., 2n + 4). The parts are views, not copies."""
+@overload
+def split_observation(observation: np.ndarray) -> Observation: ...
+@overload
+def split_observation(observation: np.ndarray, link: ProblemLike) -> tuple[Observation, ...]: ...
+def split_observation(
+    observation: np.ndarray, link: ProblemLike | None = None
+) -> Observation | tuple[Observation, ...]:
+    """Name the parts of an array of shape (..., 2n + 4). The parts are views, not copies.
+
+    A shared link's observation looks like that of one large plant, so give the ``link`` too. The
+    result then has an entry for each loop.
+    """
+    if link is not None:
+        system = resolve(link)
+        ends, context = loop_columns(system), system.decisions.context
+        if observation.shape[-1] != ends[-1]:
+            raise ValueError(
+                f"this link's observation has {ends[-1]} numbers; got {observation.shape[-1]}"
+            )
+        return tuple(
+            split_observation(observation[..., start : end - context])
+            for start, end in itertools.pairwise(ends)
+        )
     n = observation.shape[-1] // 2 - 2
     return Observation(
         observation[..., :n],
@@ -45,11 +68,16 @@ def observation_limits(*dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(low, np.float32), np.array(high, np.float32)
 
 
-def columns_by_kind(link: SharedLink) -> list[np.ndarray | slice]:
+def loop_columns(system: System) -> np.ndarray:
+    """Where each loop's numbers begin in the joined observation, and where the last one's end."""
+    return np.cumsum([0] + [2 * p.dimension + 4 + system.decisions.context for p in system.loops])
+
+
+def columns_by_kind(link: System) -> list[np.ndarray | slice]:
     """For each distinct loop, the columns that its copies have in the joined observation."""
     if len(link.kinds) == 1:
         return [slice(None)]
-    ends = np.cumsum([0] + [2 * loop.dimension + 4 for loop in link.loops])
+    ends = loop_columns(link)
     return [
         np.concatenate([np.arange(*ends[i : i + 2]) for i in places])
         for places in link.kinds.values()

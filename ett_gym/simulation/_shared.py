@@ -112,6 +112,11 @@ class SharedSimulator:
                 f"{rule}, as an integer for each of the {self.problem.slots} slots; got shape "
                 f"{array.shape} of {array.dtype} where {self._shape} is needed"
             )
+        if array.dtype.kind == "b" and self.problem.slots == loops > 1:
+            raise ValueError(
+                f"{rule}; got booleans, which look like a flag for each loop. To turn flags into "
+                f"numbers, write flags * np.arange(1, {loops + 1})"
+            )
         sends = np.zeros((self.count, loops), np.int64)
         if (index := _serve(array.astype(np.int64, order="C").reshape(self.count, -1), sends)) >= 0:
             raise ValueError(f"{rule}; got {array[index]} at index {index}")

@@ -52,12 +52,13 @@ def export(
         Notes to store with the policy.
     """
     extractor, modules = _acting_parts(getattr(model, "policy", model))
+    if isinstance(model.action_space, spaces.Discrete | spaces.MultiDiscrete):
+        dimension = model_dimension(model)
     if model.action_space != spaces.Discrete(2):
         raise ValueError(
             "export needs a model of an ett-gym environment; got the spaces "
             f"{model.observation_space} and {model.action_space}"
         )
-    dimension = model_dimension(model)
     if type(extractor) not in (FlattenExtractor, TriggerFeatures):
         raise ValueError(
             f"export needs the default extractor or TriggerFeatures; got {type(extractor).__name__}"

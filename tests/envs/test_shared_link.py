@@ -18,6 +18,7 @@ from typer.testing import CliRunner
 
 from ett_gym import SharedLink, Trace, analysis, evaluate, policies, presets
 from ett_gym.cli._commands import app
+from ett_gym.envs import split_observation
 from ett_gym.evaluation import benchmark, make_policy, sweep
 from ett_gym.training import TransmissionVecEnv, train
 
@@ -155,7 +156,7 @@ def test_a_file_holds_every_loop(tmp_path):
     )
     assert SharedLink.load(path) == SharedLink([presets.scalar().replace(delay=1)] * 2 + ["planar"])
     for text, message in (
-        ("version = 2\nloops = ['scalar']", "Upgrade"),
+        ("version = 3\nloops = ['scalar']", "Upgrade"),
         ("loops = ['scaler']", "loop 1: .*Did you mean 'scalar'"),
         ("loops = ['link.toml']", "loop 1: .*a single loop is needed"),
         ("[[loop]]\nproblem = 'scalar'\nslots = 2", "slots must stand above"),
@@ -315,3 +316,33 @@ def test_the_commands_take_a_link(tmp_path, monkeypatch):
         gym.make(ID, loops=3).reset(seed=0)[0]
     )
     assert action in gym.spaces.Discrete(4)
+
+
+def test_booleans_that_could_be_flags_are_refused():
+    env = gym.make("ETT/Fleet-v0", loops=3, slots=3)
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match="a flag for each loop"):
+        env.step([True, True, True])
+
+
+def test_a_link_s_observation_is_split_by_loop():
+    link = SharedLink(["scalar", "reactor"])
+    observation, _ = gym.make("ETT/Fleet-v0", problem=link).reset(seed=0)
+    first, second = split_observation(observation, link)
+    np.testing.assert_array_equal(second.error, observation[10:14])
+    assert (first.state.shape, first.inverse_age) == ((1,), 1)
+    with pytest.raises(ValueError, match="has 48 numbers; got 18"):
+        split_observation(observation, "fleet")
+
+
+def test_a_scheduler_model_is_told_what_does_not_fit():
+    from stable_baselines3 import PPO
+
+    from ett_gym.training import export
+
+    model = PPO("MlpPolicy", "ETT/Fleet-v0")
+    with pytest.raises(ValueError, match="schedules a link of 8 loop"):
+        export(model)
+    for link in (presets.fleet(3), presets.fleet().replace(slots=2), "scalar"):
+        with pytest.raises(ValueError, match="built for a link of 8 loop.* on 1 slot"):
+            evaluate(model, link, 10)

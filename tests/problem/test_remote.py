@@ -281,3 +281,27 @@ def test_a_sweep_over_the_delay(tmp_path):
     first, second, last = sweep(tmp_path / "study.toml", tmp_path / "out", workers=1).rows
     assert first["transmission_fraction"] < second["transmission_fraction"]
     assert (second["basis"], last["status"]) == ("proof", "infeasible")
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-9, 1e-12, 1e-16])
+def test_a_filter_is_found_however_noisy_the_sensor(noise):
+    given = {"initial_state": [0, 0], "rate": 0.9, "bound": 9, "channel": {"success_prob": 1}}
+    plant = [[0, 1], [9.81, 0]], [0, 1]
+    problem = Problem.from_system(plant, 0.1, noise_cov=noise, measurement_noise=1, **given)
+    a, known = problem.state_matrix, np.eye(2)
+    for _ in range(500):
+        ahead = a @ known @ a.T + noise * np.eye(2)
+        gain = np.linalg.solve(ahead + np.eye(2), ahead).T
+        known = (np.eye(2) - gain) @ ahead @ (np.eye(2) - gain).T + gain @ gain.T
+    assert problem.floor == pytest.approx(known.trace(), rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e-7, 1e-12, 1e9])
+def test_lqr_is_found_in_any_units_of_input(size):
+    given = {"initial_state": [0, 0], "rate": 0.9, "bound": 9, "channel": {"success_prob": 1}}
+    problem = Problem.from_system(([[0, 1], [9.81, 0]], [0, size]), 0.01, noise_cov=1, **given)
+    a, b, cost = problem.state_matrix, problem.input_matrix, np.eye(2)
+    for _ in range(5000):
+        gain = -np.linalg.solve(1 + b.T @ cost @ b, b.T @ cost @ a)
+        cost = (a + b @ gain).T @ cost @ (a + b @ gain) + gain.T @ gain + np.eye(2)
+    np.testing.assert_allclose(problem.gain, gain, rtol=1e-4)

@@ -163,9 +163,10 @@ def test_a_benchmark_does_not_depend_on_the_number_of_cores(monkeypatch):
     monkeypatch.setattr("ett_gym.evaluation._benchmark._WORTH_PROCESSES", 0)
     tables, reports = [], []
     for cores in (1, 3):
-        monkeypatch.setattr("ett_gym._support.parallel.cores", lambda cores=cores: cores)
         names = ["value", "ppo", "random", "optimal"]
-        table = benchmark("planar", names, 300, 60, progress=lambda *done: reports.append(done))
+        table = benchmark(
+            "planar", names, 300, 60, workers=cores, progress=lambda *done: reports.append(done)
+        )
         tables.append(table.to_dict())
     assert tables[0] == tables[1]
     assert reports == [(done, 4) for done in range(5)] * 2
