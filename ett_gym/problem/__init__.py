@@ -8,7 +8,7 @@ from ett_gym.problem._file import render as render, with_files_read as with_file
 from ett_gym.problem._noise import LAWS as LAWS, mixing_matrix as mixing_matrix
 from ett_gym.problem._problem import CHANGEABLE as CHANGEABLE, REQUIRED as REQUIRED, Problem
 from ett_gym.problem._sensor import Sensor
-from ett_gym.problem._shared import (
+from ett_gym.problem._links import (
     NAMED as NAMED,
     SharedLink,
     named as named,
