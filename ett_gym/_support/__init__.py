@@ -1,8 +1,9 @@
 """Input checks, figures, processes and compilation. Nothing here is about control."""
 
-from ett_gym._support import checks, figures, markov, parallel
+from ett_gym._support import checks, estimates, figures, markov, parallel, progress_bar
 from ett_gym._support._compile import compiled
 from ett_gym._support._linalg import spectral_radius
+from ett_gym._support._policy import Policy
 from ett_gym._support._versions import VERSION, versions
 from ett_gym._support._worker import WorkerDied
 from ett_gym._support.checks import Array
@@ -15,6 +16,7 @@ from ett_gym._support.defaults import (
     TRANSMIT_COST,
     VIOLATION_COST,
 )
+from ett_gym._support.estimates import Estimate
 
 __all__ = [
     "EPISODES",
@@ -26,12 +28,16 @@ __all__ = [
     "VERSION",
     "VIOLATION_COST",
     "Array",
+    "Estimate",
+    "Policy",
     "WorkerDied",
     "checks",
     "compiled",
+    "estimates",
     "figures",
     "markov",
     "parallel",
+    "progress_bar",
     "spectral_radius",
     "versions",
 ]

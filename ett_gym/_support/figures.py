@@ -1,6 +1,7 @@
 """Figures that need no screen, and leave pyplot's state alone."""
 
 import decimal
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -22,3 +23,10 @@ def rounded_down(value: float, decimals: int) -> str:
     """For a lower bound, which rounding must not raise."""
     unit = decimal.Decimal(10) ** -decimals
     return str(decimal.Decimal(value).quantize(unit, decimal.ROUND_FLOOR))
+
+
+def add_legend(figure: "Figure", lines: Sequence[Any], labels: Sequence[str]) -> None:
+    """Show users' labels as typed: matplotlib reads $ as maths, and hides a leading underscore."""
+    legend = figure.legend(lines, ["."] * len(lines), loc="outside right upper", frameon=False)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)

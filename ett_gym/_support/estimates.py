@@ -3,9 +3,7 @@
 import math
 from typing import Any
 
-import scipy.special
-
-from ett_gym._support import Array
+from ett_gym._support.checks import Array
 
 RISK = 0.05
 """Every interval, and the band as a whole, is at the 95% level."""
@@ -67,20 +65,12 @@ class RunningMean:
         return Estimate(mean, mean - reach, mean + reach)
 
 
-class Scores:
-    """The running means of the three numbers that each episode gives."""
-
-    def __init__(self) -> None:
-        names = ("mean_return", "transmission_fraction", "control_cost")
-        self._means = {name: RunningMean() for name in names}
-
-    def add(self, rows: Array) -> None:
-        for mean, values in zip(self._means.values(), rows, strict=True):
-            mean.add(values)
-
-    def estimates(self) -> dict[str, Any]:
-        return {name: mean.estimate() for name, mean in self._means.items()}
+def mean_of(values: Array) -> Estimate:
+    (mean := RunningMean()).add(values)
+    return mean.estimate()
 
 
 def student_quantile(count: int, risk: float) -> float:
+    import scipy.special  # Only now, so that `import ett_gym` stays quick.
+
     return -float(scipy.special.stdtrit(count - 1, risk))

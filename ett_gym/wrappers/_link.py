@@ -1,0 +1,255 @@
+"""The wrapper that puts a lossy link between an environment and whatever chooses its actions."""
+
+import itertools
+import pkgutil
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from ett_gym._support import TRANSMIT_COST, Policy, checks
+from ett_gym.channels import Bernoulli, Channel, as_channel
+from ett_gym.wrappers._actions import DiscreteActions, actions_of
+from ett_gym.wrappers._losses import Losses
+
+Controller = Policy | Callable[[Any], Any] | str
+USUAL_CHANNEL = Bernoulli(0.8)
+_STREAM = 0x6C696E6B
+"""Keeps the link's random numbers apart from all that an environment derives from the same seed."""
+
+
+class Parts(NamedTuple):
+    """Of one observation or of a batch. A ``Discrete`` value appears as a flag for each choice."""
+
+    observation: np.ndarray
+    """The inner environment's, flattened."""
+    delivered: np.ndarray
+    """Its value when a packet last arrived."""
+    held: np.ndarray
+    """The action that the actuator applies if no packet arrives now."""
+    proposed: np.ndarray
+    """The controller's present action. It is empty if there is no controller."""
+    inverse_age: np.ndarray
+    """1 over the steps since a packet last arrived. A reset counts as one."""
+    dropped: np.ndarray
+    """1 if the previous step sent a packet and lost it, else 0."""
+
+
+def _loaded(controller: Controller | None) -> Any:
+    found = pkgutil.resolve_name(controller) if isinstance(controller, str) else controller
+    if isinstance(found, type) or not (
+        found is None or callable(found) or hasattr(found, "predict")
+    ):
+        raise ValueError(
+            "controller must be a function of the observation, or an object with a predict method; "
+            f"got {checks.shown(found)}"
+        )
+    return found
+
+
+class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Actions reach the environment only in packets, which cost something and may be lost.
+
+    With a controller, the agent decides when to send the controller's action: 0 stays silent and 1
+    transmits. Without, it also chooses the action. A ``Box`` then gets one more entry, which sends
+    if it is positive, and ``Discrete(n)`` becomes ``Discrete(n + 1)`` with 0 silent.
+
+    The observation is one flat ``Box``, whose parts :meth:`split_observation` names. The reward is
+    the environment's, less ``transmit_cost`` for each packet. ``info`` gains ``transmitted``,
+    ``received`` and ``task_reward``.
+
+    Parameters
+    ----------
+    env : gymnasium.Env
+        With a ``Box`` or ``Discrete`` action, and an observation that Gymnasium can flatten.
+    controller : function, object with ``predict``, or "module:name", optional
+        From the inner observation to an action. It runs once at every step. A name is imported,
+        and lets the spec be saved as JSON.
+    channel : Bernoulli, GilbertElliott or Trace
+    transmit_cost : float
+        It can be set later, as an attribute.
+    between_packets : {"hold", "zero"}
+        What the actuator applies when no packet arrives.
+
+    Examples
+    --------
+    >>> import gymnasium as gym
+    >>> env = LossyLink(gym.make("CartPole-v1"), lambda seen: int(seen[2] + seen[3] > 0))
+    >>> observation, _ = env.reset(seed=0)
+    >>> observation, reward, _, _, info = env.step(1)
+    >>> reward, info["task_reward"], env.split_observation(observation).held.shape
+    (0.0, 1.0, (2,))
+    """
+
+    def __init__(
+        self,
+        env: gym.Env,
+        controller: Controller | None = None,
+        *,
+        channel: Channel = USUAL_CHANNEL,
+        transmit_cost: float = TRANSMIT_COST,
+        between_packets: str = "hold",
+    ) -> None:
+        self._channel, self._controller = as_channel(channel), _loaded(controller)
+        self.transmit_cost = transmit_cost
+        self._between = checks.choice("between_packets", between_packets, ("hold", "zero"))
+        gym.utils.RecordConstructorArgs.__init__(
+            self,
+            controller=controller,
+            channel=self._channel.to_dict(),
+            transmit_cost=self.transmit_cost,
+            between_packets=self._between,
+            _disable_deepcopy=True,
+        )
+        gym.Wrapper.__init__(self, env)
+        self._actions = actions_of(env.action_space)
+        if self._between == "zero" and isinstance(self._actions, DiscreteActions):
+            raise ValueError(
+                'between_packets="zero" needs a Box of actions: a Discrete has no zero'
+            )
+        if not env.observation_space.is_np_flattenable:
+            raise ValueError(
+                "LossyLink needs an observation that Gymnasium can flatten into one array; got "
+                f"{env.observation_space}"
+            )
+        seen, action = map(spaces.flatten_space, (env.observation_space, env.action_space))
+        boxes: list[Any] = [
+            seen,
+            seen,
+            action,
+            *[action] * self.has_controller,
+            spaces.Box(0, 1, (2,)),
+        ]
+        with np.errstate(over="ignore"):
+            low, high = (
+                np.concatenate([getattr(b, end) for b in boxes]).astype(np.float32)
+                for end in ("low", "high")
+            )
+        self.observation_space = spaces.Box(low, high, dtype=np.float32)
+        self.action_space = (
+            spaces.Discrete(2) if self.has_controller else self._actions.with_silence()
+        )
+        sizes = [len(box.low) for box in boxes[:-1]] + [0] * (not self.has_controller)
+        ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+        self._columns = tuple(itertools.starmap(slice, ends))
+        self._inner_space, self._seen = env.observation_space, np.zeros(len(low), np.float32)
+        self._seeds = np.random.SeedSequence()
+        self._losses: Losses | None = None
+        self._memory: Any = None
+
+    channel = property(lambda self: self._channel, doc="For another, make another wrapper.")
+    controller = property(lambda self: self._controller, doc="Likewise.")
+    between_packets = property(lambda self: self._between, doc="Likewise.")
+
+    @property
+    def has_controller(self) -> bool:
+        """Whether the agent decides only when to send."""
+        return self._controller is not None
+
+    @property
+    def transmit_cost(self) -> float:
+        """The price of a packet. A new value counts from the next step."""
+        return self._transmit_cost
+
+    @transmit_cost.setter
+    def transmit_cost(self, value: float) -> None:
+        self._transmit_cost = checks.non_negative("transmit_cost", value)
+
+    def split_observation(self, observation: np.ndarray) -> Parts:
+        """Name the parts of one observation or of a batch. They are views, not copies."""
+        if np.shape(observation)[-1:] != self._seen.shape:
+            raise ValueError(
+                f"an observation must have {len(self._seen)} numbers; got {np.shape(observation)}"
+            )
+        now, delivered, held, proposed = (observation[..., own] for own in self._columns)
+        return Parts(now, delivered, held, proposed, observation[..., -2], observation[..., -1])
+
+    def _look(self, inner: Any, is_first: bool) -> None:
+        """Enter the environment's observation, and ask the controller."""
+        now, _, _, proposed = self._columns
+        is_box = type(self._inner_space) is spaces.Box
+        flat: Any = np.ravel(inner) if is_box else spaces.flatten(self._inner_space, inner)
+        self._seen[now] = flat
+        if self._controller is None:
+            return
+        if hasattr(self._controller, "predict"):
+            action, self._memory = self._controller.predict(
+                inner, state=self._memory, episode_start=np.array([is_first]), deterministic=True
+            )
+        else:
+            action = self._controller(inner)
+        self._proposed = self._actions.checked(action)
+        if self._proposed is None:
+            raise ValueError(
+                f"the controller's action {checks.shown(action)} is outside the environment's "
+                f"space, {self._actions.space}"
+            )
+        self._seen[proposed] = self._actions.flat(self._proposed)
+
+    def _observed(self, dropped: bool) -> np.ndarray:
+        self._seen[self._columns[2]] = self._actions.flat(self._held)
+        self._seen[-2], self._seen[-1] = 1 / self._age, dropped
+        return self._seen.copy()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        inner, info = self.env.reset(seed=seed, options=options)
+        if seed is not None:
+            self._seeds = np.random.SeedSequence(seed, spawn_key=(_STREAM,))
+        # A generator for each episode, so that the losses do not depend on the last one's length.
+        self._losses = Losses(self._channel, np.random.default_rng(self._seeds.spawn(1)[0]))
+        self._memory = None
+        self._look(inner, is_first=True)
+        self._held = self._proposed if self.has_controller else self._actions.neutral
+        self._seen[self._columns[1]], self._age = self._seen[self._columns[0]], 1
+        added = {"transmitted": False, "received": False, "task_reward": 0.0}
+        return self._observed(dropped=False), info | added
+
+    def _decided(self, action: Any) -> tuple[bool, Any]:
+        if self._controller is None:
+            return self._actions.split(action)
+        if not isinstance(action, int | np.integer):
+            array = np.asarray(action)
+            action = array.item() if array.size == 1 and array.dtype.kind in "biu" else [action]
+        if action not in (0, 1):
+            raise ValueError(f"an action must be 0 (stay silent) or 1 (transmit); got {action}")
+        return bool(action), self._proposed
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self._losses is None:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        sends, packet = self._decided(action)
+        if received := self._losses.delivers() and sends:
+            self._held, self._age = packet, 0
+            self._seen[self._columns[1]] = self._seen[self._columns[0]]
+        # An environment may change the action that it is given.
+        applied = self._held if isinstance(self._held, int) else self._held.copy()
+        inner, reward, terminated, truncated, info = self.env.step(applied)
+        if self._between == "zero":
+            self._held = self._actions.neutral
+        self._age += 1
+        self._look(inner, is_first=False)
+        added = {"transmitted": sends, "received": received, "task_reward": float(reward)}
+        cost = self._transmit_cost * sends
+        return (
+            self._observed(sends and not received),
+            float(reward) - cost,
+            terminated,
+            truncated,
+            info | added,
+        )
+
+
+def link_of(env: gym.Env) -> LossyLink:
+    """The ``LossyLink`` among an environment's wrappers."""
+    inner = env
+    while not isinstance(inner, LossyLink):
+        if not isinstance(inner, gym.Wrapper):
+            raise ValueError(
+                f"this needs an environment behind a LossyLink; got {checks.shown(env)}"
+            )
+        inner = inner.env
+    return inner

@@ -1,0 +1,47 @@
+"""``ETT/Pendulum-v0``: Gymnasium's pendulum behind a link that delivers 80% of the packets."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium.envs.classic_control.pendulum import PendulumEnv
+
+from ett_gym._support import TRANSMIT_COST
+from ett_gym.channels import Bernoulli, Channel
+from ett_gym.wrappers._link import USUAL_CHANNEL, Controller, LossyLink
+
+
+def swing_up(observation: np.ndarray) -> np.ndarray:
+    """Pumps the pendulum's energy to that of standing still at the top, and balances it there."""
+    cos, sin, speed = observation.tolist()
+    if cos > 0.85:
+        torque = -10 * math.atan2(sin, cos) - 2 * speed
+    else:
+        torque = -4 * (speed**2 / 30 + cos - 1) * (speed + 0.001)
+    return np.array([min(max(torque, -2.0), 2.0)], np.float32)
+
+
+def pendulum(
+    controller: Controller | None = "ett_gym.wrappers:swing_up",
+    *,
+    channel: Channel | None = None,
+    success_prob: float | None = None,
+    transmit_cost: float = TRANSMIT_COST,
+    between_packets: str = "hold",
+    **keywords: Any,
+) -> LossyLink:
+    """The entry point. ``keywords`` are those of ``Pendulum-v1``: ``render_mode`` and ``g``."""
+    if channel is not None and success_prob is not None:
+        raise ValueError("give success_prob or channel; got both")
+    if channel is None:
+        channel = USUAL_CHANNEL if success_prob is None else Bernoulli(success_prob)
+    return LossyLink(
+        PendulumEnv(**keywords),
+        controller,
+        channel=channel,
+        transmit_cost=transmit_cost,
+        between_packets=between_packets,
+    )
+
+
+pendulum.metadata = PendulumEnv.metadata  # type: ignore[attr-defined]

@@ -1,0 +1,109 @@
+"""What ``trade_off`` returns, as text, as JSON and as a plot."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ett_gym._files import files
+from ett_gym._support import Estimate, figures, versions
+from ett_gym.wrappers._tuning import Point, Verdict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """One row of a trade-off. Each figure has its 95% interval in ``low`` and ``high``."""
+
+    name: str
+    transmission_fraction: Estimate
+    task_return: Estimate
+    """Without the cost of the packets."""
+    margin: Estimate
+    """The return less the floor, from paired episodes. The verdict rests on its interval."""
+    verdict: Verdict
+
+
+@dataclasses.dataclass(frozen=True)
+class TradeOff:
+    """Scores in rank order: those that keep the return above the floor first, by fraction sent."""
+
+    entries: tuple[Entry, ...]
+    floor: float
+    curves: Mapping[str, Sequence[Point]]
+    """The settings that tuning tried in each family, on its own episodes."""
+    episodes: int
+    seed: int
+
+    def to_dict(self) -> dict[str, Any]:
+        """The trade-off in JSON's types."""
+        fields = vars(self) | {
+            "entries": [vars(entry) for entry in self.entries],
+            "curves": {name: [p._asdict() for p in curve] for name, curve in self.curves.items()},
+        }
+        head = {"format": "ett-gym trade-off", "version": 1, "versions": versions()}
+        return files.plain(head | fields)
+
+    def plot(self) -> "Figure":
+        """The return against the fraction sent, with each family's curve."""
+        figure, (panel,) = figures.new_figure(size=(9.5, 4.5))
+        lines, labels = [panel.axhline(self.floor, color="k", linestyle="--")], ["floor"]
+        for family, curve in self.curves.items():
+            _, sent, returns = zip(*curve, strict=True)
+            lines += panel.plot(sent, returns, ".-", linewidth=1, alpha=0.6)
+            labels.append(f"{family}, in tuning")
+        families = list(self.curves)
+        for number, entry in enumerate(self.entries):
+            family = entry.name.partition(":")[0]
+            colour = families.index(family) if family in families else len(families) + number
+            marker = {"met": "o", "inconclusive": "^", "violated": "x"}[entry.verdict]
+            point = float(entry.transmission_fraction), float(entry.task_return)
+            lines.append(
+                panel.errorbar(*point, entry.margin.half_width, fmt=marker, color=f"C{colour}")
+            )
+            labels.append(f"{entry.name}: {entry.verdict}")
+        returns = (self.floor, *(entry.task_return for entry in self.entries))
+        reach = max(max(returns) - self.floor, 0.02 * abs(self.floor), 1e-9)
+        lowest = min(self.floor - 2 * reach, min(returns) - reach / 4)
+        panel.set(xlabel="fraction sent", ylabel="task return", xlim=(0, 1.02))
+        panel.set_ylim(lowest, max(returns) + reach / 2)
+        figures.add_legend(figure, lines, labels)
+        return figure
+
+    def save(self, folder: files.PathLike) -> None:
+        """Write ``trade_off.json`` and ``trade_off.png`` into the folder."""
+        files.write_atomically(Path(folder, "trade_off.json"), files.to_json(self))
+        files.save_figure(self.plot(), Path(folder, "trade_off.png"))
+
+    def __str__(self) -> str:
+        rows = [("policy", "fraction sent", "task return", "above the floor", "verdict")]
+        rows += [
+            (
+                " ".join(entry.name.split()),
+                entry.transmission_fraction.shown(4),
+                entry.task_return.shown(1),
+                entry.margin.shown(1),
+                entry.verdict,
+            )
+            for entry in self.entries
+        ]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join(
+                f"{cell:{side}{width}}"
+                for cell, side, width in zip(row, "<>>><", widths, strict=True)
+            ).rstrip()
+            for row in rows
+        ]
+        return "\n".join(
+            [
+                f"{self.episodes:,} episodes, seed {self.seed}. The floor is {self.floor:.5g}.",
+                "",
+                *lines,
+                "",
+                "Met: the mean return is above the floor, at 95%. This is not the second-moment "
+                "objective.",
+            ]
+        )
