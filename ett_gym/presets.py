@@ -7,6 +7,7 @@ from ett_gym._files import files
 from ett_gym.channels import Bernoulli, GilbertElliott
 from ett_gym.problem import (
     NAMED,
+    ContendedLink,
     Problem,
     Sensor,
     SharedLink,
@@ -21,6 +22,7 @@ __all__ = [
     "LINK_IDS",
     "ProblemLike",
     "bursty",
+    "contention",
     "fleet",
     "hold",
     "planar",
@@ -97,6 +99,11 @@ def fleet(loops: int = 8) -> SharedLink:
     return SharedLink([scalar()]).replace(loops=loops)
 
 
+def contention(loops: int = 4, priorities: int = 1) -> ContendedLink:
+    """Copies of the scalar example that contend for the link, with no scheduler."""
+    return ContendedLink([scalar()], priorities).replace(loops=loops)
+
+
 ENV_IDS = {
     build.__name__: f"ETT/{build.__name__.capitalize()}-v0"
     for build in (scalar, planar, reactor, bursty, remote, hold)
@@ -106,7 +113,13 @@ ENV_IDS = {
 LINK_IDS = {"fleet": "ETT/Fleet-v0"}
 """The environment id of each preset with a shared link."""
 
-IDS = ENV_IDS | LINK_IDS
+CONTENTION_ID = "ETT/Contention-v0"
+"""In PettingZoo's registries."""
+
+PENDULUM_ID = "ETT/Pendulum-v0"
+"""A wrapped environment, which has no problem behind it."""
+
+IDS = ENV_IDS | LINK_IDS | {"contention": CONTENTION_ID}
 
 for _name, _id in IDS.items():
     NAMED[_name] = NAMED[_id.lower()] = globals()[_name]

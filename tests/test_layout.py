@@ -12,6 +12,7 @@ LAYERS = [
     "_support",
     "_files",
     "channels",
+    "wrappers",
     "problem",
     "presets",
     "simulation",
@@ -24,18 +25,22 @@ LAYERS = [
     "evaluation",
     "cli",
 ]
-LIBRARIES = {"gymnasium": {"envs", "training"}, "torch": {"training"}}
+LIBRARIES = {
+    "gymnasium": {"wrappers", "envs", "training"},
+    "pettingzoo": {"envs"},
+    "torch": {"training"},
+}
 LIBRARIES["stable_baselines3"] = {"training"}
 
 PUBLIC = {
-    "": """Bernoulli GilbertElliott Problem Sensor SharedLink Trace analysis evaluate
-        evaluation policies presets""",
+    "": """Bernoulli ContendedLink GilbertElliott Problem Sensor SharedLink Trace analysis evaluate
+        evaluation policies presets wrappers""",
     ".channels": "Bernoulli Channel GilbertElliott Trace",
-    ".problem": "Problem Sensor SharedLink",
-    ".presets": """ENV_IDS LINK_IDS ProblemLike bursty fleet hold planar reactor remote
+    ".problem": "ContendedLink Problem Sensor SharedLink",
+    ".presets": """ENV_IDS LINK_IDS ProblemLike bursty contention fleet hold planar reactor remote
         resolve scalar""",
     ".envs": """Observation SharedLinkEnv SharedLinkVectorEnv TransmissionEnv TransmissionVectorEnv
-        split_observation""",
+        ContentionEnv Context split_contention split_observation""",
     ".analysis": """Condition LinkReport
         OpenLoopShape Remedy Report base_bound check critical_bound
         horizon_margin limit_second_moment longest_period lookahead lookahead_bound max_horizon
@@ -44,10 +49,11 @@ PUBLIC = {
         transmission_bound transmission_lower_bound""",
     ".policies": """AgeOfInformation Always EventTriggered ExactLookahead FittedThreshold
         Ledger Network Never Optimal Periodic Policy Priority RoundRobin
-        Random Threshold ValueOfInformation load pretrained""",
+        Aloha Alone Oldest Token Random Threshold ValueOfInformation load pretrained""",
     ".evaluation": """Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
         make_policy plot_moments sweep tune_age tune_threshold tune_value""",
     ".training": "TrainingResult TransmissionVecEnv TriggerFeatures export train",
+    ".wrappers": "ActionChange Entry LossyLink ObservationChange Parts TradeOff swing_up trade_off",
     ".cli": "main",
 }
 

@@ -120,7 +120,9 @@ def _check_link(link: System, horizon: int) -> LinkReport:
     if verdict == "unknown" and (cause := likely_overload(link)):
         reasons += (cause,)
     alone = {loop: check(loop, horizon) for loop in link.kinds}
-    lines = [f"The link has {len(link.loops)} loops and {link.slots} slot{'s' * (link.slots > 1)}."]
+    option, count = list(link.to_dict().items())[-1]
+    noun = option if count > 1 else {"slots": "slot", "priorities": "priority"}[option]
+    lines = [f"The link has {len(link.loops)} loops and {count} {noun}."]
     for loop, places in link.kinds.items():
         lines.append(
             f"Loop {places[0] + 1}{f' and {len(places) - 1} like it' * (len(places) > 1)}: "

@@ -31,16 +31,15 @@ class _ListsPolicies(typer.core.TyperCommand):
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
         from ett_gym import evaluation
 
-        for shared, title in enumerate(("Policies for one loop", "Policies for a shared link")):
-            with formatter.section(title):
-                formatter.write_dl(evaluation.policy_names(bool(shared)))
+        for kind, title in evaluation.TITLES.items():
+            with formatter.section(f"Policies for {title}"):
+                formatter.write_dl(evaluation.policy_names(kind))
+        formatter.write_text("\nLoops that contend can also each run a single loop's policy.")
 
 
 _Problem = Annotated[
     str,
-    typer.Argument(
-        help="scalar, planar, reactor, bursty, remote, hold, fleet, an id or a problem file."
-    ),
+    typer.Argument(help=f"{', '.join(presets.IDS)}, an id or a problem file."),
 ]
 _Model = Annotated[
     str | None,
@@ -97,7 +96,22 @@ def benchmark(
     ] = None,
     as_json: _Json = False,
 ) -> None:
-    """Compare the reference policies in one table."""
+    """Compare the reference policies in one table. PROBLEM may also be pendulum."""
+    if problem.lower() in ("pendulum", presets.PENDULUM_ID.lower()) and not Path(problem).is_file():
+        with _output.explained():
+            from ett_gym import wrappers
+
+            if policy or model or steps is not None:
+                raise ValueError(
+                    "pendulum takes no --policy, --model or --steps. To add a policy to its table, "
+                    "use wrappers.trade_off"
+                )
+            size: dict[str, Any] = {} if episodes is None else {"episodes": episodes}
+            table = wrappers.trade_off(presets.PENDULUM_ID, seed=seed, workers=workers, **size)
+            print(files.to_json(table) if as_json else f"{problem}: {table}\n", end="")
+            if out is not None:
+                table.save(out)
+        return
     with _output.running("Scoring policies") as progress:
         from ett_gym import evaluation
 

@@ -10,14 +10,12 @@ from typing import TYPE_CHECKING, Any
 import typer
 from rich import box
 from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
 from ett_gym._files import files
-from ett_gym._support import figures
+from ett_gym._support import figures, progress_bar
 from ett_gym.channels import Trace
-from ett_gym.problem import SharedLink
 
 if TYPE_CHECKING:
     from ett_gym.evaluation import Benchmark, Entry, Evaluation, SweepResult
@@ -27,14 +25,16 @@ _COLOURS = {"met": "green", "inconclusive": "yellow", "violated": "red"}
 
 @contextlib.contextmanager
 def running(description: str, after_interrupt: str = "") -> Iterator[Callable[[int, int], None]]:
-    """Show progress on a terminal, and turn bad input into a short message and exit status 2."""
-    console = Console(stderr=True)
-    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    bar = Progress(*columns, console=console, transient=True, disable=not sys.stderr.isatty())
-    task = bar.add_task(description, total=None)
+    """Show progress on a terminal, and explain errors."""
+    with explained(after_interrupt), progress_bar.shown(description) as update:
+        yield update
+
+
+@contextlib.contextmanager
+def explained(after_interrupt: str = "") -> Iterator[None]:
+    """Turn bad input into a short message and exit status 2."""
     try:
-        with bar if not bar.disable else contextlib.nullcontext():
-            yield lambda done, total: bar.update(task, completed=done, total=total)
+        yield
     except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
         message = str(error)
         if isinstance(error, OSError) and error.filename:
@@ -50,7 +50,12 @@ def print_json(value: Any) -> None:
     sys.stdout.write(files.to_json(value))
 
 
-def print_scores(title: str, entries: Sequence["Entry"], lower_bound: float | None = None) -> None:
+def print_scores(
+    title: str,
+    entries: Sequence["Entry"],
+    lower_bound: float | None = None,
+    reference: "Entry | None" = None,
+) -> None:
     if entries:
         first = entries[0].result
         title += f": {first.episodes:,} episodes of {first.steps:,} steps, seed {first.seed}"
@@ -58,13 +63,14 @@ def print_scores(title: str, entries: Sequence["Entry"], lower_bound: float | No
     padding = (0, 0, 0, int(console.width >= 88))
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=padding)
     table.add_column("policy", overflow="fold")
-    for heading in ("fraction sent", "return", "peak"):
+    collides = any(entry.result.collision_fraction is not None for entry in entries)
+    for heading in ("fraction sent", "return", "peak", *["collided"] * collides):
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("verdict", no_wrap=True)
     table.add_column("basis", no_wrap=True)
     if lower_bound is not None:
         table.add_row("(lower bound)", f"{figures.rounded_down(lower_bound, 4)}{'':9}", style="dim")
-    for entry in entries:
+    for entry in [*filter(None, [reference]), *entries]:
         result = entry.result
         sent, score, peak = result.transmission_fraction, result.mean_return, result.peak_ratio
         table.add_row(
@@ -72,8 +78,10 @@ def print_scores(title: str, entries: Sequence["Entry"], lower_bound: float | No
             sent.shown(4),
             score.shown(1),
             f"{peak:.3f}" if peak < 1000 else f"{peak:.1e}",
+            *[f"{result.collision_fraction or 0:.4f}"] * collides,
             Text(result.verdict, _COLOURS[result.verdict]),
             result.basis,
+            style="dim" if entry is reference else None,
         )
     print(f"{title}\n")
     console.print(table)
@@ -94,14 +102,16 @@ def print_benchmark(title: str, result: "Benchmark") -> None:
         print(
             *(f"  {line}" for line in (*report.reasons, *report.advice, report.plant)), "", sep="\n"
         )
-    print_scores(title, result.entries, result.lower_bound)
+    print_scores(title, result.entries, result.lower_bound, result.reference)
     print(
         "\nPeak: the largest E‖x‖² / envelope. Exact verdicts and proofs cover all steps.\n"
         "Intervals and simulated verdicts are at 95%."
     )
     if result.lower_bound is not None:
         print("Lower bound: no policy that meets the objective sends less.")
-    if isinstance(result.problem, SharedLink):
+    if result.reference is not None:
+        print("The central scheduler sees every loop, so it is a reference and has no rank.")
+    if result.problem.kind != "loop":
         print("What is sent is per loop and step. The peak is the worst loop's.")
     for link in dict.fromkeys(loop.channel for loop in result.problem.kinds):
         if isinstance(link, Trace):

@@ -75,7 +75,7 @@ class LoopPicture(Picture):
 
     def draw(self, history: list[Moment]) -> None:
         """A scalar state keeps its sign. A vector is shown by its norm."""
-        k, state, estimate, envelope, sent, received = map(np.array, zip(*history, strict=True))
+        k, state, estimate, envelope, sent, received, _ = map(np.array, zip(*history, strict=True))
         scale = np.sqrt(envelope)
         signed = state.shape[1] == 1
         state, estimate = (
@@ -102,21 +102,27 @@ class LinkPicture(Picture):
     _HEIGHT = 0.55
     """Of the envelope in its strip."""
 
-    def __init__(self, on_screen: bool) -> None:
+    def __init__(self, on_screen: bool, contended: bool = False) -> None:
         super().__init__(on_screen)
+        self._first = 0 if contended else 1
         self._panel = panel = self._figure.add_axes(
             (0.11, 0.11, 0.86, 0.78), xlabel="step k", ylabel="loop"
         )
         (self._envelopes,) = panel.plot([], [], "k--", linewidth=0.7, label="√envelope")
         (self._states,) = panel.plot([], [], color="#0072b2", label="‖x‖")
-        (self._received,) = panel.plot([], [], "o", color="#009e73", label="slot, received")
-        (self._lost,) = panel.plot([], [], "x", color="#d55e00", label="slot, lost")
-        panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
+        (self._received,) = panel.plot([], [], "o", color="#009e73", label="received")
+        (self._lost,) = panel.plot([], [], "x", color="#d55e00", label="lost")
+        self._collided, self._deferred = (
+            panel.plot([], [], marker, color=color, label=label if contended else None)[0]
+            for marker, color, label in (("s", "#cc79a7", "collided"), ("|", "0.3", "deferred"))
+        )
+        spacing = {"columnspacing": 0.8, "handlelength": 1.2, "handletextpad": 0.4}
+        panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, **spacing)
         panel.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
 
     def draw(self, history: list[Moment]) -> None:
-        k, state, _, _, sent, received = map(np.array, zip(*history, strict=True))
-        floors = np.arange(state.shape[1]) + 0.6
+        k, state, _, _, sent, received, _ = map(np.array, zip(*history, strict=True))
+        floors = np.arange(state.shape[1]) + self._first - 0.4
         # One line runs through all the strips, broken between them.
         times, gap = np.tile(np.append(k, np.nan), len(floors)), np.full((1, len(floors)), np.nan)
         for line, heights in (
@@ -124,11 +130,17 @@ class LinkPicture(Picture):
             (self._envelopes, 0 * state + 1),
         ):
             line.set_data(times, np.vstack([floors + self._HEIGHT * heights, gap]).T.ravel())
-        for marks, happened in ((self._received, received), (self._lost, sent & ~received)):
+        collided = np.array([moment.collided for moment in history])
+        for marks, happened in (
+            (self._received, received),
+            (self._lost, sent & ~received & ~collided),
+            (self._collided, collided),
+            (self._deferred, np.array([moment.deferred for moment in history])),
+        ):
             steps, loops = np.nonzero(happened)
             marks.set_data(k[steps] - 1, floors[loops])
             marks.set_markersize(np.clip(60 / len(floors), 1.5, 5))
         self._panel.set_yticks(floors, minor=True)
         self._panel.grid(which="minor", axis="y", alpha=0.4)
-        self._panel.set(xlim=(k[0] - 1.5, k[0] + WINDOW), ylim=(0.4, len(floors) + 0.6))
+        self._panel.set(xlim=(k[0] - 1.5, k[0] + WINDOW), ylim=(floors[0] - 0.2, floors[-1] + 1))
         self._time.set_text(f"k = {k[-1]}")

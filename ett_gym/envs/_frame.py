@@ -27,6 +27,17 @@ class Moment(NamedTuple):
     envelope: Any
     transmitted: Any
     received: Any
+    bids: Any = None
+    """Where loops contend."""
+
+    @property
+    def collided(self) -> np.ndarray:
+        return self.transmitted & (self.bids is not None and self.transmitted.sum() > 1)
+
+    @property
+    def deferred(self) -> np.ndarray:
+        """The loops that bid, and heard a higher bid."""
+        return ~self.transmitted & (np.greater(self.bids, 0) if self.bids is not None else False)
 
     @property
     def is_shared(self) -> bool:

@@ -37,15 +37,24 @@ def _packets(fates: Iterable[tuple[Any, Any]]) -> str:
     return "".join("o" if received else "x" if sent else "." for sent, received in fates)
 
 
+def _fate(moment: Moment, loop: int) -> str:
+    if moment.collided[loop] or moment.deferred[loop]:
+        return "#" if moment.collided[loop] else "-"
+    return _packets([(moment.transmitted[loop], moment.received[loop])])
+
+
 def _text(history: list[Moment]) -> str:
     now, norm = history[-1], np.linalg.norm
     if now.is_shared:
         served = ", ".join(str(i + 1) for i in np.flatnonzero(now.transmitted)) or "none"
         rows = [
-            f"loop {i + 1:<4} {_bars(m.state[i] for m in history)}\n"
-            f"{'':10}{_packets((m.transmitted[i], m.received[i]) for m in history[1:])}\n"
+            f"loop {i + (now.bids is None):<4} {_bars(m.state[i] for m in history)}\n"
+            f"{'':10}{''.join(_fate(m, i) for m in history[1:])}\n"
             for i in range(len(now.state))
         ]
+        if now.bids is not None:
+            legend = f"{_LEGEND[:-1]}   # collided   - deferred\n"
+            return f"k = {now.k}   bids: {now.bids}\n{''.join(rows)}{legend}"
         return f"k = {now.k}   served: {served}\n{''.join(rows)}{_LEGEND}"
     scale = now.envelope**0.5
     return (
@@ -85,6 +94,7 @@ class Renderer:
         outcome: Step,
         restarted: bool | np.ndarray,
         only: np.ndarray | None = None,
+        bids: list[int] | None = None,
     ) -> None:
         envelope, transmitted, received = outcome.envelope, outcome.transmitted, outcome.received
         state, estimate = simulator.shown(outcome)
@@ -95,7 +105,7 @@ class Renderer:
                 history.clear()
             k = history[-1].k + 1 if history else 1
             history.append(
-                Moment(k, state[j], estimate[j], envelope[j], transmitted[j], received[j])
+                Moment(k, state[j], estimate[j], envelope[j], transmitted[j], received[j], bids)
             )
             if self._unseen is not None:
                 if k == 1:
@@ -109,7 +119,11 @@ class Renderer:
             from ett_gym.envs._drawing import LinkPicture, LoopPicture
 
             kind = LinkPicture if history[0].is_shared else LoopPicture
-            self._picture = kind(on_screen=self._mode == "human")
+            self._picture = (
+                kind(self._mode == "human")
+                if history[0].bids is None
+                else LinkPicture(self._mode == "human", contended=True)
+            )
         self._picture.draw(history)
         return self._picture
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym._support import checks
-from ett_gym.problem import CHANGEABLE, Problem, SharedLink
+from ett_gym.problem import CHANGEABLE, Problem
 from ett_gym.simulation import COSTS, WEIGHTS, Batch
 
 
@@ -53,8 +53,8 @@ class _Fixed:
             return None
         if self._name in vars(env):
             return vars(env)[self._name]
-        if isinstance(env.problem, SharedLink):
-            if self._name in ("loops", "slots"):
+        if env.problem.kind != "loop":
+            if self._name in ("loops", "slots", "priorities"):
                 return getattr(env.problem, self._name)
             if self._name in CHANGEABLE:
                 return tuple(_field(loop, self._name) for loop in env.problem.loops)
@@ -113,6 +113,8 @@ FIXED = (
     *CHANGEABLE,
     "loops",
     "slots",
+    "priorities",
+    "local_ratio",
     "render_mode",
     "num_envs",
     "max_episode_steps",

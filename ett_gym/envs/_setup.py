@@ -19,6 +19,8 @@ from ett_gym.envs._settings import Settings
 from ett_gym.problem import (
     CHANGEABLE,
     REQUIRED,
+    ContendedLink,
+    Kind,
     Problem,
     SharedLink,
     System,
@@ -29,21 +31,30 @@ from ett_gym.simulation import COSTS, WEIGHTS, observation_limits
 NO_LIMIT = 2**62
 
 _KEYWORDS = (*CHANGEABLE, "problem", *WEIGHTS, *COSTS, "render_mode")
+_LINK_KEYWORDS = {"loop": (), "shared": ("loops", "slots"), "contended": ("loops", "priorities")}
 _F = TypeVar("_F", bound=Callable[..., None])
 
 
 def spaces_of(system: System) -> tuple[spaces.Box, spaces.Space]:
     """The observation space and the action space of one environment."""
-    limits = observation_limits(*(loop.dimension for loop in system.loops))
+    limits = observation_limits(
+        *(loop.dimension for loop in system.loops), context=system.decisions.context
+    )
     choices, shape, _ = system.decisions
     actions = spaces.MultiDiscrete(np.full(shape, choices)) if shape else spaces.Discrete(choices)
     return spaces.Box(*limits, dtype=np.float32), actions
 
 
-def checked_limit(max_episode_steps: Any) -> int:
+def bidder_spaces(link: System, loop: Problem) -> tuple[spaces.Box, spaces.Discrete]:
+    """Those of one of the loops that contend."""
+    limits = observation_limits(loop.dimension, context=link.decisions.context)
+    return spaces.Box(*limits, dtype=np.float32), spaces.Discrete(link.decisions.choices)
+
+
+def checked_limit(max_episode_steps: Any, name: str = "max_episode_steps") -> int:
     if max_episode_steps in (None, -1):
         return NO_LIMIT
-    return checks.integer("max_episode_steps", max_episode_steps)
+    return checks.integer(name, max_episode_steps)
 
 
 def takes_config(constructor: _F) -> _F:
@@ -79,11 +90,10 @@ def _warn_if_too_lossy(problem: Problem) -> None:
         )
 
 
-class SimulatedEnv(Settings):
-    """How every environment finds its problem, and its ``spec`` attribute."""
+class BuiltEnv(Settings):
+    """How every environment finds its problem."""
 
-    _spec: EnvSpec | None = None
-    _is_shared = False
+    _kind: Kind = "loop"
 
     def _build(
         self,
@@ -91,15 +101,27 @@ class SimulatedEnv(Settings):
         changes: Mapping[str, Any],
         other_keywords: tuple[str, ...] = (),
     ) -> System:
-        own = ("loops", "slots") if self._is_shared else ()
-        checks.reject_unknown(changes, (*_KEYWORDS, *own, *other_keywords))
-        system = presets.resolve(problem) if self._is_shared else presets.resolve_loop(problem)
-        if self._is_shared and isinstance(system, Problem):
-            system = SharedLink([system])
+        checks.reject_unknown(changes, (*_KEYWORDS, *_LINK_KEYWORDS[self._kind], *other_keywords))
+        system: System = (presets.resolve_loop if self._kind == "loop" else presets.resolve)(
+            problem
+        )
+        if system.kind == "loop" and self._kind != "loop":
+            system = (SharedLink if self._kind == "shared" else ContendedLink)(system.loops)
+        if system.kind != self._kind:
+            raise ValueError(
+                "a SharedLink has a scheduler and runs in ETT/Fleet-v0. A ContendedLink has none, "
+                "and runs in PettingZoo's ETT/Contention-v0. This one is for the other"
+            )
         system = system.replace(**changes)
         for loop in system.kinds:
             _warn_if_too_lossy(loop)
         return system
+
+
+class SimulatedEnv(BuiltEnv):
+    """A Gymnasium environment's ``spec`` attribute."""
+
+    _spec: EnvSpec | None = None
 
     @property
     def spec(self) -> EnvSpec | None:

@@ -44,7 +44,7 @@ class SharedLinkEnv(TransmissionEnv):
     - Those of one loop, which then hold for every loop.
     """
 
-    _is_shared = True
+    _kind = "shared"
 
     @takes_config
     def __init__(self, problem: presets.ProblemLike = "fleet", **keywords: Any) -> None:
@@ -58,7 +58,7 @@ class SharedLinkVectorEnv(TransmissionVectorEnv):
     """``num_envs`` copies of :class:`SharedLinkEnv`, with the options of
     :class:`TransmissionVectorEnv`. Equal loops step in one compiled call."""
 
-    _is_shared = True
+    _kind = "shared"
 
     def __init__(
         self, num_envs: int = 1, problem: presets.ProblemLike = "fleet", **keywords: Any

@@ -21,6 +21,7 @@ from ett_gym.envs._setup import (
     checked_limit,
     spaces_of,
 )
+from ett_gym.problem import System
 from ett_gym.simulation import Step, simulator_for
 
 
@@ -80,14 +81,12 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         built = self._build(problem, changes, ("num_envs", "max_episode_steps", "autoreset_mode"))
         if disable_env_checker is False:
             raise ValueError("Gymnasium's checker needs vectorization_mode='sync' or 'async'")
-        self._count = count = checks.integer("num_envs", num_envs)
-        self._simulator = simulator_for(
-            built, count, transmit_cost, violation_cost, state_cost, input_cost
-        )
+        weights = transmit_cost, violation_cost, state_cost, input_cost
+        self._make(built, checks.integer("num_envs", num_envs), weights)
+        self._count = count = self._simulator.count
         self._set_limit(checked_limit(max_episode_steps))
         self._mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self._mode}
-        self.single_observation_space, self.single_action_space = spaces_of(built)
         self.action_space = batch_space(self.single_action_space, count)
         self.observation_space = batch_space(self.single_observation_space, count)
         self._fix(num_envs=count, render_mode=render_mode, autoreset_mode=self._mode)
@@ -104,6 +103,11 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         self._deadlines = np.zeros(count, np.int64)
         self._next_deadline = 0
         self._started = False
+
+    def _make(self, system: System, count: int, weights: tuple[Any, ...]) -> None:
+        self._simulator = simulator_for(system, count, *weights)
+        self.single_observation_space, self.single_action_space = spaces_of(system)
+        self.default_starts = np.tile(system.initial_state, (count, 1))
 
     def _set_limit(self, limit: int) -> None:
         self._limit = limit
@@ -155,11 +159,11 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
     def _checked_starts(self, starts: Any) -> Array | None:
         if starts is None:
             return None
-        n = self.problem.dimension
+        n = self.default_starts.shape[1]
         array = checks.real_array("initial_state", starts)
         if array.shape == (self.num_envs, n):
             return np.array([checks.vector("initial_state", row, n) for row in array])
-        return checks.vector("initial_state", array, n)
+        return np.tile(checks.vector("initial_state", array, n), (self.num_envs, 1))
 
     def _restart(self, mask: np.ndarray, starts: Array | None, outcome: Step) -> Step:
         self._deadlines[mask] = self._clock + self._limit

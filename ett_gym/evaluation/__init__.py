@@ -10,6 +10,7 @@ from ett_gym.evaluation._benchmark import (
     score_ledger as score_ledger,
 )
 from ett_gym.evaluation._catalog import (
+    TITLES as TITLES,
     describe as describe,
     make_policy,
     policy_names as policy_names,

@@ -14,7 +14,7 @@ from ett_gym._support import EPISODES, WorkerDied, parallel, versions
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import LEDGER_WORK, Context, Recipe, default_names, describe
 from ett_gym.policies import Ledger, PolicyLike
-from ett_gym.problem import Problem, System
+from ett_gym.problem import Problem, SharedLink, System
 from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate
 
 _BUDGET = 4.5e7
@@ -48,6 +48,8 @@ class Benchmark:
     """For a scalar plant, the fraction sent below which no policy meets the objective."""
     infeasible: analysis.Report | analysis.LinkReport | None = None
     """The checker's proof and remedy, if no policy can meet the objective."""
+    reference: Entry | None = None
+    """For loops that contend, the value rule as a central scheduler. It has no rank."""
 
     def to_dict(self) -> dict[str, Any]:
         """The benchmark in JSON's types."""
@@ -60,6 +62,7 @@ class Benchmark:
             "lower_bound": self.lower_bound,
             "entries": [{"policy": entry.name, **entry.result.to_dict()} for entry in self.entries],
             "skipped": dict(self.skipped),
+            **({"reference": self.reference.result.to_dict()} if self.reference else {}),
         }
 
     def save(self, folder: files.PathLike) -> None:
@@ -158,11 +161,15 @@ def benchmark(
     length = effort.length(problem)
     if with_bound := policies is None and not infeasible:
         jobs.insert(1, functools.partial(analysis.link_lower_bound, problem, length))
+    if with_reference := with_bound and problem.kind == "contended":
+        central = context._replace(problem=SharedLink(believed.loops))
+        row = "(central scheduler)", "value", Recipe("value"), SharedLink(problem.loops), central
+        jobs.insert(2, functools.partial(_row, *row))
     counter = itertools.count()
 
     def report() -> None:
         if progress is not None:
-            progress(next(counter), len(labelled) + with_bound)
+            progress(next(counter), len(labelled) + with_bound + with_reference)
 
     report()
     work = len(jobs) * effort.episodes * length * (problem.dimension + 1)
@@ -174,19 +181,27 @@ def benchmark(
         for index, outcome in running:
             found[index] = _DIED if isinstance(outcome, WorkerDied) else outcome
             report()
+    reference = found.pop(2) if with_reference else None
     bound = found.pop(1) if with_bound else None
     bound = None if bound is _DIED else bound
     rows = dict(zip(recipes, found, strict=True))
     for label, policy in labelled.items():
         if label not in rows:  # A user's own policy need not be safe to run beside others.
-            rows[label] = Entry(label, evaluate(policy, problem, *effort))  # type: ignore[arg-type]
+            rows[label] = Entry(label, evaluate(policy, problem, *effort))
             report()
     entries = sorted((rows[k] for k in labelled if isinstance(rows[k], Entry)), key=_rank)
     skipped = {label: row for label, row in rows.items() if isinstance(row, str)}
     # With no policy that meets the objective, a floor on its cost would suggest that one exists.
     if all(entry.result.verdict == "violated" for entry in entries):
         bound = None
-    return Benchmark(problem, tuple(entries), skipped, bound, infeasible)
+    return Benchmark(
+        problem,
+        tuple(entries),
+        skipped,
+        bound,
+        infeasible,
+        reference if isinstance(reference, Entry) else None,
+    )
 
 
 def score_ledger(
@@ -210,6 +225,8 @@ def checked_model(problem: System, model: presets.ProblemLike | None) -> System:
             dimensions
             if isinstance(system, Problem)
             else f"loops of {dimensions} with slots = {system.slots}"
+            if system.kind == "shared"
+            else f"loops of {dimensions} with priorities = {system.decisions.choices - 1}"
         )
 
     believed = problem if model is None else presets.resolve(model)

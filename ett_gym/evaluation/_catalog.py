@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ett_gym import analysis, policies, presets, scoring, tuning
 from ett_gym._support import EPISODES, checks
-from ett_gym.problem import Problem, SharedLink, System
+from ett_gym.problem import Kind, Problem, System
 
 LEDGER_WORK = 6e11
 """Multiplications in about a minute."""
@@ -52,8 +52,7 @@ class Family:
     by_default: Callable[[Any], bool] = lambda problem: True
     """Whether the default benchmark of this problem has it."""
     alias: str = ""
-    shared: bool = False
-    """Whether it is for a shared link, and not for a single loop."""
+    kind: Kind = "loop"
 
     @property
     def name(self) -> str:
@@ -99,11 +98,11 @@ def _priority(by: str, summary: str) -> Family:
         lambda link, level: policies.Priority(link, by, level),
         "level",
         checks.non_negative,
-        shared=True,
+        kind="shared",
     )
 
 
-def _is_a_fleet(link: SharedLink) -> bool:
+def _is_a_fleet(link: System) -> bool:
     return list(link.kinds) == [presets.scalar()]
 
 
@@ -113,6 +112,22 @@ def _fleet_network(context: Context) -> policies.Policy:
             "ppo is shipped for links of Scalar loops only. Train one with `ett-gym train`."
         )
     return policies.pretrained("fleet").scheduling(context.problem.slots)
+
+
+def _level_and_chance(text: str) -> tuple[float, float]:
+    try:
+        level, chance = map(float, text.split(","))
+    except ValueError:
+        raise ValueError(
+            f"aloha takes a level and a probability, as in 'aloha:0.6,0.4'; got {text!r}"
+        ) from None
+    return checks.non_negative("level", level), checks.probability("probability", chance)
+
+
+def _suited(network: policies.Network, link: System) -> policies.Network:
+    if not network.suits(link):
+        raise ValueError(f"{network!r} is for another link. Train one with `ett-gym train`.")
+    return network
 
 
 def _shipped(algo: str) -> Family:
@@ -204,14 +219,14 @@ _ROWS = (
         "value",
         "the highest value first, with fitted prices",
         lambda context: context.tuned(tuning.tune_value),
-        shared=True,
+        kind="shared",
     ),
     Family(
         "ppo[:PRESET]",
         "the shipped PPO scheduler",
         _fleet_network,
         by_default=_is_a_fleet,
-        shared=True,
+        kind="shared",
     ),
     _priority("error", "largest error"),
     _priority("age", "oldest"),
@@ -221,23 +236,70 @@ _ROWS = (
         _round_robin,
         policies.RoundRobin,
         "period",
-        shared=True,
+        kind="shared",
     ),
-    Family("never", "no loop", lambda _: policies.Never(), shared=True),
+    Family("never", "no loop", lambda _: policies.Never(), kind="shared"),
+    Family(
+        "token[:LEVEL]",
+        "a turn that goes round: by value with fitted prices, or at a level of the error",
+        lambda context: context.tuned(tuning.tune_value),
+        policies.Token,
+        "level",
+        checks.non_negative,
+        shown=False,
+        kind="contended",
+    ),
+    Family(
+        "ppo[:PRESET]",
+        "the shipped PPO network",
+        lambda context: _suited(policies.pretrained("contention"), context.problem),
+        by_default=lambda link: link == presets.contention(),
+        kind="contended",
+    ),
+    Family(
+        "aloha[:LEVEL,P]",
+        "a threshold with random back-off: tuned by default, or else the nearest miss",
+        lambda context: context.tuned(tuning.tune_aloha),
+        lambda link, setting: policies.Aloha(link, *setting),
+        kind="contended",
+    ),
+    Family(
+        "age[:STEPS]",
+        "the oldest sends, after a wait that is tuned by default",
+        lambda context: context.tuned(tuning.tune_oldest),
+        policies.Oldest,
+        "level",
+        checks.non_negative,
+        kind="contended",
+    ),
+    Family(
+        "round-robin[:T]",
+        "as on a shared link",
+        _round_robin,
+        policies.RoundRobin,
+        "period",
+        kind="contended",
+    ),
 )
-_FAMILIES = {(row.name, row.shared): row for row in _ROWS}
+_FAMILIES = {(row.name, row.kind): row for row in _ROWS}
 _NAMES = {row.name: row for row in reversed(_ROWS)}
 _ALIASES = {row.alias: row.name for row in _ROWS if row.alias}
 
 
-def policy_names(shared: bool) -> list[tuple[str, str]]:
-    """How to write each name for a single loop or for a shared link, and what it stands for."""
-    return [(row.usage, row.summary) for row in _ROWS if row.shared == shared]
+TITLES: dict[Kind, str] = {
+    "loop": "a single loop",
+    "shared": "a shared link",
+    "contended": "loops that contend",
+}
+
+
+def policy_names(kind: Kind) -> list[tuple[str, str]]:
+    """How to write each name for this kind of system, and what it stands for."""
+    return [(row.usage, row.summary) for row in _ROWS if row.kind == kind]
 
 
 def default_names(problem: System) -> list[str]:
-    shared = isinstance(problem, SharedLink)
-    return [row.name for row in _ROWS if row.shared == shared and row.by_default(problem)]
+    return [row.name for row in _ROWS if row.kind == problem.kind and row.by_default(problem)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -268,6 +330,8 @@ class Recipe:
         family = _NAMES[name]
         if family.build_with is None:
             raise ValueError(f"the policy {name!r} takes no setting; got {text!r}")
+        if name == "aloha":
+            return cls(name, _level_and_chance(setting))
         try:
             value = float(setting)
         except ValueError:
@@ -283,19 +347,24 @@ class Recipe:
             return self.setting.digest
         return hashlib.sha256(self.setting).hexdigest() if self.family == "file" else None
 
-    def build(self, context: Context) -> policies.Policy:
+    def build(self, context: Context) -> policies.PolicyLike:
         """The policy for this problem. ``ValueError`` means that the recipe does not apply."""
-        shared = isinstance(context.problem, SharedLink)
+        system = context.problem
         if self.family == "file":
-            return policies.Network.from_bytes(self.setting).scheduling(
-                context.problem.slots if shared else None
+            return policies.from_bytes(self.setting).scheduling(
+                system.slots if system.kind == "shared" else None
             )
-        if (family := _FAMILIES.get((self.family, shared))) is None:
-            others = ", ".join(row.name for row in _ROWS if row.shared == shared)
-            raise ValueError(
-                f"{self.family} is not for {'a shared link' if shared else 'a single loop'}, "
-                f"which has {others}"
-            )
+        if (family := _FAMILIES.get((self.family, system.kind))) is None:
+            if system.kind == "contended" and (self.family, "loop") in _FAMILIES:
+                # Each loop gets the trigger that it would have on a link of its own.
+                alone = {loop: self.build(context._replace(problem=loop)) for loop in system.kinds}
+                return (
+                    [alone[loop] for loop in system.loops]
+                    if len(alone) > 1
+                    else alone[system.loops[0]]
+                )
+            others = ", ".join(row.name for row in _ROWS if row.kind == system.kind)
+            raise ValueError(f"{self.family} is not for {TITLES[system.kind]}, which has {others}")
         if isinstance(self.setting, Recipe):
             return policies.Ledger(context.problem, self.setting.build(context))
         if self.setting is None or family.build_with is None:
@@ -306,9 +375,13 @@ class Recipe:
 def describe(name: str, policy: Any) -> str:
     """The name with the setting that was chosen for it, as in ``threshold:0.8``."""
     guard, _, guarded = name.partition(":")
+    if isinstance(policy, list):
+        return name
+    if isinstance(policy, policies.Aloha):
+        return f"aloha:{policy.level:g},{policy.probability:g}"
     if guard == "ledger" and guarded:
         return f"ledger:{describe(guarded, policy.guarded)}"
-    family = _FAMILIES.get((name, hasattr(policy, "link")))
+    family = _FAMILIES.get((name, policy.link.kind if hasattr(policy, "link") else "loop"))
     if family is None or not (family.setting and family.shown):
         return name
     return f"{name}:{getattr(policy, family.setting):g}"
@@ -322,7 +395,7 @@ def make_policy(
     seed: int = 0,
     *,
     progress: scoring.Progress | None = None,
-) -> policies.Policy:
+) -> Any:
     """The policy that a name stands for on the command line.
 
     ``name`` is one of those that ``ett-gym evaluate --help`` lists, such as ``"paper"``,

@@ -12,13 +12,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _legend(figure: "Figure", lines: Sequence[Any], labels: Sequence[str]) -> None:
-    """Show users' labels as typed: matplotlib reads $ as maths, and hides a leading underscore."""
-    legend = figure.legend(lines, ["."] * len(lines), loc="outside right upper", frameon=False)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False)
-
-
 def plot_moments(results: Mapping[str, Evaluation]) -> "Figure":
     """Each result's second moment against the envelope, and their ratio with its 95% band.
 
@@ -47,7 +40,7 @@ def plot_moments(results: Mapping[str, Evaluation]) -> "Figure":
     limits = (envelope.min() / 20, envelope.max() * 5)
     moments.set(xlabel="step k", ylabel="E‖x‖²", ylim=limits, title="Second moment")
     ratios.set(xlabel="step k", ylim=(0, 1.5), title="As a share of the envelope, with 95% bands")
-    _legend(figure, lines, labels)
+    figures.add_legend(figure, lines, labels)
     return figure
 
 
@@ -88,5 +81,5 @@ def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> 
         figure.suptitle(f"The first {len(shown)} of {len(panels)} panels")
     lines = [axes[0].plot([], [], color=f"C{colour}")[0] for colour in range(len(names))]
     lines += [axes[0].plot([], [], marker, color="k")[0] for marker in markers.values()]
-    _legend(figure, lines, [*names, *markers])
+    figures.add_legend(figure, lines, [*names, *markers])
     return figure

@@ -13,7 +13,7 @@ from ett_gym._support import EPISODES, STEPS, checks
 from ett_gym.channels import GilbertElliott
 from ett_gym.evaluation._catalog import Recipe
 from ett_gym.policies import ALGORITHMS
-from ett_gym.problem import CHANGEABLE, Problem, SharedLink, System, with_files_read
+from ett_gym.problem import CHANGEABLE, Problem, System, with_files_read
 from ett_gym.scoring import checked_effort
 
 _VERSION = 1
@@ -77,10 +77,11 @@ class Study:
         checks.reject_unknown(table, _KEYS, "key")
         checks.require_keys(table, ["policies"], "a study")
         problem = presets.resolve(str(table.get("problem", "scalar")), folder)
-        shared = ("loops", "slots") if isinstance(problem, SharedLink) else ()
-        if not shared and grid.keys() & {"loops", "slots"}:
+        shared = () if problem.kind == "loop" else tuple(problem.to_dict())
+        if grid.keys() & {"loops", "slots", "priorities"} - set(shared):
             raise ValueError(
-                'a grid over loops or slots needs a shared link, such as problem = "fleet"'
+                'a grid over loops or slots needs a shared link, such as problem = "fleet", and '
+                'one over loops or priorities a contended link, such as "contention"'
             )
         checks.reject_unknown(grid, (*CHANGEABLE, *_BURST_FIELDS, *shared), "[grid] key")
         ways = ({"channel"}, {"success_prob"}, set(_BURST_FIELDS))

@@ -29,8 +29,8 @@ _COLUMNS = (
     *("transmission_fraction", "transmission_fraction_low", "transmission_fraction_high"),
     *("mean_return", "mean_return_low", "mean_return_high", "peak_ratio", "reason", "cell"),
 )
-_NEWER_COLUMNS = ("basis", "steps")
-"""Left out of a table whose cells are all from 0.1.0, which did not record them."""
+_NEWER_COLUMNS = ("basis", "steps", "collision_fraction")
+"""Each is left out of a table in which no cell has it, as 0.1.0 did not record them."""
 
 # Stable-Baselines3 seeds process-wide generators, so cells on one worker's threads take turns.
 _ONE_AT_A_TIME = threading.Lock()
@@ -59,7 +59,7 @@ def _score(trainer: Callable[..., Any] | None, cell: Cell) -> tuple[dict[str, An
             seed=cell.seed,
             episodes=cell.episodes,
         )
-        policy: policies.Policy = trained.policy
+        policy: policies.PolicyLike = trained.policy
         weights = trained.policy.to_bytes()
     else:
         try:
@@ -73,7 +73,9 @@ def _score(trainer: Callable[..., Any] | None, cell: Cell) -> tuple[dict[str, An
     for name in ("transmission_fraction", "mean_return"):
         estimate = getattr(result, name)
         row |= {name: float(estimate), f"{name}_low": estimate.low, f"{name}_high": estimate.high}
-    names = ("peak_ratio", "reason", *_NEWER_COLUMNS)
+    if result.collision_fraction is not None:
+        row["collision_fraction"] = float(result.collision_fraction)
+    names = ("peak_ratio", "reason", "basis", "steps")
     return row | {name: getattr(result, name) for name in names}, weights
 
 

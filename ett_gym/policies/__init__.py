@@ -12,19 +12,36 @@ from ett_gym.policies._base import (
     reseeded as reseeded,
     schedules_of as schedules_of,
 )
-from ett_gym.policies._features import CONTEXT as CONTEXT, trigger_features as trigger_features
+from ett_gym.policies._bidder import BiddingNetwork as BiddingNetwork
+from ett_gym.policies._features import (
+    CONTEXT as CONTEXT,
+    link_feature_count as link_feature_count,
+    link_features as link_features,
+    trigger_features as trigger_features,
+    within_reach as within_reach,
+)
 from ett_gym.policies._fitted import FittedThreshold
 from ett_gym.policies._function import switches as switches
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._lookahead import EventTriggered, ExactLookahead
-from ett_gym.policies._network import ALGORITHMS as ALGORITHMS, Network, load, pretrained
+from ett_gym.policies._network import Network
 from ett_gym.policies._optimal import Optimal
+from ett_gym.policies._protocols import Aloha, Oldest, Token
 from ett_gym.policies._schedulers import Priority, RoundRobin
 from ett_gym.policies._simple import AgeOfInformation, Always, Never, Periodic, Random, Threshold
-from ett_gym.policies._value import ValueOfInformation, safe_send_probs as safe_send_probs
+from ett_gym.policies._stored import (
+    ALGORITHMS as ALGORITHMS,
+    from_bytes as from_bytes,
+    load,
+    pretrained,
+)
+from ett_gym.policies._team import Alone
+from ett_gym.policies._value import ValueOfInformation
 
 __all__ = [
     "AgeOfInformation",
+    "Aloha",
+    "Alone",
     "Always",
     "EventTriggered",
     "ExactLookahead",
@@ -32,6 +49,7 @@ __all__ = [
     "Ledger",
     "Network",
     "Never",
+    "Oldest",
     "Optimal",
     "Periodic",
     "Policy",
@@ -39,6 +57,7 @@ __all__ = [
     "Random",
     "RoundRobin",
     "Threshold",
+    "Token",
     "ValueOfInformation",
     "load",
     "pretrained",

@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,10 +11,11 @@ from ett_gym._support import checks
 from ett_gym.policies._base import Policy
 from ett_gym.policies._function import Function
 from ett_gym.policies._simple import Never
-from ett_gym.problem import System
-from ett_gym.simulation import looks_raw, observation_limits
+from ett_gym.policies._team import Alone, Seat, Team
+from ett_gym.problem import Problem, System
+from ett_gym.simulation import CONTEXT_SIZE, looks_raw, loop_columns, observation_limits
 
-PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], Any]
+PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], Any] | Alone | Sequence[Any]
 
 _PASS_STATISTICS = (
     'Pass the statistics that it was trained with, as in normalize=VecNormalize.load("stats.pkl", '
@@ -131,7 +132,11 @@ def _was_normalised(model: Any) -> bool:
     it stood behind a ``VecNormalize``.
     """
     if (last := getattr(model, "_last_obs", None)) is not None:
-        return not looks_raw(np.asarray(last))
+        last = np.asarray(last)
+        # A contending loop's observation ends in ten numbers that are never negative, not four.
+        low = getattr(getattr(model, "observation_space", None), "low", ())
+        has_context = len(low) >= 12 and not np.any(low[-10:])
+        return not looks_raw(last[..., : -CONTEXT_SIZE if has_context else None])
     kept_raw = getattr(model, "_last_original_obs", None) is not None
     return kept_raw and not hasattr(model, "replay_buffer")
 
@@ -140,6 +145,8 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
     """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
     if isinstance(policy, type):
         raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
+    if system.kind == "contended":
+        return policy if isinstance(policy, Team) else _team(policy, system, normalize)
     dimensions, slots = [loop.dimension for loop in system.loops], system.slots
     limits = observation_limits(*dimensions)
     if not hasattr(policy, "predict"):
@@ -150,8 +157,7 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
             )
         policy = Function(policy, system)
     elif _is_model(policy):
-        if "action_masks" in inspect.signature(policy.predict).parameters:
-            raise ValueError(_NEEDS_MASKS)
+        _refuse_masks(policy)
         if not _takes(policy, limits) or _model_slots(policy) != slots:
             raise ValueError(
                 f"the model was built for {_described(_model_loops(policy), _model_slots(policy))}"
@@ -167,6 +173,53 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
         )
     wrapper = observation_statistics(policy, normalize)
     return policy if wrapper is None else _Normalised(policy, wrapper)
+
+
+def _bidder(policy: Any, link: System, loop: Problem, normalize: Any) -> tuple[Policy, bool]:
+    """A policy of one loop's rows, and whether it sees their last six numbers."""
+    if isinstance(policy, type):
+        raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
+    limits = observation_limits(loop.dimension, context=link.decisions.context)
+    if isinstance(policy, Alone):
+        return as_policy(policy.policy, loop, normalize), False
+    if not hasattr(policy, "predict") and callable(policy):
+        place, ends = link.kinds[loop][0], loop_columns(link)
+        policy = Function(policy, link, lambda seen: seen[:, ends[place] : ends[place + 1]])
+    elif _is_model(policy) and _takes(policy, limits):
+        _refuse_masks(policy)
+        if (choices := getattr(policy.action_space, "n", None)) != link.decisions.choices:
+            raise ValueError(
+                f"the model has {choices} actions, and this link {link.decisions.choices}: "
+                "silence, and one for each priority"
+            )
+    elif not hasattr(policy, "predict") or _is_model(policy):
+        return as_policy(policy, loop, normalize), False
+    elif any(kind.__module__.startswith("ett_gym.") for kind in type(policy).__mro__):
+        if not getattr(policy, "contends", False):
+            return as_policy(policy, loop, normalize), False
+        if not policy.suits(link):
+            raise ValueError(
+                f"{policy!r} was not built for {len(link.loops)} contending loops of these "
+                f"dimensions with {link.decisions.choices - 1} priorities"
+            )
+    wrapper = observation_statistics(policy, normalize)
+    return (policy if wrapper is None else _Normalised(policy, wrapper)), True
+
+
+def _team(policy: Any, link: System, normalize: Any) -> Team:
+    seats = [(policy, loop, places) for loop, places in link.kinds.items()]
+    if isinstance(policy, list | tuple):
+        if len(policy) != len(link.loops):
+            raise ValueError(
+                f"a list needs a policy for each of {len(link.loops)} loops; got {len(policy)}"
+            )
+        seats = [(own, link.loops[place], [place]) for place, own in enumerate(policy)]
+    return Team(link, [Seat(*_bidder(own, link, loop, normalize), at) for own, loop, at in seats])
+
+
+def _refuse_masks(model: Any) -> None:
+    if "action_masks" in inspect.signature(model.predict).parameters:
+        raise ValueError(_NEEDS_MASKS)
 
 
 def _is_model(policy: Any) -> bool:

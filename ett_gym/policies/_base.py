@@ -2,28 +2,15 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import Array, compiled
+from ett_gym._support import Array, Policy as Policy, compiled
 from ett_gym.analysis import LinkFilter, Schedule
-from ett_gym.problem import Problem
+from ett_gym.problem import Problem, System
 from ett_gym.simulation import Observation
-
-
-@runtime_checkable
-class Policy(Protocol):
-    """Anything with Stable-Baselines3's ``predict``, which includes its models."""
-
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Any, Any]: ...
 
 
 def _own_words(policy: object) -> Mapping[str, object]:
@@ -33,12 +20,22 @@ def _own_words(policy: object) -> Mapping[str, object]:
     return {} if patched else declared
 
 
-def schedules_of(policy: Any, loops: int) -> tuple[Schedule | None, ...]:
+def _never_collide(schedules: Any) -> bool:
+    if not isinstance(schedules, list | tuple) or not all(
+        isinstance(s, Schedule) for s in schedules
+    ):
+        return False
+    sending = [schedule for schedule in schedules if schedule.send_prob]
+    phases = {schedule.phase for schedule in sending}
+    return len({schedule.period for schedule in sending}) <= 1 and len(phases) == len(sending)
+
+
+def schedules_of(policy: Any, system: System) -> tuple[Schedule | None, ...]:
     """For each loop, the schedule that the policy keeps whatever it observes, if it says so.
 
     A subclass may decide otherwise than its parent, so only a class's own word counts.
     """
-    own = _own_words(policy)
+    own, loops = _own_words(policy), len(system.loops)
     declared = (
         policy.schedules
         if "schedules" in own
@@ -46,6 +43,8 @@ def schedules_of(policy: Any, loops: int) -> tuple[Schedule | None, ...]:
         if "schedule" in own
         else ()
     )
+    if system.kind == "contended" and loops > 1 and not _never_collide(declared):
+        return (None,) * loops
     is_sound = isinstance(declared, list | tuple) and all(
         isinstance(each, Schedule) for each in declared
     )
@@ -59,6 +58,8 @@ def proof_for(policy: Any, problem: Problem) -> str | None:
 
 def reseeded(policy: Any, seed: int) -> Any:
     """A copy whose coins come from this seed, or the policy itself if it throws none."""
+    if isinstance(policy, list | tuple):
+        return [reseeded(each, seed + place) for place, each in enumerate(policy)]
     return policy.with_seed(seed) if "with_seed" in vars(type(policy)) else policy
 
 

@@ -33,3 +33,29 @@ def trigger_features(observation: Any, projection: Any, xp: Any, calibration: An
         rows[-1],
     ]
     return xp.concatenate([xp.log(1 + projected * projected), *(row[None] for row in context)]).T
+
+
+REACH = 4.0
+"""A contending loop sees its (x, e)/s scaled back to this length, so that it behaves in a long
+outage as it does in a short one."""
+
+
+def within_reach(observation: Any, xp: Any) -> Any:
+    """A contending loop's own 2n + 4 numbers."""
+    pair = observation[:, :-10]
+    length = xp.sqrt((pair * pair).sum(1) + 1e-12)[:, None]
+    return xp.concatenate([pair * (REACH / length).clip(None, 1.0), observation[:, -10:-6]], 1)
+
+
+def link_feature_count(loops: int) -> int:
+    return 3 * loops + 3
+
+
+def link_features(observation: Any, loops: int, xp: Any) -> Any:
+    """First what is the same for every loop, and last a flag for each value of ``behind``."""
+    heard, delivered, quiet, behind, clock, _ = observation.T[-6:]
+    passed = xp.round(1 / quiet) - 1
+    counts = passed, xp.round((behind - clock) * loops), xp.round(behind * loops)
+    places = xp.arange(loops, dtype=quiet.dtype)[:, None]
+    flags = [count - loops * xp.floor((count + 0.5) / loops) == places for count in counts]
+    return xp.concatenate([heard[None], delivered[None], quiet[None], *flags]).T

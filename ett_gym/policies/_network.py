@@ -1,22 +1,20 @@
 """Trained policies that run in NumPy, and their pickle-free file format."""
 
-import importlib.resources
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import checks, compiled
 from ett_gym.policies._base import Stateless, as_batch, serve
 from ett_gym.policies._features import CONTEXT, trigger_features
+from ett_gym.problem import System
 
-ALGORITHMS = ("ppo", "dqn")
-
-_FORMAT, _VERSION = "ett-gym policy", 2
-"""Version 2 adds the calibration and ``slots``. A policy without them is written as version 1."""
+_FORMAT, _VERSION = "ett-gym policy", 3
+"""Version 2 adds the calibration and ``slots``, and version 3 networks that bid. A policy is
+written at the lowest version that holds it."""
 _ACTIVATIONS = ("relu", "tanh")
 _NORMALISATION = ("mean", "scale", "clip")
 _CALIBRATION = ("phases", "gains")
@@ -30,6 +28,14 @@ def _add_bias(values: np.ndarray, bias: np.ndarray, least: np.float32) -> None:
         own = bias[i]
         for j in range(values.shape[1]):
             values[i, j] = max(values[i, j] + own, least)
+
+
+def unpacked_file(content: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    header, arrays = files.unpack_record(content, _FORMAT, _VERSION)
+    checks.require_keys(header, ("dimension", "activation", "metadata"), "the header")
+    if not isinstance(header["metadata"], dict):
+        raise ValueError(f"metadata must be a table; got {checks.shown(header['metadata'])}")
+    return header, arrays
 
 
 class Network(Stateless):
@@ -73,12 +79,15 @@ class Network(Stateless):
         self._depth = max(1, sum(name.startswith("weight_") for name in arrays))
         self._check_shapes()
 
+    def _more_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {}
+
     def _check_shapes(self) -> None:
         def rows(name: str) -> int:
             return len(np.atleast_1d(self._arrays.get(name, ())))
 
         width = 2 * self._dimension + 4
-        needed: dict[str, tuple[int, ...]] = {}
+        needed = self._more_shapes()
         if self._arrays.keys() & set(_NORMALISATION):
             needed |= {"mean": (width,), "scale": (width,), "clip": ()}
         if "projection" in self._arrays:
@@ -100,14 +109,14 @@ class Network(Stateless):
         """By how much the output for transmitting leads, for a batch of one loop's observations."""
         leads = np.empty(len(batch), np.float32)
         for first in range(0, len(batch), _CHUNK):
-            silent, sending = self._outputs(batch[first : first + _CHUNK])
+            silent, sending = self._layers(self._features(batch[first : first + _CHUNK]).T)
             leads[first : first + _CHUNK] = sending - silent
         return leads
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         return self.scores(batch) > 0
 
-    def _outputs(self, batch: np.ndarray) -> np.ndarray:
+    def _features(self, batch: np.ndarray) -> np.ndarray:
         arrays = self._arrays
         if "mean" in arrays:
             limit = float(arrays["clip"])
@@ -116,7 +125,10 @@ class Network(Stateless):
         if "projection" in arrays:
             calibration = [arrays[name] for name in _CALIBRATION if name in arrays]
             batch = trigger_features(batch, arrays["projection"], np, calibration or None)
-        values = batch.T
+        return batch
+
+    def _layers(self, values: np.ndarray) -> np.ndarray:
+        arrays = self._arrays
         for layer in range(self._depth):
             values, hidden = arrays[f"weight_{layer}"] @ values, layer < self._depth - 1
             rectified = hidden and self._activation == "relu"
@@ -143,7 +155,7 @@ class Network(Stateless):
         scores = self.scores(batch.reshape(-1, width)).reshape(len(batch), -1)
         return serve(scores, scores > 0, self._slots, observation), state
 
-    def suits(self, system: Any) -> bool:
+    def suits(self, system: System) -> bool:
         """Whether it has the slots for this link. On a single loop, ``predict`` checks the rest."""
         dimensions, slots = (
             [loop.dimension for loop in system.loops],
@@ -157,6 +169,9 @@ class Network(Stateless):
         """The same network as a scheduler for this many slots, or with None as a trigger."""
         return Network(self._dimension, self._activation, self._arrays, self.metadata, slots=slots)
 
+    def _link_fields(self) -> dict[str, int]:
+        return {} if self._slots is None else {"slots": self._slots}
+
     def to_bytes(self) -> bytes:
         """The contents of the policy file."""
         header: dict[str, Any] = {
@@ -164,18 +179,18 @@ class Network(Stateless):
             "activation": self._activation,
             "metadata": files.plain(self.metadata),
         }
-        if self._slots is not None:
-            header["slots"] = self._slots
-        version = 2 if "slots" in header or "gains" in self._arrays else 1
+        header |= self._link_fields()
+        version = (
+            3 if "loops" in header else 2 if "slots" in header or "gains" in self._arrays else 1
+        )
         return files.pack_record(_FORMAT, version, header, self._arrays)
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Network":
         """The inverse of :meth:`to_bytes`."""
-        header, arrays = files.unpack_record(content, _FORMAT, _VERSION)
-        checks.require_keys(header, ("dimension", "activation", "metadata"), "the header")
-        if not isinstance(header["metadata"], dict):
-            raise ValueError(f"metadata must be a table; got {checks.shown(header['metadata'])}")
+        header, arrays = unpacked_file(content)
+        if "priorities" in header:
+            raise ValueError("this network is for loops that contend. Read it with policies.load")
         return cls(
             header["dimension"],
             header["activation"],
@@ -190,28 +205,3 @@ class Network(Stateless):
 
     def __repr__(self) -> str:
         return f"Network(dimension={self._dimension})"
-
-
-def load(path: files.PathLike) -> Network:
-    """Read a policy file. This needs no torch and unpickles nothing."""
-    with files.naming(path):
-        content = files.read_bytes(path)
-        if b"_stable_baselines3_version" in content:
-            raise ValueError(
-                "this is a Stable-Baselines3 model, which holds pickles. If you trust it, load it "
-                "with Stable-Baselines3 and convert it with ett_gym.training.export."
-            )
-        return Network.from_bytes(content)
-
-
-def pretrained(env_id: str, algo: str = "ppo") -> Network:
-    """The shipped ``"ppo"`` or ``"dqn"`` policy for a preset, given by its id or its name."""
-    if (name := presets.preset_named(env_id)) is None:
-        ids = presets.ENV_IDS | presets.LINK_IDS
-        hint = checks.suggestion(env_id, [*ids.values(), *ids])
-        raise ValueError(f"no policy is shipped for {checks.shown(env_id)}. {hint}")
-    file = f"{name}-{checks.choice('algo', algo, ALGORITHMS)}.npz"
-    weights = importlib.resources.files("ett_gym.policies") / "weights" / file
-    if not weights.is_file():
-        raise ValueError(f"no {algo} policy is shipped for {name}. Train one with `ett-gym train`.")
-    return Network.from_bytes(weights.read_bytes())

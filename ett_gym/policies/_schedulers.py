@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from ett_gym import analysis, presets
 from ett_gym._support import Array, checks
-from ett_gym.policies._base import advanced_clock, restarts, serve
+from ett_gym.policies._base import advanced_clock, as_actions, restarts, serve
+from ett_gym.policies._protocols import bidder_rows, whole
 from ett_gym.policies._value import value_rules
-from ett_gym.problem import SharedLink
-from ett_gym.simulation import columns_by_kind, split_observation
+from ett_gym.problem import SharedLink, System
+from ett_gym.simulation import columns_by_kind, split_contention, split_observation
 
 
 class Scheduler:
@@ -19,17 +20,20 @@ class Scheduler:
 
     def __init__(self, link: presets.ProblemLike) -> None:
         found = presets.resolve(link)
-        self._link = found if isinstance(found, SharedLink) else SharedLink([found])
+        self._link: System = SharedLink(found.loops) if found.kind == "loop" else found
+        self.contends = found.kind == "contended"
         self._dimensions = [loop.dimension for loop in self._link.loops]
 
     @property
-    def link(self) -> SharedLink:
+    def link(self) -> System:
         """The link that the policy believes."""
         return self._link
 
-    def suits(self, system: Any) -> bool:
+    def suits(self, system: System) -> bool:
         """Whether it can run there: the slots and the loops' dimensions must be its own."""
         dimensions = [loop.dimension for loop in system.loops]
+        if self.contends != (system.kind == "contended"):
+            return False
         return (dimensions, system.slots) == (self._dimensions, self._link.slots)
 
     def _batch(self, observation: ArrayLike) -> np.ndarray:
@@ -52,7 +56,8 @@ class RoundRobin(Scheduler):
 
     Parameters
     ----------
-    link : SharedLink, preset name or path
+    link : SharedLink, ContendedLink, preset name or path
+        On a contended link each row is one loop's, which bids 1 in its turn.
     period : int, optional
         The steps in one round. The default is the fewest possible; more leave the link idle.
     """
@@ -80,6 +85,12 @@ class RoundRobin(Scheduler):
         deterministic: bool = True,
     ) -> tuple[np.ndarray, tuple[np.ndarray]]:
         """The actions and the advanced clock, which restarts wherever ``episode_start`` is true."""
+        if self.contends:
+            rows = bidder_rows(observation, self._link)
+            k = advanced_clock(state, episode_start, len(rows))
+            phases = np.array([schedule.phase for schedule in self.schedules])
+            own = phases[whole(split_contention(rows)[1].index, len(phases))]
+            return as_actions(k % self._period == own, observation), (k,)
         k = advanced_clock(state, episode_start, len(self._batch(observation)))
         due = k[:, None] % self._period == [schedule.phase for schedule in self.schedules]
         return serve(due.astype(np.float64), due, self._link.slots, observation), (k,)
@@ -116,6 +127,10 @@ class Priority(Scheduler):
         send_probs: Sequence[float | None] | None = None,
     ) -> None:
         super().__init__(link)
+        if self.contends:
+            raise ValueError(
+                "Priority is a central scheduler, and a ContendedLink has none. Use Token"
+            )
         self._by = checks.choice("score", by, ("age", "error", "value"))
         self.level = checks.non_negative("level", level)
         self._columns = columns_by_kind(self._link)

@@ -31,11 +31,12 @@ def _growth(problem: Problem, send_prob: float) -> float:
     return analysis.moment_radius(problem, send_prob)
 
 
-def safe_send_probs(problem: Problem) -> list[float]:
-    """Those from 0.4 to 1 under which the second moment still dies out well, and else only 1."""
+def _later_send_prob(problem: Problem) -> float:
+    """0.4, or more where the second moment would then hardly die out."""
     ceiling = max((1 + _growth(problem, 1.0)) / 2, 0.9)
-    safe = [float(q) for q in np.linspace(0.4, 1, 13) if _growth(problem, float(q)) <= ceiling]
-    return safe or [1.0]
+    return next(
+        (q for q in np.linspace(0.4, 1, 13).tolist() if _growth(problem, q) <= ceiling), 1.0
+    )
 
 
 @compiled
@@ -86,7 +87,7 @@ class ValueOfInformation(ModelBased):
                 f"steps; this one takes {corner:,}"
             )
         if send_prob is None:
-            send_prob = safe_send_probs(problem)[0]
+            send_prob = _later_send_prob(problem)
         self._send_prob = send_prob = checks.probability("send_prob", send_prob)
         if (growth := _growth(problem, send_prob)) >= 1:
             name = "ρ(A)² × loss rate" if problem.predicts else "the second moment's radius"

@@ -65,6 +65,7 @@ class Account:
         self._returns, self._sends, self._costs = np.zeros((3, columns))
 
     def decided(self, k: int, pair: Array, actions: np.ndarray) -> None:
+        self._attempted = actions
         if self._booked:
             self._books.book(pair, actions)
             self._errors.add(self._books.silent_error, self._scales[k])
@@ -77,7 +78,7 @@ class Account:
         if outcome.control_cost is not None:
             self._costs += outcome.control_cost
         self._tallies.add(k, outcome.squared_norm, excess, self._scales[k + 1])
-        self._books.acknowledge(transmitted, outcome.received)
+        self._books.acknowledge(self._attempted, outcome.received)
         _count(outcome.reward, transmitted, self._returns, self._sends, self._sent[k])
 
     def close(self, outcome: Outcome) -> Array:

@@ -10,8 +10,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.special
 
-from ett_gym._support import Array, compiled
-from ett_gym.scoring._statistics import student_quantile
+from ett_gym._support import Array, compiled, estimates
 
 RATIO_CAP = 25.0
 _RECENT = 12
@@ -120,7 +119,7 @@ class Tally:
         def reach(level: float, lean: Array) -> Array:
             level /= len(self._sums)
             term = np.maximum(lean, 0.0) * (2 * scipy.special.ndtri(level) ** 2 + 1) / 6
-            return (student_quantile(groups, level) + term) * error
+            return (estimates.student_quantile(groups, level) + term) * error
 
         # A step whose sample lacks the rare large values has a low mean and a low spread at once.
         # So no upper limit reaches less far than those of the steps before it do on average.
@@ -140,7 +139,9 @@ class Tally:
         origin, linear, square = self._sums[:, _CAPPED:_POWERS].T
         shift = linear / self._episodes
         variance = np.maximum(square / self._episodes - shift**2, 0.0)
-        reach = student_quantile(self._groups, level) * np.sqrt(variance / (self._groups - 1))
+        reach = estimates.student_quantile(self._groups, level) * np.sqrt(
+            variance / (self._groups - 1)
+        )
         mean = np.maximum(mean, 0.0)
         return Band(mean, np.maximum(origin + shift - reach, mean * level), high)
 

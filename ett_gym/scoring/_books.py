@@ -114,6 +114,7 @@ class Books:
             self._moments += booking @ self._sums.reshape(-1, len(self.excess))
             np.dot(norms, self._moments, self.excess)
 
-    def acknowledge(self, transmitted: np.ndarray, received: np.ndarray) -> None:
+    def acknowledge(self, attempted: np.ndarray, received: np.ndarray) -> None:
+        """A packet that collided was not attempted, and tells nothing about the loop's link."""
         if len(self._belief) > 1:
-            self._belief = self._filter.after(self._belief, transmitted & ~received, received)
+            self._belief = self._filter.after(self._belief, (attempted != 0) & ~received, received)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ett_gym import analysis, presets
-from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, parallel
+from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, estimates, parallel
 from ett_gym.policies import (
     Policy,
     PolicyLike,
@@ -20,7 +20,7 @@ from ett_gym.problem import System
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._drills import drilled
 from ett_gym.scoring._result import Evaluation, of_a_link
-from ett_gym.scoring._statistics import RISK, Scores
+from ett_gym.scoring._statistics import Scores
 from ett_gym.scoring._verdict import Claims, is_exact
 from ett_gym.simulation import Batch, Step, simulator_for
 
@@ -98,7 +98,7 @@ def simulate(
     world, coin, drill = seeds.spawn(3)
     rng, kinds, loops = np.random.default_rng(world), problem.kinds, len(problem.loops)
     actor = as_policy(reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize)
-    schedules, switched = schedules_of(policy, loops), switches(actor)
+    schedules, switched = schedules_of(policy, problem), switches(actor)
     accounts = [
         Account(
             loop,
@@ -109,7 +109,7 @@ def simulate(
         )
         for loop, places in kinds.items()
     ]
-    overall, diverged = Scores(), 0
+    overall, collisions, diverged = Scores(), estimates.RunningMean(), 0
 
     columns = 4096 if max(loop.dimension for loop in kinds) <= 4 else 1024
     batch = max(columns // max(map(len, kinds.values())), 64)
@@ -117,10 +117,14 @@ def simulate(
         for done in range(0, episodes, batch):
             count = min(batch, episodes - done)
             simulator = simulator_for(problem, count, **weights)
-            for k, outcome in _run_batch(actor, simulator, accounts, rng, steps):  # noqa: B007
+            collided = np.zeros(count)
+            for k, outcome in _run_batch(actor, simulator, accounts, rng, steps):
+                if outcome.collided is not None:
+                    collided += outcome.collided
                 if progress is not None and (k == steps or k % _REPORT_EVERY == 0):
                     progress(done + count * k // steps, episodes)
             ends = outcome.parts
+            collisions.add(collided / steps)
             totals = sum(a.close(end).sum(axis=2) for a, end in zip(accounts, ends, strict=True))
             overall.add(totals / np.array([[1], [loops], [1]]))
             diverged += int(
@@ -132,7 +136,7 @@ def simulate(
         for member, place in enumerate(places):
             claims = Claims(schedules[place], proof_for(actor, loop))
             results[place] = account.result(
-                member, claims, effort.steps is not None, effort.seed, RISK / (2 * loops)
+                member, claims, effort.steps is not None, effort.seed, estimates.RISK / (2 * loops)
             )
     ordered = [results[place] for place in range(loops)]
     with parallel.one_blas_thread():
@@ -142,7 +146,10 @@ def simulate(
         return simulate(actor, problem, effort, stream, progress=progress, drills=drills, **weights)
     if problem.kind == "loop":
         return ordered[0]
-    return of_a_link(ordered, overall.estimates(), diverged)
+    scores = overall.estimates()
+    if outcome.collided is not None:
+        scores["collision_fraction"] = collisions.estimate()
+    return of_a_link(ordered, scores, diverged)
 
 
 def evaluate(
@@ -174,7 +181,9 @@ def evaluate(
         One of ours, a Stable-Baselines3 model, or a function from observations to actions. A
         function may take one observation or, much faster, a batch. It gets batches only while it
         answers them as it does their rows. It must keep no memory.
-    problem : Problem, SharedLink, preset name or path
+        On a contended link it gets one loop's observation in each row, and a list gives a policy
+        to each loop.
+    problem : Problem, SharedLink, ContendedLink, preset name or path
         It need not be the problem that the policy was built for, only of the same dimension.
     episodes : int
     steps : int, optional

@@ -51,10 +51,13 @@ class Evaluation:
     """The mean of xᵀQx + uᵀRu per step, for the ``state_cost`` and ``input_cost`` given."""
     loops: tuple["Evaluation", ...] = dataclasses.field(default=(), repr=False)
     """On a shared link, each loop's own scores. The bands hold for all loops at once."""
+    collision_fraction: Estimate | None = None
+    """On a contended link, the share of the steps on which several loops transmit."""
 
     def to_dict(self) -> dict[str, Any]:
         """The scores and curves in JSON's types."""
-        fields = {name: value for name, value in vars(self).items() if name != "loops" or value}
+        absent = {"loops": not self.loops, "collision_fraction": self.collision_fraction is None}
+        fields = {name: value for name, value in vars(self).items() if not absent.get(name)}
         return {"format": "ett-gym evaluation", "version": 1, **files.plain(fields)}
 
 

@@ -4,35 +4,47 @@ This package is for ett-gym's own use, and its names may change in any release.
 """
 
 from ett_gym.simulation._batch import Batch, Step, simulator_for
+from ett_gym.simulation._contended import ContendedSimulator
 from ett_gym.simulation._observation import (
+    CONTEXT_SIZE,
+    Context,
     Observation,
     PhaseClock,
     columns_by_kind,
     looks_raw,
+    loop_columns,
     observation_limits,
+    split_contention,
     split_observation,
 )
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import COSTS
+from ett_gym.simulation._rows import RowSimulator
 from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
 from ett_gym.simulation._transition import BLAS_FROM, multiply
 
 __all__ = [
     "ACTION_RULE",
     "BLAS_FROM",
+    "CONTEXT_SIZE",
     "COSTS",
     "WEIGHTS",
     "Batch",
+    "ContendedSimulator",
+    "Context",
     "Observation",
     "Outcome",
     "PhaseClock",
+    "RowSimulator",
     "Simulator",
     "Step",
     "checked_actions",
     "columns_by_kind",
     "looks_raw",
+    "loop_columns",
     "multiply",
     "observation_limits",
     "simulator_for",
+    "split_contention",
     "split_observation",
 ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from ett_gym._support import Array
 from ett_gym.problem import Kind, System
+from ett_gym.simulation._contended import ContendedSimulator
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._shared import SharedSimulator
 from ett_gym.simulation._simulator import Simulator
@@ -32,6 +33,10 @@ class Step(Protocol):
 
     @property
     def received(self) -> np.ndarray: ...
+
+    @property
+    def collided(self) -> np.ndarray | None:
+        """Whether several loops transmitted. None where that cannot happen."""
 
     def info(self, present: np.ndarray) -> dict[str, Any]: ...
 
@@ -81,7 +86,11 @@ class Batch(Protocol):
     def set_cost(self, name: str, value: Any) -> None: ...
 
 
-_SIMULATORS: dict[Kind, Callable[..., Batch]] = {"loop": Simulator, "shared": SharedSimulator}
+_SIMULATORS: dict[Kind, Callable[..., Batch]] = {
+    "loop": Simulator,
+    "shared": SharedSimulator,
+    "contended": ContendedSimulator,
+}
 
 
 def simulator_for(system: System, count: int, *weights: Any, **named_weights: Any) -> Batch:

@@ -27,6 +27,32 @@ class Observation(NamedTuple):
     """1 if the previous step sent a packet and lost it, else 0."""
 
 
+class Context(NamedTuple):
+    """What loop i of N knows of a contended link at step k. s is the last loop that got through."""
+
+    heard: np.ndarray
+    """The last step's highest bid, over the number of priorities."""
+    delivered: np.ndarray
+    """1 if a packet arrived at the last step, whoever sent it."""
+    quiet: np.ndarray
+    """1/(1 + the steps with no bid since the last delivery)."""
+    behind: np.ndarray
+    """((i − s − 1) mod N)/N."""
+    clock: np.ndarray
+    """((i − k) mod N)/N."""
+    index: np.ndarray  # type: ignore[assignment]
+    """i/N."""
+
+
+CONTEXT_SIZE = len(Context._fields)
+
+
+def split_contention(observation: np.ndarray) -> tuple[Observation, Context]:
+    """Name the parts of a contending loop's observation, of shape (..., 2n + 10)."""
+    context = Context(*(observation[..., i] for i in range(-CONTEXT_SIZE, 0)))
+    return split_observation(observation[..., :-CONTEXT_SIZE]), context
+
+
 @overload
 def split_observation(observation: np.ndarray) -> Observation: ...
 @overload
@@ -45,6 +71,7 @@ def split_observation(
         if observation.shape[-1] != ends[-1]:
             raise ValueError(
                 f"this link's observation has {ends[-1]} numbers; got {observation.shape[-1]}"
+                + ". For one loop's, use split_contention" * bool(context)
             )
         return tuple(
             split_observation(observation[..., start : end - context])
@@ -61,10 +88,12 @@ def split_observation(
     )
 
 
-def observation_limits(*dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+def observation_limits(*dimensions: int, context: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest observation of loops with these numbers of states."""
-    low = [value for n in dimensions for value in [-SATURATION] * (2 * n) + [0.0] * 4]
-    high = [value for n in dimensions for value in [SATURATION] * (2 * n + 1) + [1.0] * 3]
+    low = [value for n in dimensions for value in [-SATURATION] * (2 * n) + [0.0] * (4 + context)]
+    high = [
+        value for n in dimensions for value in [SATURATION] * (2 * n + 1) + [1.0] * (3 + context)
+    ]
     return np.array(low, np.float32), np.array(high, np.float32)
 
 

@@ -28,6 +28,7 @@ class Outcome:
     transmitted = property(lambda self: self.flags[rows.TRANSMITTED])
     received = property(lambda self: self.flags[rows.RECEIVED])
     diverged = property(lambda self: self.flags[rows.DIVERGED])
+    collided = None
     parts = property(lambda self: (self,))
 
     def info(self, present: np.ndarray) -> dict[str, Any]:
@@ -69,6 +70,29 @@ class Outcome:
         if self.control_cost is not None:
             info["control_cost"] = self.control_cost.item()
         return reward, info
+
+    def each(self) -> list[tuple[float, dict[str, float]]]:
+        """Each episode's reward and info, all as floats."""
+        own = zip(*self.numbers.tolist(), *self.flags.tolist(), strict=True)
+        found = [
+            (
+                reward,
+                {
+                    "transmitted": sent + 0.0,
+                    "received": received + 0.0,
+                    "cost": cost,
+                    "squared_norm": squared_norm,
+                    "envelope": envelope,
+                    "performance": performance,
+                    "diverged": diverged + 0.0,
+                },
+            )
+            for reward, cost, squared_norm, envelope, performance, sent, received, diverged in own
+        ]
+        if self.control_cost is not None:
+            for (_, info), cost in zip(found, self.control_cost.tolist(), strict=True):
+                info["control_cost"] = cost
+        return found
 
     def replaced(self, mask: np.ndarray, part: "Outcome") -> "Outcome":
         """A copy in which the masked episodes have the entries of ``part``."""

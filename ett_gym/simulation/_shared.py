@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym._support import Array, compiled
-from ett_gym.problem import SharedLink
+from ett_gym.problem import System
 from ett_gym.simulation._observation import columns_by_kind
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import QuadraticCost
@@ -39,22 +39,27 @@ class SharedOutcome:
     """As :class:`Outcome`, with the reward summed, and other fields by episode and loop."""
 
     def __init__(self, simulator: "SharedSimulator", parts: list[Outcome]) -> None:
-        self._simulator, self.parts, count = simulator, parts, simulator.count
-        self.observation = simulator.joined([part.observation for part in parts], simulator.columns)
-        self.reward = np.zeros(count)
-        for part in parts:
-            _add_rows(part.reward.reshape(count, -1), self.reward)
+        self._simulator, self.parts = simulator, parts
+        self.observation = simulator.observed(parts)
+        self.collided: np.ndarray | None = None
 
-    def _field(self, name: str) -> np.ndarray:
+    @property
+    def reward(self) -> Array:
+        total = np.zeros(self._simulator.count)
+        for part in self.parts:
+            _add_rows(part.reward.reshape(len(total), -1), total)
+        return total
+
+    def field(self, name: str) -> np.ndarray:
         return self._simulator.joined([getattr(part, name) for part in self.parts])
 
-    envelope = property(lambda self: self._field("envelope"))
-    transmitted = property(lambda self: self._field("transmitted"))
-    received = property(lambda self: self._field("received"))
+    envelope = property(lambda self: self.field("envelope"))
+    transmitted = property(lambda self: self.field("transmitted"))
+    received = property(lambda self: self.field("received"))
 
     def info(self, present: np.ndarray) -> dict[str, Any]:
         keys = self.parts[0].info(present)
-        return {key: present if key[0] == "_" else self._field(key) for key in keys}
+        return {key: present if key[0] == "_" else self.field(key) for key in keys}
 
     def only(self) -> tuple[float, dict[str, Any]]:
         info = self.info(np.ones(1, np.bool_))
@@ -64,7 +69,7 @@ class SharedOutcome:
 class SharedSimulator:
     """``count`` episodes of a shared link, with the methods of :class:`Simulator`."""
 
-    def __init__(self, link: SharedLink, count: int, *weights: Any, **named_weights: Any) -> None:
+    def __init__(self, link: System, count: int, *weights: Any, **named_weights: Any) -> None:
         self.problem, self.count = link, count
         self.parts = [
             Simulator(loop, count * len(places), *weights, **named_weights)
@@ -83,6 +88,9 @@ class SharedSimulator:
         for part, places in zip(rows, columns or self._places, strict=True):
             whole[:, places] = part
         return whole
+
+    def observed(self, parts: list[Outcome]) -> np.ndarray:
+        return self.joined([part.observation for part in parts], self.columns)
 
     def _each(self) -> Iterator[tuple[Simulator, list[int]]]:
         return zip(self.parts, self._places, strict=True)

@@ -18,6 +18,9 @@ DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, SHRUNK, ESTIMATE = range(2, 1
 REWARD, COST, NORM, ENVELOPE, PERFORMANCE, NUMBERS = range(6)
 TRANSMITTED, RECEIVED, DIVERGED, FLAGS = range(4)
 
+COLLIDES = 2
+"""An action that transmits, but in vain."""
+
 BLAS_FROM = 5
 """From this many states on, a BLAS call beats the plain loops."""
 
@@ -163,7 +166,7 @@ def advance(
         good, draw = good_chance[j], luck[j]
         delivers = (draw < good * good_success) | (draw >= 1.0 - (1.0 - good) * bad_success)
         good_chance[j] = stay_good if draw < good else turn_good
-        sends = actions[j] != 0
+        sends, delivers = actions[j] != 0, delivers & (actions[j] != COLLIDES)
         transmitted[j] = sends
         received[j] = sends & delivers
         dropped[j] = sends & (not delivers)
@@ -215,7 +218,7 @@ def advance(
     for j in range(count):
         hinge = min(max(squared_out[j] / envelope[j] - 1.0, 0.0), HINGE_CAP)
         cost[j] = hinge
-        reward[j] = 0.0 - transmit_cost[j] * actions[j] - violation_cost[j] * hinge
+        reward[j] = 0.0 - transmit_cost[j] * min(actions[j], 1) - violation_cost[j] * hinge
     for j in range(count):
         performance[j] = squared_out[j] - max(z[j], bound)
         diverged[j] = shrunk[j] != 0.0

@@ -9,7 +9,7 @@ if _util.find_spec("stable_baselines3") is None:
     )
 
 from ett_gym.training._export import export
-from ett_gym.training._models import TriggerFeatures
+from ett_gym.training._features import TriggerFeatures
 from ett_gym.training._train import TrainingResult, train
 from ett_gym.training._vec_env import TransmissionVecEnv
 

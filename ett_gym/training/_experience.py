@@ -20,12 +20,15 @@ class TrainingEnv(TransmissionVecEnv):
     link_size = link_slots = 1
     bidder: Any = None
 
+    def _first_bids(self) -> np.ndarray:
+        return np.ones(self.num_envs, np.int64)
+
     def reset(self) -> np.ndarray:
         observation = super().reset()
         firsts = np.arange(self.num_envs) // self.link_size * self.link_size
         starts = firsts * self.max_episode_steps // self.num_envs
         for k in range(1, starts[-1] + 1):
-            observation, *_ = self._envs.step(np.ones(self.num_envs, np.int64))
+            observation, *_ = self._envs.step(self._first_bids())
             if (mask := starts == k).any():
                 observation, _ = self._envs.reset(options={"reset_mask": mask})
         self._latest = observation

@@ -13,7 +13,7 @@ from stable_baselines3.dqn.policies import DQNPolicy
 
 from ett_gym._files import files
 from ett_gym.policies import Network, model_dimension, observation_statistics
-from ett_gym.training._models import TriggerFeatures
+from ett_gym.training._features import TriggerFeatures
 
 _ACTIVATIONS = {torch.nn.ReLU: "relu", torch.nn.Tanh: "tanh"}
 

@@ -6,65 +6,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from ett_gym import analysis
 from ett_gym._support import spectral_radius
-from ett_gym.policies import CONTEXT, trigger_features
 from ett_gym.problem import Problem, System
 from ett_gym.simulation import PhaseClock
+from ett_gym.training._contention import (
+    BidderFeatures,
+    CentralCriticPolicy,
+    ContendingEnv,
+    TurnTakingPPO,
+)
 from ett_gym.training._dqn import MeanDQN
 from ett_gym.training._experience import TrainingEnv
+from ett_gym.training._features import TriggerFeatures
 from ett_gym.training._steering import Steering
 
 ROUND = 25_600
 """Environment steps between two measurements of the policy."""
-
-
-class TriggerFeatures(BaseFeaturesExtractor):
-    """A features extractor for this task: squares of learned projections of (x, e), and the phase.
-
-    Pass it as ``policy_kwargs={"features_extractor_class": TriggerFeatures}``.
-    """
-
-    __module__ = "ett_gym.training"  # Saved models name the class by its public path.
-    scales: torch.Tensor | None
-    phases: torch.Tensor | None
-    gains: torch.Tensor | None
-
-    def __init__(
-        self,
-        observation_space: spaces.Box,
-        projections: int = 16,
-        phases: int = 0,
-        error_scale: float = 1.0,
-    ) -> None:
-        """``phases`` makes room for the calibration with which ``train`` ends, and
-        ``error_scale`` magnifies e for a plant whose errors matter while they are small."""
-        super().__init__(observation_space, projections + CONTEXT)
-        self.projection = torch.nn.Parameter(
-            torch.randn(projections, observation_space.shape[0] - 4)
-        )
-        scales = torch.tensor([1.0, error_scale]).repeat_interleave(self.projection.shape[1] // 2)
-        self.register_buffer("scales", None if error_scale == 1 else scales)
-        self.register_buffer("phases", torch.ones(phases - 1) if phases else None)
-        self.register_buffer("gains", torch.ones(phases) if phases else None)
-
-    def arrays(self) -> dict[str, torch.Tensor]:
-        """Its part of the policy file."""
-        arrays: dict[str, Any] = {"projection": self.projection}
-        if self.scales is not None:
-            arrays["projection"] = self.projection * self.scales
-        if self.gains is not None and (self.gains != 1).any():
-            arrays |= {"phases": self.phases, "gains": self.gains}
-        return arrays
-
-    def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        arrays = self.arrays()
-        calibration = (arrays["phases"], arrays["gains"]) if "gains" in arrays else None
-        return trigger_features(observations, arrays["projection"], torch, calibration)
 
 
 SETTINGS: dict[str, dict[str, Any]] = {
@@ -90,6 +50,12 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "exploration_final_eps": 0.05,
     },
 }
+CONTENTION: dict[str, Any] = SETTINGS["ppo"] | {"batch_size": 3200, "gae_lambda": 0.85}
+
+
+def round_of(system: System) -> int:
+    """Steps of one loop in a round. Loops that contend learn slowly, so theirs is longer."""
+    return ROUND * (4 if system.kind == "contended" else 1)
 
 
 def _scores(model: PPO | DQN, observations: np.ndarray) -> np.ndarray:
@@ -116,7 +82,7 @@ def _error_scale(problem: Problem) -> float:
     )
 
 
-def _horizons(algo: str, problem: Problem) -> dict[str, float]:
+def _horizons(settings: dict[str, Any], problem: Problem) -> dict[str, float]:
     """Look further ahead where a correction takes long to pay off.
 
     That is so if the closed loop is slow, or first magnifies what it corrects.
@@ -126,9 +92,7 @@ def _horizons(algo: str, problem: Problem) -> dict[str, float]:
     peak = 1 + int(np.argmax([np.linalg.norm(power) for power in powers]))
     steps = min(max(peak, 0.25 / (1 - spectral_radius(closed_loop) ** 2)), 200)
     found = {"gamma": 1 - 1 / (4 * steps), "gae_lambda": 1 - 1 / (2 * steps)}
-    return {
-        name: max(found[name], usual) for name, usual in SETTINGS[algo].items() if name in found
-    }
+    return {name: max(found[name], usual) for name, usual in settings.items() if name in found}
 
 
 def extractors(model: PPO | DQN) -> list[Any]:
@@ -140,12 +104,13 @@ def build_model(
 ) -> PPO | DQN:
     """One loop's model. The loops of a shared link must be equal, and share it."""
     problem = system.loops[0]
-    env = TrainingEnv(problem, 256, max_episode_steps=steps)
-    env.steering, env.link_size, env.link_slots = (
-        steering,
-        len(system.loops),
-        system.slots,
-    )
+    env: TrainingEnv
+    if contends := system.kind == "contended":
+        env = ContendingEnv(system, 1024, steps)
+    else:
+        env = TrainingEnv(problem, 256, max_episode_steps=steps)
+        env.link_size, env.link_slots = len(system.loops), system.slots
+    env.steering = steering
     features = {"projections": min(8 * problem.dimension, 64), "error_scale": _error_scale(problem)}
     if steering is not None:
         features["phases"] = PhaseClock(problem, steps + 1).last
@@ -157,9 +122,14 @@ def build_model(
         "optimizer_kwargs": {"fused": True},
     }
     common = {"seed": seed, "device": "cpu", "policy_kwargs": network, **SETTINGS[algo]}
-    common |= _horizons(algo, problem)
+    common |= _horizons(SETTINGS[algo], problem)
     model: PPO | DQN
-    if algo == "ppo":
+    if contends:
+        features["loops"] = len(system.loops)
+        network["features_extractor_class"] = BidderFeatures
+        common |= CONTENTION | _horizons(CONTENTION, problem)
+        model = TurnTakingPPO(CentralCriticPolicy, env, **common)
+    elif algo == "ppo":
         model = PPO("MlpPolicy", env, **common)
     else:
         model = MeanDQN("MlpPolicy", env, **common)

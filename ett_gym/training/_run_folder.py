@@ -17,8 +17,9 @@ from ett_gym.scoring import Effort
 from ett_gym.training._selection import Candidate, set_weights, weights_of
 from ett_gym.training._steering import Steering
 
-_FORMAT, _VERSION = "ett-gym checkpoint", 2
-"""Version 2 adds the calibration, the error's scale, other lengths of episode and shared links."""
+_FORMAT, _VERSION = "ett-gym checkpoint", 3
+"""Version 2 adds the calibration, the error's scale, other lengths of episode and shared links.
+Version 3 adds ``between_packets`` and contended links."""
 _CHECKPOINT, _RECORD = "checkpoint.npz", "run.json"
 _FILES = (_RECORD, _CHECKPOINT, "policy.npz", "model.zip", "curve.png")
 
@@ -111,7 +112,13 @@ class RunFolder:
         }
         is_newer = any(name.endswith(("gains", "scales")) for name in arrays)
         is_newer |= "episode_steps" in run.settings or "loops" in run.settings["problem"]
-        content = files.pack_record(_FORMAT, 2 if is_newer else 1, header, arrays)
+        fields = run.settings["problem"]
+        is_newest = "priorities" in fields or any(
+            "between_packets" in loop for loop in fields.get("loops", [fields])
+        )
+        content = files.pack_record(
+            _FORMAT, 3 if is_newest else 2 if is_newer else 1, header, arrays
+        )
         files.write_atomically(self.path / _CHECKPOINT, content)
 
     def finish(self, run: Run, policy: bytes, record: Mapping[str, Any]) -> None:

@@ -7,10 +7,11 @@ import torch
 from stable_baselines3 import DQN, PPO
 
 from ett_gym._support import Array
-from ett_gym.policies import Network
+from ett_gym.policies import BiddingNetwork, Network
 from ett_gym.problem import System
 from ett_gym.scoring import SELECTING, Effort, Evaluation, simulate
 from ett_gym.simulation import PhaseClock
+from ett_gym.training._contention import CentralCriticPolicy
 from ett_gym.training._export import export
 from ett_gym.training._models import extractors
 from ett_gym.tuning import calibration_gains, fit_prices, meets_with_headroom, padded_ratios
@@ -50,6 +51,10 @@ def set_weights(model: PPO | DQN, weights: dict[str, np.ndarray]) -> None:
 
 
 def exported(model: PPO | DQN, system: System, metadata: dict | None = None) -> Network:
+    if isinstance(model.policy, CentralCriticPolicy):
+        link = {"loops": len(system.loops), "priorities": system.decisions.choices - 1}
+        dimension = system.loops[0].dimension
+        return BiddingNetwork(dimension, "relu", model.policy.arrays(), metadata, **link)
     return export(model, metadata=metadata).scheduling(
         system.slots if system.kind == "shared" else None
     )

@@ -34,7 +34,9 @@ class Steering:
     that lags, and misses at every k alike, does not bend the profile.
     """
 
-    def __init__(self, problem: Problem, validation_episodes: int, steps: int = STEPS) -> None:
+    def __init__(
+        self, problem: Problem, validation_episodes: int, steps: int = STEPS, contends: bool = False
+    ) -> None:
         self._episodes, self._delay = validation_episodes, problem.delay
         self._clock = PhaseClock(problem, steps + 1)
         # The best prices are low early on and peak just before the envelope settles. A new
@@ -43,7 +45,7 @@ class Steering:
         peak = np.where(remaining, 10 * np.exp(-remaining / 4), 0.0)
         self._floor = np.log(_LOWEST_PROFILE + 0.5 * peak)
         self._profile = np.maximum(np.log(np.exp(-remaining / 40) + peak), self._floor)
-        self._level = np.log(_FIRST_PRICE)
+        self._level = np.log(_FIRST_PRICE * (3 if contends else 1))  # Waiting for a turn costs.
         self.prices = np.exp(self._level + self._profile)
 
     @property

@@ -25,14 +25,15 @@ from ett_gym.scoring import (
     simulate,
 )
 from ett_gym.training import _selection
-from ett_gym.training._models import ROUND, anneal, build_model, revive
+from ett_gym.training._models import ROUND, anneal, build_model, revive, round_of
 from ett_gym.training._run_folder import Run, RunFolder
 from ett_gym.training._steering import Steering
+from ett_gym.tuning import tune_value
 
-DEFAULT_STEPS = 64 * ROUND
+DEFAULT_STEPS, CONTENTION_STEPS = 64 * ROUND, 160 * ROUND
 
-_MEASURED_EPISODES = 512
-_VALIDATE_EVERY = 12
+_MEASURED_EPISODES, _LOCKED = 512, 3.0
+_VALIDATE_EVERY, _WELL_ABOVE = 12, 0.15
 _PATIENCE, _DIVERGED = 6, 1e4
 """A policy whose peak ratio stays above the second for this many rounds is revived."""
 
@@ -70,18 +71,21 @@ def _one_round(run: Run, problem: System, rounds: int) -> None:
     settings, model, done = run.settings, run.model, len(run.curve)
     anneal(model, settings["algo"], done / rounds)
     recent = [point["peak_ratio"] for point in run.curve[-_PATIENCE:]]
-    if done % _PATIENCE == 0 and min(recent, default=0) > _DIVERGED and done < rounds / 2:
+    # Loops that contend starve until they have an order, which no price or fresh start mends.
+    contends = problem.kind == "contended"
+    is_stuck = min(recent, default=0) > _DIVERGED and not contends
+    if is_stuck and done % _PATIENCE == 0 and done < rounds / 2:
         revive(model)
-    model.learn(ROUND, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
+    model.learn(round_of(problem), reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
 
     seed = _derived_seed(settings["seed"], done)
     measured = simulate(
         _selection.exported(model, problem),
         problem,
-        Effort(_MEASURED_EPISODES, run.effort.steps, seed),
+        Effort(_MEASURED_EPISODES // (1 + contends), run.effort.steps, seed),
         STEERING,
     )
-    if run.steering is not None:
+    if run.steering is not None and not (contends and measured.peak_ratio > _LOCKED):
         run.steering.update(measured)
         model.logger.record("objective/price", run.steering.prices[-1])
     scores = ("transmission_fraction", "peak_ratio", "mean_return")
@@ -99,7 +103,7 @@ def _one_round(run: Run, problem: System, rounds: int) -> None:
         run.best = min(filter(None, [run.best, found]), key=lambda c: c.rank(plain))
 
 
-def _pick_up(run: Run) -> None:
+def _pick_up(run: Run, size: int) -> None:
     """Give a restored run fresh random numbers and, as it is not stored, a replay buffer."""
     model = run.model
     model.set_random_seed(_derived_seed(run.settings["seed"], len(run.curve)))
@@ -107,7 +111,23 @@ def _pick_up(run: Run) -> None:
         gradient_steps, model.gradient_steps = model.gradient_steps, 0
         model.learn(4 * ROUND, log_interval=None)  # type: ignore[arg-type]
         model.gradient_steps = gradient_steps
-    model.num_timesteps = len(run.curve) * ROUND
+    model.num_timesteps = len(run.curve) * size
+
+
+def _against_the_value_rule(problem: System, effort: Effort, fresh: Evaluation) -> str:
+    """A run can meet the objective and still have learned badly. A quick tuning shows that."""
+    quick = effort._replace(episodes=min(effort.episodes, max(4000 // len(problem.loops), 500)))
+    try:
+        rule = evaluate(tune_value(problem, *quick), problem, *quick)
+    except ValueError:
+        return ""
+    excess = fresh.transmission_fraction / max(rule.transmission_fraction, 1e-9) - 1
+    if rule.verdict != "met" or excess < _WELL_ABOVE or not rule.transmission_fraction:
+        return ""
+    return (
+        f" It sends {excess:.0%} more than the value rule's {rule.transmission_fraction:.4f}, so "
+        "it has learned badly. Try another seed, more steps or the other algorithm."
+    )
 
 
 def _result(run: Run, problem: System) -> TrainingResult:
@@ -133,6 +153,8 @@ def _result(run: Run, problem: System) -> TrainingResult:
     if overruled := best.met and fresh.verdict == "violated":
         summary += " On fresh episodes it violated it."
     met = best.met and not overruled
+    if met and not settings["plain_reward"]:
+        summary += _against_the_value_rule(problem, run.effort, fresh)
     return TrainingResult(policy, run.model, met, summary, fresh, run.curve, run.seconds)
 
 
@@ -158,13 +180,14 @@ def train(
 
     Parameters
     ----------
-    problem : Problem, SharedLink, preset name or path
-        The loops of a shared link must be equal. They share one network.
+    problem : Problem, SharedLink, ContendedLink, preset name or path
+        The loops of a link must be equal. They share one network.
     algo : {"ppo", "dqn"}
     out : path, optional
         A folder for checkpoints, the policy and the learning curve. Without it nothing is written.
     steps : int, optional
-        Environment steps, rounded up to rounds of 25,600. The default is 1,638,400.
+        Environment steps, rounded up to rounds of 25,600. The default is 1,638,400. Loops that
+        contend have rounds of 102,400 steps of one loop, and 4,096,000 by default.
     seed : int
     episodes : int
         Episodes in each validation and in the final evaluation.
@@ -191,17 +214,21 @@ def train(
     if out is None and (resume or tensorboard):
         raise ValueError("resume and tensorboard need out, the run's folder; got None")
     folder = None if out is None else RunFolder(out, resume, overwrite)
+    size = round_of(problem)
     if steps is None:
-        steps = folder.stored[0]["settings"]["steps"] if folder and folder.stored else DEFAULT_STEPS
-    rounds = -(-checks.integer("steps", steps) // ROUND)
+        default = CONTENTION_STEPS if problem.kind == "contended" else DEFAULT_STEPS
+        steps = folder.stored[0]["settings"]["steps"] if folder and folder.stored else default
+    rounds = -(-checks.integer("steps", steps) // size)
     settings: dict[str, Any] = {
         "problem": problem.to_dict(),
         "algo": checks.choice("algo", algo, ALGORITHMS),
-        "steps": rounds * ROUND,
+        "steps": rounds * size,
         "seed": checks.integer("seed", seed, 0),
         "episodes": checks.integer("episodes", episodes, LEAST_EPISODES),
         "plain_reward": bool(plain_reward),
     }
+    if problem.kind == "contended" and settings["algo"] != "ppo":
+        raise ValueError("loops that contend are trained with ppo, which has a central critic")
     length = analysis.run_length(problem)
     if folder and folder.stored:  # A run from 0.1.0 has episodes of 400 steps on any problem.
         begun = folder.stored[0]["settings"].get("episode_steps", STEPS)
@@ -217,14 +244,18 @@ def train(
     logger = Logger(None, [])
     try:
         with threadpool_limits(1):
-            steering = None if plain_reward else Steering(loop, settings["episodes"], begun)
+            steering = (
+                None
+                if plain_reward
+                else Steering(loop, settings["episodes"], begun, problem.kind == "contended")
+            )
             model = build_model(settings["algo"], problem, steering, settings["seed"], begun)
             model.set_logger(logger)
             run = Run(settings, effort, model, steering)
             if folder is not None:
                 folder.begin(run)
                 if run.curve:
-                    _pick_up(run)
+                    _pick_up(run, size)
                 if tensorboard:
                     writer = make_output_format("tensorboard", str(folder.path / "tensorboard"))
                     logger.output_formats.append(writer)
@@ -235,7 +266,7 @@ def train(
                 if folder is not None:
                     folder.save_checkpoint(run)
                 if progress is not None:
-                    progress(len(run.curve) * ROUND, rounds * ROUND)
+                    progress(len(run.curve) * size, rounds * size)
             result = _result(run, problem)
     finally:
         logger.close()

@@ -9,8 +9,19 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from ett_gym import presets
 from ett_gym._support import checks
-from ett_gym.envs import Settings, SharedLinkVectorEnv, TransmissionVectorEnv, split_info
-from ett_gym.problem import SharedLink
+from ett_gym.envs import (
+    ContentionRows,
+    Settings,
+    SharedLinkVectorEnv,
+    TransmissionVectorEnv,
+    split_info,
+)
+
+_VECTOR_ENVS: dict[str, type[TransmissionVectorEnv]] = {
+    "loop": TransmissionVectorEnv,
+    "shared": SharedLinkVectorEnv,
+    "contended": ContentionRows,
+}
 
 
 class TransmissionVecEnv(Settings, VecEnv):
@@ -21,8 +32,10 @@ class TransmissionVecEnv(Settings, VecEnv):
 
     Parameters
     ----------
-    problem : Problem, SharedLink, preset name, environment id or path
+    problem : Problem, SharedLink, ContendedLink, preset name, environment id or path
     num_envs : int
+        Of a contended link it makes this many copies, each with a row for every loop, so that one
+        shared policy plays them all. It then takes ``local_ratio`` too.
     seed : int, optional
         Seeds the first ``reset``. A model's own ``seed`` replaces it.
     **kwargs
@@ -37,7 +50,7 @@ class TransmissionVecEnv(Settings, VecEnv):
         **kwargs: Any,
     ) -> None:
         problem = presets.resolve(problem)
-        kind = SharedLinkVectorEnv if isinstance(problem, SharedLink) else TransmissionVectorEnv
+        kind = _VECTOR_ENVS[problem.kind]
         self._envs = envs = kind(num_envs, problem, autoreset_mode="same_step", **kwargs)
         self._simulator = envs._simulator
         fixed = ("num_envs", "render_mode", "max_episode_steps")
@@ -53,10 +66,13 @@ class TransmissionVecEnv(Settings, VecEnv):
             raise ValueError(f"set_options needs one dict or {self.num_envs}; got {len(wanted)}")
         for options in wanted:
             checks.reject_unknown(options, ["initial_state"], "option")
-        default = self.problem.initial_state
         starts = [
             default if start is None else checks.vector("initial_state", start, len(default))
-            for start in (options.get("initial_state") for options in wanted)
+            for default, start in zip(
+                self._envs.default_starts,
+                (options.get("initial_state") for options in wanted),
+                strict=True,
+            )
         ]
         observation, info = self._envs.reset(seed=self._seeds[0], options={"initial_state": starts})
         self.reset_infos = split_info(info)

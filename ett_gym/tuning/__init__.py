@@ -3,7 +3,7 @@
 This package is for ett-gym's own use. ``ett_gym.evaluation`` has its public names.
 """
 
-from ett_gym.tuning._levels import tune_age, tune_priority, tune_threshold
+from ett_gym.tuning._levels import tune_age, tune_aloha, tune_oldest, tune_priority, tune_threshold
 from ett_gym.tuning._prices import calibration_gains, fit_prices, tune_fitted_threshold, tune_value
 from ett_gym.tuning._search import INFEASIBLE, meets_with_headroom, padded_ratios, room_used
 
@@ -15,7 +15,9 @@ __all__ = [
     "padded_ratios",
     "room_used",
     "tune_age",
+    "tune_aloha",
     "tune_fitted_threshold",
+    "tune_oldest",
     "tune_priority",
     "tune_threshold",
     "tune_value",

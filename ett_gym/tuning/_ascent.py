@@ -38,10 +38,13 @@ class PriceAscent:
     follows the settled stretch, and the profile how far each earlier stretch stands above that.
     """
 
-    def __init__(self, corner: int, shaped: bool = True) -> None:
+    def __init__(self, corner: int, shaped: bool = True, predicts: bool = True) -> None:
         """Unless ``shaped``, all prices start at 1, as factors on a profile that exists."""
         knots, times = _knots(corner), np.arange(1, corner + 1)
         hats = [np.interp(times, knots, row) for row in np.eye(len(knots))]
+        # Without a predictor, a high price at the corner puts the episodes in step, and so makes
+        # the very rebound that it would mend.
+        self._mends_rebound = predicts
         self._hats = np.reshape(hats, (len(knots), corner))
         # The best prices are lower while the envelope decays, but spike at its kink.
         spike = knots == corner
@@ -61,7 +64,8 @@ class PriceAscent:
         # A soft maximum under each hat, as one step above the envelope fails the objective.
         early = self._hats @ np.exp(sharpness * misses[:corner]) / self._hats.sum(axis=1)
         early = np.log(early) / sharpness - common
-        early[-1:] = np.maximum(early[-1:], _rebound(late))
+        if self._mends_rebound:
+            early[-1:] = np.maximum(early[-1:], _rebound(late))
         return early, float(common)
 
     def _move(self, profile: Array, common: float) -> None:

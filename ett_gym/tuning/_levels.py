@@ -1,12 +1,19 @@
 """Tuning the policies that have one setting."""
 
 import functools
+import itertools
+
+import numpy as np
+import scipy.ndimage
 
 from ett_gym import policies, presets
 from ett_gym._support import EPISODES
-from ett_gym.problem import SharedLink
-from ett_gym.scoring import Progress, checked_effort
+from ett_gym.problem import System
+from ett_gym.scoring import SELECTING, Progress, checked_effort, simulate
 from ett_gym.tuning._search import LEVELS, Search, meets_with_headroom, require_tunable
+
+_ALOHA_GRID = (0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3), (0.15, 0.3, 0.45, 0.6, 0.8)
+"""Levels and probabilities."""
 
 
 def tune_threshold(
@@ -60,7 +67,7 @@ def tune_age(
 
 
 def tune_priority(
-    link: SharedLink,
+    link: System,
     episodes: int,
     steps: int | None,
     seed: int,
@@ -77,3 +84,47 @@ def tune_priority(
     if (level := search.exact_edge(search.rough_edge(5 if by_age else 0.7))) is None:
         search.require(build(0.0), "using every slot")
     return build(level or 0.0)
+
+
+def tune_oldest(
+    link: System, episodes: int, steps: int | None, seed: int, *, progress: Progress | None = None
+) -> policies.Oldest:
+    """The oldest-first protocol with the longest wait. See :func:`tune_threshold`."""
+    effort, build = checked_effort(episodes, steps, seed), functools.partial(policies.Oldest, link)
+    require_tunable(link, effort)
+    search = Search(
+        link, effort, build, (1, effort.length(link) + 1), whole=True, progress=progress
+    )
+    if (level := search.exact_edge(search.rough_edge(5))) is None:
+        search.require(build(1), "bidding in every turn")
+    return build(level or 1)
+
+
+def tune_aloha(
+    link: System, episodes: int, steps: int | None, seed: int, *, progress: Progress | None = None
+) -> policies.Aloha:
+    """The cheapest level and back-off that meet the objective, or else the nearest miss.
+
+    A lower level means more collisions, so unlike other families this has no safe end. A grid is
+    searched first, and then the level from the best point of that grid upwards.
+    """
+    effort = checked_effort(episodes, steps, seed)
+    require_tunable(link, effort)
+    small = effort._replace(episodes=min(effort.episodes, max(1200 // len(link.loops), 200)))
+
+    def rank(setting: tuple[float, float]) -> tuple[bool, float]:
+        result = simulate(policies.Aloha(link, *setting), link, small, SELECTING)
+        # The peak of so few episodes is noisy, so a miss is judged by its highest stretch.
+        ratios = np.mean([loop.second_moment / loop.envelope for loop in result.loops], axis=0)
+        peak = float(scipy.ndimage.uniform_filter1d(ratios[1:], 25).max())
+        return (True, peak) if peak > 0.95 else (False, result.transmission_fraction)
+
+    ranks = {setting: rank(setting) for setting in itertools.product(*_ALOHA_GRID)}
+    best = sorted(ranks, key=ranks.__getitem__)
+    for level, probability in best[:3]:
+        if not ranks[level, probability][0]:
+            build = functools.partial(policies.Aloha, link, probability=probability)
+            search = Search(link, effort, build, (level / 2, LEVELS[1]), progress=progress)
+            if (edge := search.exact_edge(search.rough_edge(level))) is not None:
+                return build(edge)
+    return policies.Aloha(link, *best[0])

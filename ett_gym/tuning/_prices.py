@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ett_gym import policies, presets
+from ett_gym import analysis, policies, presets
 from ett_gym._support import EPISODES, Array, spectral_radius
 from ett_gym.problem import Problem, System
 from ett_gym.scoring import Effort, Evaluation, Progress, checked_effort
@@ -30,7 +30,7 @@ def fit_prices(
     """What ``build`` makes of the fitted prices of each distinct loop, and its validation."""
     steps = effort.length(problem)
     ascents = [
-        PriceAscent(max(min(loop.settling_time, steps) - loop.delay, 0), shaped)
+        PriceAscent(max(min(loop.settling_time, steps) - loop.delay, 0), shaped, loop.predicts)
         for loop in problem.kinds
     ]
 
@@ -113,9 +113,13 @@ def _best_send_prob(loop: Problem, effort: Effort) -> float | None:
     """Without a predictor, what the rule supposes about later sends matters, so it is tried out."""
     if loop.predicts:
         return None
-    safe, sent = policies.safe_send_probs(loop), {}
+    # The best lies just inside the edge past which the cost of a silence is infinite.
+    chances = np.linspace(0.2, 1, 33).round(3).tolist()
+    radius = max(0.98, (1 + analysis.moment_radius(loop)) / 2)
+    safe = [q for q in chances if analysis.moment_radius(loop, q) < radius] or [1.0]
+    sent = {}
     steady = loop.replace(initial_state=0 * loop.initial_state)
-    for chance in sorted({*safe[:5], *safe[5::3]}):
+    for chance in sorted({safe[min(place, len(safe) - 1)] for place in (0, 1, 2, 4, 8, 14)}):
 
         def build(discount: float, chance: float = chance) -> policies.ValueOfInformation:
             return policies.ValueOfInformation(steady, 1 / discount, send_prob=chance)
@@ -136,7 +140,8 @@ def tune_value(
 
     Small simulations shape the prices over time. Then one factor on all of them is searched as
     :func:`tune_threshold` searches its level, with the same room for a fresh ``"met"``. For a
-    shared link the result is a ``Priority`` by value, with prices for each distinct loop.
+    shared link the result is a ``Priority`` by value, with prices for each distinct loop, and
+    for a contended link a ``Token``.
 
     Raises
     ------
@@ -151,6 +156,8 @@ def tune_value(
     def build(prices: list[Array]) -> Any:
         if isinstance(system, Problem):
             return policies.ValueOfInformation(system, prices[0], send_prob=chances[0])
+        if system.kind == "contended":
+            return policies.Token(system, prices=prices, send_probs=chances)
         return policies.Priority(system, "value", prices=prices, send_probs=chances)
 
     return _required(*fit_prices(system, effort, build, progress=progress), "prices")

@@ -1,0 +1,217 @@
+"""Loops that contend: a PettingZoo environment, and a batch with a row for each loop."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from pettingzoo import AECEnv, ParallelEnv
+from pettingzoo.utils import parallel_to_aec
+
+from ett_gym import presets
+from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, checks
+from ett_gym.envs import _rendering
+from ett_gym.envs._frame import FPS
+from ett_gym.envs._setup import NO_LIMIT, BuiltEnv, bidder_spaces, checked_limit, spaces_of
+from ett_gym.envs._vector import TransmissionVectorEnv
+from ett_gym.problem import System
+from ett_gym.simulation import ContendedSimulator, RowSimulator, Step, loop_columns
+
+LOCAL_RATIO = 0.5
+Info = dict[str, float]
+
+
+class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
+    """N control loops contend for one link, and no scheduler decides between them.
+
+    Each loop is a :class:`TransmissionEnv`, and an agent: ``loop_0``, ``loop_1``, ….
+
+    ## Action
+
+    ``Discrete(priorities + 1)``: 0 stays silent, and more is a bid. The highest bidders transmit
+    and pay. The others defer at no cost. If several transmit, all their packets are lost.
+
+    ## Observation
+
+    The loop's own 2n + 4 numbers, then the six of :class:`Context`. ``state()`` joins them all.
+
+    ## Reward
+
+    ``local_ratio`` times the loop's own reward, plus the rest times the loops' mean.
+
+    ## Start and end
+
+    As for one loop. ``options={"initial_state": ...}`` takes the loops' states, joined end to end,
+    and other options are ignored. All loops are truncated after ``max_cycles`` steps.
+
+    ## Info
+
+    One loop's keys, and ``bid`` and ``collided``. All are floats, after a reset too.
+
+    ## Arguments
+
+    - ``problem``: a ``ContendedLink``, or its file.
+    - ``loops``: a list of problems, preset names or paths, or a number of equal loops.
+    - ``priorities``, ``local_ratio`` and ``max_cycles``, which is None for no limit.
+    - Those of one loop, which then hold for every loop.
+    """
+
+    metadata = {  # noqa: RUF012
+        "name": "contention_v0",
+        "render_modes": list(_rendering.MODES),
+        "render_fps": FPS,
+        "is_parallelizable": True,
+    }
+    _kind = "contended"
+
+    def __init__(
+        self,
+        problem: presets.ProblemLike = "contention",
+        *,
+        local_ratio: float = LOCAL_RATIO,
+        max_cycles: int | None = None,
+        transmit_cost: float = TRANSMIT_COST,
+        violation_cost: float = VIOLATION_COST,
+        state_cost: Any = 0.0,
+        input_cost: Any = 0.0,
+        render_mode: str | None = None,
+        **changes: Any,
+    ) -> None:
+        link = self._build(problem, changes, ("local_ratio", "max_cycles"))
+        self._simulator = ContendedSimulator(
+            link, 1, transmit_cost, violation_cost, state_cost, input_cost
+        )
+        self._local_ratio = checks.probability("local_ratio", local_ratio)
+        self._fix(render_mode=render_mode, local_ratio=self._local_ratio)
+        self.max_cycles = max_cycles
+        self.possible_agents = [f"loop_{i}" for i in range(len(link.loops))]
+        self.agents: list[str] = []
+        each = {
+            agent: bidder_spaces(link, p)
+            for agent, p in zip(self.possible_agents, link.loops, strict=True)
+        }
+        self.observation_spaces = {agent: own[0] for agent, own in each.items()}
+        self.action_spaces = {agent: own[1] for agent, own in each.items()}
+        self.state_space = spaces_of(link)[0]
+        ends = itertools.pairwise(loop_columns(link).tolist())
+        self._columns = [slice(start, end) for start, end in ends]
+        self._renderer = None if render_mode is None else _rendering.Renderer(render_mode, 1)
+        self._latest: Step | None = None
+        self._rng, self._is_copy, self._steps = np.random.default_rng(), False, 0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Trainers make their workers from copies, which must not all draw the same episodes."""
+        self._fix(**state | {"_is_copy": True})
+
+    @property
+    def max_cycles(self) -> int | None:
+        """The steps in an episode. It can be set."""
+        return None if self._limit == NO_LIMIT else self._limit
+
+    @max_cycles.setter
+    def max_cycles(self, value: int | None) -> None:
+        self._limit = checked_limit(value, "max_cycles")
+
+    def observation_space(self, agent: str) -> gym.Space:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> gym.Space:
+        return self.action_spaces[agent]
+
+    def _report(
+        self, outcome: Step, bids: list[int]
+    ) -> tuple[dict[str, np.ndarray], list[float], dict[str, Any]]:
+        self._latest, agents = outcome, self.possible_agents
+        if self._renderer is not None:
+            self._renderer.record(self._simulator, outcome, not self._steps, bids=bids)
+        seen = outcome.observation[0].copy()
+        rewards, infos = [0.0] * len(agents), dict.fromkeys(agents)
+        collided = bool(self._steps and outcome.collided)
+        for part, places in zip(outcome.parts, self.problem.kinds.values(), strict=True):
+            for place, (reward, info) in zip(places, part.each(), strict=True):
+                info["bid"], info["collided"] = float(bids[place]), info["transmitted"] * collided
+                rewards[place], infos[agents[place]] = reward, info
+        return {a: seen[own] for a, own in zip(agents, self._columns, strict=True)}, rewards, infos
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, np.ndarray], dict[str, Info]]:
+        if (start := (options or {}).get("initial_state")) is not None:
+            start = checks.vector("initial_state", start, self.problem.dimension)
+        if seed is not None or self._is_copy:
+            seed = None if seed is None else checks.integer("seed", seed, 0)
+            self._rng, self._is_copy = np.random.default_rng(seed), False
+        self.agents, self._steps = list(self.possible_agents), 0
+        outcome = self._simulator.reset(self._rng, start)
+        observations, _, infos = self._report(outcome, [0] * len(self.agents))
+        return observations, infos
+
+    def step(
+        self, actions: Mapping[str, Any]
+    ) -> tuple[
+        dict[str, np.ndarray], dict[str, float], dict[str, bool], dict[str, bool], dict[str, Info]
+    ]:
+        if not (agents := self.agents):
+            raise gym.error.ResetNeeded("call reset() before step(), and after an episode's end")
+        if actions.keys() != self.action_spaces.keys():
+            checks.reject_unknown(actions, agents, "agent")
+            checks.require_keys(actions, agents, "step, which takes a bid from each loop,")
+        bids = self._simulator.checked([[actions[agent] for agent in agents]])
+        self._steps += 1
+        outcome = self._simulator.step(self._rng, bids)
+        observations, own, infos = self._report(outcome, bids[0].tolist())
+        shared = (1 - self._local_ratio) * sum(own) / len(own)
+        rewards = {a: self._local_ratio * r + shared for a, r in zip(agents, own, strict=True)}
+        if ended := self._steps >= self._limit:
+            self.agents = []
+        return (
+            observations,
+            rewards,
+            dict.fromkeys(agents, False),
+            dict.fromkeys(agents, ended),
+            infos,
+        )
+
+    def state(self) -> np.ndarray:
+        """Every loop's observation, joined end to end, for a central critic."""
+        if self._latest is None:
+            raise gym.error.ResetNeeded("call reset() before state()")
+        return self._latest.observation[0].copy()
+
+    def render(self) -> Any:
+        """An RGB array, a string or (for ``"human"``, which draws at each step) ``None``."""
+        frames = _rendering.frames(self._renderer, [0])
+        return None if frames is None else frames[0]
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+
+
+def contention_aec(**keywords: Any) -> AECEnv:
+    """:class:`ContentionEnv` with its agents asked in turn. The link moves after the last."""
+    return parallel_to_aec(ContentionEnv(**keywords))
+
+
+class ContentionRows(TransmissionVectorEnv):
+    """``num_envs`` contended links, each as one row for every loop."""
+
+    _kind = "contended"
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        problem: presets.ProblemLike = "contention",
+        *,
+        local_ratio: float = LOCAL_RATIO,
+        **keywords: Any,
+    ) -> None:
+        self._fix(local_ratio=local_ratio)
+        super().__init__(num_envs, problem, **keywords)
+
+    def _make(self, system: System, count: int, weights: tuple[Any, ...]) -> None:
+        self._simulator = RowSimulator(system, count, vars(self)["local_ratio"], *weights)
+        spaces = bidder_spaces(system, system.loops[0])
+        self.single_observation_space, self.single_action_space = spaces
+        self.default_starts = np.tile([loop.initial_state for loop in system.loops], (count, 1))

@@ -1,0 +1,116 @@
+"""A trained network that every loop of a contended link runs for itself."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ett_gym._support import checks
+from ett_gym.policies._base import as_actions, as_batch
+from ett_gym.policies._features import link_feature_count, link_features, within_reach
+from ett_gym.policies._network import Network, unpacked_file
+from ett_gym.problem import System
+from ett_gym.simulation import CONTEXT_SIZE
+
+_CHUNK = 4096
+
+
+class BiddingNetwork(Network):
+    """Two networks. One ranks the places in the queue from what all loops know, and so hands out
+    the priorities. The other says from a loop's own numbers whether it wants to send.
+
+    No two loops get the same priority, so they do not collide. Each row of an observation is one
+    loop's.
+    """
+
+    contends = True
+
+    def __init__(
+        self,
+        dimension: int,
+        activation: str,
+        arrays: Mapping[str, np.ndarray],
+        metadata: Mapping[str, Any] | None = None,
+        *,
+        loops: int,
+        priorities: int,
+    ) -> None:
+        self._loops = checks.integer("loops", loops)
+        self._priorities = checks.integer("priorities", priorities)
+        super().__init__(dimension, activation, arrays, metadata)
+
+    def _more_shapes(self) -> dict[str, tuple[int, ...]]:
+        hidden = len(np.atleast_1d(self._arrays.get("turn_bias_0", ())))
+        outputs, common = self._loops, link_feature_count(self._loops) - self._loops
+        return {
+            "turn_weight_0": (hidden, common),
+            "turn_bias_0": (hidden,),
+            "turn_weight_1": (outputs, hidden),
+            "turn_bias_1": (outputs,),
+        }
+
+    def _bids(self, rows: np.ndarray) -> np.ndarray:
+        arrays, loops = self._arrays, self._loops
+        link = link_features(rows.astype(np.float32, order="F"), loops, np).T
+        hidden = arrays["turn_weight_0"] @ link[:-loops] + arrays["turn_bias_0"][:, None]
+        scores = arrays["turn_weight_1"] @ hidden.clip(0) + arrays["turn_bias_1"][:, None]
+        ahead = (scores > (scores * link[-loops:]).sum(axis=0)).sum(axis=0)
+        bids = (self._priorities - ahead).clip(0)
+        # Only the loops that have a turn are asked whether they want it.
+        asked = np.flatnonzero(bids)
+        if len(asked):
+            bids[asked] *= self.scores(within_reach(rows[asked], np)) > 0
+        return bids
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The bid for one loop's observation, or the bids for a batch, and ``state`` unchanged."""
+        rows, width = as_batch(observation, None), 2 * self._dimension + 4 + CONTEXT_SIZE
+        if rows.shape[1] != width:
+            raise ValueError(
+                f"this network needs one contending loop's observation, of length {width}, in each "
+                f"row; got {rows.shape[1]}"
+            )
+        bids = np.empty(len(rows), np.int64)
+        for first in range(0, len(rows), _CHUNK):
+            bids[first : first + _CHUNK] = self._bids(rows[first : first + _CHUNK])
+        return as_actions(bids, observation), state
+
+    def suits(self, system: System) -> bool:
+        """Whether the link has the loops and the priorities that it was trained for."""
+        own = {self._dimension}, (self._priorities + 1, (self._loops,), CONTEXT_SIZE)
+        return ({loop.dimension for loop in system.loops}, system.decisions) == own
+
+    def scheduling(self, slots: int | None) -> "Network":
+        """Itself, if ``slots`` is None. It cannot be a scheduler."""
+        if slots is not None:
+            raise ValueError(
+                "this network is for loops that contend, and this link has a scheduler"
+            )
+        return self
+
+    def _link_fields(self) -> dict[str, int]:
+        return {"loops": self._loops, "priorities": self._priorities}
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "BiddingNetwork":
+        """The inverse of :meth:`to_bytes`."""
+        header, arrays = unpacked_file(content)
+        checks.require_keys(header, ("loops", "priorities"), "the header")
+        return cls(
+            header["dimension"],
+            header["activation"],
+            arrays,
+            header["metadata"],
+            loops=header["loops"],
+            priorities=header["priorities"],
+        )
+
+    def __repr__(self) -> str:
+        return f"BiddingNetwork(loops={self._loops}, priorities={self._priorities})"

@@ -1,0 +1,199 @@
+"""Policies for loops that contend. Each row of an observation is one loop's, and gets one bid."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ett_gym import presets
+from ett_gym._support import Array, checks
+from ett_gym.policies._base import as_actions, restarts
+from ett_gym.policies._value import value_rules
+from ett_gym.problem import ContendedLink, System
+from ett_gym.simulation import CONTEXT_SIZE, Context, Observation, split_contention
+
+
+def bidder_rows(observation: ArrayLike, link: System) -> np.ndarray:
+    array = np.asarray(observation)
+    widths = sorted({2 * loop.dimension + 4 + CONTEXT_SIZE for loop in link.kinds})
+    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or array.shape[-1] not in widths:
+        raise ValueError(
+            f"this policy needs one loop's observation, of length {' or '.join(map(str, widths))}, "
+            f"in each row; got shape {array.shape} of {array.dtype}"
+        )
+    return array.reshape(-1, array.shape[-1])
+
+
+def whole(share: np.ndarray, loops: int) -> np.ndarray:
+    """The whole number behind ``behind``, ``clock`` or ``index``."""
+    return (share * loops + 0.5).astype(np.int64)
+
+
+def _error_norms(seen: Observation) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", seen.error, seen.error))
+
+
+class _Protocol:
+    contends = True
+
+    def __init__(self, link: presets.ProblemLike, level: float) -> None:
+        found = presets.resolve(link)
+        if not isinstance(found, ContendedLink):
+            raise ValueError(f"{type(self).__name__} needs a ContendedLink, such as 'contention'")
+        self._link, self.level = found, checks.non_negative("level", level)
+
+    @property
+    def link(self) -> ContendedLink:
+        """The link that the policy believes."""
+        return self._link
+
+    def suits(self, system: System) -> bool:
+        """Whether it can run there: the priorities and the loops' dimensions must be its own."""
+        dimensions = ([loop.dimension for loop in each.loops] for each in (system, self._link))
+        return system.decisions == self._link.decisions and next(dimensions) == next(dimensions)
+
+    def _split(self, observation: ArrayLike) -> tuple[Observation, Context]:
+        return split_contention(bidder_rows(observation, self._link))
+
+
+class Token(_Protocol):
+    """Takes turns, and so never collides. A loop with nothing to say passes its turn on.
+
+    The turn starts at loop 0, goes to the next loop after a delivery, moves on by L after a step
+    with no bid, and otherwise stays. A loop that is r < L places after it bids L − r if its score
+    reaches ``level``. Every loop works the turn out from its own observation.
+
+    Parameters
+    ----------
+    link : ContendedLink, preset name or path
+    level : float
+    by : {"error", "value"}, optional
+        The score, as for :class:`Priority`. It is the value if there are ``prices``, and otherwise
+        ‖e‖/√env. With the value, pass on the ``state`` that ``predict`` returns.
+    prices, send_probs : list, optional
+        As for :class:`Priority`.
+    """
+
+    def __init__(
+        self,
+        link: presets.ProblemLike,
+        level: float = 1.0,
+        by: str | None = None,
+        *,
+        prices: Sequence[ArrayLike] | None = None,
+        send_probs: Sequence[float | None] | None = None,
+    ) -> None:
+        super().__init__(link, level)
+        implied = "error" if prices is None and send_probs is None else "value"
+        self._by = checks.choice("score", by or implied, ("error", "value"))
+        if (self._by, implied) == ("error", "value"):
+            raise ValueError("prices are for by='value', as are send_probs; got by='error'")
+        self._rules = value_rules(self._link, prices, send_probs) if self._by == "value" else []
+        self._kinds = np.array([list(self._link.kinds).index(loop) for loop in self._link.loops])
+
+    @property
+    def prices(self) -> list[Array]:
+        """Those of each distinct loop, if the score is the value."""
+        return [rule.prices for rule in self._rules]
+
+    def _values(
+        self, rows: np.ndarray, state: Any, episode_start: Any
+    ) -> tuple[Array, dict[int, Any]]:
+        own, fresh = rows[:, :-CONTEXT_SIZE], restarts(episode_start, len(rows))
+        groups: dict[int, Any] = {0: slice(None)}
+        if len(self._rules) > 1:
+            kinds = self._kinds[whole(rows[:, -1], len(self._kinds))]
+            groups = {int(kind): kinds == kind for kind in np.unique(kinds)}
+        values, beliefs = np.empty(len(rows)), {}
+        for kind, at in groups.items():
+            previous = None if state is None else state[kind]
+            values[at], beliefs[kind] = self._rules[kind].values(own[at], previous, fresh[at])
+        return values, beliefs
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The bids and, for the value, the beliefs about the loops' own links."""
+        rows, loops, most = (
+            bidder_rows(observation, self._link),
+            len(self._kinds),
+            self._link.priorities,
+        )
+        seen, context = split_contention(rows)
+        scores, state = (
+            self._values(rows, state, episode_start) if self._rules else (_error_norms(seen), state)
+        )
+        passed = np.rint(1 / context.quiet).astype(np.int64) - 1
+        place = (whole(context.behind, loops) - most * passed) % loops
+        return as_actions((most - place).clip(0) * (scores >= self.level), observation), state
+
+    def __repr__(self) -> str:
+        return f"Token({self.level:g}, by={self._by!r})"
+
+
+class Oldest(_Protocol):
+    """The loop that has waited longest bids, once its last reception is ``level`` steps old.
+
+    Deliveries then go round in order, so every loop knows which one that is.
+    """
+
+    def __init__(self, link: presets.ProblemLike, level: float = 1) -> None:
+        super().__init__(link, level)
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The bids, and ``state`` unchanged."""
+        seen, context = self._split(observation)
+        bids = (context.behind == 0) & (np.rint(1 / seen.inverse_age) >= self.level)
+        return as_actions(bids, observation), state
+
+    def __repr__(self) -> str:
+        return f"Oldest({self.level:g})"
+
+
+class Aloha(_Protocol):
+    """A threshold with random back-off.
+
+    A loop with ‖e‖ ≥ ``level``·√env bids, with ``probability`` and at a random priority.
+    ``evaluate`` seeds a copy of the coin.
+    """
+
+    def __init__(
+        self, link: presets.ProblemLike, level: float, probability: float, seed: int | None = None
+    ) -> None:
+        super().__init__(link, level)
+        self.probability = checks.probability("probability", probability)
+        self._rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed, 0))
+
+    def with_seed(self, seed: int) -> "Aloha":
+        """A copy with a coin of its own."""
+        twin = copy.copy(self)
+        twin._rng = np.random.default_rng(seed)
+        return twin
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The bids, whatever ``deterministic`` says, and ``state`` unchanged."""
+        sizes = _error_norms(self._split(observation)[0])
+        bids = (sizes >= self.level) & (self._rng.random(len(sizes)) < self.probability)
+        priorities = self._rng.integers(1, self._link.priorities + 1, len(bids))
+        return as_actions(bids * priorities, observation), state
+
+    def __repr__(self) -> str:
+        return f"Aloha({self.level:g}, {self.probability:g})"

@@ -1,0 +1,153 @@
+"""Episodes of loops that contend: their bids, their collisions, and what they all hear."""
+
+from typing import Any
+
+import numpy as np
+
+from ett_gym._support import Array, compiled
+from ett_gym.problem import System
+from ett_gym.simulation._observation import CONTEXT_SIZE
+from ett_gym.simulation._outcome import Outcome
+from ett_gym.simulation._shared import SharedOutcome, SharedSimulator
+from ett_gym.simulation._transition import COLLIDES, RECEIVED
+
+# Columns of an episode's common knowledge. TURN is s + 1, and SENDER is −1 unless one loop sent.
+HEARD, DELIVERED, QUIET, TURN, TIME, SENDER, BIDDERS, COMMON = range(8)
+
+
+@compiled
+def _first_invalid(bids: np.ndarray, priorities: int) -> int:
+    for j in range(len(bids)):
+        for i in range(bids.shape[1]):
+            if not 0 <= bids[j, i] <= priorities:
+                return j
+    return -1
+
+
+@compiled
+def _arbitrate(bids: np.ndarray, sends: np.ndarray, common: np.ndarray) -> None:
+    """Fill ``sends`` with each loop's action, and note what is heard."""
+    loops = bids.shape[1]
+    for j in range(len(bids)):
+        highest, bidders, sender = 0, 0, 0
+        for i in range(loops):
+            highest = max(highest, bids[j, i])
+        least = max(highest, 1)
+        for i in range(loops):
+            bidders += bids[j, i] >= least
+            sender += i * (bids[j, i] >= least)
+        action = 1 if bidders == 1 else COLLIDES
+        for i in range(loops):
+            sends[j, i] = action * (bids[j, i] >= least)
+        common[j, HEARD], common[j, BIDDERS] = highest, bidders
+        common[j, SENDER] = sender if bidders == 1 else -1
+
+
+@compiled
+def _acknowledge(received: np.ndarray, common: np.ndarray) -> None:
+    loops = received.shape[1]
+    for j in range(len(common)):
+        sender, time = common[j, SENDER], common[j, TIME] + 1
+        delivered = received[j, max(sender, 0)] & (sender >= 0)
+        common[j, DELIVERED] = delivered
+        common[j, QUIET] = (common[j, QUIET] + (common[j, HEARD] == 0)) * (1 - delivered)
+        common[j, TURN] += (sender + 1 - common[j, TURN]) * delivered
+        common[j, TIME] = time if time < loops else 0
+
+
+@compiled
+def _with_context(
+    own: np.ndarray,
+    common: np.ndarray,
+    places: np.ndarray,
+    shares: np.ndarray,
+    priorities: int,
+    out: np.ndarray,
+) -> None:
+    """``shares`` holds (i mod N)/N for i = 0 … 2N − 1."""
+    width, loops, copies = own.shape[1], len(shares) // 2, len(places)
+    for j in range(len(common)):
+        heard, quiet = (
+            np.float32(common[j, HEARD] / priorities),
+            np.float32(1 / (1 + common[j, QUIET])),
+        )
+        delivered, turn, time = np.float32(common[j, DELIVERED]), common[j, TURN], common[j, TIME]
+        for copy in range(copies):
+            row, i = np.uint64(j * copies + copy), places[copy]
+            for a in range(np.uint64(width)):
+                out[row, a] = own[row, a]
+            out[row, width], out[row, width + 1], out[row, width + 2] = heard, delivered, quiet
+            out[row, width + 3] = shares[np.uint64(i + loops - turn)]
+            out[row, width + 4] = shares[np.uint64(i + loops - time)]
+            out[row, width + 5] = shares[np.uint64(i)]
+
+
+class ContendedSimulator(SharedSimulator):
+    """An episode's action is a bid from each loop."""
+
+    def __init__(self, link: System, count: int, *weights: Any, **named_weights: Any) -> None:
+        super().__init__(link, count, *weights, **named_weights)
+        self._loops, self._priorities = len(link.loops), link.decisions.choices - 1
+        self._common = np.zeros((count, COMMON), np.int64)
+        self._shares = np.tile(np.arange(self._loops) / self._loops, 2).astype(np.float32)
+        self._indices = [np.array(places) for places in self._places]
+
+    def observed(self, parts: list[Outcome]) -> np.ndarray:
+        rows = []
+        for part, places in zip(parts, self._indices, strict=True):
+            own = part.observation
+            rows.append(np.empty((len(own), own.shape[1] + CONTEXT_SIZE), np.float32))
+            _with_context(own, self._common, places, self._shares, self._priorities, rows[-1])
+        return self.joined(rows, self.columns)
+
+    def checked(self, actions: Any) -> Any:
+        array = np.asarray(actions)
+        is_formed = array.shape == self._shape and array.dtype.kind in "biu"
+        if is_formed:
+            array = array.astype(np.int64, order="C", copy=False)
+            if (index := _first_invalid(array, self._priorities)) < 0:
+                return array
+        got = f"{array[index]}" if is_formed else f"shape {array.shape} of {array.dtype}"
+        raise ValueError(
+            f"each of the {self._loops} loops must bid a whole number from 0 (stay silent) to "
+            f"{self._priorities}; got {got}"
+        )
+
+    def _by_part(self, bids: np.ndarray, common: np.ndarray) -> list[np.ndarray]:
+        _arbitrate(bids, sends := np.empty_like(bids), common)
+        if len(self.parts) == 1:
+            return [sends.reshape(-1)]
+        return [sends[:, places].ravel() for places in self._places]
+
+    def attempts(self, actions: Any) -> list[np.ndarray]:
+        return [own & 1 for own in self._by_part(actions, self._common.copy())]
+
+    def step(self, rng: np.random.Generator, actions: Any, spent: Any = None) -> SharedOutcome:
+        sends = self._by_part(actions, self._common)
+        parts = [part.step(rng, own) for part, own in zip(self.parts, sends, strict=True)]
+        _acknowledge(self.joined([part.flags[RECEIVED] for part in parts]), self._common)
+        outcome = SharedOutcome(self, parts)
+        outcome.collided = self._common[:, BIDDERS] > 1
+        return outcome
+
+    def copy_episodes(self, parents: np.ndarray) -> None:
+        super().copy_episodes(parents)
+        self._common = self._common[parents]
+
+    def _forget(self, mask: np.ndarray | slice) -> None:
+        self._common[mask] = 0
+        self._common[mask, TIME] = 1 % self._loops
+
+    def reset(self, rng: np.random.Generator, starts: Array | None = None) -> SharedOutcome:
+        self._forget(slice(None))
+        return super().reset(rng, starts)
+
+    def reset_some(
+        self,
+        rng: np.random.Generator,
+        mask: np.ndarray,
+        starts: Array | None,
+        outcome: SharedOutcome,
+    ) -> SharedOutcome:
+        self._forget(mask)
+        return super().reset_some(rng, mask, starts, outcome)
