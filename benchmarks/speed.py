@@ -20,10 +20,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ett_gym import Bernoulli, Problem, evaluate, policies
+from ett_gym import Bernoulli, Problem, evaluate, policies, presets
+from ett_gym.envs import ContentionRows, contention_v0
 
 SCALAR, FLEET, CARTPOLE = "ETT/Scalar-v0", "ETT/Fleet-v0", "CartPole-v1"
-ROOT, RELEASE = Path(__file__).parents[1], "3a7baf9"
+ROOT, RELEASE = Path(__file__).parents[1], "e2c45d2"
 Job = tuple[Callable[[], Any], int]
 """Some work, and the number of environment steps in it."""
 
@@ -103,6 +104,38 @@ def against_cartpole() -> None:
     )
 
 
+def agents(env: Any) -> Job:
+    rng = np.random.default_rng(0)
+    env.reset(seed=0)
+    actions = [{agent: int(rng.integers(2)) for agent in env.agents} for _ in range(1000)]
+
+    def work() -> None:
+        for each in actions:
+            env.step(each)
+            if not env.agents:
+                env.reset()
+
+    return work, len(actions)
+
+
+def contention() -> None:
+    from mpe2 import simple_spread_v3
+
+    ours, theirs = rates(
+        agents(contention_v0.parallel_env()), agents(simple_spread_v3.parallel_env())
+    )
+    print(
+        f"Contention makes {ours:,.0f} steps a second and simple_spread {theirs:,.0f}: "
+        f"{ours / theirs:.1f}× (target: 10×)."
+    )
+    rows = ContentionRows(8192, presets.contention())
+    rows.reset(seed=0)
+    bids = np.random.default_rng(0).integers(2, size=(101, rows.num_envs))
+    batch = (lambda: all(rows.step(each) for each in bids)), bids.size
+    ours, fleets = rates(batch, vector(FLEET, 4096), repeats=7)
+    print(f"In a batch it makes {ours / fleets / 8:.0%} of Fleet's loop-steps (target: 70%).")
+
+
 def dimensions() -> None:
     print("| n | one environment | 4,096 environments | `evaluate` |\n|--:|--:|--:|--:|")
     for n in (1, 4, 16, 64):
@@ -150,36 +183,28 @@ def start_up() -> None:
 
 
 def against_release() -> None:
-    """Needs git, to unpack the release beside the checkout."""
+    """Needs git, to unpack the last release beside the checkout."""
 
-    def run(folder: Path, *arguments: str) -> str:
-        done = subprocess.run(
-            [sys.executable, *arguments], cwd=folder, check=True, capture_output=True
-        )
-        return done.stdout.decode()
+    def seconds(folder: Path, cache: str) -> float:
+        started, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-m", "ett_gym", "benchmark"]
+        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+        return time.perf_counter() - started
 
-    scoring = (
-        "import timeit; from ett_gym import evaluate, policies as p;"
-        "print(min(timeit.repeat(lambda: evaluate(p.EventTriggered('scalar'), 'scalar'), "
-        "number=1)))"
-    )
     with tempfile.TemporaryDirectory() as released:
         archive = subprocess.run(
             ["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True
         )
         subprocess.run(["tar", "-x"], cwd=released, input=archive.stdout, check=True)
-        folders = ROOT, Path(released)
-        tables = [
-            (functools.partial(run, folder, "-m", "ett_gym", "benchmark"), 1) for folder in folders
-        ]
-        ours, theirs = (1 / rate for rate in rates(*tables, repeats=3))
-        print("| seconds | now | 0.1.0 | ratio | target |\n|---|--:|--:|--:|--:|")
-        print(f"| `ett-gym benchmark` | {ours:.1f} | {theirs:.1f} | {ours / theirs:.2f} | 0.75 |")
-        turns = [[float(run(folder, "-c", scoring)) for folder in folders] for _ in range(3)]
-        ours, theirs = np.median(turns, axis=0)
+        turns = []
+        for folder in (ROOT, Path(released)) * 3:
+            with tempfile.TemporaryDirectory() as cache:
+                turns.append([seconds(folder, cache) for _ in range(2)])
+    medians = np.median(np.reshape(turns, (3, 2, 2)), axis=0).T
+    for name, (ours, theirs), target in zip(("cold", "warm"), medians, (0.65, 0.85), strict=True):
         print(
-            f"| `evaluate` of the paper's rule | {ours:.2f} | {theirs:.2f} | "
-            f"{ours / theirs:.2f} | 1.3 |"
+            f"`ett-gym benchmark`, {name}: {ours:.1f} s against {RELEASE}'s {theirs:.1f} s, or "
+            f"{ours / theirs:.2f} (target: {target})."
         )
 
 
@@ -210,7 +235,15 @@ def training() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (against_cartpole, against_release, dimensions, scaling, start_up, training)
+        for part in (
+            against_cartpole,
+            against_release,
+            contention,
+            dimensions,
+            scaling,
+            start_up,
+            training,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append")

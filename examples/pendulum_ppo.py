@@ -6,6 +6,7 @@ import gymnasium as gym
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
 
 from ett_gym.wrappers import trade_off
 
@@ -18,13 +19,14 @@ def trained(steps: int, seed: int, **keywords: object) -> PPO:
     envs = make_vec_env(lambda: gym.make(ID, disable_env_checker=True, **keywords), 64, seed)
     model = PPO(
         "MlpPolicy",
-        envs,
+        VecNormalize(envs, norm_obs=False, gamma=0.98),  # Scales only the reward.
         learning_rate=lambda left: 3e-3 * left,
         n_steps=100,
-        batch_size=400,
-        n_epochs=5,
-        gamma=0.95,
-        gae_lambda=0.8,
+        batch_size=800,
+        n_epochs=8,
+        gamma=0.98,
+        gae_lambda=0.9,
+        policy_kwargs={"activation_fn": torch.nn.ReLU},
         seed=seed,
     )
     return model.learn(steps)
@@ -32,7 +34,7 @@ def trained(steps: int, seed: int, **keywords: object) -> PPO:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=600_000)
+    parser.add_argument("--steps", type=int, default=800_000)
     parser.add_argument("--episodes", type=int, default=1000)
     options = parser.parse_args()
     model = trained(options.steps, seed=0, transmit_cost=1.0)

@@ -4,17 +4,34 @@ Each policy is given as a plain function, so that no exact verdict applies. With
 envelope is B throughout, and none of the policies depends on B, so B can be set from the peak of
 the true moments. Those are exact for the policies that ignore the state. For a threshold they come
 from ten times as many other episodes.
+
+Then come four policies that fail only in episodes far too rare for any sample, each on 20 seeds and
+at three sizes.
 """
 
 import collections
+import functools
 import itertools
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ett_gym import Bernoulli, GilbertElliott, Problem, analysis, evaluate
+from ett_gym import (
+    Bernoulli,
+    GilbertElliott,
+    Problem,
+    SharedLink,
+    Trace,
+    analysis,
+    evaluate,
+    policies,
+    presets,
+)
+from ett_gym._support import parallel
 from ett_gym.envs import split_observation
+from ett_gym.problem import System
 from experiments._common import new_figure
 
 STEPS, EPISODES, PLANTS = 100, 20_000, 40
@@ -75,32 +92,81 @@ def threshold(size: float, bound: float) -> Rule:
     return lambda batch: (split_observation(batch).error ** 2).sum(axis=1) >= size / bound
 
 
+class Eighth(policies.Periodic):
+    """A subclass, which has no exact verdict."""
+
+
+def rare_failures() -> dict[str, tuple[policies.PolicyLike, System]]:
+    scalar, settled = presets.scalar(), presets.scalar().replace(initial_state=0)
+    starved = SharedLink(
+        [
+            Problem(0.9, 1, -0.4, 1, 0, 0.98, 10, GilbertElliott(1e-6, 0.05)),
+            Problem(1.05, 1, -0.55, 1, 0, 0.98, 10, Bernoulli(1)),
+        ]
+    )
+    lengths = np.random.default_rng(0).geometric(np.tile([0.2, 0.6], 200_000))
+    outcomes = np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)[: 10**6]
+    outcomes[4999:5171] = [True, *[False] * 170, True]
+    return {
+        "an outage starves\nanother loop": (policies.Priority(starved, "age", 0), starved),
+        "a rare bad state": (
+            Eighth(8),
+            scalar.replace(channel=GilbertElliott(1e-6, 0.01, 1, 0.3), bound=25),
+        ),
+        "giving up at\nlarge errors": (
+            lambda seen: (abs(seen[..., 1]) > 0.7) & (abs(seen[..., 1]) < 8),
+            settled,
+        ),
+        "one long outage\nin a trace": (
+            policies.Always(),
+            settled.replace(channel=Trace(outcomes)),
+        ),
+    }
+
+
+def outcome(found: str, truth: str) -> str:
+    return "right" if found == truth else found if found == "inconclusive" else "false"
+
+
+def rare_outcomes(kind: str) -> tuple[str, list[str]]:
+    case, runs = rare_failures()[kind], itertools.product((500, 2000, EPISODES), range(20))
+    return kind, [
+        outcome(evaluate(*case, size, seed=seed).verdict, "violated") for size, seed in runs
+    ]
+
+
+def near_outcomes(seed: int, kind: str, problem: Problem) -> tuple[str, list[str]]:
+    size, found = analysis.limit_second_moment(problem) / 2, []
+    reference = evaluate(threshold(size, problem.bound), problem, 10 * EPISODES, STEPS, 1000 + seed)
+    for side, truth in ((1.01, "met"), (0.99, "violated")):
+        bound = side * reference.second_moment.max()
+        rules = [(rule, side * peak) for rule, peak in cases(problem, seed)]
+        for rule, level in [*rules, (threshold(size, bound), bound)]:
+            with warnings.catch_warnings(action="ignore"):  # One of the rules throws coins.
+                result = evaluate(rule, problem.replace(bound=level), EPISODES, STEPS, seed)
+            found.append(outcome(result.verdict, truth))
+    return kind, found
+
+
 def draw() -> Figure:
-    counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
-    for seed, (kind, problem) in enumerate(plants()):
-        size = analysis.limit_second_moment(problem) / 2
-        reference = evaluate(
-            threshold(size, problem.bound), problem, 10 * EPISODES, STEPS, 1000 + seed
-        )
-        for side, truth in ((1.01, "met"), (0.99, "violated")):
-            bound = side * reference.second_moment.max()
-            rules = [(rule, side * peak) for rule, peak in cases(problem, seed)]
-            for rule, level in [*rules, (threshold(size, bound), bound)]:
-                found = evaluate(rule, problem.replace(bound=level), EPISODES, STEPS, seed).verdict
-                outcome = (
-                    "right" if found == truth else found if found == "inconclusive" else "false"
-                )
-                counts[kind][outcome] += 1
-    total = sum(counts.values(), collections.Counter())
-    print(f"of {total.total()} policies:", ", ".join(f"{total[k]} {k}" for k in COLOURS))
-    figure, (panel,) = new_figure(size=(7.5, 3.4))
-    left = np.zeros(len(counts))
-    for outcome, colour in COLOURS.items():
-        widths = [tally[outcome] for tally in counts.values()]
-        panel.barh(
-            list(counts), widths, left=left, color=colour, label=f"{outcome}: {total[outcome]}"
-        )
-        left += widths
-    panel.set(xlabel="policies", title="Verdicts on policies 1% from their bound")
-    figure.legend(loc="outside right upper")
+    studies = {
+        "Policies 1% from their bound": [
+            functools.partial(near_outcomes, seed, *plant) for seed, plant in enumerate(plants())
+        ],
+        "Policies that fail rarely": [functools.partial(rare_outcomes, k) for k in rare_failures()],
+    }
+    figure, panels = new_figure(1, 2, size=(12, 3.6))
+    for panel, (title, jobs) in zip(panels, studies.items(), strict=True):
+        counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
+        for _, (kind, found) in sorted(parallel.run_jobs(dict(enumerate(jobs)), parallel.cores())):
+            counts[kind].update(found)
+        total = sum(counts.values(), collections.Counter())
+        print(f"{title}, of {total.total()}:", ", ".join(f"{total[k]} {k}" for k in COLOURS))
+        left = np.zeros(len(counts))
+        for name, colour in COLOURS.items():
+            widths = [tally[name] for tally in counts.values()]
+            panel.barh(list(counts), widths, left=left, color=colour, label=name)
+            left += widths
+        panel.set(xlabel="verdicts", title=title)
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside right upper")
     return figure

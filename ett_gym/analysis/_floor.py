@@ -1,4 +1,4 @@
-"""A floor under a weighted sum of the E‖x_k‖² for every policy (docs/theory.md).
+"""A floor under a weighted sum of the E‖x_k‖² for every policy (docs/proofs.md).
 
 Going back in time, a quadratic form is kept under the cost to go of both actions. The sensor is
 told the link's previous state, which can only lower the floor, and forms are indexed by it.

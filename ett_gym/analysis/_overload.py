@@ -2,7 +2,7 @@
 
 Suppose that a loop hears nothing for L steps with chance q. A policy may pick those episodes by
 their noise, but noise with a bounded density cannot be small in many of them: it leaves
-E‖x‖² ≥ κ q³ σ², where σ² is what L steps of noise add (docs/theory.md). That limits q.
+E‖x‖² ≥ κ q³ σ², where σ² is what L steps of noise add (docs/proofs.md). That limits q.
 """
 
 import functools

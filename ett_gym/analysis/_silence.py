@@ -1,4 +1,4 @@
-"""What a silent step adds to later second moments: the matrices W and D of docs/theory.md."""
+"""What a silent step adds to later second moments: the matrices W and D of docs/proofs.md."""
 
 import numpy as np
 

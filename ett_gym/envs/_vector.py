@@ -96,7 +96,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
             mode = checks.choice("render_mode", render_mode, self.metadata["render_modes"])
             self._renderer = _rendering.Renderer(mode, count)
 
-        self._everyone = np.ones(count, np.bool_)
+        self._everyone, self._nobody = np.ones(count, np.bool_), np.zeros(count, np.bool_)
         self._everyone.flags.writeable = False
         # Episodes end only by the clock, so most steps need one comparison to know that none does.
         self._clock = 0
@@ -175,21 +175,21 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        count = self._count
-        actions = self._simulator.checked(actions)
+        simulator = self._simulator
+        actions = simulator.checked(actions)
         if self._clock + 1 >= self._next_deadline:
             return self._step_at_boundary(actions)
         self._clock += 1
-        outcome = self._simulator.step(self.np_random, actions)
+        outcome = simulator.step(self._np_random or self.np_random, actions)
         if self._renderer is not None:
-            self._renderer.record(self._simulator, outcome, False)
-        info = outcome.info(self._everyone)
+            self._renderer.record(simulator, outcome, False)
+        no = self._nobody
         return (
             outcome.observation,
             outcome.reward,
-            np.zeros(count, np.bool_),
-            np.zeros(count, np.bool_),
-            info,
+            no.copy(),
+            no.copy(),
+            outcome.info(self._everyone),
         )
 
     def _step_at_boundary(

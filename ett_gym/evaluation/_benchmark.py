@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,15 @@ from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import LEDGER_WORK, Context, Recipe, default_names, describe
 from ett_gym.policies import Ledger, PolicyLike
 from ett_gym.problem import Problem, SharedLink, System
-from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate
+from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate, keeping_draws
 
 _BUDGET = 4.5e7
 """Episodes × steps × (n + 1) in each row, for a table of about a minute at most on two cores."""
 _WORTH_PROCESSES = 6e7
 """The same over all rows, below which starting the processes takes longer than they save."""
 _LEAST_EPISODES = 500
+_DRAWS: dict[int, dict] = {}
+"""By thread, what the rows of its present benchmark share."""
 _DIED = "its process died twice, perhaps for want of memory. Run again with --workers 1"
 
 
@@ -86,15 +89,12 @@ def affordable_episodes(problem: System, steps: int | None) -> int:
 
 def _row(label: str, name: str, recipe: Recipe, problem: System, context: Context) -> Entry | str:
     """The entry, or the reason why the recipe does not apply."""
-    try:
-        policy = recipe.build(context)
-    except ValueError as error:
-        return str(error)
-    result = evaluate(
-        policy,
-        problem,
-        *context.effort,
-    )
+    with keeping_draws(_DRAWS.setdefault(threading.get_ident(), {})):
+        try:
+            policy = recipe.build(context)
+        except ValueError as error:
+            return str(error)
+        result = evaluate(policy, problem, *context.effort)
     return Entry(describe(name, policy) if label == name else label, result)
 
 
@@ -177,7 +177,8 @@ def benchmark(
     running = parallel.run_jobs(
         dict(enumerate(jobs)), workers if work > _WORTH_PROCESSES else 1, True, warm_up
     )
-    with contextlib.closing(running):
+    with contextlib.closing(running), contextlib.ExitStack() as stack:
+        stack.callback(_DRAWS.pop, threading.get_ident(), None)
         for index, outcome in running:
             found[index] = _DIED if isinstance(outcome, WorkerDied) else outcome
             report()

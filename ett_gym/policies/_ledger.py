@@ -1,4 +1,4 @@
-"""The trigger with a proof. docs/triggers.md has the proof, in the same terms."""
+"""The trigger with a proof. docs/proofs.md has the proof, in the same terms."""
 
 import copy
 import warnings

@@ -1,7 +1,8 @@
 """Trained policies that run in NumPy, and their pickle-free file format."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -168,6 +169,12 @@ class Network(Stateless):
     def scheduling(self, slots: int | None) -> "Network":
         """The same network as a scheduler for this many slots, or with None as a trigger."""
         return Network(self._dimension, self._activation, self._arrays, self.metadata, slots=slots)
+
+    def uncalibrated(self) -> Self:
+        """A copy without the factors with which training ends: the network as it was learned."""
+        twin = copy.copy(self)
+        twin._arrays = {name: a for name, a in self._arrays.items() if name not in _CALIBRATION}
+        return twin
 
     def _link_fields(self) -> dict[str, int]:
         return {} if self._slots is None else {"slots": self._slots}

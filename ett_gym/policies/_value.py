@@ -54,7 +54,7 @@ class ValueOfInformation(ModelBased):
 
         y_kᵀ ( Σ_{j>k} μ_j D_{j−k−1} / env_j ) y_k ≥ 1
 
-    y is (x̂, e), and D is the cost of a silence (docs/theory.md). ``evaluation.tune_value`` fits
+    y is (x̂, e), and D is the cost of a silence (docs/proofs.md). ``evaluation.tune_value`` fits
     the prices to the objective. The rule reads the time from √B/s. On a bursty link it keeps a
     belief about the link in ``state``, so pass on the ``state`` that each ``predict`` returns.
 

@@ -66,7 +66,7 @@ class Problem(_Derived):
         W, positive definite and I by default, in the forms of ``noise_cov``. Observations,
         squared norms and thresholds are in the coordinates W^½x.
     sensor : Sensor, optional
-        A noisy or partial measurement in place of the whole state (docs/beyond.md).
+        A noisy or partial measurement in place of the whole state (docs/proofs.md).
     delay : int
         The steps, up to 100, that a packet takes to reach the controller.
     between_packets : {"predict", "hold", "zero"} or (n, n) array_like

@@ -2,7 +2,7 @@
 
 Everything here is in the coordinates W^½x, where the weighted norm is the plain one. ξ_k is the
 sensor's prediction of x_{k+d}. It moves as the basic problem's state does, and for every policy
-E‖x_{k+d}‖² = E‖ξ_k‖² + F (docs/beyond.md).
+E‖x_{k+d}‖² = E‖ξ_k‖² + F (docs/proofs.md).
 """
 
 import dataclasses

@@ -5,6 +5,7 @@ This package is for ett-gym's own use. ``ett_gym.evaluation`` has its public nam
 
 import importlib as _importlib
 
+from ett_gym.scoring._draws import keeping_draws
 from ett_gym.scoring._evaluate import (
     SELECTING,
     STEERING,
@@ -29,6 +30,7 @@ __all__ = [
     "checked_effort",
     "cut_short",
     "evaluate",
+    "keeping_draws",
     "simulate",
 ]
 

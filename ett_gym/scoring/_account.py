@@ -28,12 +28,15 @@ def _count(
     for j in range(len(reward)):
         returns[j] += reward[j]
         sends[j] += transmitted[j]
-    for loop in range(len(sent)):
-        sent[loop] += (
-            np.count_nonzero(transmitted[loop :: len(sent)])
-            if len(sent) > 1
-            else np.count_nonzero(transmitted)
-        )
+    if len(sent) == 1:  # Without a stride, this vectorises.
+        count = 0
+        for j in range(len(reward)):
+            count += transmitted[j]
+        sent[0] += count
+        return
+    for first in range(0, len(reward), len(sent)):
+        for loop in range(len(sent)):
+            sent[loop] += transmitted[first + loop]
 
 
 class Account:

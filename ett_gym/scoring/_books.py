@@ -1,7 +1,7 @@
 """The booked estimate: what a batch's silences add to always-transmit's exact second moment.
 
 Each group of episodes carries Z, the difference that its silences have made to the second moment
-of y = (x̂, e), and gives one value of E‖x‖² at each step (docs/evaluation.md).
+of y = (x̂, e), and gives one value of E‖x‖² at each step (docs/statistics.md).
 """
 
 import numpy as np

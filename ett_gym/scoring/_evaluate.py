@@ -7,6 +7,7 @@ import numpy as np
 
 from ett_gym import analysis, presets
 from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, estimates, parallel
+from ett_gym.channels import Trace
 from ett_gym.policies import (
     Policy,
     PolicyLike,
@@ -18,6 +19,7 @@ from ett_gym.policies import (
 )
 from ett_gym.problem import System
 from ett_gym.scoring._account import Account
+from ett_gym.scoring._draws import generator
 from ett_gym.scoring._drills import drilled
 from ett_gym.scoring._result import Evaluation, of_a_link
 from ett_gym.scoring._statistics import Scores
@@ -54,6 +56,14 @@ def checked_effort(episodes: Any, steps: Any, seed: Any) -> Effort:
         None if steps is None else checks.integer("steps", steps),
         checks.integer("seed", seed, 0),
     )
+
+
+def _draws(problem: System, episodes: int, steps: int) -> int | None:
+    """Their number, if the steps' Gaussian noise and luck are all that is drawn."""
+    for loop in problem.kinds:
+        if loop.noise != "gaussian" or loop.sensor is not None or isinstance(loop.channel, Trace):
+            return None
+    return episodes * (steps + 1) * (problem.dimension + len(problem.loops))
 
 
 def _run_batch(
@@ -96,7 +106,7 @@ def simulate(
     episodes, steps = effort.episodes, effort.length(problem)
     seeds = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist())
     world, coin, drill = seeds.spawn(3)
-    rng, kinds, loops = np.random.default_rng(world), problem.kinds, len(problem.loops)
+    kinds, loops = problem.kinds, len(problem.loops)
     actor = as_policy(reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize)
     schedules, switched = schedules_of(policy, problem), switches(actor)
     accounts = [
@@ -113,7 +123,8 @@ def simulate(
 
     columns = 4096 if max(loop.dimension for loop in kinds) <= 4 else 1024
     batch = max(columns // max(map(len, kinds.values())), 64)
-    with parallel.one_blas_thread():
+    key = problem, episodes, steps, effort.seed, stream
+    with parallel.one_blas_thread(), generator(world, key, _draws(problem, episodes, steps)) as rng:
         for done in range(0, episodes, batch):
             count = min(batch, episodes - done)
             simulator = simulator_for(problem, count, **weights)

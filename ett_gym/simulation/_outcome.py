@@ -4,7 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym.simulation import _transition as rows
+from ett_gym.simulation._transition import (
+    COST,
+    DIVERGED,
+    ENVELOPE,
+    NORM,
+    PERFORMANCE,
+    RECEIVED,
+    REWARD,
+    TRANSMITTED,
+)
 
 
 class Outcome:
@@ -20,14 +29,14 @@ class Outcome:
         self.control_cost: np.ndarray | None = None
         """None unless the reward has a quadratic cost."""
 
-    reward = property(lambda self: self.numbers[rows.REWARD])
-    cost = property(lambda self: self.numbers[rows.COST])
-    squared_norm = property(lambda self: self.numbers[rows.NORM])
-    envelope = property(lambda self: self.numbers[rows.ENVELOPE])
-    performance = property(lambda self: self.numbers[rows.PERFORMANCE])
-    transmitted = property(lambda self: self.flags[rows.TRANSMITTED])
-    received = property(lambda self: self.flags[rows.RECEIVED])
-    diverged = property(lambda self: self.flags[rows.DIVERGED])
+    reward = property(lambda self: self.numbers[REWARD])
+    cost = property(lambda self: self.numbers[COST])
+    squared_norm = property(lambda self: self.numbers[NORM])
+    envelope = property(lambda self: self.numbers[ENVELOPE])
+    performance = property(lambda self: self.numbers[PERFORMANCE])
+    transmitted = property(lambda self: self.flags[TRANSMITTED])
+    received = property(lambda self: self.flags[RECEIVED])
+    diverged = property(lambda self: self.flags[DIVERGED])
     collided = None
     parts = property(lambda self: (self,))
 
@@ -35,13 +44,13 @@ class Outcome:
         """Gymnasium's batched info, in which ``_key`` marks the environments that have ``key``."""
         numbers, flags = self.numbers, self.flags
         info = {
-            "transmitted": flags[rows.TRANSMITTED],
-            "received": flags[rows.RECEIVED],
-            "cost": numbers[rows.COST],
-            "squared_norm": numbers[rows.NORM],
-            "envelope": numbers[rows.ENVELOPE],
-            "performance": numbers[rows.PERFORMANCE],
-            "diverged": flags[rows.DIVERGED],
+            "transmitted": flags[TRANSMITTED],
+            "received": flags[RECEIVED],
+            "cost": numbers[COST],
+            "squared_norm": numbers[NORM],
+            "envelope": numbers[ENVELOPE],
+            "performance": numbers[PERFORMANCE],
+            "diverged": flags[DIVERGED],
             "_transmitted": present,
             "_received": present,
             "_cost": present,

@@ -69,6 +69,8 @@ class Simulator:
     """``count`` episodes of one problem, which draw from the generator that each call is given."""
 
     _forced: tuple[Array, Array] | None = None
+    _is_plain = False
+    """Whether the next step needs no :meth:`_prepare`."""
     _kicked: tuple[np.ndarray, Array] | None = None
 
     def __init__(
@@ -131,6 +133,7 @@ class Simulator:
     def set_cost(self, name: str, value: Any) -> None:
         """Change one of ``COSTS`` for all the episodes."""
         self._quadratic = QuadraticCost(self.problem, **self._quadratic.given | {name: value})
+        self._is_plain = False
 
     def weight(self, name: str) -> Array:
         """Each episode's value of one of ``WEIGHTS``."""
@@ -198,6 +201,7 @@ class Simulator:
         low = good * np.maximum(good_success * mask, bad)
         high = 1.0 - (1.0 - good) * (bad_success * mask)
         self._forced = low, np.maximum(high - low, 0.0)  # The draws that are left.
+        self._is_plain = False
         return self._forced[1]
 
     def force_kicks(self, rng: np.random.Generator, columns: np.ndarray, factors: Array) -> Array:
@@ -207,7 +211,7 @@ class Simulator:
         """
         law, draws = LAWS[self.problem.noise], np.empty((len(self._noise), len(columns)))
         law.fill(rng, draws)
-        self._kicked = columns, (kicks := draws * factors)
+        self._kicked, self._is_plain = (columns, kicks := draws * factors), False
         return (factors * law.density(kicks) / law.density(draws)).prod(axis=0)
 
     def step(
@@ -220,16 +224,7 @@ class Simulator:
         """
         self._fill_noise(rng, self._noise)
         rng.random(out=self._luck)
-        if self._replay is not None:
-            self._places = (self._places + 1) % len(self._replay)
-            self._replay.take(self._places, out=self._luck)
-        if self._forced is not None:
-            (low, width), self._forced = self._forced, None
-            self._luck[:] = low + width * self._luck
-        if self._kicked is not None:
-            (columns, kicks), self._kicked = self._kicked, None
-            self._noise[:, columns] = kicks
-        before = None if self._quadratic.is_zero else self.pair.copy()
+        before = None if self._is_plain else self._prepare()
         observations, numbers, flags = self._shapes
         observation = np.empty(observations, np.float32)
         if spent is None:
@@ -250,6 +245,20 @@ class Simulator:
         )
         spent.control_cost = None if before is None else self._charge(before, spent)
         return spent
+
+    def _prepare(self) -> Array | None:
+        """What few steps need: a trace, a drill's force, or the state for the quadratic cost."""
+        if self._replay is not None:
+            self._places = (self._places + 1) % len(self._replay)
+            self._replay.take(self._places, out=self._luck)
+        if self._forced is not None:
+            (low, width), self._forced = self._forced, None
+            self._luck[:] = low + width * self._luck
+        if self._kicked is not None:
+            (columns, kicks), self._kicked = self._kicked, None
+            self._noise[:, columns] = kicks
+        self._is_plain = self._replay is None and self._quadratic.is_zero
+        return None if self._quadratic.is_zero else self.pair.copy()
 
     def _charge(self, before: Array, outcome: Outcome) -> Array:
         """Take the quadratic cost of x_{k+1} and u_k off the reward."""

@@ -128,7 +128,9 @@ class ContendingEnv(TrainingEnv):
 
     def __init__(self, link: System, rows: int, steps: int) -> None:
         self.link_size = self.link_slots = loops = len(link.loops)
-        super().__init__(link, max(rows // loops, 2), max_episode_steps=steps, local_ratio=0.0)
+        super().__init__(
+            link, 16 * -(-rows // (16 * loops)), max_episode_steps=steps, local_ratio=0.0
+        )
         own: Any = self.observation_space
         self.observation_space = spaces.Box(-np.inf, np.inf, (own.shape[0] + _TOLD * loops,))
         self._others = (np.arange(loops)[:, None] + np.arange(loops)) % loops

@@ -50,7 +50,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "exploration_final_eps": 0.05,
     },
 }
-CONTENTION: dict[str, Any] = SETTINGS["ppo"] | {"batch_size": 3200, "gae_lambda": 0.85}
+CONTENTION: dict[str, Any] = SETTINGS["ppo"] | {"gae_lambda": 0.85}
 
 
 def round_of(system: System) -> int:
@@ -128,6 +128,7 @@ def build_model(
         features["loops"] = len(system.loops)
         network["features_extractor_class"] = BidderFeatures
         common |= CONTENTION | _horizons(CONTENTION, problem)
+        common["batch_size"] = common["n_steps"] * env.num_envs // 16
         model = TurnTakingPPO(CentralCriticPolicy, env, **common)
     elif algo == "ppo":
         model = PPO("MlpPolicy", env, **common)

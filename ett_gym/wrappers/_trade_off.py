@@ -50,7 +50,8 @@ def _players(
                 f"{label!r} must have a predict method or be a function of one observation; got "
                 f"{checks.shown(policy)}"
             )
-        if getattr(policy, "get_vec_normalize_env", lambda: None)() is not None:
+        normalizer = getattr(policy, "get_vec_normalize_env", lambda: None)()
+        if normalizer is not None and normalizer.norm_obs:
             raise ValueError(
                 f"{label!r} was trained behind VecNormalize. Give a function that normalises the "
                 "observation and then calls the model"

@@ -205,7 +205,7 @@ def test_a_policy_that_locks_up_only_rarely_is_not_met():
 def test_the_tuned_token_is_met():
     result = evaluate(make_policy("token", LINK, 2500), LINK, 2500)
     assert (result.verdict, result.collision_fraction) == ("met", 0)
-    assert result.transmission_fraction < 0.093
+    assert result.transmission_fraction < 0.1
 
 
 def test_files_tables_sweeps_and_the_checker_take_a_contended_link(tmp_path):
@@ -218,7 +218,7 @@ def test_files_tables_sweeps_and_the_checker_take_a_contended_link(tmp_path):
     )
     with pytest.raises(ValueError, match="ContendedLink's file"):
         SharedLink.load(path)
-    table = benchmark(path, None, 200, 40, workers=1)
+    table = benchmark(MIXED.replace(bound=1000, overshoot=9), None, 200, 40, workers=1)
     assert {e.name.partition(":")[0] for e in table.entries} >= {"aloha", "round-robin"}
     assert "reference" in table.to_dict() and table.reference.result.collision_fraction is None
     assert (

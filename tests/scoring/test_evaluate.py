@@ -9,7 +9,7 @@ import scipy.stats
 from support import scalar_problem
 
 from ett_gym import evaluate, policies, presets
-from ett_gym.evaluation import benchmark, plot_moments, tune_age, tune_threshold
+from ett_gym.evaluation import benchmark, make_policy, plot_moments, tune_age, tune_threshold
 from ett_gym.scoring import SELECTING, Effort, simulate
 
 
@@ -191,3 +191,11 @@ def test_labels_stay_text_in_figures_and_files(tmp_path):
     ] == labels
     figure = plot_moments({entry.name: entry.result for entry in result.entries})
     assert [text.get_text().split(":")[0] for text in figure.legends[0].get_texts()][1:] == labels
+
+
+def test_rows_that_share_their_draws_score_as_they_would_alone():
+    names = ["threshold:0.5", "paper", "always"]
+    table = benchmark("planar", names, 4500, 200, workers=1)
+    for entry in table.entries:
+        alone = evaluate(make_policy(entry.name, "planar"), "planar", 4500, 200)
+        assert entry.result.to_dict() == alone.to_dict()

@@ -1,0 +1,68 @@
+"""Random numbers that are drawn once for many simulations.
+
+All the rows of a benchmark meet the same noise and losses, and so do the trials of a search.
+Drawing them is a third of the work of simulating a plain policy.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ett_gym._support import Array
+
+_MOST_NUMBERS, _TAPES = 17_000_000, 2
+"""So a process keeps at most 272 MB."""
+_KEPT: contextvars.ContextVar[dict[Hashable, Array] | None] = contextvars.ContextVar(
+    "kept", default=None
+)
+
+
+class _Tape(np.random.Generator):
+    """Records the two draws of a plain step, or plays them back in the same order."""
+
+    def __init__(self, seed: np.random.SeedSequence, numbers: Array, records: bool) -> None:
+        super().__init__(np.random.PCG64(seed))
+        self.numbers, self._records, self._place = numbers, records, 0
+
+    def _fill(self, draw: Callable[..., Array], out: Array) -> None:
+        own = self.numbers[self._place : self._place + out.size].reshape(out.shape)
+        self._place += out.size
+        if self._records:
+            draw(out=own)
+        out[...] = own
+
+    def standard_normal(self, *, out: Any) -> None:  # type: ignore[override]
+        self._fill(super().standard_normal, out)
+
+    def random(self, *, out: Any) -> None:  # type: ignore[override]
+        self._fill(super().random, out)
+
+
+@contextlib.contextmanager
+def keeping_draws(kept: dict[Hashable, Array]) -> Iterator[None]:
+    """Simulations within this share their draws, through ``kept``. No result changes."""
+    token = _KEPT.set(kept)
+    try:
+        yield
+    finally:
+        _KEPT.reset(token)
+
+
+@contextlib.contextmanager
+def generator(
+    seed: np.random.SeedSequence, key: Hashable, size: int | None
+) -> Iterator[np.random.Generator]:
+    """``key`` tells simulations apart. ``size`` counts their draws, if all are of the two kinds."""
+    kept = _KEPT.get()
+    if kept is None or size is None or not _MOST_NUMBERS // 8 < size <= _MOST_NUMBERS:
+        yield np.random.default_rng(seed)
+        return
+    numbers = kept.pop(key, None)
+    while len(kept) >= _TAPES:
+        del kept[next(iter(kept))]
+    tape = _Tape(seed, np.empty(size) if numbers is None else numbers, records=numbers is None)
+    yield tape
+    kept[key] = tape.numbers  # Only a tape that is whole.
