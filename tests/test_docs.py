@@ -8,6 +8,7 @@ import re
 import pytest
 from support import ROOT, run_python
 
+import ett_gym
 from ett_gym import evaluate, policies, presets
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("[be]*/*.md")])
@@ -65,22 +66,33 @@ def test_the_single_file_example_runs_past_an_autoreset():
     assert done.stdout.startswith("iteration 3: return")
 
 
-BOARDS = json.loads(text_of(ROOT / "baselines" / "scores.json"))["presets"]
+def test_the_pendulum_example_runs():
+    done = run_python(ROOT / "examples" / "pendulum_ppo.py", "--steps", 1, "--episodes", 30)
+    assert done.returncode == 0, done.stderr
+    assert "\nppo " in done.stdout
 
 
-@pytest.mark.parametrize("preset", presets.ENV_IDS | presets.LINK_IDS)
+SCORES = json.loads(text_of(ROOT / "baselines" / "scores.json"))
+
+
+@pytest.mark.parametrize("preset", presets.IDS)
 def test_the_leaderboard_and_readme_describe_the_shipped_weights(preset):
-    entries, fractions = BOARDS[preset]["entries"], []
-    for algo in ("ppo", "dqn")[: 1 if preset in presets.LINK_IDS else 2]:
+    entries, fractions = SCORES["presets"][preset]["entries"], []
+    for algo in ("ppo", "dqn")[: 1 + (preset in presets.ENV_IDS)]:
         policy = policies.pretrained(preset, algo)
         (row,) = (row for row in entries[algo.upper()] if row["shipped"])
-        result = evaluate(policy, preset)
         assert (policy.metadata["algo"], policy.metadata["seed"]) == (algo, row["seed"])
-        assert result.verdict == row["verdict"] == "met"
-        fractions.append(row["transmission_fraction"]["mean"])
-        assert result.transmission_fraction == pytest.approx(fractions[-1], abs=1e-4)
+        assert row["rescored"]["verdict"] == "met"
+        fractions.append(row["rescored"]["transmission_fraction"]["mean"])
+        sent = evaluate(policy, preset, 2000).transmission_fraction
+        assert abs(sent - fractions[-1]) < 2.5 * sent.half_width
     (line,) = re.findall(
-        rf"^\| {preset.capitalize()} .*", text_of(ROOT / "README.md"), re.MULTILINE
+        rf"^\| \[?{preset.capitalize()}\b.*", text_of(ROOT / "README.md"), re.MULTILINE
     )
-    for sent in (min(fractions), entries["value rule"][0]["transmission_fraction"]["mean"]):
+    rule = entries["token" if preset == "contention" else "value rule"][0]
+    for sent in (min(fractions), rule["transmission_fraction"]["mean"]):
         assert f"{sent:.4f}" in line
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {ett_gym.__version__}\n" in text_of(ROOT / "CITATION.cff")

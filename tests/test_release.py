@@ -12,13 +12,14 @@ import typer.main
 from support import ROOT
 
 from ett_gym.cli._commands import app
+from ett_gym.envs import contention_v0
 
 STORED = ROOT / "tests" / "stored"
 FIRST_IN = {f"ETT/{name}-v0": "v1" for name in ("Scalar", "Planar", "Reactor", "Bursty")}
-FIRST_IN |= {"ETT/Remote-v0": "v2", "ETT/Fleet-v0": "v2"}
+FIRST_IN |= {"ETT/Remote-v0": "v2", "ETT/Fleet-v0": "v2", "ETT/Hold-v0": "v3"}
 MODES = ["single", "next_step", "same_step"]
 MODULES = ["", ".channels", ".problem", ".presets", ".envs", ".analysis", ".policies"]
-MODULES += [".evaluation", ".training", ".cli"]
+MODULES += [".evaluation", ".training", ".cli", ".wrappers", ".envs.contention_v0"]
 INFO = ["transmitted", "received", "cost", "squared_norm", "envelope", "performance", "diverged"]
 
 
@@ -38,6 +39,25 @@ def episodes(env_id, mode):
         if mode == "single" and ends[2]:
             env.reset()
     return np.array(rows)
+
+
+def other_episodes():
+    """Likewise for the environments that have no native vector form."""
+    draws = np.random.default_rng(5).random((60, 3))
+    env, pendulum = contention_v0.parallel_env(loops=3, priorities=2), gym.make("ETT/Pendulum-v0")
+    env.reset(seed=11), pendulum.reset(seed=11)
+    found = {"Contention-v0": [], "Pendulum-v0": []}
+    for draw in draws:
+        rewards = env.step(dict(zip(env.agents, (3 * draw**2).astype(int), strict=True)))[1]
+        found["Contention-v0"].append([*env.state(), *rewards.values()])
+        found["Pendulum-v0"].append(np.hstack(pendulum.step(draw[0] < 0.5)[:2]))
+    return found
+
+
+def test_seeded_episodes_of_the_other_tasks_are_the_released_ones():
+    with np.load(STORED / "v3" / "episodes.npz") as released:
+        for name, rows in other_episodes().items():
+            np.testing.assert_allclose(rows, released[name], rtol=1e-4, atol=1e-5)
 
 
 def parameters(function):

@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from ett_gym import GilbertElliott, Problem, SharedLink, Trace, analysis, policies, presets
+from ett_gym import (
+    ContendedLink,
+    GilbertElliott,
+    Problem,
+    SharedLink,
+    Trace,
+    analysis,
+    policies,
+    presets,
+)
 from ett_gym._files import files
 from ett_gym.evaluation import sweep
 from ett_gym.training import train
@@ -79,3 +88,21 @@ def test_the_files_of_release_0_2():
     with np.load(folder / "policy-actions.npz") as record:
         actions, _ = policies.load(folder / "policy.npz").predict(record["observations"])
         np.testing.assert_array_equal(actions, record["actions"])
+
+
+def test_a_half_finished_run_and_sweep_of_release_0_2_resume(tmp_path):
+    stored = shutil.copytree(ROOT / "tests" / "stored" / "v2", tmp_path / "v2")
+    assert len(train("remote", out=stored / "run", episodes=100, resume=True).curve) == 2
+    result = sweep(stored / "study.toml", stored / "sweep", workers=1)
+    assert (result.computed, [row["status"] for row in result.rows]) == (1, ["ok", "ok"])
+
+
+def test_the_files_of_release_0_3(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "stored" / "v3", tmp_path / "v3")
+    problem = presets.scalar().replace(between_packets=0.91)
+    assert Problem.load(folder / "problem.toml") == problem
+    assert ContendedLink.load(folder / "link.toml") == ContendedLink(["planar", problem], 2)
+    with np.load(folder / "policy-actions.npz") as record:
+        actions, _ = policies.load(folder / "policy.npz").predict(record["observations"])
+        np.testing.assert_array_equal(actions, record["actions"])
+    assert len(train("contention", out=folder / "run", episodes=100, resume=True).curve) == 2

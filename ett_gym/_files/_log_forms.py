@@ -58,9 +58,10 @@ def _first_data_row(rows: list[Row]) -> int:
             for c, kind in zip(cells, usual, strict=False)
             if kind in ("number", "flag")
         ]
-        fits = any(own == kind for own, kind in pairs) and all(
-            own in (kind, "") for own, kind in pairs
-        )
+        # Below a header, one fitting cell makes a row data, however dirty its others are.
+        is_named = any(len(row.cells) >= len(cells) for row in rows[:index])
+        is_clean = all(own in (kind, "") for own, kind in pairs)
+        fits = any(own == kind for own, kind in pairs) and (is_clean or is_named)
         if fits and not _numbers_the_columns(cells, rows[index + 1 :]):
             return index
     return len(rows)
@@ -196,6 +197,8 @@ def _from_ping(text: str) -> Log:
 
 def opened(text: str, wanted: set[str]) -> Log:
     """``wanted`` are names by which to know the header among the lines above the data."""
+    if comments := re.match(r"(?:\s*(?:#|//).*\n)+(?=\s*\{)", text[:4096]):
+        text = "\n" * comments[0].count("\n") + text[comments.end() :]
     head = text[:4096]
     if re.match(r"\s*(\{|\[\s*[{\dtf][^\n]*[,\n]|\[\s*\n)", head) and not _REPLY.search(head):
         return _from_json(text)

@@ -145,8 +145,10 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
     """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
     if isinstance(policy, type):
         raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
+    if isinstance(policy, Function | Team | _Normalised) and normalize is None:
+        return policy  # It has been through here before.
     if system.kind == "contended":
-        return policy if isinstance(policy, Team) else _team(policy, system, normalize)
+        return _team(policy, system, normalize)
     dimensions, slots = [loop.dimension for loop in system.loops], system.slots
     limits = observation_limits(*dimensions)
     if not hasattr(policy, "predict"):
@@ -177,12 +179,10 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
 
 def _bidder(policy: Any, link: System, loop: Problem, normalize: Any) -> tuple[Policy, bool]:
     """A policy of one loop's rows, and whether it sees their last six numbers."""
-    if isinstance(policy, type):
-        raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
     limits = observation_limits(loop.dimension, context=link.decisions.context)
     if isinstance(policy, Alone):
         return as_policy(policy.policy, loop, normalize), False
-    if not hasattr(policy, "predict") and callable(policy):
+    if not hasattr(policy, "predict") and callable(policy) and not isinstance(policy, type):
         place, ends = link.kinds[loop][0], loop_columns(link)
         policy = Function(policy, link, lambda seen: seen[:, ends[place] : ends[place + 1]])
     elif _is_model(policy) and _takes(policy, limits):
@@ -192,7 +192,7 @@ def _bidder(policy: Any, link: System, loop: Problem, normalize: Any) -> tuple[P
                 f"the model has {choices} actions, and this link {link.decisions.choices}: "
                 "silence, and one for each priority"
             )
-    elif not hasattr(policy, "predict") or _is_model(policy):
+    elif not hasattr(policy, "predict") or _is_model(policy) or isinstance(policy, type):
         return as_policy(policy, loop, normalize), False
     elif any(kind.__module__.startswith("ett_gym.") for kind in type(policy).__mro__):
         if not getattr(policy, "contends", False):

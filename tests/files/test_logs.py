@@ -67,6 +67,8 @@ def ping(head, numbers, tail=""):
         (json.dumps(FLAGS.tolist()), {}),
         ('"","received"\n' + lines('"{i}",{v}'), {}),
         ('"lost"\n' + lines('"{i}" {n}'), {}),
+        ("time,ok\nabout " + lines("{k},{v}"), {}),
+        ("# A run\n" + lines('{{"ok": {v}}}'), {}),
         ("No,received\n" + lines("{i},{v}"), {}),
         ("No\n" + lines("{v}", NUMBERS), SEQ),
         ("2.4GHz,5GHz\n" + lines("{n},{v}"), {"column": "5GHz", "means": "received"}),

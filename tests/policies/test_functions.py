@@ -26,15 +26,16 @@ def test_a_norm_that_would_run_over_the_batch():
     assert result.transmission_fraction == pytest.approx(0.049, abs=0.003)
 
 
-def test_a_function_that_differs_only_late_in_the_run_is_scored_again():
+@pytest.mark.parametrize("system", [SCALAR, presets.fleet(2), presets.contention(2)])
+def test_a_function_that_differs_only_late_in_the_run_is_scored_again(system):
     def late(observation):
-        error, age = np.abs(observation[..., 1]), 1 / observation[..., -2]
-        return (error > 0.8) & (np.max(age) > 300) if np.max(age) > 300 else age > 400
+        error, age = np.abs(observation[..., 1]), 1 / observation[..., 4]
+        return error > 0.8 if np.max(age) > 300 else age > 400
 
     def by_row(observation):
         return bool(late(observation))
 
-    found, truth = (evaluate(each, SCALAR, 100) for each in (late, by_row))
+    found, truth = (evaluate(each, system, 100) for each in (late, by_row))
     assert found.transmission_fraction == truth.transmission_fraction > 0
 
 
