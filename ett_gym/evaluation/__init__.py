@@ -11,11 +11,10 @@ from ett_gym.evaluation._benchmark import (
 )
 from ett_gym.evaluation._catalog import (
     TITLES as TITLES,
-    describe as describe,
-    make_policy,
     policy_names as policy_names,
 )
 from ett_gym.evaluation._plots import plot_moments
+from ett_gym.evaluation._recipes import describe as describe, make_policy
 from ett_gym.evaluation._sweep import SweepResult, sweep
 from ett_gym.scoring import Estimate, Evaluation, evaluate
 from ett_gym.tuning import tune_age, tune_threshold, tune_value

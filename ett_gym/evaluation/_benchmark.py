@@ -13,7 +13,8 @@ from ett_gym import analysis, presets
 from ett_gym._files import files
 from ett_gym._support import EPISODES, WorkerDied, parallel, versions
 from ett_gym.evaluation import _plots
-from ett_gym.evaluation._catalog import LEDGER_WORK, Context, Recipe, default_names, describe
+from ett_gym.evaluation._catalog import LEDGER_WORK, Context, default_names
+from ett_gym.evaluation._recipes import Recipe, describe
 from ett_gym.policies import Ledger, PolicyLike
 from ett_gym.problem import Problem, SharedLink, System
 from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate, keeping_draws

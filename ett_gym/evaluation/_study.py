@@ -11,7 +11,7 @@ from ett_gym import presets
 from ett_gym._files import files, matrices
 from ett_gym._support import EPISODES, STEPS, checks
 from ett_gym.channels import GilbertElliott
-from ett_gym.evaluation._catalog import Recipe
+from ett_gym.evaluation._recipes import Recipe
 from ett_gym.policies import ALGORITHMS
 from ett_gym.problem import CHANGEABLE, Problem, System, with_files_read
 from ett_gym.scoring import checked_effort

@@ -18,7 +18,8 @@ from ett_gym import analysis, policies
 from ett_gym._files import files
 from ett_gym._support import VERSION, WorkerDied, parallel, versions
 from ett_gym.evaluation import _plots
-from ett_gym.evaluation._catalog import Context, describe
+from ett_gym.evaluation._catalog import Context
+from ett_gym.evaluation._recipes import describe
 from ett_gym.evaluation._study import Cell, Study
 from ett_gym.evaluation._workers import run_jobs
 from ett_gym.scoring import Effort, Progress, evaluate

@@ -1,0 +1,125 @@
+"""From a policy's name to the policy."""
+
+import dataclasses
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+from ett_gym import policies, presets, scoring
+from ett_gym._support import EPISODES, checks
+from ett_gym.evaluation._catalog import ALIASES, FAMILIES, NAMES, TITLES, Context
+
+
+def _level_and_chance(text: str) -> tuple[float, float]:
+    try:
+        level, chance = map(float, text.split(","))
+    except ValueError:
+        raise ValueError(
+            f"aloha takes a level and a probability, as in 'aloha:0.6,0.4'; got {text!r}"
+        ) from None
+    return checks.non_negative("level", level), checks.probability("probability", chance)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """A checked policy name. It holds a file's contents, so it can travel to another machine."""
+
+    family: str
+    setting: Any = None
+
+    @classmethod
+    def parse(cls, text: str, folder: Path = Path()) -> "Recipe":
+        name, colon, setting = (part.strip() for part in text.partition(":"))
+        name = name.lower().replace("_", "-")
+        if (name := ALIASES.get(name, name)) not in NAMES:
+            path = folder / text
+            if path.is_dir():
+                path /= "policy.npz"
+            if not (path.exists() or path.suffix or os.sep in text):
+                hint = checks.suggestion(text, sorted(NAMES))
+                raise ValueError(f"policy {text!r} is neither a file nor a name. {hint}")
+            return cls("file", policies.load(path).to_bytes())
+        if not colon:
+            return cls(name)
+        if name == "ledger":
+            return cls(name, cls.parse(setting, folder))
+        if name in policies.ALGORITHMS:
+            return cls("file", policies.pretrained(setting, name).to_bytes())
+        family = NAMES[name]
+        if family.build_with is None:
+            raise ValueError(f"the policy {name!r} takes no setting; got {text!r}")
+        if name == "aloha":
+            return cls(name, _level_and_chance(setting))
+        try:
+            value = float(setting)
+        except ValueError:
+            raise ValueError(
+                f"{family.setting} must be a number, as in '{name}:1'; got {text!r}"
+            ) from None
+        return cls(name, family.check(family.setting, value))
+
+    @property
+    def digest(self) -> str | None:
+        """Of the policy file that it holds, if any."""
+        if isinstance(self.setting, Recipe):
+            return self.setting.digest
+        return hashlib.sha256(self.setting).hexdigest() if self.family == "file" else None
+
+    def build(self, context: Context) -> policies.PolicyLike:
+        """The policy for this problem. ``ValueError`` means that the recipe does not apply."""
+        system = context.problem
+        if self.family == "file":
+            return policies.from_bytes(self.setting).scheduling(
+                system.slots if system.kind == "shared" else None
+            )
+        if (family := FAMILIES.get((self.family, system.kind))) is None:
+            if system.kind == "contended" and (self.family, "loop") in FAMILIES:
+                # Each loop gets the trigger that it would have on a link of its own.
+                alone = {loop: self.build(context._replace(problem=loop)) for loop in system.kinds}
+                return (
+                    [alone[loop] for loop in system.loops]
+                    if len(alone) > 1
+                    else alone[system.loops[0]]
+                )
+            others = ", ".join(row.name for row in FAMILIES.values() if row.kind == system.kind)
+            raise ValueError(f"{self.family} is not for {TITLES[system.kind]}, which has {others}")
+        if isinstance(self.setting, Recipe):
+            return policies.Ledger(context.problem, self.setting.build(context))
+        if self.setting is None or family.build_with is None:
+            return family.build(context)
+        return family.build_with(context.problem, self.setting)
+
+
+def describe(name: str, policy: Any) -> str:
+    """The name with the setting that was chosen for it, as in ``threshold:0.8``."""
+    guard, _, guarded = name.partition(":")
+    if isinstance(policy, list):
+        return name
+    if isinstance(policy, policies.Aloha):
+        return f"aloha:{policy.level:g},{policy.probability:g}"
+    if guard == "ledger" and guarded:
+        return f"ledger:{describe(guarded, policy.guarded)}"
+    family = FAMILIES.get((name, policy.link.kind if hasattr(policy, "link") else "loop"))
+    if family is None or not (family.setting and family.shown):
+        return name
+    return f"{name}:{getattr(policy, family.setting):g}"
+
+
+def make_policy(
+    name: str,
+    problem: presets.ProblemLike,
+    episodes: int = EPISODES,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    progress: scoring.Progress | None = None,
+) -> Any:
+    """The policy that a name stands for on the command line.
+
+    ``name`` is one of those that ``ett-gym evaluate --help`` lists, such as ``"paper"``,
+    ``"threshold"`` or ``"threshold:0.8"``, or a policy file, or the folder of a training run.
+    A policy that needs tuning is tuned with ``episodes``, ``steps`` and ``seed``.
+    """
+    effort = scoring.checked_effort(episodes, steps, seed)
+    return Recipe.parse(name).build(Context(presets.resolve(problem), effort, progress))
