@@ -119,11 +119,9 @@ def agents(env: Any) -> Job:
 
 
 def contention() -> None:
-    from mpe2 import simple_spread_v3
+    from mpe2.simple_spread import simple_spread
 
-    ours, theirs = rates(
-        agents(contention_v0.parallel_env()), agents(simple_spread_v3.parallel_env())
-    )
+    ours, theirs = rates(agents(contention_v0.parallel_env()), agents(simple_spread.parallel_env()))
     print(
         f"Contention makes {ours:,.0f} steps a second and simple_spread {theirs:,.0f}: "
         f"{ours / theirs:.1f}× (target: 10×)."

@@ -56,8 +56,7 @@ def _acknowledge(received: np.ndarray, common: np.ndarray) -> None:
 
 
 @compiled
-def _with_context(
-    own: np.ndarray,
+def _add_context(
     common: np.ndarray,
     places: np.ndarray,
     shares: np.ndarray,
@@ -65,7 +64,7 @@ def _with_context(
     out: np.ndarray,
 ) -> None:
     """``shares`` holds (i mod N)/N for i = 0 … 2N − 1."""
-    width, loops, copies = own.shape[1], len(shares) // 2, len(places)
+    width, loops, copies = np.uint64(out.shape[1] - CONTEXT_SIZE), len(shares) // 2, len(places)
     for j in range(len(common)):
         heard, quiet = (
             np.float32(common[j, HEARD] / priorities),
@@ -74,31 +73,27 @@ def _with_context(
         delivered, turn, time = np.float32(common[j, DELIVERED]), common[j, TURN], common[j, TIME]
         for copy in range(copies):
             row, i = np.uint64(j * copies + copy), places[copy]
-            for a in range(np.uint64(width)):
-                out[row, a] = own[row, a]
-            out[row, width], out[row, width + 1], out[row, width + 2] = heard, delivered, quiet
-            out[row, width + 3] = shares[np.uint64(i + loops - turn)]
-            out[row, width + 4] = shares[np.uint64(i + loops - time)]
-            out[row, width + 5] = shares[np.uint64(i)]
+            own = out[row, width:]
+            own[0], own[1], own[2] = heard, delivered, quiet
+            own[3] = shares[np.uint64(i + loops - turn)]
+            own[4] = shares[np.uint64(i + loops - time)]
+            own[5] = shares[np.uint64(i)]
 
 
 class ContendedSimulator(SharedSimulator):
     """An episode's action is a bid from each loop."""
 
     def __init__(self, link: System, count: int, *weights: Any, **named_weights: Any) -> None:
-        super().__init__(link, count, *weights, **named_weights)
+        super().__init__(link, count, *weights, **named_weights, context=CONTEXT_SIZE)
         self._loops, self._priorities = len(link.loops), link.decisions.choices - 1
         self._common = np.zeros((count, COMMON), np.int64)
         self._shares = np.tile(np.arange(self._loops) / self._loops, 2).astype(np.float32)
         self._indices = [np.array(places) for places in self._places]
 
     def observed(self, parts: list[Outcome]) -> np.ndarray:
-        rows = []
         for part, places in zip(parts, self._indices, strict=True):
-            own = part.observation
-            rows.append(np.empty((len(own), own.shape[1] + CONTEXT_SIZE), np.float32))
-            _with_context(own, self._common, places, self._shares, self._priorities, rows[-1])
-        return self.joined(rows, self.columns)
+            _add_context(self._common, places, self._shares, self._priorities, part.observation)
+        return super().observed(parts)
 
     def checked(self, actions: Any) -> Any:
         array = np.asarray(actions)

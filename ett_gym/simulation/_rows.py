@@ -32,6 +32,8 @@ class RowOutcome:
         return mixed_rewards(self.whole.field("reward"), self._local_ratio).ravel()
 
     def info(self, present: np.ndarray) -> dict[str, Any]:
+        if len(self.parts) == 1:
+            return self.parts[0].info(present)
         return {key: values.ravel() for key, values in self.whole.info(present).items()}
 
     def only(self) -> tuple[float, dict[str, Any]]:

@@ -69,6 +69,7 @@ class Simulator:
     """``count`` episodes of one problem, which draw from the generator that each call is given."""
 
     _forced: tuple[Array, Array] | None = None
+    _context = 0
     _is_plain = False
     """Whether the next step needs no :meth:`_prepare`."""
     _kicked: tuple[np.ndarray, Array] | None = None
@@ -81,7 +82,10 @@ class Simulator:
         violation_cost: float = VIOLATION_COST,
         state_cost: Any = 0.0,
         input_cost: Any = 0.0,
+        context: int = 0,
     ) -> None:
+        """``context`` is the number of columns to leave free at the end of an observation."""
+        self._context = context
         basic, n, channel = problem.basic, problem.dimension, problem.channel
         self.problem = problem
         # A trace goes in as the draws of a fair link: one that delivers, or one that does not.
@@ -120,7 +124,7 @@ class Simulator:
         n, count = self.problem.dimension, self._state.shape[1]
         self.count, self._work = count, np.zeros((3 * n + 1, count))
         self._noise, self._luck = self._work[2 * n : 3 * n], self._work[3 * n]
-        self._shapes = (count, 2 * n + 4), (NUMBERS, count), (FLAGS, count)
+        self._shapes = (count, 2 * n + 4 + self._context), (NUMBERS, count), (FLAGS, count)
         self._blocks, self._remote = Blocks.of(self._state, n, self.problem.delay), None
         if self._effects is not None:
             moved, draws = (np.zeros((rows, count)) for rows in self._effects.shape)

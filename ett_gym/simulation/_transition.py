@@ -55,8 +55,8 @@ def multiply(matrix: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
 
 @compiled
 def observe(bound: float, state: np.ndarray, work: np.ndarray, observation: np.ndarray) -> None:
-    """Fill ``observation`` from ``state``, with three rows of ``work`` as scratch."""
-    n, count = observation.shape[1] // 2 - 2, len(observation)
+    """Fill the first 2n + 4 columns of ``observation``, with ``work`` as scratch."""
+    n, count = len(work) // 3, len(observation)
     estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n : ESTIMATE + 2 * n]
     decay, z, age, dropped = state[DECAY], state[Z], state[AGE], state[DROPPED]
     inverse_scale, root_z, inverse_age = work[0], work[1], work[2]
