@@ -26,6 +26,7 @@ _WORTH_PROCESSES = 6e7
 _LEAST_EPISODES = 500
 _DRAWS: dict[int, dict] = {}
 """By thread, what the rows of its present benchmark share."""
+_CENTRAL = "(central scheduler)"
 _DIED = "its process died twice, perhaps for want of memory. Run again with --workers 1"
 
 
@@ -164,7 +165,7 @@ def benchmark(
         jobs.insert(1, functools.partial(analysis.link_lower_bound, problem, length))
     if with_reference := with_bound and problem.kind == "contended":
         central = context._replace(problem=SharedLink(believed.loops))
-        row = "(central scheduler)", "value", Recipe("value"), SharedLink(problem.loops), central
+        row = _CENTRAL, "value", Recipe("value"), SharedLink(problem.loops), central
         jobs.insert(2, functools.partial(_row, *row))
     counter = itertools.count()
 
@@ -193,6 +194,8 @@ def benchmark(
             report()
     entries = sorted((rows[k] for k in labelled if isinstance(rows[k], Entry)), key=_rank)
     skipped = {label: row for label, row in rows.items() if isinstance(row, str)}
+    if isinstance(reference, str):
+        skipped[_CENTRAL] = reference
     # With no policy that meets the objective, a floor on its cost would suggest that one exists.
     if all(entry.result.verdict == "violated" for entry in entries):
         bound = None

@@ -123,7 +123,7 @@ def test_init_takes_other_variables_a_sensor_a_delay_and_a_trace(run, tmp_path):
         ("plant.mat --dt 0.1 --out mine.toml", "--overwrite"),
         ("plant.mat --dt 0.1 --out plant.mat --overwrite", "must not be"),
         ("plant.mat --discrete", "too lossy"),
-        ("plant.mat --dt 0.1 --column 2", "need --trace"),
+        ("plant.mat --dt 0.1 --column 2", "--column needs --trace"),
         ("plant.mat --dt 0.1 --output-matrix C", "needs --measurement-noise"),
         ("absent.mat --dt 0.1", "No such file"),
     ],

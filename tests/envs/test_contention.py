@@ -218,7 +218,7 @@ def test_files_tables_sweeps_and_the_checker_take_a_contended_link(tmp_path):
     )
     with pytest.raises(ValueError, match="ContendedLink's file"):
         SharedLink.load(path)
-    table = benchmark(MIXED.replace(bound=1000, overshoot=9), None, 200, 40, workers=1)
+    table = benchmark(MIXED.replace(bound=1000, overshoot=9), None, 200, 100, workers=1)
     assert {e.name.partition(":")[0] for e in table.entries} >= {"aloha", "round-robin"}
     assert "reference" in table.to_dict() and table.reference.result.collision_fraction is None
     assert (

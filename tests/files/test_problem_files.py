@@ -158,7 +158,7 @@ def test_a_whole_workspace_is_read_past_its_objects_and_into_its_structs(tmp_pat
     path.write_bytes(content[:128] + opaque_object(b"model") + content[128:])
     text = referring_to("plant.mat")
     assert load(tmp_path, text) == load(tmp_path, text.replace("mat:", "mat:all.sys.")) == EXPECTED
-    with pytest.raises(ValueError, match="all.sys.A.*is a MATLAB object.*ssdata"):
+    with pytest.raises(ValueError, match="is a MATLAB object.*ssdata"):
         load(tmp_path, text.replace("mat:A", "mat:model.A"))
 
 

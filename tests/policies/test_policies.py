@@ -176,7 +176,7 @@ def sb3_archive():
         (pickle.dumps([1]), "not a readable .npz"),
         (sb3_archive(), "holds pickles.*training.export"),
         (policy_file({"format": "other"}), "not an ett-gym policy"),
-        (policy_file({"version": 3}), "Upgrade"),
+        (policy_file({"version": 4}), "Upgrade"),
         (policy_file({"dimension": 2}), r"weight_0 must have shape \(2, 8\)"),
         (policy_file(bias_0=np.array([np.nan, 0])), "bias_0 must be finite"),
         (policy_file(bias_0=np.array([{}, {}])), "[Oo]bject arrays"),
