@@ -14,6 +14,9 @@ from ett_gym._support import Array
 from ett_gym.channels import Channel
 from ett_gym.problem import LAWS, Problem
 
+_SPARSE_FROM = 50
+"""From this many points on each side of 0, a sparse product along x̂ is the quicker."""
+
 
 class Knowledge(NamedTuple):
     """The chance of each next mode, by present mode, jointly with what happens to the packet."""
@@ -119,7 +122,8 @@ class Grid:
             )
         growth = a if self._shift is None else 1.0
         self._move_error = (average @ self.errors.split(growth * errors[:, None] + nodes)).toarray()
-        self._move_estimate = self.estimates.split(own * estimates).toarray()
+        moved = self.estimates.split(own * estimates)
+        self._move_estimate = moved if half >= _SPARSE_FROM else moved.toarray()
         self._receive = self.estimates.split(states)
         self._received_from = self._receive.T.tocsr()
         first_estimate = self.estimates.split(np.array(own * start)).toarray()[0]
@@ -130,7 +134,9 @@ class Grid:
     def choices(self, later: Array) -> tuple[Array, Array]:
         """The mean of ``later``, a function of the next step's state, after silence and a send."""
         known = self._knowledge
-        unheard = self._move_estimate @ later @ self._move_error.T
+        unheard = np.empty_like(later)
+        for mode, out in zip(later, unheard, strict=True):
+            np.dot(self._move_estimate @ mode, self._move_error.T, out)
         if self._shift is not None:
             unheard = _applied(self._shift, unheard)
         heard = np.array([self._receive @ mode[:, self._zero_error] for mode in unheard])
@@ -145,7 +151,7 @@ class Grid:
             mode[:, self._zero_error] += self._received_from @ heard.ravel()
         if self._shift is not None:
             mass = _applied(self._shift.T, mass)
-        return self._move_estimate.T @ mass @ self._move_error
+        return np.array([self._move_estimate.T @ mode for mode in mass]) @ self._move_error
 
 
 def _applied(matrix: "scipy.sparse.sparray", values: Array) -> Array:

@@ -1,5 +1,7 @@
 """The commands. Each imports its work when it runs, so that ``--help`` is quick."""
 
+import atexit
+import gc
 import io
 import sys
 from pathlib import Path
@@ -318,4 +320,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # A legacy code page lacks ‖ and Σ.
+    # numba makes very many objects, and searching them for garbage costs up to half a second.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
     app(prog_name="ett-gym")

@@ -19,8 +19,8 @@ written at the lowest version that holds it."""
 _ACTIVATIONS = ("relu", "tanh")
 _NORMALISATION = ("mean", "scale", "clip")
 _CALIBRATION = ("phases", "gains")
-_CHUNK = 4096
-"""Rows per pass, so that the layers stay in the processor's cache."""
+_CHUNK, _PASS = 4096, 512
+"""Rows at a time for the features and for the layers, to stay in the processor's cache."""
 
 
 @compiled
@@ -110,8 +110,10 @@ class Network(Stateless):
         """By how much the output for transmitting leads, for a batch of one loop's observations."""
         leads = np.empty(len(batch), np.float32)
         for first in range(0, len(batch), _CHUNK):
-            silent, sending = self._layers(self._features(batch[first : first + _CHUNK]).T)
-            leads[first : first + _CHUNK] = sending - silent
+            features, own = self._features(batch[first : first + _CHUNK]).T, leads[first:]
+            for start in range(0, features.shape[1], _PASS):
+                outputs = self._layers(features[:, start : start + _PASS])
+                np.subtract(outputs[1], outputs[0], own[start : start + outputs.shape[1]])
         return leads
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
