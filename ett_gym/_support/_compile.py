@@ -56,23 +56,30 @@ class _Forgiving:
             self._forget()
 
 
-def compiled(function: _F) -> _F:
+def compiled(function: _F, allocates: bool = False) -> _F:
     """Compile on first call, and keep the result on disk where some folder is writable.
 
     numba knows a cached function only by its name and its own file's date, and writes its index
     before the code. So a digest of the function's file, and of what comes from other files, goes
     into that name.
+
+    Unless it ``allocates``, it goes without numba's counting of references. It then compiles in
+    less time and a call costs less, but it can neither make an array nor return one.
     """
     import numba
+
+    known = numba.core.cpu.CPUTargetOptions
+    wanted = {"error_model": "numpy", "_nrt": allocates, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {key: value for key, value in wanted.items() if hasattr(known, key)}
 
     source = Path(function.__code__.co_filename)
     digest = hashlib.sha256("\n".join(_borrowed(function.__globals__)).encode())
     digest.update(source.read_bytes() if source.is_file() else function.__code__.co_code)
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
     try:
-        dispatcher: Any = numba.njit(function, error_model="numpy", cache=True)
+        dispatcher: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:  # A read-only install with no writable home: compile in each process.
-        return cast(_F, numba.njit(function, error_model="numpy"))
+        return cast(_F, numba.njit(function, **options))
     if hasattr(dispatcher, "_cache"):  # Not so under NUMBA_DISABLE_JIT.
         dispatcher._cache = _Forgiving(dispatcher._cache)
     return cast(_F, dispatcher)

@@ -8,9 +8,13 @@ from ett_gym.channels import Channel
 
 @compiled
 def _filter(
-    belief: Array, dropped: np.ndarray, received: np.ndarray, transition: Array, success: Array
-) -> Array:
-    later = np.empty_like(belief)
+    belief: Array,
+    dropped: np.ndarray,
+    received: np.ndarray,
+    transition: Array,
+    success: Array,
+    later: Array,
+) -> None:
     stay_good, turn_good = transition[0, 0], transition[1, 0]
     good_success, bad_success = success[0], success[1]
     for j in range(len(dropped)):
@@ -21,7 +25,6 @@ def _filter(
         known = good / (good + bad) if good + bad > 0.0 else belief[0, j]
         later[0, j] = known * stay_good + (1.0 - known) * turn_good
         later[1, j] = 1.0 - later[0, j]
-    return later
 
 
 class LinkFilter:
@@ -38,4 +41,6 @@ class LinkFilter:
         """The belief one step later, given what became of this step's packet."""
         if len(belief) == 1:
             return belief
-        return _filter(belief, dropped, received, self._transition, self._success)
+        later = np.empty_like(belief)
+        _filter(belief, dropped, received, self._transition, self._success, later)
+        return later

@@ -111,20 +111,22 @@ def present_belief(
 
 
 @compiled
-def _unpacked(batch: np.ndarray) -> tuple[Array, bool]:
+def _unpack(batch: np.ndarray, pair: Array) -> bool:
     count, n = len(batch), batch.shape[1] // 2 - 2
-    pair, together = np.empty((2 * n, count)), True
+    together = True
     for j in range(count):
         together &= batch[j, 2 * n + 1] == batch[0, 2 * n + 1]
         for i in range(n):
             pair[n + i, j] = batch[j, n + i]
             pair[i, j] = batch[j, i] - pair[n + i, j]
-    return pair, together
+    return together
 
 
 def unpacked(batch: np.ndarray) -> tuple[Array, bool]:
     """x̂/s above e/s with a column for each episode, and whether all are in the same phase."""
-    return _unpacked(np.ascontiguousarray(batch, None if batch.dtype == np.float32 else np.float64))
+    batch = np.ascontiguousarray(batch, None if batch.dtype == np.float32 else np.float64)
+    pair = np.empty((batch.shape[1] - 4, len(batch)))
+    return pair, _unpack(batch, pair)
 
 
 def advanced_clock(state: Any, episode_start: Any, count: int) -> np.ndarray:

@@ -47,10 +47,9 @@ class Memory(NamedTuple):
 
 
 @compiled
-def _products(pair: Array, belief: Array) -> Array:
+def _products(pair: Array, belief: Array, products: Array, norms: Array) -> None:
     """Every product of an entry of the belief, of y and of e. Last comes ‖e‖ (‖x‖ + ‖e‖)."""
-    n, count = len(pair) // 2, pair.shape[1]
-    products, norms, row = np.empty((2 * len(belief) * n * n + 1, count)), np.zeros((2, count)), 0
+    n, count, row = len(pair) // 2, pair.shape[1], 0
     for s in range(len(belief)):
         for a in range(2 * n):
             for b in range(n, 2 * n):
@@ -60,18 +59,17 @@ def _products(pair: Array, belief: Array) -> Array:
     for i in range(n):
         estimate, error = pair[i], pair[n + i]
         for j in range(count):
-            norms[0, j] += (estimate[j] + error[j]) ** 2
-            norms[1, j] += error[j] ** 2
+            norms[0, j] += (estimate[j] + error[j]) * (estimate[j] + error[j])
+            norms[1, j] += error[j] * error[j]
     for j in range(count):
         products[row, j] = np.sqrt(norms[0, j] * norms[1, j]) + norms[1, j]
-    return products
 
 
 @compiled
-def _charge_tail(mapped: Array, belief: Array, costs: Array) -> None:
+def _charge_tail(mapped: Array, belief: Array, work: Array, costs: Array) -> None:
     """Add ½(‖d‖‖t‖ + d·t) to the last column. ``mapped`` holds d and t for each link state."""
     for s in range(len(belief)):
-        d, t, sums = mapped[0, s], mapped[1, s], np.zeros((3, len(costs)))
+        d, t, sums = mapped[0, s], mapped[1, s], work[s]
         for a in range(len(d)):
             for j in range(len(costs)):
                 sums[0, j] += d[a, j] * d[a, j]
@@ -203,11 +201,14 @@ class Ledger(ModelBased):
 
     def _charges(self, pair: Array, belief: Array) -> Array:
         """The cost of a silence at each lag, and last to the tail, with a row for each episode."""
-        costs = _products(pair, belief).T @ self._costs
+        count = pair.shape[1]
+        products = np.empty((len(self._costs), count))
+        _products(pair, belief, products, np.zeros((2, count)))
+        costs = products.T @ self._costs
         if self._tail is None:
             costs[:, -1] = np.inf
         else:
-            _charge_tail(self._tail_maps @ pair, belief, costs)
+            _charge_tail(self._tail_maps @ pair, belief, np.zeros((len(belief), 3, count)), costs)
         return costs
 
     def _is_first(self, seen: Observation) -> np.ndarray:

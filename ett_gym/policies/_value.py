@@ -40,13 +40,11 @@ def _later_send_prob(problem: Problem) -> float:
 
 
 @compiled
-def _weighed(belief: Array, pulls: Array, pair: Array) -> Array:
-    values = np.zeros(pair.shape[1])
+def _weigh(belief: Array, pulls: Array, pair: Array, values: Array) -> None:
     for s in range(len(belief)):
         for a in range(len(pair)):
             for j in range(len(values)):
                 values[j] += belief[s, j] * pulls[s, a, j] * pair[a, j]
-    return values
 
 
 class ValueOfInformation(ModelBased):
@@ -147,7 +145,9 @@ class ValueOfInformation(ModelBased):
                 pulls[..., part] = np.einsum(
                     "jsab,bj->saj", self._table[rows[part]], pair[n:, part]
                 )
-        return _weighed(belief, pulls, pair), (belief,)
+        values = np.zeros(len(batch))
+        _weigh(belief, pulls, pair, values)
+        return values, (belief,)
 
     def predict(
         self,

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._support import Array, compiled
+from ett_gym._support import Array
 from ett_gym.policies import Policy
 from ett_gym.problem import System
 from ett_gym.scoring._rehearsal import Rehearsal
 
 _EPISODES = 251
 """A prime, so that the axis of a policy's state that runs over the episodes can be told by it."""
-_RAREST = 1e-16
+_PLACES, _RAREST = np.arange(_EPISODES), 1e-16
 
 
 class CannotCopyError(Exception):
@@ -62,29 +62,18 @@ def _remembers(holder: object, depth: int = 3) -> bool:
     return depth > 0 and any(_remembers(each, depth - 1) for each in inner)
 
 
-@compiled
 def _resample(
     order: np.ndarray, weights: Array, offset: float, rare: float
 ) -> tuple[np.ndarray, Array, Array]:
     """Each child's parent and weight, and the weight of each parent that is rarer than ``rare``."""
-    count = len(order)
-    wishes, counted = np.empty(count), np.zeros(count)
-    cumulative = total = 0.0
-    for rank in range(count):
-        weight = weights[order[rank]]
-        cumulative += weight
-        wishes[rank] = weight / (cumulative + _RAREST)
-        total += wishes[rank]
-        counted[order[rank]] = weight if cumulative < rare else 0.0
-    parents, born = np.empty(count, np.int64), np.empty(count)
-    rank, reach = 0, wishes[0] * count / total
-    for child in range(count):
-        while reach <= child + offset and rank < count - 1:
-            rank += 1
-            reach += wishes[rank] * count / total
-        parents[child] = order[rank]
-        born[child] = weights[order[rank]] * total / (wishes[rank] * count)
-    return parents, born, counted
+    ranked = weights[order]
+    cumulative = ranked.cumsum()
+    reach = (ranked / (cumulative + _RAREST)).cumsum()
+    spacing = reach[-1] / len(order)
+    ranks = reach[:-1].searchsorted((_PLACES + offset) * spacing, "right")
+    counted = np.empty(len(order))
+    counted[order] = ranked * (cumulative < rare)
+    return order[ranks], (cumulative[ranks] + _RAREST) * spacing, counted
 
 
 def splitting_shares(

@@ -21,7 +21,7 @@ from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import COSTS
 from ett_gym.simulation._rows import RowSimulator
 from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
-from ett_gym.simulation._transition import BLAS_FROM, multiply
+from ett_gym.simulation._transition import BLAS_FROM
 
 __all__ = [
     "ACTION_RULE",
@@ -42,7 +42,6 @@ __all__ = [
     "columns_by_kind",
     "looks_raw",
     "loop_columns",
-    "multiply",
     "observation_limits",
     "simulator_for",
     "split_contention",

@@ -97,6 +97,7 @@ class Simulator:
         self._constants = np.array([problem.rate**2, problem.bound, *link])
         self._first_good_chance = stationary[0]
         self._estimate_map = np.array(basic.estimate_map)
+        self._blas = n >= _transition.BLAS_FROM or None
         self._fill_noise = LAWS[problem.noise].fill
         self._effects, rows = None, ESTIMATE + 2 * n
         if problem.sensor is not None or problem.delay:
@@ -246,6 +247,7 @@ class Simulator:
             spent.numbers,
             spent.flags,
             self._remote,
+            self._blas,
         )
         spent.control_cost = None if before is None else self._charge(before, spent)
         return spent

@@ -4,6 +4,7 @@ Arrays hold one quantity per row and one environment per column. Each pass below
 over the columns with no branch that depends on chance, so the compiler can vectorise it.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -38,10 +39,15 @@ def first_invalid(actions: np.ndarray) -> int:
     return -1
 
 
+@functools.partial(compiled, allocates=True)
+def _multiply_by_blas(matrix: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+    np.dot(matrix, columns, out)
+
+
 @compiled
-def multiply(matrix: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
-    if len(matrix) >= BLAS_FROM:
-        np.dot(matrix, columns, out)
+def _multiply(matrix: np.ndarray, columns: np.ndarray, out: np.ndarray, blas: bool | None) -> None:
+    if blas is not None and len(matrix) >= BLAS_FROM:
+        _multiply_by_blas(matrix, columns, out)
         return
     for i in range(len(matrix)):
         weight = matrix[i, 0]
@@ -94,7 +100,7 @@ def _sense_and_relay(
     for i in range(n):
         for j in range(count):
             draws[i, j] = state[unknown + i, j]
-    multiply(effects, draws, moved)
+    _multiply(effects, draws, moved, True)
     for i in range(ahead):
         later, news, row = (
             state[predictions + min(i + n, ahead - 1)],
@@ -141,13 +147,15 @@ def advance(
     numbers: np.ndarray,
     flags: np.ndarray,
     remote: tuple[np.ndarray, np.ndarray, np.ndarray] | None,
+    blas: bool | None,
 ) -> None:
     """Move ``state`` from k to k + 1, and fill ``observation``, ``numbers`` and ``flags``.
 
     ``estimate_map`` is M, and ``error_map`` is [Ā − M, A, Σ^½], without its first block where
     that is zero. ``work`` has 3n + 1 rows: 2n of scratch, then the step's draws, which are n
     rows of unit noise and one uniform row for the channel. With a sensor or a delay, ``remote``
-    has the noise's draws and their effects, and I stands for Σ^½.
+    has the noise's draws and their effects, and I stands for Σ^½. ``blas`` is True from
+    ``BLAS_FROM`` states on. What is None is left out of the compiled code.
     """
     rate_squared, bound, stay_good, turn_good, good_success, bad_success = constants
     transmit_cost, violation_cost = state[TRANSMIT_WEIGHT], state[VIOLATION_WEIGHT]
@@ -183,8 +191,8 @@ def advance(
 
     if remote is not None:
         _sense_and_relay(remote, state, work)
-    multiply(estimate_map, work[:n], estimate)
-    multiply(error_map, work[3 * n - error_map.shape[1] : 3 * n], error)
+    _multiply(estimate_map, work[:n], estimate, blas)
+    _multiply(error_map, work[3 * n - error_map.shape[1] : 3 * n], error, blas)
 
     squared_error = work[0]
     for j in range(count):
