@@ -110,6 +110,8 @@ def outcomes_of(numbers: np.ndarray, lines: np.ndarray, counter: Counter) -> np.
     """True for each number that occurs, from the first to the last. Repeats count once."""
     if len(numbers) > 2 and numbers[-1] == numbers[:-1].sum() > numbers[:-1].max() + _REORDERED:
         raise ValueError(f"line {lines[-1]} is the sum of those above. If it is a total, remove it")
+    if len(numbers) > 2 and numbers.max() <= 1:
+        raise ValueError("all the numbers are 0 or 1, like outcomes. Leave out sequence_numbers")
     numbers, (first, last, _) = _unwrapped(numbers, lines, counter)
     _refuse_restarts(numbers, lines, first)
     low = int(numbers.min()) if first is None else first

@@ -111,6 +111,7 @@ def test_logs_as_tools_write_them(load, text, options):
         (lines("{v}", [*range(50), *range(0, 90, 2)]), SEQ, "restarted"),
         ("time,seq\n0.1,11\n0.2,12\n0.4,14\nTotal,37\n", SEQ, "line 5 .* total"),
         ("11\n12\n14\n37\n", SEQ, "the sum of those above"),
+        ("0\n1\n1\n0\n1\n", SEQ, "like outcomes"),
         ("0 4\n", SEQ, "one packet's columns"),
         ("1.2346e+05\n1.2346e+05\n1.2347e+05\n", SEQ, "lost digits"),
         ("5\n300\n", SEQ | {"wrap": 256}, "rules out"),
