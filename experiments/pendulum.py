@@ -16,7 +16,7 @@ from ett_gym._support import Estimate, parallel
 from ett_gym.wrappers import trade_off
 from experiments._common import new_figure
 
-SEEDS, REPORT_SEED = range(11, 16), 1000
+SEEDS, REPORT_SEED = range(11, 16), 2000
 LEARNERS: dict[str, tuple[int, dict[str, Any]]] = {
     "PPO": (800_000, {"transmit_cost": 1.0}),
     "PPO without the controller": (800_000, {"transmit_cost": 0.12, "controller": None}),

@@ -19,6 +19,8 @@ FAMILIES: dict[str, type[Change] | None] = {
 }
 LEAST_EPISODES = 30
 _RUNGS, _BISECTIONS = 14, 4
+_FOR_SAFETY = 0.01
+"""The share of the packets that a tuned level gives up, to lie further from the edge."""
 
 
 class Point(NamedTuple):
@@ -111,4 +113,12 @@ def tuned(
         low, high = (
             (guess, high) if floor.has_room(tried(guess, len(seeds)), episodes) else (low, guess)
         )
+    if low and not is_whole:
+        # Near the edge a higher level may save next to nothing, and risks rare failures.
+        most = points[low].transmission_fraction * (1 + _FOR_SAFETY)
+        for safer in (rounded(0.9 * low), rounded(0.8 * low)):
+            sample = tried(safer, len(seeds))
+            if sample.transmission_fraction > most or not floor.has_room(sample, episodes):
+                break
+            low = safer
     return low or least, sorted(points.values())

@@ -14,7 +14,14 @@ from typer.testing import CliRunner
 
 from ett_gym import Bernoulli, GilbertElliott, Trace
 from ett_gym.cli._commands import app
-from ett_gym.wrappers import ActionChange, LossyLink, ObservationChange, swing_up, trade_off
+from ett_gym.wrappers import (
+    ActionChange,
+    LossyLink,
+    ObservationChange,
+    _tuning,
+    swing_up,
+    trade_off,
+)
 
 PENDULUM = "ett_gym:ETT/Pendulum-v0"
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -213,3 +220,16 @@ def test_the_command_prints_the_pendulum_s_table():
     rows = {row["name"].partition(":")[0]: row for row in json.loads(done.stdout)["entries"]}
     assert rows["always"]["task_return"]["mean"] == pytest.approx(-155, abs=40)
     assert rows["action-change"]["transmission_fraction"]["mean"] < 0.6
+
+
+@pytest.mark.parametrize(("power", "lowest", "highest"), [(0.01, 0.7, 0.8), (1.0, 0.9, 1.0)])
+def test_a_level_stays_back_from_the_edge_only_if_that_is_free(monkeypatch, power, lowest, highest):
+    def run(env, level, seeds):
+        ones = np.ones(len(seeds))
+        return _tuning.Sample(ones * (1 - level), ones / level**power, 100 * ones)
+
+    monkeypatch.setattr(_tuning, "run_rule", run)
+    monkeypatch.setattr(_tuning, "rule_of", lambda env, family, level: level)
+    monkeypatch.setattr(_tuning, "_first_rung", lambda *_: 0.13)
+    level, _ = _tuning.tuned(None, "action-change", _tuning.Floor(np.zeros(50)), range(50), 100)
+    assert lowest <= level <= highest
