@@ -58,4 +58,6 @@ def link_features(observation: Any, loops: int, xp: Any) -> Any:
     counts = passed, xp.round((behind - clock) * loops), xp.round(behind * loops)
     places = xp.arange(loops, dtype=quiet.dtype)[:, None]
     flags = [count - loops * xp.floor((count + 0.5) / loops) == places for count in counts]
-    return xp.concatenate([heard[None], delivered[None], quiet[None], *flags]).T
+    # A long silence then looks like a short one. A network would extrapolate, and skip a loop.
+    lately = quiet.clip(1 / (loops + 1), None)
+    return xp.concatenate([heard[None], delivered[None], lately[None], *flags]).T

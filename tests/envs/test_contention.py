@@ -245,3 +245,15 @@ def test_a_short_training_run_is_stored_and_scored(tmp_path):
     np.testing.assert_array_equal(policy.predict(seen[:, :12])[0], expected)
     with pytest.raises(ValueError, match="not built for"):
         evaluate(policy, LINK)
+
+
+def test_the_shipped_learner_skips_no_loop_in_a_long_silence():
+    policy, places = policies.pretrained("contention"), np.arange(4)
+    rows = np.tile(np.float32([3, 3, 0, 1, 0.1, 0, 0, 0, 0, 0, 0, 0]), (4, 1))
+    rows[:, 9] = rows[:, 11] = places / 4
+    for phase in places:
+        turns = []
+        for quiet in range(4, 200):
+            rows[:, 8], rows[:, 10] = 1 / (1 + quiet), (places - phase - quiet) % 4 / 4
+            turns.append(policy.predict(rows)[0])
+        assert (np.reshape(turns, (-1, 4, 4)).sum(axis=1) == 1).all()
