@@ -1,32 +1,36 @@
 """How many Scalar loops each protocol carries on a contended link, by the number of priorities."""
 
+import contextlib
 import functools
-import itertools
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ett_gym import evaluate, presets
+from ett_gym import ContendedLink, evaluate, presets
 from ett_gym._support import parallel
 from ett_gym.evaluation import make_policy
 from experiments._common import new_figure
 
-PROTOCOLS, PRIORITIES, EPISODES = ("token", "age", "round-robin", "aloha"), (1, 2, 4), 4000
+PROTOCOLS, PRIORITIES = ("token", "age", "round-robin", "aloha"), (1, 2, 4)
+
+
+def sent_if_met(name: str, link: ContendedLink) -> float | None:
+    """Near the limit, only the full number of episodes shows anything to be met."""
+    for episodes in (4000, 20_000):
+        with contextlib.suppress(ValueError):  # No setting was met.
+            result = evaluate(make_policy(name, link, episodes), link, episodes)
+            if result.verdict == "met":
+                return result.transmission_fraction
+    return None
 
 
 def carried(name: str, priorities: int) -> int:
     """The most loops, counting up from two, for which the tuned protocol is met."""
-    for loops in itertools.count(2):
-        link = presets.contention(loops, priorities)
-        try:
-            result = evaluate(make_policy(name, link, EPISODES), link, EPISODES)
-        except ValueError:  # No setting was met.
-            break
-        if result.verdict != "met":
-            break
-        sent = result.transmission_fraction
+    loops = 1
+    while (sent := sent_if_met(name, presets.contention(loops + 1, priorities))) is not None:
+        loops += 1
         print(f"{name} with {priorities} priorities carries {loops} at {sent:.4f}", flush=True)
-    return loops - 1
+    return loops
 
 
 def draw() -> Figure:

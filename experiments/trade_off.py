@@ -1,4 +1,4 @@
-"""Sends against the settled second moment, for every family of policies on every preset."""
+"""Sends against the settled second moment, for every family of policies on each single loop."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,10 +13,10 @@ EPISODES = 4000
 
 def families(name: str, problem: Problem) -> dict[str, list[Policy]]:
     scalar = problem.dimension == 1
-    prices = tune_value(problem, EPISODES).prices
+    rule = tune_value(problem, EPISODES)
     return {
         "value rule (by price)": [
-            policies.ValueOfInformation(problem, factor * prices)
+            policies.ValueOfInformation(problem, factor * rule.prices, send_prob=rule.send_prob)
             for factor in (0.4, 0.7, 1, 2, 5, 20)
         ],
         "ledger": [policies.Ledger(problem)],
@@ -37,8 +37,8 @@ def families(name: str, problem: Problem) -> dict[str, list[Policy]]:
 
 
 def draw() -> Figure:
-    figure, panels = new_figure(2, 3, size=(16, 8))
-    for panel, name in zip(panels[:-1], presets.ENV_IDS, strict=True):
+    figure, panels = new_figure(2, 3, size=(18, 8))
+    for panel, name in zip(panels, presets.ENV_IDS, strict=True):
         problem = presets.resolve(name)
         for index, (label, members) in enumerate(families(name, problem).items()):
             # The learners ride so close to the envelope that only all the episodes confirm them.
@@ -57,6 +57,5 @@ def draw() -> Figure:
         panel.set_xticks(ticks := [0.05, 0.1, 0.2, 0.5, 1], [str(tick) for tick in ticks])
         panel.set(xlabel="fraction sent", ylabel="settled E‖x‖² / B")
     title = "filled: objective met\nempty: not shown to be met"
-    panels[-1].axis("off")
-    panels[-1].legend(*panel.get_legend_handles_labels(), loc="center", title=title)
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside right center", title=title)
     return figure
