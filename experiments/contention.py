@@ -1,6 +1,5 @@
 """How many Scalar loops each protocol carries on a contended link, by the number of priorities."""
 
-import contextlib
 import functools
 
 import numpy as np
@@ -15,12 +14,18 @@ PROTOCOLS, PRIORITIES = ("token", "age", "round-robin", "aloha"), (1, 2, 4)
 
 
 def sent_if_met(name: str, link: ContendedLink) -> float | None:
-    """Near the limit, only the full number of episodes shows anything to be met."""
-    for episodes in (4000, 20_000):
-        with contextlib.suppress(ValueError):  # No setting was met.
+    """Near the limit, only many episodes show anything to be met."""
+    for episodes in (4000, 20_000, 80_000):
+        try:
             result = evaluate(make_policy(name, link, episodes), link, episodes)
+        except ValueError as error:  # No setting was met.
+            if episodes > 4000 and "too close to tell" not in str(error):
+                break
+        else:
             if result.verdict == "met":
                 return result.transmission_fraction
+            if episodes > 4000 and result.verdict == "violated":
+                break
     return None
 
 

@@ -51,6 +51,8 @@ class PriceAscent:
         self._gains = np.where(spike, _SPIKE_GAIN, _GAIN)
         self.logs = np.append(shaped * np.where(spike, 1.5, -0.5), 0.0)
         """The logarithms of the profile at the knots, and last of the level."""
+        self.highest = np.inf
+        """The level's logarithm stays at or under this."""
 
     @property
     def prices(self) -> Array:
@@ -70,12 +72,17 @@ class PriceAscent:
 
     def _move(self, profile: Array, common: float) -> None:
         profile = (self.logs[:-1] + profile).clip(*_PROFILE_RANGE)
-        self.logs = np.append(profile, self.logs[-1] + np.clip(common, -0.3, 0.3))
+        level = min(self.logs[-1] + np.clip(common, -0.3, 0.3), self.highest)
+        self.logs = np.append(profile, level)
+
+    def settled_miss(self, used: Array) -> float:
+        """The log of the share that the settled stretch used."""
+        return self._misses(used, 30.0)[1]
 
     def relevel(self, used: Array) -> float:
-        """Move the level alone, in a long stride. Returns the log of the settled share used."""
-        _, common = self._misses(used, 30.0)
-        self.logs[-1] += np.clip(1.5 * common, -1.4, 1.4)
+        """Move the level alone, in a long stride. Returns :meth:`settled_miss`."""
+        common = self.settled_miss(used)
+        self.logs[-1] = min(self.logs[-1] + np.clip(1.5 * common, -1.4, 1.4), self.highest)
         return common
 
     def update(self, used: Array) -> None:

@@ -15,7 +15,29 @@ from ett_gym.tuning._ascent import PriceAscent
 from ett_gym.tuning._search import LEVELS, Search, advice, meets_with_headroom, require_tunable
 
 _ROUNDS, _AVERAGED, _TRIMS = 18, 6, 2
+_RUNGS, _NEAR = np.arange(-3, 6, 0.6), 0.7
+"""Logarithms of levels, from one that is too low for most problems, and of a miss that is near."""
 _T = TypeVar("_T")
+
+
+def _climb(ascents: list[PriceAscent], probe: Callable[[], list[Array]]) -> None:
+    """Raise the level until it is enough, or stop it for good where it begins to do harm.
+
+    Where loops contend, eager ones take turns from urgent ones, so the second moment is least at
+    some price and rises beyond it.
+    """
+    previous = np.inf
+    for level in _RUNGS:
+        for ascent in ascents:
+            ascent.logs[-1] = level
+        miss = max(map(PriceAscent.settled_miss, ascents, probe()))
+        if miss <= 0:
+            return
+        if previous < min(miss, _NEAR):
+            for ascent in ascents:
+                ascent.highest = ascent.logs[-1] = level - (_RUNGS[1] - _RUNGS[0])
+            return
+        previous = miss
 
 
 def fit_prices(
@@ -43,6 +65,8 @@ def fit_prices(
     if shaped and problem.kind != "loop":
         # Where slots are scarce, no common level mends the corner, and a search for one would end
         # with every slot used. So each level is first set by its settled stretch alone.
+        if problem.kind == "contended":
+            _climb(ascents, lambda: search.probe(at(), 2 * _ROUNDS))
         for round_ in range(_ROUNDS + _TRIMS, 2 * _ROUNDS):
             probed = zip(ascents, search.probe(at(), round_), strict=True)
             if max([abs(ascent.relevel(used)) for ascent, used in probed]) < 0.05:

@@ -10,10 +10,11 @@ from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test, sta
 from support import LiteralModel
 from typer.testing import CliRunner
 
-from ett_gym import ContendedLink, SharedLink, analysis, evaluate, policies, presets
+from ett_gym import ContendedLink, SharedLink, analysis, evaluate, policies, presets, tuning
 from ett_gym.cli._commands import app
 from ett_gym.envs import contention_v0, split_contention
 from ett_gym.evaluation import benchmark, make_policy, sweep
+from ett_gym.scoring import Effort
 
 LINK, MIXED = presets.contention(), ContendedLink(["scalar", "planar", "bursty", "scalar"], 2)
 
@@ -257,3 +258,12 @@ def test_the_shipped_learner_skips_no_loop_in_a_long_silence():
             rows[:, 8], rows[:, 10] = 1 / (1 + quiet), (places - phase - quiet) % 4 / 4
             turns.append(policy.predict(rows)[0])
         assert (np.reshape(turns, (-1, 4, 4)).sum(axis=1) == 1).all()
+
+
+def test_tuning_a_crowded_link_does_not_run_to_ever_higher_prices():
+    # Its second moment is least, near 0.92 B, at a middling price. With every turn used it is 1.17 B.
+    link = presets.contention(6, 4).replace(initial_state=0)
+    _, result = tuning.fit_prices(
+        link, Effort(2000, 100, 0), lambda prices: policies.Token(link, prices=prices)
+    )
+    assert result.transmission_fraction < 0.15 and result.peak_ratio < 1
