@@ -261,7 +261,7 @@ def test_the_shipped_learner_skips_no_loop_in_a_long_silence():
 
 
 def test_tuning_a_crowded_link_does_not_run_to_ever_higher_prices():
-    # Its second moment is least, near 0.92 B, at a middling price. With every turn used it is 1.17 B.
+    # The second moment is least, near 0.92 B, at a middling price. Using every turn gives 1.17 B.
     link = presets.contention(6, 4).replace(initial_state=0)
     _, result = tuning.fit_prices(
         link, Effort(2000, 100, 0), lambda prices: policies.Token(link, prices=prices)
