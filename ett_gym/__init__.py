@@ -16,7 +16,7 @@ from ett_gym.problem import ContendedLink, Problem, Sensor, SharedLink
 
 if _typing.TYPE_CHECKING:
     from ett_gym import analysis, evaluation, policies, wrappers
-    from ett_gym.evaluation import evaluate
+    from ett_gym.evaluation import calibrate, evaluate
 
 __version__ = _support.VERSION
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "SharedLink",
     "Trace",
     "analysis",
+    "calibrate",
     "evaluate",
     "evaluation",
     "policies",
@@ -35,16 +36,24 @@ __all__ = [
     "wrappers",
 ]
 
-for _kind, _ids in (("Transmission", presets.ENV_IDS), ("SharedLink", presets.LINK_IDS)):
-    for _name, _id in _ids.items():
-        if _id not in _gymnasium.registry:
-            _gymnasium.register(
-                _id,
-                entry_point=f"ett_gym.envs:{_kind}Env",
-                vector_entry_point=f"ett_gym.envs:{_kind}VectorEnv",
-                max_episode_steps=_support.STEPS,
-                kwargs={"problem": _name},
-            )
+
+def _register(env_id: str, kind: str, **keywords: str) -> None:
+    if env_id not in _gymnasium.registry:
+        _gymnasium.register(
+            env_id,
+            entry_point=f"ett_gym.envs:{kind}Env",
+            vector_entry_point=f"ett_gym.envs:{kind}VectorEnv",
+            max_episode_steps=_support.STEPS,
+            kwargs=keywords,
+        )
+
+
+for _name, _id in presets.ENV_IDS.items():
+    _register(_id, "Transmission", problem=_name)
+    _register(presets.PRICED_IDS[_name], "Transmission", problem=_name, prices=_name)
+
+for _name, _id in presets.LINK_IDS.items():
+    _register(_id, "SharedLink", problem=_name)
 
 if presets.PENDULUM_ID not in _gymnasium.registry:
     _gymnasium.register(presets.PENDULUM_ID, "ett_gym.wrappers:pendulum", max_episode_steps=200)
@@ -57,8 +66,8 @@ if presets.CONTENTION_ID not in _pettingzoo.parallel_registry:
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name == "evaluate":
-        return _importlib.import_module("ett_gym.evaluation").evaluate
+    if name in ("calibrate", "evaluate"):
+        return getattr(_importlib.import_module("ett_gym.evaluation"), name)
     if name in ("analysis", "envs", "evaluation", "policies", "training", "wrappers"):
         return _importlib.import_module(f"ett_gym.{name}")
     raise AttributeError(f"module 'ett_gym' has no attribute {name!r}")

@@ -20,6 +20,7 @@ from ett_gym.problem import (
 __all__ = [
     "ENV_IDS",
     "LINK_IDS",
+    "PRICED_IDS",
     "ProblemLike",
     "bursty",
     "contention",
@@ -110,6 +111,9 @@ ENV_IDS = {
 }
 """The environment id of each preset with a single loop."""
 
+PRICED_IDS = {name: env_id.replace("-v0", "Priced-v0") for name, env_id in ENV_IDS.items()}
+"""The id of each of those with the priced reward, which is the one to train on."""
+
 LINK_IDS = {"fleet": "ETT/Fleet-v0"}
 """The environment id of each preset with a shared link."""
 
@@ -121,10 +125,21 @@ PENDULUM_ID = "ETT/Pendulum-v0"
 
 IDS = ENV_IDS | LINK_IDS | {"contention": CONTENTION_ID}
 
-for _name, _id in IDS.items():
+for _name, _id in (*IDS.items(), *PRICED_IDS.items()):
     NAMED[_name] = NAMED[_id.lower()] = globals()[_name]
 
 
 def preset_named(text: Any) -> str | None:
     build = named(text)
     return None if build is None else build.__name__
+
+
+def priced_preset(text: object) -> str | None:
+    """The preset's name, if this is one of ``PRICED_IDS``."""
+    is_priced = isinstance(text, str) and text.strip().lower().endswith("priced-v0")
+    return preset_named(text) if is_priced else None
+
+
+def preset_of(system: System) -> str | None:
+    """The name of the preset that equals it, if there is one."""
+    return next((name for name in IDS if resolve(name) == system), None)

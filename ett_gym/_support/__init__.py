@@ -10,17 +10,20 @@ from ett_gym._support.checks import Array
 from ett_gym._support.defaults import (
     EPISODES,
     HINGE_CAP,
+    LINEAR_UP_TO,
     MAX_STEPS,
     SATURATION,
     STEPS,
     TRANSMIT_COST,
     VIOLATION_COST,
+    Default,
 )
 from ett_gym._support.estimates import Estimate
 
 __all__ = [
     "EPISODES",
     "HINGE_CAP",
+    "LINEAR_UP_TO",
     "MAX_STEPS",
     "SATURATION",
     "STEPS",
@@ -28,6 +31,7 @@ __all__ = [
     "VERSION",
     "VIOLATION_COST",
     "Array",
+    "Default",
     "Estimate",
     "Policy",
     "WorkerDied",

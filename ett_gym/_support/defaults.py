@@ -5,7 +5,17 @@ MAX_STEPS = 10_000
 """The longest run that is made by default."""
 EPISODES = 20_000
 TRANSMIT_COST = 1.0
-VIOLATION_COST = 0.25
+
+
+class Default(float):
+    """A keyword's default, which can be told from the same number given by the caller."""
+
+
+VIOLATION_COST = Default(0.25)
+"""With prices, 1 takes its place."""
 HINGE_CAP = 100.0
+LINEAR_UP_TO = 100.0
+"""Past this ‖x‖²/env the priced cost grows like a logarithm, so that one diverged episode cannot
+swamp a learner's batch."""
 SATURATION = 1e6
 """Neither ‖x‖ nor ‖e‖ may pass this many times √env_k."""

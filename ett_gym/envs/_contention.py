@@ -16,7 +16,15 @@ from ett_gym.envs._frame import FPS
 from ett_gym.envs._setup import NO_LIMIT, BuiltEnv, bidder_spaces, checked_limit, spaces_of
 from ett_gym.envs._vector import TransmissionVectorEnv
 from ett_gym.problem import System
-from ett_gym.simulation import ContendedSimulator, RowSimulator, Step, loop_columns
+from ett_gym.simulation import (
+    ContendedSimulator,
+    PricesLike,
+    RowSimulator,
+    Step,
+    checked_prices,
+    loop_columns,
+    require_prices_within,
+)
 
 LOCAL_RATIO = 0.5
 Info = dict[str, float]
@@ -75,12 +83,14 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         violation_cost: float = VIOLATION_COST,
         state_cost: Any = 0.0,
         input_cost: Any = 0.0,
+        prices: PricesLike = None,
         render_mode: str | None = None,
         **changes: Any,
     ) -> None:
         link = self._build(problem, changes, ("local_ratio", "max_cycles"))
+        prices = checked_prices(prices, link, problem)
         self._simulator = ContendedSimulator(
-            link, 1, transmit_cost, violation_cost, state_cost, input_cost
+            link, 1, transmit_cost, violation_cost, state_cost, input_cost, prices
         )
         self._local_ratio = checks.probability("local_ratio", local_ratio)
         self._fix(render_mode=render_mode, local_ratio=self._local_ratio)
@@ -111,7 +121,12 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
 
     @max_cycles.setter
     def max_cycles(self, value: int | None) -> None:
-        self._limit = checked_limit(value, "max_cycles")
+        limit = checked_limit(value, "max_cycles")
+        require_prices_within(self.prices, self.problem, limit)
+        self._limit = limit
+
+    def _episode_steps(self) -> int | None:
+        return self.max_cycles
 
     def observation_space(self, agent: str) -> gym.Space:
         return self.observation_spaces[agent]

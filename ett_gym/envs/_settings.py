@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._support import checks
+from ett_gym._support import Array, checks
 from ett_gym.problem import CHANGEABLE, Problem
-from ett_gym.simulation import COSTS, WEIGHTS, Batch
+from ett_gym.simulation import COSTS, WEIGHTS, Batch, cost_limit
 
 
 class _Weight:
@@ -53,6 +53,11 @@ class _Fixed:
             return None
         if self._name in vars(env):
             return vars(env)[self._name]
+        if self._name in ("prices", "cost_limit"):
+            prices = env._simulator.parts[0].prices
+            if prices is None or self._name == "prices":
+                return prices
+            return cost_limit(prices, env._episode_steps())
         if env.problem.kind != "loop":
             if self._name in ("loops", "slots", "priorities"):
                 return getattr(env.problem, self._name)
@@ -79,6 +84,8 @@ def _field(problem: Problem, name: str) -> Any:
 
 
 def _refusal(name: str) -> Exception:
+    if name == "cost_limit":
+        return checks.FixedSettingError("cost_limit follows from the prices, and cannot be set")
     return checks.FixedSettingError(
         f"{name} is fixed when the environment is made, so make another with {name}=... "
         f"Only {', '.join([*WEIGHTS, *COSTS])} can be set on a running one."
@@ -90,6 +97,11 @@ class Settings:
 
     _simulator: Batch
     max_episode_steps: Any
+    prices: Array | None
+    """μ_1, μ_2, …, of which the last holds from then on. None under the default reward."""
+    cost_limit: float | None
+    """The sum of an episode's prices. A policy that meets the objective keeps the mean sum of
+    ``info["cost"]`` within it, for each loop. None under the default reward."""
 
     transmit_cost = _Weight()
     violation_cost = _Weight()
@@ -105,6 +117,10 @@ class Settings:
     def problem(self, value: Any) -> None:
         raise _refusal("problem")
 
+    def _episode_steps(self) -> int | None:
+        """None if an episode has no end."""
+        return self.max_episode_steps
+
     def _fix(self, **settings: Any) -> None:
         vars(self).update(settings)
 
@@ -119,6 +135,8 @@ FIXED = (
     "num_envs",
     "max_episode_steps",
     "autoreset_mode",
+    "prices",
+    "cost_limit",
 )
 for _name in FIXED:
     setattr(Settings, _name, _Fixed(_name))

@@ -3,10 +3,12 @@
 import dataclasses
 import enum
 import functools
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
@@ -30,7 +32,7 @@ from ett_gym.simulation import COSTS, WEIGHTS, observation_limits
 
 NO_LIMIT = 2**62
 
-_KEYWORDS = (*CHANGEABLE, "problem", *WEIGHTS, *COSTS, "render_mode")
+_KEYWORDS = (*CHANGEABLE, "problem", *WEIGHTS, *COSTS, "prices", "render_mode")
 _LINK_KEYWORDS = {"loop": (), "shared": ("loops", "slots"), "contended": ("loops", "priorities")}
 _F = TypeVar("_F", bound=Callable[..., None])
 
@@ -57,6 +59,23 @@ def checked_limit(max_episode_steps: Any, name: str = "max_episode_steps") -> in
     return checks.integer(name, max_episode_steps)
 
 
+def limit_of_make(env_id: str) -> int | None:
+    """The time limit of the ``gym.make`` call that is under way, or None if there is no such call.
+
+    ``gym.make`` puts the limit in a wrapper and tells the environment nothing of it, yet
+    ``cost_limit`` depends on it. So it is read from that call's own arguments.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not gym.envs.registration.make.__code__:
+        frame = frame.f_back
+    if frame is None:
+        return None
+    limit, source = frame.f_locals["max_episode_steps"], frame.f_locals["id"]
+    if limit is None:
+        limit = (source if isinstance(source, EnvSpec) else gym.spec(env_id)).max_episode_steps
+    return checked_limit(limit)
+
+
 def takes_config(constructor: _F) -> _F:
     """Let a constructor take its keywords in one dict, which is how RLlib calls it.
 
@@ -72,6 +91,7 @@ def takes_config(constructor: _F) -> _F:
         limit = checked_limit(keywords.pop("max_episode_steps", STEPS))
         constructor(env, **keywords)
         env._limit = limit
+        env._ends_after(limit)
 
     return cast(_F, construct)
 

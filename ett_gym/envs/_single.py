@@ -4,6 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from ett_gym import presets
 from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, checks
@@ -12,10 +13,18 @@ from ett_gym.envs._frame import FPS
 from ett_gym.envs._setup import (
     NO_LIMIT,
     SimulatedEnv,
+    limit_of_make,
     spaces_of,
     takes_config,
 )
-from ett_gym.simulation import ACTION_RULE, Step, simulator_for
+from ett_gym.simulation import (
+    ACTION_RULE,
+    PricesLike,
+    Step,
+    checked_prices,
+    require_prices_within,
+    simulator_for,
+)
 
 _SILENT, _TRANSMIT = np.zeros(1, np.int64), np.ones(1, np.int64)
 
@@ -65,6 +74,11 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     ``−transmit_cost·t_k − violation_cost·min(max(‖x_{k+1}‖²/env_{k+1} − 1, 0), 100)``,
     less ``x_{k+1}ᵀ·state_cost·x_{k+1} + u_kᵀ·input_cost·u_k``, which is 0 by default.
 
+    With ``prices`` μ, as in the ``Priced-v0`` ids, the first line is instead
+    ``−transmit_cost·t_k − violation_cost·(cost_k − μ_{k+1})``, where ``cost_k = μ_{k+1}·g(r)``
+    and r = ‖x_{k+1}‖²/env_{k+1}. g(r) is r up to 100, and 100·(1 + ln(r/100)) beyond.
+    ``violation_cost`` is then 1 by default. ``cost_limit`` is the sum of an episode's μ_{k+1}.
+
     ## Start
 
     ``reset`` performs the reception at k = 0 and returns the observation at k = 1.
@@ -77,15 +91,16 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     ## Info
 
-    ``transmitted`` and ``received`` describe step k. ``cost`` (the reward's unweighted hinge),
-    ``squared_norm``, ``envelope``, ``performance`` (h) and ``diverged`` describe time k + 1.
-    With a quadratic cost, ``control_cost`` is that.
+    ``transmitted`` and ``received`` describe step k. ``cost`` (the reward's unweighted hinge,
+    or cost_k), ``squared_norm``, ``envelope``, ``performance`` (h) and ``diverged`` describe
+    time k + 1. With a quadratic cost, ``control_cost`` is that.
 
     ## Arguments
 
     - ``problem``: a ``Problem``, a preset's name or the path of a problem file.
     - Any field of ``Problem``, or ``success_prob``, to change that problem.
     - The reward's four weights, which can also be set later, as attributes.
+    - ``prices``: μ_1, μ_2, …, as ``evaluation.objective_prices`` gives them.
     - ``render_mode``: ``"rgb_array"``, ``"ansi"`` or ``"human"``.
 
     The class also takes these in one dict, with ``max_episode_steps`` (400 by default).
@@ -102,13 +117,16 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         violation_cost: float = VIOLATION_COST,
         state_cost: Any = 0.0,
         input_cost: Any = 0.0,
+        prices: PricesLike = None,
         render_mode: str | None = None,
         **changes: Any,
     ) -> None:
         built = self._build(problem, changes)
+        prices = checked_prices(prices, built, problem)
         self._simulator = simulator_for(
-            built, 1, transmit_cost, violation_cost, state_cost, input_cost
+            built, 1, transmit_cost, violation_cost, state_cost, input_cost, prices
         )
+        self._ends_after(NO_LIMIT)
         self._latest: Step | None = None
         self._limit, self._steps = NO_LIMIT, 0
         self.observation_space, self.action_space = spaces_of(built)
@@ -116,6 +134,19 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         self.metadata = {**self.metadata, "render_modes": _rendering.usable_modes()}
         self._fix(render_mode=render_mode)
         self._renderer = None if render_mode is None else _rendering.Renderer(render_mode, 1)
+
+    def _ends_after(self, limit: int) -> None:
+        """Note the length of an episode, whether this object or a wrapper ends it."""
+        require_prices_within(self._simulator.parts[0].prices, self.problem, limit)
+        self._length = None if limit == NO_LIMIT else limit
+
+    def _episode_steps(self) -> int | None:
+        return self._length
+
+    def _adopt(self, spec: EnvSpec) -> EnvSpec:
+        if self._simulator.parts[0].prices is not None and (limit := limit_of_make(spec.id)):
+            self._ends_after(min(limit, self._limit))
+        return spec
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

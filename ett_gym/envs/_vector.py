@@ -22,7 +22,13 @@ from ett_gym.envs._setup import (
     spaces_of,
 )
 from ett_gym.problem import System
-from ett_gym.simulation import Step, simulator_for
+from ett_gym.simulation import (
+    PricesLike,
+    Step,
+    checked_prices,
+    require_prices_within,
+    simulator_for,
+)
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
@@ -43,7 +49,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
     Parameters
     ----------
     num_envs : int
-    problem, transmit_cost, violation_cost, state_cost, input_cost, **changes
+    problem, transmit_cost, violation_cost, state_cost, input_cost, prices, **changes
         As for the single environment.
     max_episode_steps : int or None
         ``None`` or −1 means no limit. In ``gym.make``, ``None`` means the id's own limit.
@@ -74,6 +80,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         violation_cost: float = VIOLATION_COST,
         state_cost: Any = 0.0,
         input_cost: Any = 0.0,
+        prices: PricesLike = None,
         render_mode: str | None = None,
         disable_env_checker: bool | None = None,
         **changes: Any,
@@ -81,7 +88,8 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         built = self._build(problem, changes, ("num_envs", "max_episode_steps", "autoreset_mode"))
         if disable_env_checker is False:
             raise ValueError("Gymnasium's checker needs vectorization_mode='sync' or 'async'")
-        weights = transmit_cost, violation_cost, state_cost, input_cost
+        prices = checked_prices(prices, built, problem)
+        weights = transmit_cost, violation_cost, state_cost, input_cost, prices
         self._make(built, checks.integer("num_envs", num_envs), weights)
         self._count = count = self._simulator.count
         self._set_limit(checked_limit(max_episode_steps))
@@ -110,6 +118,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         self.default_starts = np.tile(system.initial_state, (count, 1))
 
     def _set_limit(self, limit: int) -> None:
+        require_prices_within(self._simulator.parts[0].prices, self.problem, limit)
         self._limit = limit
         self._fix(max_episode_steps=None if limit == NO_LIMIT else limit)
 

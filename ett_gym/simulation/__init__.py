@@ -18,6 +18,17 @@ from ett_gym.simulation._observation import (
     split_observation,
 )
 from ett_gym.simulation._outcome import Outcome
+from ett_gym.simulation._prices import (
+    PRICES_FILE,
+    PRICES_FORMAT,
+    PRICES_VERSION,
+    PricesLike,
+    checked_prices,
+    cost_limit,
+    require_one_price_list,
+    require_prices_within,
+    shipped_prices,
+)
 from ett_gym.simulation._quadratic import COSTS
 from ett_gym.simulation._rows import RowSimulator
 from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
@@ -28,6 +39,9 @@ __all__ = [
     "BLAS_FROM",
     "CONTEXT_SIZE",
     "COSTS",
+    "PRICES_FILE",
+    "PRICES_FORMAT",
+    "PRICES_VERSION",
     "WEIGHTS",
     "Batch",
     "ContendedSimulator",
@@ -35,14 +49,20 @@ __all__ = [
     "Observation",
     "Outcome",
     "PhaseClock",
+    "PricesLike",
     "RowSimulator",
     "Simulator",
     "Step",
     "checked_actions",
+    "checked_prices",
     "columns_by_kind",
+    "cost_limit",
     "looks_raw",
     "loop_columns",
     "observation_limits",
+    "require_one_price_list",
+    "require_prices_within",
+    "shipped_prices",
     "simulator_for",
     "split_contention",
     "split_observation",

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, Array, checks
+from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, Array, Default, checks
 from ett_gym.channels import Bernoulli, Trace
 from ett_gym.problem import LAWS, Problem, mixing_matrix
 from ett_gym.simulation import _transition
@@ -82,9 +82,11 @@ class Simulator:
         violation_cost: float = VIOLATION_COST,
         state_cost: Any = 0.0,
         input_cost: Any = 0.0,
+        prices: Array | None = None,
         context: int = 0,
     ) -> None:
-        """``context`` is the number of columns to leave free at the end of an observation."""
+        """``prices`` must have been checked. ``context`` is the number of columns to leave free at
+        the end of an observation."""
         self._context = context
         basic, n, channel = problem.basic, problem.dimension, problem.channel
         self.problem = problem
@@ -95,6 +97,13 @@ class Simulator:
         ).chain()
         link = (transition[0, 0], transition[-1, 0], success[0], success[-1])
         self._constants = np.array([problem.rate**2, problem.bound, *link])
+        self.prices = prices
+        if prices is not None:
+            # The step that a reset makes follows no decision, and so costs nothing.
+            by_decision = [0.0, *prices[1:]] if len(prices) > 1 else [0.0, prices[0]]
+            self._constants = np.append(self._constants, by_decision)
+            if isinstance(violation_cost, Default):
+                violation_cost = 1.0
         self._first_good_chance = stationary[0]
         self._estimate_map = np.array(basic.estimate_map)
         self._blas = n >= _transition.BLAS_FROM or None
@@ -201,7 +210,7 @@ class Simulator:
         """
         good, (good_success, bad_success) = (
             self._state[_transition.GOOD_CHANCE],
-            self._constants[4:],
+            self._constants[4 : _transition.FIRST_PRICE],
         )
         low = good * np.maximum(good_success * mask, bad)
         high = 1.0 - (1.0 - good) * (bad_success * mask)

@@ -9,15 +9,19 @@ import math
 
 import numpy as np
 
-from ett_gym._support import HINGE_CAP, SATURATION, compiled
+from ett_gym._support import HINGE_CAP, LINEAR_UP_TO, SATURATION, compiled
 
 # Rows of `state`. The reward's weights come first, and outlast a reset. SHRUNK is 0, or the factor
-# that saturation has taken off ‖x‖² so far. From ESTIMATE on come the blocks of `Blocks`.
+# that saturation has taken off ‖x‖² so far. TIME is k, and is kept only where there are prices.
+# From ESTIMATE on come the blocks of `Blocks`.
 TRANSMIT_WEIGHT, VIOLATION_WEIGHT = range(2)
-DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, SHRUNK, ESTIMATE = range(2, 10)
+DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, SHRUNK, TIME, ESTIMATE = range(2, 11)
 # Rows of `numbers` and of `flags`, which a transition fills.
 REWARD, COST, NORM, ENVELOPE, PERFORMANCE, NUMBERS = range(6)
 TRANSMITTED, RECEIVED, DIVERGED, FLAGS = range(4)
+
+FIRST_PRICE = 6
+"""The place in `constants` from which it holds the price of each decision, if there are any."""
 
 COLLIDES = 2
 """An action that transmits, but in vain."""
@@ -136,6 +140,44 @@ def _true_state(n: int, delayed: bool, state: np.ndarray, squared_norm: np.ndarr
 
 
 @compiled
+def _charge_hinge(actions: np.ndarray, state: np.ndarray, numbers: np.ndarray) -> None:
+    """The default reward, which charges only what lies above the envelope."""
+    transmit_cost, violation_cost = state[TRANSMIT_WEIGHT], state[VIOLATION_WEIGHT]
+    reward, cost = numbers[REWARD], numbers[COST]
+    squared_norm, envelope = numbers[NORM], numbers[ENVELOPE]
+    for j in range(len(actions)):
+        hinge = min(max(squared_norm[j] / envelope[j] - 1.0, 0.0), HINGE_CAP)
+        cost[j] = hinge
+        reward[j] = 0.0 - transmit_cost[j] * min(actions[j], 1) - violation_cost[j] * hinge
+
+
+@compiled
+def _charge_prices(
+    prices: np.ndarray, actions: np.ndarray, state: np.ndarray, numbers: np.ndarray
+) -> None:
+    """The priced reward. ``prices[k]`` is that of the decision at k, and the last holds after."""
+    transmit_cost, violation_cost = state[TRANSMIT_WEIGHT], state[VIOLATION_WEIGHT]
+    reward, cost, time = numbers[REWARD], numbers[COST], state[TIME]
+    squared_norm, envelope = numbers[NORM], numbers[ENVELOPE]
+    count, last, far_out = len(actions), len(prices) - 1.0, 0
+    price = numbers[PERFORMANCE]  # As scratch: it is filled afterwards.
+    for j in range(count):
+        price[j] = prices[np.uint64(np.int64(time[j]))]
+    for j in range(count):
+        time[j] = min(time[j] + 1.0, last)
+        cost[j] = squared_norm[j] / envelope[j]
+        far_out += cost[j] > LINEAR_UP_TO
+    if far_out:
+        for j in range(count):
+            if cost[j] > LINEAR_UP_TO:
+                cost[j] = LINEAR_UP_TO * (1.0 + math.log(cost[j] / LINEAR_UP_TO))
+    for j in range(count):
+        cost[j] *= price[j]
+        excess = cost[j] - price[j]
+        reward[j] = 0.0 - transmit_cost[j] * min(actions[j], 1) - violation_cost[j] * excess
+
+
+@compiled
 def advance(
     estimate_map: np.ndarray,
     error_map: np.ndarray,
@@ -157,14 +199,12 @@ def advance(
     has the noise's draws and their effects, and I stands for Σ^½. ``blas`` is True from
     ``BLAS_FROM`` states on. What is None is left out of the compiled code.
     """
-    rate_squared, bound, stay_good, turn_good, good_success, bad_success = constants
-    transmit_cost, violation_cost = state[TRANSMIT_WEIGHT], state[VIOLATION_WEIGHT]
+    rate_squared, bound, stay_good, turn_good, good_success, bad_success = constants[:FIRST_PRICE]
     n, count = len(estimate_map), len(actions)
     estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n : ESTIMATE + 2 * n]
     decay, z, age, good_chance = state[DECAY], state[Z], state[AGE], state[GOOD_CHANCE]
     squared, dropped, shrunk = state[SQUARED_NORM], state[DROPPED], state[SHRUNK]
-    reward, cost, squared_out = numbers[REWARD], numbers[COST], numbers[NORM]
-    envelope, performance = numbers[ENVELOPE], numbers[PERFORMANCE]
+    squared_out, envelope, performance = numbers[NORM], numbers[ENVELOPE], numbers[PERFORMANCE]
     transmitted, received, diverged = flags[TRANSMITTED], flags[RECEIVED], flags[DIVERGED]
     luck = work[3 * n]
 
@@ -223,10 +263,10 @@ def advance(
         squared_out[j] = squared[j]
     if remote is not None:
         _true_state(n, len(remote[2]) > 2 * n, state, squared_out)
-    for j in range(count):
-        hinge = min(max(squared_out[j] / envelope[j] - 1.0, 0.0), HINGE_CAP)
-        cost[j] = hinge
-        reward[j] = 0.0 - transmit_cost[j] * min(actions[j], 1) - violation_cost[j] * hinge
+    if len(constants) > FIRST_PRICE:
+        _charge_prices(constants[FIRST_PRICE:], actions, state, numbers)
+    else:
+        _charge_hinge(actions, state, numbers)
     for j in range(count):
         performance[j] = squared_out[j] - max(z[j], bound)
         diverged[j] = shrunk[j] != 0.0

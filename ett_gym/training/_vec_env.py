@@ -39,7 +39,8 @@ class TransmissionVecEnv(Settings, VecEnv):
     seed : int, optional
         Seeds the first ``reset``. A model's own ``seed`` replaces it.
     **kwargs
-        As for ``gym.make_vec``: ``max_episode_steps``, reward weights, fields of the problem.
+        As for ``gym.make_vec``: ``max_episode_steps``, ``prices``, reward weights,
+        fields of the problem.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class TransmissionVecEnv(Settings, VecEnv):
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
+        kwargs.setdefault("prices", presets.priced_preset(problem))
         problem = presets.resolve(problem)
         kind = _VECTOR_ENVS[problem.kind]
         self._envs = envs = kind(num_envs, problem, autoreset_mode="same_step", **kwargs)
