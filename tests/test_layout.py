@@ -33,11 +33,12 @@ LIBRARIES = {
 LIBRARIES["stable_baselines3"] = {"training"}
 
 PUBLIC = {
-    "": """Bernoulli ContendedLink GilbertElliott Problem Sensor SharedLink Trace analysis evaluate
-        evaluation policies presets wrappers""",
+    "": """Bernoulli ContendedLink GilbertElliott Problem Sensor SharedLink Trace analysis
+        calibrate evaluate evaluation policies presets wrappers""",
     ".channels": "Bernoulli Channel GilbertElliott Trace",
     ".problem": "ContendedLink Problem Sensor SharedLink",
-    ".presets": """ENV_IDS LINK_IDS ProblemLike bursty contention fleet hold planar reactor remote
+    ".presets": """ENV_IDS LINK_IDS PRICED_IDS
+        ProblemLike bursty contention fleet hold planar reactor remote
         resolve scalar""",
     ".envs": """Observation SharedLinkEnv SharedLinkVectorEnv TransmissionEnv TransmissionVectorEnv
         ContentionEnv Context split_contention split_observation""",
@@ -47,11 +48,12 @@ PUBLIC = {
         max_period open_loop_performance open_loop_shape paper_conditions period_margin
         reception_performance run_length schedule_meets second_moments standing_assumptions suggest
         transmission_bound transmission_lower_bound""",
-    ".policies": """AgeOfInformation Always EventTriggered ExactLookahead FittedThreshold
+    ".policies": """AgeOfInformation Always Calibrated EventTriggered ExactLookahead FittedThreshold
         Ledger Network Never Optimal Periodic Policy Priority RoundRobin
         Aloha Alone Oldest Token Random Threshold ValueOfInformation load pretrained""",
     ".evaluation": """Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
-        make_policy plot_moments sweep tune_age tune_threshold tune_value""",
+        make_policy plot_moments sweep tune_age tune_threshold tune_value CalibrationError calibrate
+        objective_prices""",
     ".training": "TrainingResult TransmissionVecEnv TriggerFeatures export train",
     ".wrappers": "ActionChange Entry LossyLink ObservationChange Parts TradeOff swing_up trade_off",
     ".cli": "main",

@@ -194,15 +194,24 @@ def pack_record(kind: str, version: int, header: Mapping[str, Any], arrays: Mapp
     return buffer.getvalue()
 
 
+def _popped_header(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    try:
+        header = json.loads(arrays.pop("header").tobytes())
+    except (KeyError, ValueError):
+        return {}
+    return header if isinstance(header, dict) else {}
+
+
+def format_of(content: bytes) -> object:
+    """What a record's header says that it is."""
+    return _popped_header(unpack_arrays(content)).get("format")
+
+
 def unpack_record(
     content: bytes, kind: str, version: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays = unpack_arrays(content)
-    try:
-        header = json.loads(arrays.pop("header").tobytes())
-    except (KeyError, ValueError):
-        header = None
-    return _checked_header(header, kind, version), arrays
+    return _checked_header(_popped_header(arrays), kind, version), arrays
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:

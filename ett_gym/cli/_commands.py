@@ -201,6 +201,7 @@ def evaluate(
 ) -> None:
     """Score one policy."""
     with _output.running("Simulating") as progress:
+        from ett_gym import policies
         from ett_gym.evaluation import Entry, checked_model, describe, evaluate, make_policy
 
         resolved = presets.resolve(problem)
@@ -214,6 +215,7 @@ def evaluate(
             seed,
             state_cost=state_cost,
             input_cost=input_cost,
+            prices=presets.priced_preset(problem),
             progress=progress,
         )
     name = describe(policy, built)
@@ -222,6 +224,10 @@ def evaluate(
     else:
         _output.print_scores(problem, [Entry(name, result)])
         print(f"\n{result.verdict}: {result.reason}.")
+        if isinstance(built, policies.Calibrated):
+            print(built.summary)
+        if result.priced_cost is not None:
+            print(f"Priced cost per step: {result.priced_cost.shown(4)}")
         if cost := result.control_cost:
             print(f"Control cost per step: {cost:.6g} ± {cost.half_width:.2g}")
 

@@ -120,11 +120,15 @@ def print_benchmark(title: str, result: "Benchmark") -> None:
     doubtful = {name: r.reason for name, r in results.items() if r.verdict == "inconclusive"}
     _print_reasons(doubtful, "is inconclusive", "are inconclusive")
     short = {
-        name: r.reason.partition("; ")[2]
+        name: r.reason.removesuffix(f". {r.advice}").partition("; ")[2]
         for name, r in results.items()
         if r.verdict == "met" and "; " in r.reason
     }
     _print_reasons(short, "is met so far", "are met so far")
+    advice = {
+        name: r.advice for name, r in results.items() if r.advice and r.verdict != "inconclusive"
+    }
+    _print_reasons(advice, "has a note", "have a note")
     _print_reasons(result.skipped, "is left out", "are left out")
 
 

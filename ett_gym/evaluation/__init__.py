@@ -17,17 +17,27 @@ from ett_gym.evaluation._plots import plot_moments
 from ett_gym.evaluation._recipes import describe as describe, make_policy
 from ett_gym.evaluation._sweep import SweepResult, sweep
 from ett_gym.scoring import Estimate, Evaluation, evaluate
-from ett_gym.tuning import tune_age, tune_threshold, tune_value
+from ett_gym.tuning import (
+    CalibrationError,
+    calibrate,
+    objective_prices,
+    tune_age,
+    tune_threshold,
+    tune_value,
+)
 
 __all__ = [
     "Benchmark",
+    "CalibrationError",
     "Entry",
     "Estimate",
     "Evaluation",
     "SweepResult",
     "benchmark",
+    "calibrate",
     "evaluate",
     "make_policy",
+    "objective_prices",
     "plot_moments",
     "sweep",
     "tune_age",

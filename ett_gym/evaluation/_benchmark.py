@@ -83,7 +83,7 @@ def affordable_episodes(problem: System, steps: int | None) -> int:
 
     A preset always gets them all, so that its table has the leaderboard's verdicts.
     """
-    if steps is not None or any(presets.resolve(name) == problem for name in presets.IDS):
+    if steps is not None or presets.preset_of(problem):
         return EPISODES
     share = _BUDGET / (analysis.run_length(problem) * (problem.dimension + len(problem.loops)))
     return min(max(int(float(f"{share:.2g}")), _LEAST_EPISODES), EPISODES)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ett_gym import analysis, policies, presets, scoring, tuning
 from ett_gym._support import checks
-from ett_gym.problem import Kind, Problem, System
+from ett_gym.problem import Kind, System
 
 LEDGER_WORK = 6e11
 """Multiplications in about a minute."""
@@ -37,8 +37,8 @@ class Family:
 
     usage: str
     summary: str
-    build: Callable[[Context], policies.Policy]
-    """The policy for the bare name. ``ValueError`` means that it does not apply."""
+    build: Callable[[Context], policies.Policy] | None
+    """The policy for the bare name, if any. ``ValueError`` means that it does not apply."""
     build_with: Callable[[Any, Any], policies.Policy] | None = None
     """The policy for the name with a setting."""
     setting: str = ""
@@ -53,11 +53,7 @@ class Family:
 
     @property
     def name(self) -> str:
-        return self.usage.partition("[")[0]
-
-
-def preset_of(problem: Problem) -> str | None:
-    return next((name for name in presets.ENV_IDS if presets.resolve(name) == problem), None)
+        return self.usage.partition(":")[0].removesuffix("[")
 
 
 def _longest_period(context: Context) -> policies.Policy:
@@ -119,7 +115,7 @@ def _suited(network: policies.Network, link: System) -> policies.Network:
 
 def _shipped(algo: str) -> Family:
     def build(context: Context) -> policies.Policy:
-        if (preset := preset_of(context.problem)) is None:
+        if (preset := presets.preset_of(context.problem)) is None:
             raise ValueError(
                 f"{algo} is shipped for the presets only. Train one with `ett-gym train`, or "
                 f"borrow a preset's of the same dimension, as in '{algo}:scalar'."
@@ -127,8 +123,21 @@ def _shipped(algo: str) -> Family:
         return policies.pretrained(preset, algo)
 
     summary = f"the shipped {algo.upper()} network"
-    return Family(f"{algo}[:PRESET]", summary, build, by_default=lambda p: bool(preset_of(p)))
+    return Family(
+        f"{algo}[:PRESET]", summary, build, by_default=lambda p: bool(presets.preset_of(p))
+    )
 
+
+def _calibrated(kind: Kind) -> Family:
+    summary = "another policy or a file, behind gains that put it just under the envelope"
+    return Family("calibrated:NAME", summary, None, by_default=lambda _: False, kind=kind)
+
+
+TITLES: dict[Kind, str] = {
+    "loop": "a single loop",
+    "shared": "a shared link",
+    "contended": "loops that contend",
+}
 
 _ROWS = (
     Family(
@@ -267,17 +276,11 @@ _ROWS = (
         "period",
         kind="contended",
     ),
+    *map(_calibrated, TITLES),
 )
 FAMILIES = {(row.name, row.kind): row for row in _ROWS}
 NAMES = {row.name: row for row in reversed(_ROWS)}
 ALIASES = {row.alias: row.name for row in _ROWS if row.alias}
-
-
-TITLES: dict[Kind, str] = {
-    "loop": "a single loop",
-    "shared": "a shared link",
-    "contended": "loops that contend",
-}
 
 
 def policy_names(kind: Kind) -> list[tuple[str, str]]:

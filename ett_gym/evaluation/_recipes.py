@@ -1,12 +1,14 @@
 """From a policy's name to the policy."""
 
 import dataclasses
+import functools
 import hashlib
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
-from ett_gym import policies, presets, scoring
+from ett_gym import policies, presets, scoring, tuning
 from ett_gym._support import EPISODES, checks
 from ett_gym.evaluation._catalog import ALIASES, FAMILIES, NAMES, TITLES, Context
 
@@ -40,9 +42,11 @@ class Recipe:
                 hint = checks.suggestion(text, sorted(NAMES))
                 raise ValueError(f"policy {text!r} is neither a file nor a name. {hint}")
             return cls("file", policies.load(path).to_bytes())
+        if NAMES[name].build is None and not setting:
+            raise ValueError(f"{name} needs another policy after it, as in '{name}:mine.npz'")
         if not colon:
             return cls(name)
-        if name == "ledger":
+        if name in ("ledger", "calibrated"):
             return cls(name, cls.parse(setting, folder))
         if name in policies.ALGORITHMS:
             return cls("file", policies.pretrained(setting, name).to_bytes())
@@ -73,6 +77,12 @@ class Recipe:
             return policies.from_bytes(self.setting).scheduling(
                 system.slots if system.kind == "shared" else None
             )
+        if self.family == "calibrated":
+            # Its evaluation will say so, if the guard does the work.
+            with warnings.catch_warnings(action="ignore", category=tuning.GuardWarning):
+                return context.tuned(
+                    functools.partial(tuning.calibrate, self.setting.build(context))
+                )
         if (family := FAMILIES.get((self.family, system.kind))) is None:
             if system.kind == "contended" and (self.family, "loop") in FAMILIES:
                 # Each loop gets the trigger that it would have on a link of its own.
@@ -87,19 +97,22 @@ class Recipe:
         if isinstance(self.setting, Recipe):
             return policies.Ledger(context.problem, self.setting.build(context))
         if self.setting is None or family.build_with is None:
+            assert family.build is not None
             return family.build(context)
         return family.build_with(context.problem, self.setting)
 
 
 def describe(name: str, policy: Any) -> str:
     """The name with the setting that was chosen for it, as in ``threshold:0.8``."""
-    guard, _, guarded = name.partition(":")
+    outer, _, inner = name.partition(":")
     if isinstance(policy, list):
         return name
     if isinstance(policy, policies.Aloha):
         return f"aloha:{policy.level:g},{policy.probability:g}"
-    if guard == "ledger" and guarded:
-        return f"ledger:{describe(guarded, policy.guarded)}"
+    if outer == "ledger" and inner:
+        return f"ledger:{describe(inner, policy.guarded)}"
+    if outer == "calibrated":
+        return f"calibrated:{describe(inner, policy.policy)}"
     family = FAMILIES.get((name, policy.link.kind if hasattr(policy, "link") else "loop"))
     if family is None or not (family.setting and family.shown):
         return name

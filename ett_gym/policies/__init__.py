@@ -3,8 +3,7 @@
 from ett_gym.policies._adapt import (
     PolicyLike as PolicyLike,
     as_policy as as_policy,
-    model_dimension as model_dimension,
-    observation_statistics as observation_statistics,
+    is_uncalibrated as is_uncalibrated,
 )
 from ett_gym.policies._base import (
     Policy,
@@ -13,6 +12,12 @@ from ett_gym.policies._base import (
     schedules_of as schedules_of,
 )
 from ett_gym.policies._bidder import BiddingNetwork as BiddingNetwork
+from ett_gym.policies._calibrated import (
+    MOST_GUARD_SHARE as MOST_GUARD_SHARE,
+    Calibrated,
+    guard_share_of as guard_share_of,
+)
+from ett_gym.policies._convert import as_network as as_network, converted as converted
 from ett_gym.policies._features import (
     CONTEXT as CONTEXT,
     link_feature_count as link_feature_count,
@@ -43,6 +48,7 @@ __all__ = [
     "Aloha",
     "Alone",
     "Always",
+    "Calibrated",
     "EventTriggered",
     "ExactLookahead",
     "FittedThreshold",

@@ -10,6 +10,7 @@ import numpy as np
 from ett_gym._support import checks
 from ett_gym.policies._base import Policy
 from ett_gym.policies._function import Function
+from ett_gym.policies._network import Network
 from ett_gym.policies._simple import Never
 from ett_gym.policies._team import Alone, Seat, Team
 from ett_gym.problem import Problem, System
@@ -158,7 +159,7 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
                 f"got {checks.shown(policy)}"
             )
         policy = Function(policy, system)
-    elif _is_model(policy):
+    elif is_model(policy):
         _refuse_masks(policy)
         if not _takes(policy, limits) or _model_slots(policy) != slots:
             raise ValueError(
@@ -185,14 +186,14 @@ def _bidder(policy: Any, link: System, loop: Problem, normalize: Any) -> tuple[P
     if not hasattr(policy, "predict") and callable(policy) and not isinstance(policy, type):
         place, ends = link.kinds[loop][0], loop_columns(link)
         policy = Function(policy, link, lambda seen: seen[:, ends[place] : ends[place + 1]])
-    elif _is_model(policy) and _takes(policy, limits):
+    elif is_model(policy) and _takes(policy, limits):
         _refuse_masks(policy)
         if (choices := getattr(policy.action_space, "n", None)) != link.decisions.choices:
             raise ValueError(
                 f"the model has {choices} actions, and this link {link.decisions.choices}: "
                 "silence, and one for each priority"
             )
-    elif not hasattr(policy, "predict") or _is_model(policy) or isinstance(policy, type):
+    elif not hasattr(policy, "predict") or is_model(policy) or isinstance(policy, type):
         return as_policy(policy, loop, normalize), False
     elif any(kind.__module__.startswith("ett_gym.") for kind in type(policy).__mro__):
         if not getattr(policy, "contends", False):
@@ -222,6 +223,17 @@ def _refuse_masks(model: Any) -> None:
         raise ValueError(_NEEDS_MASKS)
 
 
-def _is_model(policy: Any) -> bool:
+def is_model(policy: Any) -> bool:
     """Whether it is a Stable-Baselines3 model or policy network, without importing either."""
     return any(kind.__module__.startswith("stable_baselines3.") for kind in type(policy).__mro__)
+
+
+def is_uncalibrated(policy: object) -> bool:
+    """Whether it is a user's own policy or a network, and has no gains yet."""
+    if isinstance(policy, list | tuple):
+        return any(map(is_uncalibrated, policy))
+    if isinstance(policy, Alone):
+        return is_uncalibrated(policy.policy)
+    if isinstance(policy, Network):
+        return not policy.is_calibrated
+    return not type(policy).__module__.startswith("ett_gym.")

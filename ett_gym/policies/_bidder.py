@@ -60,7 +60,9 @@ class BiddingNetwork(Network):
         # Only the loops that have a turn are asked whether they want it.
         asked = np.flatnonzero(bids)
         if len(asked):
-            bids[asked] *= self.scores(within_reach(rows[asked], np)) > 0
+            own = rows[asked].astype(np.float32)
+            self._scale(own[:, :-CONTEXT_SIZE])
+            bids[asked] *= self._leads(within_reach(own, np)) > 0
         return bids
 
     def predict(

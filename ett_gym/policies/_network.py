@@ -11,14 +11,16 @@ from ett_gym._files import files
 from ett_gym._support import checks, compiled
 from ett_gym.policies._base import Stateless, as_batch, serve
 from ett_gym.policies._features import CONTEXT, trigger_features
+from ett_gym.policies._gains import Gains, guard_sends
 from ett_gym.problem import System
 
-_FORMAT, _VERSION = "ett-gym policy", 3
-"""Version 2 adds the calibration and ``slots``, and version 3 networks that bid. A policy is
-written at the lowest version that holds it."""
+_FORMAT, _VERSION = "ett-gym policy", 4
+"""Version 2 adds gains among the features and ``slots``, version 3 networks that bid, and version
+4 gains on the input and the guard. A policy is written at the lowest version that holds it."""
 _ACTIVATIONS = ("relu", "tanh")
 _NORMALISATION = ("mean", "scale", "clip")
-_CALIBRATION = ("phases", "gains")
+_FEATURE_GAINS = ("phases", "gains")
+_INPUT_GAINS = ("input_phases", "input_gains")
 _CHUNK, _PASS = 4096, 512
 """Rows at a time for the features and for the layers, to stay in the processor's cache."""
 
@@ -89,12 +91,16 @@ class Network(Stateless):
 
         width = 2 * self._dimension + 4
         needed = self._more_shapes()
+        if self._arrays.keys() & {*_INPUT_GAINS, "guard"}:
+            phases = rows("input_phases")
+            needed |= {"input_phases": (phases,), "input_gains": (phases + 1,)}
+            needed |= {"guard": ()} if "guard" in self._arrays else {}
         if self._arrays.keys() & set(_NORMALISATION):
             needed |= {"mean": (width,), "scale": (width,), "clip": ()}
         if "projection" in self._arrays:
             needed["projection"] = (rows("projection"), width - 4)
             width = rows("projection") + CONTEXT
-            if self._arrays.keys() & set(_CALIBRATION):
+            if self._arrays.keys() & set(_FEATURE_GAINS):
                 needed |= {"phases": (rows("phases"),), "gains": (rows("phases") + 1,)}
         for layer in range(self._depth):
             outputs = 2 if layer == self._depth - 1 else rows(f"weight_{layer}")
@@ -107,7 +113,23 @@ class Network(Stateless):
                 raise ValueError(f"{name} must have shape {shape}; got {self._arrays[name].shape}")
 
     def scores(self, batch: np.ndarray) -> np.ndarray:
-        """By how much the output for transmitting leads, for a batch of one loop's observations."""
+        """By how much the output for transmitting leads, for a batch of one loop's observations.
+
+        It is infinite where the guard of a calibrated network sends.
+        """
+        if "input_gains" not in self._arrays:
+            return self._leads(batch)
+        self._scale(scaled := batch.astype(np.float32))
+        leads = self._leads(scaled)
+        if "guard" in self._arrays:
+            leads[guard_sends(scaled, float(self._arrays["guard"]))] = np.inf
+        return leads
+
+    def _scale(self, rows: np.ndarray) -> None:
+        if "input_gains" in self._arrays:
+            Gains(*(self._arrays[name] for name in _INPUT_GAINS)).scale(rows)
+
+    def _leads(self, batch: np.ndarray) -> np.ndarray:
         leads = np.empty(len(batch), np.float32)
         for first in range(0, len(batch), _CHUNK):
             features, own = self._features(batch[first : first + _CHUNK]).T, leads[first:]
@@ -126,7 +148,7 @@ class Network(Stateless):
             batch = ((batch - arrays["mean"]) / arrays["scale"]).clip(-limit, limit)
         batch = batch.astype(np.float32, order="F")
         if "projection" in arrays:
-            calibration = [arrays[name] for name in _CALIBRATION if name in arrays]
+            calibration = [arrays[name] for name in _FEATURE_GAINS if name in arrays]
             batch = trigger_features(batch, arrays["projection"], np, calibration or None)
         return batch
 
@@ -173,9 +195,25 @@ class Network(Stateless):
         return Network(self._dimension, self._activation, self._arrays, self.metadata, slots=slots)
 
     def uncalibrated(self) -> Self:
-        """A copy without the factors with which training ends: the network as it was learned."""
-        twin = copy.copy(self)
-        twin._arrays = {name: a for name, a in self._arrays.items() if name not in _CALIBRATION}
+        """A copy without gains or a guard: the network as it was learned."""
+        twin, fitted = copy.copy(self), (*_FEATURE_GAINS, *_INPUT_GAINS, "guard")
+        twin._arrays = {name: a for name, a in self._arrays.items() if name not in fitted}
+        twin.metadata = {key: note for key, note in self.metadata.items() if key != "calibration"}
+        return twin
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether it has gains."""
+        return "gains" in self._arrays or "input_gains" in self._arrays
+
+    def _with_gains(self, gains: Gains, guard: float | None) -> Self:
+        twin = self.uncalibrated()
+        # Where nothing comes between the input and the features, the older form holds the gains.
+        is_direct = "projection" in self._arrays and "mean" not in self._arrays
+        fits_older_form = is_direct and guard is None and not self._more_shapes()
+        twin._arrays |= zip(_FEATURE_GAINS if fits_older_form else _INPUT_GAINS, gains, strict=True)
+        if guard is not None:
+            twin._arrays["guard"] = np.array(guard, np.float32)
         return twin
 
     def _link_fields(self) -> dict[str, int]:
@@ -189,9 +227,8 @@ class Network(Stateless):
             "metadata": files.plain(self.metadata),
         }
         header |= self._link_fields()
-        version = (
-            3 if "loops" in header else 2 if "slots" in header or "gains" in self._arrays else 1
-        )
+        added_in = {"slots": 2, "gains": 2, "loops": 3, "input_gains": 4}
+        version = max(added_in.get(name, 1) for name in (*header, *self._arrays))
         return files.pack_record(_FORMAT, version, header, self._arrays)
 
     @classmethod

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ett_gym import presets
 from ett_gym._support import Array, checks
 from ett_gym.policies._base import as_actions, restarts
+from ett_gym.policies._team import places_of, whole
 from ett_gym.policies._value import value_rules
 from ett_gym.problem import ContendedLink, System
 from ett_gym.simulation import CONTEXT_SIZE, Context, Observation, split_contention
@@ -24,11 +25,6 @@ def bidder_rows(observation: ArrayLike, link: System) -> np.ndarray:
             f"in each row; got shape {array.shape} of {array.dtype}"
         )
     return array.reshape(-1, array.shape[-1])
-
-
-def whole(share: np.ndarray, loops: int) -> np.ndarray:
-    """The whole number behind ``behind``, ``clock`` or ``index``."""
-    return (share * loops + 0.5).astype(np.int64)
 
 
 def _error_norms(seen: Observation) -> np.ndarray:
@@ -104,7 +100,7 @@ class Token(_Protocol):
         own, fresh = rows[:, :-CONTEXT_SIZE], restarts(episode_start, len(rows))
         groups: dict[int, Any] = {0: slice(None)}
         if len(self._rules) > 1:
-            kinds = self._kinds[whole(rows[:, -1], len(self._kinds))]
+            kinds = self._kinds[places_of(rows, self._link)]
             groups = {int(kind): kinds == kind for kind in np.unique(kinds)}
         values, beliefs = np.empty(len(rows)), {}
         for kind, at in groups.items():

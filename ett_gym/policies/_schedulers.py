@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from ett_gym import analysis, presets
 from ett_gym._support import Array, checks
 from ett_gym.policies._base import advanced_clock, as_actions, restarts, serve
-from ett_gym.policies._protocols import bidder_rows, whole
+from ett_gym.policies._protocols import bidder_rows
+from ett_gym.policies._team import places_of
 from ett_gym.policies._value import value_rules
 from ett_gym.problem import SharedLink, System
-from ett_gym.simulation import columns_by_kind, split_contention, split_observation
+from ett_gym.simulation import columns_by_kind, split_observation
 
 
 class Scheduler:
@@ -89,7 +90,7 @@ class RoundRobin(Scheduler):
             rows = bidder_rows(observation, self._link)
             k = advanced_clock(state, episode_start, len(rows))
             phases = np.array([schedule.phase for schedule in self.schedules])
-            own = phases[whole(split_contention(rows)[1].index, len(phases))]
+            own = phases[places_of(rows, self._link)]
             return as_actions(k % self._period == own, observation), (k,)
         k = advanced_clock(state, episode_start, len(self._batch(observation)))
         due = k[:, None] % self._period == [schedule.phase for schedule in self.schedules]

@@ -6,6 +6,7 @@ from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import checks
 from ett_gym.policies._bidder import BiddingNetwork
+from ett_gym.policies._calibrated import FORMAT as CALIBRATION
 from ett_gym.policies._network import Network, unpacked_file
 
 ALGORITHMS = ("ppo", "dqn")
@@ -24,6 +25,11 @@ def load(path: files.PathLike) -> Network:
             raise ValueError(
                 "this is a Stable-Baselines3 model, which holds pickles. If you trust it, load it "
                 "with Stable-Baselines3 and convert it with ett_gym.training.export."
+            )
+        if files.format_of(content) == CALIBRATION:
+            raise ValueError(
+                "this file holds gains and no policy. Put them round theirs with "
+                "policies.Calibrated.load(path, policy)"
             )
         return from_bytes(content)
 

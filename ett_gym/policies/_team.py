@@ -7,7 +7,7 @@ import numpy as np
 
 from ett_gym.policies._base import Policy, reseeded, restarts
 from ett_gym.problem import System
-from ett_gym.simulation import CONTEXT_SIZE, loop_columns
+from ett_gym.simulation import CONTEXT_SIZE, loop_columns, split_contention
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,22 +25,55 @@ class Alone:
         return Alone(reseeded(self.policy, seed))
 
 
+def whole(share: np.ndarray, loops: int) -> np.ndarray:
+    """The whole number behind ``behind``, ``clock`` or ``index``."""
+    return (share * loops + 0.5).astype(np.int64)
+
+
+def places_of(rows: np.ndarray, link: System) -> np.ndarray:
+    """Which loop, counted from 0, each row is the observation of."""
+    return whole(split_contention(rows)[1].index, len(link.loops))
+
+
 class Seat(NamedTuple):
     policy: Policy
     has_context: bool
     places: list[int]
     """The equal loops that it plays."""
 
+    def bids(
+        self, rows: np.ndarray, state: Any, starts: np.ndarray, deterministic: bool
+    ) -> tuple[np.ndarray, Any]:
+        found, state = self.policy.predict(
+            rows if self.has_context else np.ascontiguousarray(rows[:, :-CONTEXT_SIZE]),
+            state=state,
+            episode_start=starts,
+            deterministic=deterministic,
+        )
+        found = np.asarray(found)
+        if found.shape != (len(rows),) or found.dtype.kind not in "biu":
+            raise ValueError(
+                f"a policy must give a whole number as its bid for each of the {len(rows)} "
+                f"rows; got shape {found.shape} of {found.dtype}"
+            )
+        return found, state
+
 
 class Team:
     """A policy of a contended link's joined observation, which gives each episode's bids."""
 
     def __init__(self, link: System, seats: list[Seat]) -> None:
-        self._seats, self._loops, ends = seats, len(link.loops), loop_columns(link)
+        self._link, self._seats, ends = link, seats, loop_columns(link)
         self._columns = [
             np.concatenate([np.arange(ends[i], ends[i + 1]) for i in seat.places]) for seat in seats
         ]
         self.members = [seat.policy for seat in seats]
+
+    def with_seed(self, seed: int) -> "Team":
+        """A copy in which each of our policies that throws coins has its own."""
+        seeded = reseeded(self.members, seed)
+        seats = [seat._replace(policy=own) for seat, own in zip(self._seats, seeded, strict=True)]
+        return Team(self._link, seats)
 
     def predict(
         self,
@@ -49,23 +82,34 @@ class Team:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, list[Any]]:
-        count, states = len(observation), []
-        bids, fresh = np.empty((count, self._loops), np.int64), restarts(episode_start, count)
-        for number, (policy, has_context, places) in enumerate(self._seats):
-            is_everyone = len(places) == self._loops
+        count, loops, states = len(observation), len(self._link.loops), []
+        bids, fresh = np.empty((count, loops), np.int64), restarts(episode_start, count)
+        for number, seat in enumerate(self._seats):
+            is_everyone = len(seat.places) == loops
             own = observation if is_everyone else observation[:, self._columns[number]]
-            rows = own.reshape(count * len(places), -1)
-            found, later = policy.predict(
-                rows if has_context else np.ascontiguousarray(rows[:, :-CONTEXT_SIZE]),
-                state=None if state is None else state[number],
-                episode_start=fresh.repeat(len(places)),
-                deterministic=deterministic,
+            found, later = seat.bids(
+                own.reshape(count * len(seat.places), -1),
+                None if state is None else state[number],
+                fresh.repeat(len(seat.places)),
+                deterministic,
             )
-            if np.shape(found) != (len(rows),) or np.asarray(found).dtype.kind not in "biu":
-                raise ValueError(
-                    f"a policy must give a whole number as its bid for each of the {len(rows)} "
-                    f"rows; got shape {np.shape(found)} of {np.asarray(found).dtype}"
-                )
-            bids[:, slice(None) if is_everyone else places] = np.reshape(found, (count, -1))
+            bids[:, slice(None) if is_everyone else seat.places] = found.reshape(count, -1)
             states.append(later)
+        return bids, states
+
+    def bids(
+        self, rows: np.ndarray, state: Any, episode_start: np.ndarray, deterministic: bool
+    ) -> tuple[np.ndarray, dict[int, Any]]:
+        """As :meth:`predict`, where each row is one loop's observation."""
+        if len(self._seats) == 1:
+            bids, later = self._seats[0].bids(
+                rows, state and state[0], episode_start, deterministic
+            )
+            return bids, {0: later}
+        bids, states, places = np.empty(len(rows), np.int64), {}, places_of(rows, self._link)
+        for number, seat in enumerate(self._seats):
+            if (own := np.isin(places, seat.places)).any():
+                bids[own], states[number] = seat.bids(
+                    rows[own], state and state[number], episode_start[own], deterministic
+                )
         return bids, states

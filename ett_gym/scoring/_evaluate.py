@@ -1,5 +1,6 @@
 """Monte Carlo scores of a policy."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,9 +10,12 @@ from ett_gym import analysis, presets
 from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, estimates, parallel
 from ett_gym.channels import Trace
 from ett_gym.policies import (
+    MOST_GUARD_SHARE,
     Policy,
     PolicyLike,
     as_policy,
+    guard_share_of,
+    is_uncalibrated,
     proof_for,
     reseeded,
     schedules_of,
@@ -22,9 +26,16 @@ from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
 from ett_gym.scoring._drills import drilled
 from ett_gym.scoring._result import Evaluation, of_a_link
-from ett_gym.scoring._statistics import Scores
+from ett_gym.scoring._statistics import Estimate, Scores
 from ett_gym.scoring._verdict import Claims, is_exact
-from ett_gym.simulation import Batch, Step, simulator_for
+from ett_gym.simulation import (
+    Batch,
+    PricesLike,
+    Step,
+    checked_prices,
+    require_prices_within,
+    simulator_for,
+)
 
 Progress: TypeAlias = Callable[[int, int], None]
 """Called with the work done so far and the total."""
@@ -163,6 +174,34 @@ def simulate(
     return of_a_link(ordered, scores, diverged)
 
 
+def _with_advice(result: Evaluation, policy: PolicyLike, system: System) -> Evaluation:
+    """Name the remedy for a user's policy, and say where a score is not the policy's own."""
+    if (share := guard_share_of(policy) or 0.0) > MOST_GUARD_SHARE:
+        advice = (
+            f"The guard alone causes {share:.0%} of the sends, so this score is in part a "
+            "threshold's and not the policy's own"
+        )
+    elif (
+        result.verdict == "met"
+        or not is_uncalibrated(policy)
+        or analysis.infeasibility_proofs(system)
+    ):
+        return result
+    else:
+        advice = (
+            "ett_gym.calibrate(policy, problem), or calibrated:NAME in a command, moves a policy "
+            "to just under the envelope"
+        )
+    return dataclasses.replace(result, reason=f"{result.reason}. {advice}", advice=advice)
+
+
+def _with_priced_cost(result: Evaluation) -> Evaluation:
+    decisions, total = result.steps * max(len(result.loops), 1), result.mean_return
+    cost = Estimate(-total / decisions, -total.high / decisions, -total.low / decisions)
+    loops = tuple(map(_with_priced_cost, result.loops))
+    return dataclasses.replace(result, priced_cost=cost, loops=loops)
+
+
 def evaluate(
     policy: PolicyLike,
     problem: presets.ProblemLike,
@@ -174,6 +213,7 @@ def evaluate(
     violation_cost: float = VIOLATION_COST,
     state_cost: Any = 0.0,
     input_cost: Any = 0.0,
+    prices: PricesLike = None,
     normalize: Any = None,
     progress: Progress | None = None,
 ) -> Evaluation:
@@ -207,6 +247,9 @@ def evaluate(
         The weights of the reward, which affect only ``mean_return``.
     state_cost, input_cost : float or array_like
         Q and R of a quadratic cost, which gives ``control_cost`` and comes off the return.
+    prices : array_like, optional
+        Those of the priced reward, which gives ``priced_cost`` and is then the one in
+        ``mean_return``. A ``Priced-v0`` id as the problem brings its own.
     normalize : VecNormalize or False, optional
         The statistics of a model that was trained behind that wrapper, if it is no longer
         attached. Such a model is refused without them; ``False`` says that its inputs were raw.
@@ -220,10 +263,13 @@ def evaluate(
     >>> result.verdict, 0.12 < result.transmission_fraction < 0.13
     ('met', True)
     """
-    return simulate(
+    system, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
+    prices = checked_prices(prices, system, problem)
+    require_prices_within(prices, system, effort.length(system))
+    result = simulate(
         policy,
-        presets.resolve(problem),
-        checked_effort(episodes, steps, seed),
+        system,
+        effort,
         REPORTING,
         progress=progress,
         normalize=normalize,
@@ -231,4 +277,7 @@ def evaluate(
         violation_cost=violation_cost,
         state_cost=state_cost,
         input_cost=input_cost,
+        prices=prices,
     )
+    result = _with_advice(result, policy, system)
+    return result if prices is None else _with_priced_cost(result)

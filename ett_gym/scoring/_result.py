@@ -53,10 +53,15 @@ class Evaluation:
     """On a shared link, each loop's own scores. The bands hold for all loops at once."""
     collision_fraction: Estimate | None = None
     """On a contended link, the share of the steps on which several loops transmit."""
+    priced_cost: Estimate | None = None
+    """With prices, minus the mean reward per step and loop. It is in packets per step."""
+    advice: str | None = None
+    """The end of ``reason``, if that names a remedy or warns that a guard earned the score."""
 
     def to_dict(self) -> dict[str, Any]:
         """The scores and curves in JSON's types."""
-        absent = {"loops": not self.loops, "collision_fraction": self.collision_fraction is None}
+        absent = {name: value is None for name, value in vars(self).items()}
+        absent["loops"] = not self.loops
         fields = {name: value for name, value in vars(self).items() if not absent.get(name)}
         return {"format": "ett-gym evaluation", "version": 1, **files.plain(fields)}
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -47,9 +47,14 @@ def fit_prices(
     *,
     shaped: bool = True,
     start: float | None = None,
+    level: float | None = None,
+    drills: bool = False,
     progress: Progress | None = None,
 ) -> tuple[_T, Evaluation]:
-    """What ``build`` makes of the fitted prices of each distinct loop, and its validation."""
+    """What ``build`` makes of the fitted prices of each distinct loop, and its validation.
+
+    The first prices have this common ``level``. Without one, it is searched for from 1/``start``.
+    """
     steps = effort.length(problem)
     ascents = [
         PriceAscent(max(min(loop.settling_time, steps) - loop.delay, 0), shaped, loop.predicts)
@@ -60,9 +65,15 @@ def fit_prices(
         return build([ascent.prices / discount for ascent in ascents])
 
     search = Search(
-        problem, effort, at, (1e-9, 1e9) if shaped else (0.03, 30), progress=progress, work=6
+        problem,
+        effort,
+        at,
+        (1e-9, 1e9) if shaped else (0.03, 30),
+        progress=progress,
+        work=6,
+        drills=drills,
     )
-    if shaped and problem.kind != "loop":
+    if level is None and shaped and problem.kind != "loop":
         # Where slots are scarce, no common level mends the corner, and a search for one would end
         # with every slot used. So each level is first set by its settled stretch alone.
         if problem.kind == "contended":
@@ -72,9 +83,13 @@ def fit_prices(
             if max([abs(ascent.relevel(used)) for ascent, used in probed]) < 0.05:
                 break
     else:
-        level = -np.log(search.rough_edge(start or (8.0 if shaped else 1.0)))
+        log = (
+            np.log(level)
+            if level
+            else -np.log(search.rough_edge(start or (8.0 if shaped else 1.0)))
+        )
         for ascent in ascents:
-            ascent.logs[-1] = level
+            ascent.logs[-1] = log
     kept = []
     for round_ in range(_ROUNDS):
         for ascent, used in zip(ascents, search.probe(at(), round_), strict=True):
@@ -152,6 +167,30 @@ def _best_send_prob(loop: Problem, effort: Effort) -> float | None:
     return min(sent, key=sent.__getitem__)
 
 
+class ValueRule(NamedTuple):
+    """The value rule for one system, after tuning."""
+
+    build: Callable[[list[Array]], policies.Policy]
+    """From the prices of each distinct loop to the rule."""
+    prices: list[Array]
+    validation: Evaluation
+
+
+def fit_value_rule(system: System, effort: Effort, progress: Progress | None) -> ValueRule:
+    """The prices that meet the objective, or else the nearest miss."""
+    chances = [_best_send_prob(loop, effort) for loop in system.kinds]
+
+    def build(prices: list[Array]) -> Any:
+        if isinstance(system, Problem):
+            return policies.ValueOfInformation(system, prices[0], send_prob=chances[0])
+        if system.kind == "contended":
+            return policies.Token(system, prices=prices, send_probs=chances)
+        return policies.Priority(system, "value", prices=prices, send_probs=chances)
+
+    rule, validation = fit_prices(system, effort, build, progress=progress)
+    return ValueRule(build, [rule.prices] if system.kind == "loop" else rule.prices, validation)
+
+
 def tune_value(
     problem: presets.ProblemLike,
     episodes: int = EPISODES,
@@ -174,14 +213,5 @@ def tune_value(
     """
     system, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
     require_tunable(system, effort)
-
-    chances = [_best_send_prob(loop, effort) for loop in system.kinds]
-
-    def build(prices: list[Array]) -> Any:
-        if isinstance(system, Problem):
-            return policies.ValueOfInformation(system, prices[0], send_prob=chances[0])
-        if system.kind == "contended":
-            return policies.Token(system, prices=prices, send_probs=chances)
-        return policies.Priority(system, "value", prices=prices, send_probs=chances)
-
-    return _required(*fit_prices(system, effort, build, progress=progress), "prices")
+    rule = fit_value_rule(system, effort, progress)
+    return _required(rule.build(rule.prices), rule.validation, "prices")

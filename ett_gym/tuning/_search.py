@@ -95,7 +95,8 @@ class Search:
     """Closes in on the edge with a tenth of the episodes, and then confirms it with all of them.
 
     ``build`` makes the member for a positive setting, and a higher setting sends less. ``work``
-    is the expected effort in whole evaluations, for ``progress``.
+    is the expected effort in whole evaluations, for ``progress``. With ``drills``, a trial on all
+    the episodes must pass those of a report too.
     """
 
     def __init__(
@@ -107,6 +108,7 @@ class Search:
         *,
         whole: bool = False,
         work: int = 3,
+        drills: bool = False,
         progress: Progress | None = None,
     ) -> None:
         self._problem, self._effort, self._build = problem, effort, build
@@ -116,12 +118,17 @@ class Search:
         self._pilot = min(effort.episodes, max(int(effort.episodes / share), 2 * LEAST_EPISODES))
         self.results: dict[float, Evaluation] = {}
         """Of the settings that were tried on all the episodes."""
+        self.pilots: dict[float, Evaluation] = {}
+        """Of those that were tried on the pilot's."""
+        self.passed: list[float] = []
+        """The settings that passed a trial of either size."""
+        self._drills = drills
         self._slope, self._spent, self._expected = 1.0, 0, work * effort.episodes
 
     def _run(self, policy: Any, episodes: int, *stream: int) -> Evaluation:
-        result = simulate(
-            policy, self._problem, self._effort._replace(episodes=episodes), (SELECTING, *stream)
-        )
+        effort = self._effort._replace(episodes=episodes)
+        drills = self._drills and effort == self._effort and not stream
+        result = simulate(policy, self._problem, effort, (SELECTING, *stream), drills=drills)
         self._spent += episodes
         if self._progress is not None:
             self._progress(self._spent, max(self._expected, self._spent + self._pilot))
@@ -159,6 +166,8 @@ class Search:
 
     def _try(self, setting: float, episodes: int) -> _Trial:
         result = self._run(self._build(setting), episodes)
+        if episodes == self._pilot:
+            self.pilots[setting] = result
         miss = math.log(max(np.max(self._used(result)), 1e-3))
         capacity = min(self._problem.slots / len(self._problem.loops), 1)
         saturated = (sent := float(result.transmission_fraction)) > 0.99 * capacity
@@ -194,6 +203,8 @@ class Search:
         low = high = previous = None
         for number in range(trials):
             trial = self._try(setting, episodes)
+            if trial.passes:
+                self.passed.append(setting)
             low, high = (trial, high) if trial.passes else (low, trial)
             if previous and math.isfinite(rise := trial.miss - previous.miss):
                 slope = rise / math.log(trial.setting / previous.setting)

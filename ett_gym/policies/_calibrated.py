@@ -1,0 +1,272 @@
+"""Any policy behind fitted gains, and the file that holds those."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ett_gym import presets
+from ett_gym._files import files
+from ett_gym._support import checks
+from ett_gym.policies._adapt import PolicyLike, as_policy
+from ett_gym.policies._base import Policy, as_batch, reseeded, restarts
+from ett_gym.policies._convert import as_network
+from ett_gym.policies._gains import GUARD, Gains, guard_sends
+from ett_gym.policies._network import Network
+from ett_gym.policies._protocols import bidder_rows
+from ett_gym.policies._team import Team, places_of
+from ett_gym.problem import System
+from ett_gym.simulation import CONTEXT_SIZE, checked_actions, columns_by_kind, loop_columns
+
+FORMAT, _VERSION = "ett-gym calibration", 1
+MOST_GUARD_SHARE = 0.1
+"""A policy whose guard alone causes more of the sends than this is a threshold in disguise."""
+
+
+class Calibrated:
+    """A policy that is shown (x, e) times a gain for each phase of the episode.
+
+    ``ett_gym.calibrate`` fits the gains and returns one of these. A gain above 1 makes the state
+    look worse than it is, and so the policy more eager to send. On a single loop a *guard* also
+    sends wherever the scaled error has ‖e‖/√env ≥ 4.
+
+    Parameters
+    ----------
+    policy : object with ``predict``, or function
+        Anything that ``evaluate`` takes. If it is calibrated already, these gains replace its own.
+    problem : Problem, SharedLink, ContendedLink, preset name or path
+    gains : array_like
+        For k = 1, 2, …, at most until the envelope settles. The last holds for all later steps.
+        For a link of different loops, a list with such gains for each distinct loop.
+    normalize : VecNormalize or False, optional
+        As for ``evaluate``.
+
+    Attributes
+    ----------
+    guard_share : float or None
+        The share of the sends that the guard alone caused, as ``calibrate`` measured it.
+
+    Examples
+    --------
+    >>> from ett_gym import evaluate, policies
+    >>> eager = Calibrated(policies.Threshold(2.0), "scalar", 2.5)
+    >>> evaluate(eager, "scalar", 2000).verdict
+    'met'
+    """
+
+    def __init__(
+        self,
+        policy: PolicyLike,
+        problem: presets.ProblemLike,
+        gains: ArrayLike | Sequence[ArrayLike],
+        *,
+        normalize: Any = None,
+    ) -> None:
+        if isinstance(policy, Calibrated):
+            normalize = policy.normalize if normalize is None else normalize
+            policy = policy.policy
+        elif isinstance(policy, Network) and policy.is_calibrated:
+            policy = policy.uncalibrated()
+        self._policy, self._normalize, self._system = policy, normalize, presets.resolve(problem)
+        self._actor = as_policy(policy, self._system, normalize)
+        self._columns = columns_by_kind(self._system)
+        self._width = int(loop_columns(self._system)[-1])
+        self.contends = self._system.kind == "contended"
+        self.guard_share: float | None = None
+        self._gains = self._checked(gains)
+
+    def _checked(self, gains: Any) -> list[Gains]:
+        loops = self._system.kinds
+        if len(loops) == 1:
+            gains = [gains]
+        elif not isinstance(gains, list | tuple) or len(gains) != len(loops):
+            raise ValueError(
+                f"gains must be a list with an entry for each of the {len(loops)} distinct loops"
+            )
+        return [Gains.of(loop, own) for loop, own in zip(loops, gains, strict=True)]
+
+    @property
+    def policy(self) -> PolicyLike:
+        """The policy inside."""
+        return self._policy
+
+    @property
+    def normalize(self) -> Any:
+        """The statistics that were given for the policy, if any."""
+        return self._normalize
+
+    @property
+    def problem(self) -> System:
+        """What the gains are for."""
+        return self._system
+
+    @property
+    def gains(self) -> np.ndarray | list[np.ndarray]:
+        """For k = 1, 2, …. On a link of different loops, a list with those of each."""
+        each = [gains.values for gains in self._gains]
+        return each if len(each) > 1 else each[0]
+
+    @property
+    def guard(self) -> float | None:
+        """The scaled ‖e‖/√env from which it always sends. None on a link, which has no guard."""
+        return GUARD if self._system.kind == "loop" else None
+
+    @property
+    def leans_on_guard(self) -> bool:
+        """Whether the guard alone caused over 10% of the sends, so that the score is partly a
+        threshold's and does not count as the policy's."""
+        return (self.guard_share or 0.0) > MOST_GUARD_SHARE
+
+    @property
+    def _gain_range(self) -> str:
+        values = np.concatenate([gains.values for gains in self._gains])
+        return f"{values.min():.3g} to {values.max():.3g}"
+
+    @property
+    def summary(self) -> str:
+        """What the calibration does, in a sentence or two."""
+        text = f"The gains range from {self._gain_range}."
+        if self.guard is None:
+            return f"{text} A link has no guard."
+        if self.guard_share is not None:
+            text += f" The guard alone causes {self.guard_share:.1%} of the sends."
+        if self.leans_on_guard:
+            text += " So this is in part a threshold, and its score is not the policy's own."
+        return text
+
+    @property
+    def members(self) -> tuple[Policy]:
+        """The policy that it calls."""
+        return (self._actor,)
+
+    def with_gains(self, gains: ArrayLike | Sequence[ArrayLike]) -> Self:
+        """The same policy behind other gains."""
+        twin = copy.copy(self)
+        twin._gains, twin.guard_share = self._checked(gains), None
+        return twin
+
+    def with_seed(self, seed: int) -> Self:
+        """A copy whose policy, if it is one of ours and throws coins, takes them from this seed."""
+        twin = copy.copy(self)
+        twin._actor = reseeded(self._actor, seed)
+        return twin
+
+    def suits(self, system: System) -> bool:
+        """Whether it can run there: the actions and the loops' dimensions must be its own."""
+        own, other = ([loop.dimension for loop in each.loops] for each in (self._system, system))
+        return own == other and self._system.decisions == system.decisions
+
+    def _scaled(self, observation: ArrayLike) -> np.ndarray:
+        """A batch of what the policy is shown."""
+        if self.contends:
+            rows = bidder_rows(observation, self._system).astype(np.float32)
+            if len(self._gains) == 1:
+                self._gains[0].scale(rows[:, :-CONTEXT_SIZE])
+                return rows
+            row_places = places_of(rows, self._system)
+            for gains, own in zip(self._gains, self._system.kinds.values(), strict=True):
+                if (chosen := np.isin(row_places, own)).any():
+                    gains.scale((part := rows[chosen])[:, :-CONTEXT_SIZE])
+                    rows[chosen] = part
+            return rows
+        batch = as_batch(observation, None).astype(np.float32, order="C")
+        if batch.shape[1] != self._width:
+            raise ValueError(
+                f"this policy needs observations of length {self._width}; got {batch.shape[1]}"
+            )
+        each = zip(self._gains, self._columns, self._system.kinds.values(), strict=True)
+        for gains, columns, places in each:
+            gains.scale(rows := batch[:, columns].reshape(len(batch) * len(places), -1))
+            if len(self._gains) > 1:
+                batch[:, columns] = rows.reshape(len(batch), -1)
+        return batch
+
+    def decide(
+        self, observation: ArrayLike, state: Any, episode_start: Any, deterministic: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, Any]:
+        """For a batch: the actions, those of the policy without the guard, and its new state."""
+        scaled = self._scaled(observation)
+        # The guard looks first, as a user's policy may change the array that it is given.
+        forced = None if self.guard is None else guard_sends(scaled, self.guard)
+        predict = self._actor.bids if isinstance(self._actor, Team) else self._actor.predict
+        wanted, state = predict(
+            scaled, state=state, episode_start=episode_start, deterministic=deterministic
+        )
+        if forced is None:
+            return np.asarray(wanted), np.asarray(wanted), state
+        wanted = checked_actions(wanted, len(scaled))
+        return wanted | forced, wanted, state
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The action for one observation, or the actions for a batch, and the policy's state."""
+        if episode_start is None:
+            episode_start = state is None
+        count = len(np.atleast_2d(observation))
+        starts = restarts(episode_start, count)
+        actions, _, state = self.decide(observation, state, starts, deterministic)
+        return (actions if np.ndim(observation) > 1 else actions[0, ...]), state
+
+    @property
+    def network(self) -> Network | None:
+        """The policy and its gains as one network, or None unless a policy file can hold both."""
+        network = as_network(self._policy, self._normalize)
+        if network is None or len(self._gains) > 1:
+            return None
+        network = network._with_gains(self._gains[0], self.guard)
+        if self.guard_share is not None:
+            network.metadata["calibration"] = {"guard_share": self.guard_share}
+        return network
+
+    def save(self, path: files.PathLike) -> None:
+        """Write one policy file, for ``policies.load``, if the policy is a network: one of ours, or
+        a model that ``training.export`` takes. Otherwise write the gains, for :meth:`load`."""
+        if (network := self.network) is not None:
+            network.save(path)
+            return
+        header = {"problem": self._system.to_dict(), "guard_share": self.guard_share}
+        arrays = {f"gains_{kind}": gains.values for kind, gains in enumerate(self._gains)}
+        files.write_atomically(path, files.pack_record(FORMAT, _VERSION, header, arrays))
+
+    @classmethod
+    def load(cls, path: files.PathLike, policy: PolicyLike, *, normalize: Any = None) -> Self:
+        """Put the gains that :meth:`save` wrote round the policy again. Nothing is unpickled."""
+        with files.naming(path):
+            content = files.read_bytes(path)
+            if files.format_of(content) == "ett-gym policy":
+                raise ValueError("this file holds a whole policy. Read it with policies.load")
+            header, arrays = files.unpack_record(content, FORMAT, _VERSION)
+            checks.require_keys(header, ("problem", "guard_share"), "the header")
+            if not isinstance(header["problem"], dict):
+                raise ValueError(f"problem must be a table; got {checks.shown(header['problem'])}")
+            system = presets.resolve(header["problem"])
+            names = [f"gains_{kind}" for kind in range(len(system.kinds))]
+            checks.require_keys(arrays, names, "the calibration")
+            gains = [
+                Gains.of(p, arrays[n]).values for p, n in zip(system.kinds, names, strict=True)
+            ]
+            share = header["guard_share"]
+            share = None if share is None else checks.probability("guard_share", share)
+        found = cls(policy, system, gains if len(gains) > 1 else gains[0], normalize=normalize)
+        found.guard_share = share
+        return found
+
+    def __repr__(self) -> str:
+        guard = "" if self.guard_share is None else f", guard share {self.guard_share:.1%}"
+        return f"Calibrated({checks.shown(self._policy)}, gains {self._gain_range}{guard})"
+
+
+def guard_share_of(policy: object) -> float | None:
+    """As ``calibrate`` measured it, for a calibrated policy or the network that it saved."""
+    if isinstance(policy, Calibrated):
+        return policy.guard_share
+    notes = policy.metadata.get("calibration") if isinstance(policy, Network) else None
+    share = notes.get("guard_share") if isinstance(notes, dict) else None
+    return share if isinstance(share, float) else None

@@ -1,0 +1,57 @@
+"""The calibration of one loop: a gain on (x, e) for each phase of the episode, and the guard."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ett_gym._support import SATURATION, checks
+from ett_gym.problem import Problem
+from ett_gym.simulation import PhaseClock, split_observation
+
+GUARD = 4.0
+"""The scaled ‖e‖/√env from which a calibrated trigger sends, whatever its policy says. Networks go
+silent in states that they never met. As the guard is scaled too, a high enough gain meets the
+objective wherever a threshold can."""
+
+
+class Gains(NamedTuple):
+    """Both arrays are float32, as in a policy file."""
+
+    phases: np.ndarray
+    """Rising values of √B/s, which divide the episode into stretches."""
+    values: np.ndarray
+    """The gain in each stretch."""
+
+    @classmethod
+    def of(cls, loop: Problem, values: ArrayLike) -> Self:
+        """From the gains for k = 1, 2, …, of which the last holds for all later steps."""
+        array, most = np.atleast_1d(checks.real_array("gains", values)), max(loop.settling_time, 1)
+        if (
+            array.ndim > 1
+            or not 1 <= len(array) <= most
+            or not (0 < array.min() <= array.max() <= 1e9)
+        ):
+            raise ValueError(
+                f"gains must be 1 to {most} positive numbers, at most 1e9: one for each step until "
+                f"the envelope settles; got {checks.shown(array.tolist())}"
+            )
+        gains = cls(
+            PhaseClock(loop, len(array)).boundaries.astype(np.float32), array.astype(np.float32)
+        )
+        gains.values.flags.writeable = False
+        return gains
+
+    def scale(self, rows: np.ndarray) -> None:
+        """In place, for a batch of the loop's observations. They stay within their space."""
+        seen = split_observation(rows)
+        in_step = (seen.root_bound == seen.root_bound[:1]).all()
+        stretch = self.phases.searchsorted(seen.root_bound[:1] if in_step else seen.root_bound)
+        gain = self.values[stretch]
+        for column in (*seen.state.T, *seen.error.T):
+            np.clip(column * gain, -SATURATION, SATURATION, out=column)
+
+
+def guard_sends(scaled_rows: np.ndarray, guard: float) -> np.ndarray:
+    error = split_observation(scaled_rows).error
+    return np.einsum("ij,ij->i", error, error) >= guard**2

@@ -1,0 +1,224 @@
+"""Fitting the gains that put any policy just under the envelope."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ett_gym import analysis, presets
+from ett_gym._support import EPISODES, Array
+from ett_gym.policies import Calibrated, PolicyLike, as_network
+from ett_gym.problem import System
+from ett_gym.scoring import (
+    LEAST_EPISODES,
+    SELECTING,
+    Effort,
+    Evaluation,
+    Progress,
+    checked_effort,
+    cut_short,
+    keeping_draws,
+    simulate,
+)
+from ett_gym.simulation import PhaseClock
+from ett_gym.tuning._prices import calibration_gains, fit_prices
+from ett_gym.tuning._search import Search, meets_with_headroom, require_tunable
+
+_DISCOUNTS = 1e-10, 1e8
+"""The range of the search for one common gain, whose setting is 1/gain²."""
+_HOPELESS = 3.0
+"""If no common gain brings the peak ratio under this, shaping the gains over time will not do."""
+_GUARD_EPISODES = 2000
+
+
+class CalibrationError(ValueError):
+    """No gains were found under which the policy meets the objective.
+
+    Attributes
+    ----------
+    nearest : Calibrated
+        The nearest miss.
+    validation : Evaluation
+        Its scores, on the episodes that it was chosen on.
+    """
+
+    def __init__(self, message: str, nearest: Calibrated, validation: Evaluation) -> None:
+        super().__init__(message)
+        self.nearest, self.validation = nearest, validation
+
+    def __reduce__(self) -> tuple[type[ValueError], tuple[str]]:
+        return ValueError, (str(self),)  # The policy inside need not be fit to travel.
+
+
+class GuardWarning(UserWarning):
+    """The guard does much of a calibrated policy's work."""
+
+
+class _GuardCounter:
+    """Runs a calibrated policy, and counts its sends and those that only the guard caused."""
+
+    def __init__(self, policy: Calibrated) -> None:
+        self._policy, self.members = policy, (policy,)
+        self.sends = self.by_guard = 0
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        actions, wanted, state = self._policy.decide(observation, state, episode_start)
+        self.sends += int(actions.sum())
+        self.by_guard += int(actions.sum() - wanted.sum())
+        return actions, state
+
+
+def _guard_share(policy: Calibrated, effort: Effort) -> float | None:
+    if policy.guard is None:
+        return None
+    counter = _GuardCounter(policy.with_seed(effort.seed))
+    small = effort._replace(episodes=min(effort.episodes, _GUARD_EPISODES))
+    simulate(counter, policy.problem, small, SELECTING)
+    return counter.by_guard / max(counter.sends, 1)
+
+
+def _fitted(
+    unit: Calibrated, effort: Effort, progress: Progress | None
+) -> tuple[Calibrated, Evaluation]:
+    """The cheapest gains found that meet the objective, or else the nearest miss."""
+    system = unit.problem
+    counts = [PhaseClock(loop, effort.length(system) + 1).last for loop in system.kinds]
+
+    def with_gains(gains: list[Array] | list[float]) -> Calibrated:
+        return unit.with_gains(gains if len(gains) > 1 else gains[0])
+
+    def common(discount: float) -> Calibrated:
+        return with_gains([discount**-0.5] * len(counts))
+
+    def shaped(prices: list[Array]) -> Calibrated:
+        each = zip(system.kinds, prices, counts, strict=True)
+        return with_gains([calibration_gains(*own) for own in each])
+
+    search = Search(system, effort, common, _DISCOUNTS, drills=True)
+    discount = search.rough_edge(1.0)
+    if not search.passed:
+        discount = min(search.pilots, key=lambda tried: search.pilots[tried].peak_ratio)
+        if search.pilots[discount].peak_ratio > _HOPELESS or analysis.infeasibility_proofs(system):
+            return common(discount), search.pilots[discount]
+    if len(search.passed) == len(search.pilots) and discount > _DISCOUNTS[1] / 1e4:
+        # It meets the objective however small the state looks, so there is no edge to ride.
+        found = common(discount), search.check(common(discount))
+    else:
+        found = fit_prices(
+            system, effort, shaped, shaped=False, level=1 / discount, drills=True, progress=progress
+        )
+    # A policy need not answer to gains as a threshold does. It must not come out worse for them.
+    as_given, is_met = search.pilots[1.0], meets_with_headroom(found[1])
+    is_no_dearer = as_given.transmission_fraction.low <= found[1].transmission_fraction.high
+    if as_given.peak_ratio < 1 and (is_no_dearer or not is_met):
+        as_given = simulate(unit, system, effort, SELECTING, drills=True)
+        is_no_dearer = as_given.transmission_fraction <= found[1].transmission_fraction.high
+        if meets_with_headroom(as_given) and (is_no_dearer or not is_met):
+            return unit, as_given
+    return found
+
+
+def _cause(system: System, effort: Effort, miss: Evaluation) -> str:
+    try:
+        require_tunable(system, effort)
+    except ValueError as error:
+        return f"The cause is the problem: {error}. `ett-gym check` says more"
+    if miss.peak_ratio < 1 and (miss.verdict == "met" or "more episodes" in miss.reason):
+        return f"That is too close to tell with {effort.episodes:,} episodes, so give more"
+    if system.kind != "loop":
+        return (
+            "A link has no guard, so gains help only a policy that serves a loop sooner as its "
+            "error grows, and only while the link has room"
+        )
+    return (
+        "High gains make the guard a low threshold, so it is the problem that leaves little room "
+        "or has heavy tails. policies.Ledger(problem, policy) meets the objective by proof "
+        "wherever always transmitting does"
+    )
+
+
+def calibrate(
+    policy: PolicyLike,
+    problem: presets.ProblemLike,
+    episodes: int = EPISODES,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    normalize: Any = None,
+    progress: Progress | None = None,
+) -> Calibrated:
+    """Put any policy just under the envelope, so that it can be ranked by what it sends.
+
+    A learner ends a little to one side of the objective: it violates it, or sends more than it
+    must. The policy is left as it is, and is shown (x, e) times a gain for each phase of the
+    episode. The gains are fitted on episodes that ``evaluate`` never draws, with room for a fresh
+    ``"met"``. This takes about as long as six evaluations.
+
+    On a single loop a guard also sends at large errors. It can do all the work for a policy that
+    has learned nothing, so there is a warning if it alone causes over 10% of the sends.
+
+    Parameters
+    ----------
+    policy : object with ``predict``, or function
+        Anything that :func:`evaluate` takes.
+    problem : Problem, SharedLink, ContendedLink, preset name or path
+    episodes, steps, seed : int
+        Of the validation. Evaluate with at least as many episodes.
+    normalize : VecNormalize or False, optional
+        As for :func:`evaluate`.
+    progress : callable, optional
+        Called with the work done and its total.
+
+    Returns
+    -------
+    Calibrated
+        A policy. Its ``summary`` gives the range of the gains and the guard's share of the sends.
+
+    Raises
+    ------
+    CalibrationError
+        A ``ValueError``, if no gains meet the objective. It has the nearest miss and the cause.
+
+    Examples
+    --------
+    >>> from ett_gym import evaluate
+    >>> lazy = lambda seen: abs(seen[..., 1]) > 2
+    >>> evaluate(lazy, "scalar", 2000).verdict
+    'violated'
+    >>> evaluate(calibrate(lazy, "scalar", 2000), "scalar", 2000).verdict
+    'met'
+    """
+    system, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
+    if effort.episodes < LEAST_EPISODES:
+        raise ValueError(f"a verdict needs at least {LEAST_EPISODES} episodes; got {episodes}")
+    ones = [1.0] * len(system.kinds) if len(system.kinds) > 1 else 1.0
+    given = Calibrated(policy, system, ones, normalize=normalize)
+    # A Stable-Baselines3 model runs several times faster as a network of ours.
+    network = as_network(given.policy, given.normalize)
+    unit = given if network is None else Calibrated(network, system, ones)
+    if effort.steps is None and any(map(cut_short, system.kinds)):
+        small = effort._replace(episodes=LEAST_EPISODES)
+        found, validation = unit, simulate(unit, system, small, SELECTING)
+    else:
+        with keeping_draws({}):
+            found, validation = _fitted(unit, effort, progress)
+    result = given.with_gains(found.gains)
+    result.guard_share = _guard_share(found, effort)
+    if not meets_with_headroom(validation):
+        raise CalibrationError(
+            "no gains were found under which this policy meets the objective. The nearest miss "
+            f"sends {validation.transmission_fraction:.4f} and peaks at "
+            f"{validation.peak_ratio:.4g} times the envelope ({validation.verdict}: "
+            f"{validation.reason}). " + _cause(system, effort, validation),
+            result,
+            validation,
+        )
+    if result.leans_on_guard:
+        warnings.warn(result.summary, GuardWarning, stacklevel=2)
+    return result

@@ -1,0 +1,117 @@
+"""Prices under which the reward stands for the objective."""
+
+import numpy as np
+
+from ett_gym import presets
+from ett_gym._support import EPISODES, Array
+from ett_gym.problem import Problem, System, basic_envelope
+from ett_gym.scoring import SELECTING, Effort, Progress, checked_effort, simulate
+from ett_gym.simulation import require_one_price_list, shipped_prices
+from ett_gym.tuning._prices import ValueRule, fit_value_rule
+from ett_gym.tuning._search import require_tunable
+
+_FLOOR = 0.3
+"""No price is under this share of the settled one. Where the value rule has slack its own prices
+are near zero, and a learner would let the state run far past the envelope there."""
+_NUDGE = 0.85
+"""The trade-off's slope is measured between the prices times this and the prices over this."""
+
+
+def _of_true_state(loop: Problem, prices: Array) -> Array:
+    """The value rule's prices as prices on ‖x_k‖²/env_k.
+
+    Its p_j is on the sensor's prediction of x_{j+d}, as a share of env_{j+d} − F. No policy
+    affects the first d steps, which get the first price too.
+    """
+    times = np.arange(1, len(prices) + 1)
+    rescaled = prices * loop.envelope(times + loop.delay) / basic_envelope(loop, times)
+    return np.pad(rescaled, (loop.delay, 0), "edge")
+
+
+def _packets_per_unit(rule: ValueRule, prices: Array, system: System, effort: Effort) -> float:
+    """The packets that the rule gives up for one unit of its priced second moments.
+
+    That would be 1 if it were optimal, but its prices assume later sends that it does not make.
+    """
+    steps = effort.length(system)
+    by_step = np.pad(prices, (0, steps + 1), "edge")[: steps + 1]
+    packets, priced = [], []
+    for factor in (_NUDGE, 1 / _NUDGE):
+        result = simulate(rule.build([factor * rule.prices[0]]), system, effort, SELECTING)
+        ratios = [(loop.second_moment / loop.envelope)[1:] for loop in result.loops or [result]]
+        packets.append(result.transmission_fraction * steps)
+        priced.append(by_step @ np.mean(ratios, axis=0))
+    more_packets, less_priced = packets[1] - packets[0], priced[0] - priced[1]
+    if more_packets > 0 and less_priced > 0:
+        return float(more_packets / less_priced)
+    if system.kind != "loop" and packets[0]:
+        raise ValueError(
+            "this link is too crowded for prices: at higher ones its loops take turns from each "
+            "other and gain nothing, so a priced reward would not rank its policies rightly"
+        )
+    return 1.0  # The rule sends at no step, or at every one, so there is no trade-off to measure.
+
+
+def fit_objective_prices(system: System, effort: Effort, progress: Progress | None = None) -> Array:
+    """:func:`objective_prices`, worked out afresh even for a preset."""
+    require_one_price_list(system)
+    require_tunable(system, effort)
+    rule = fit_value_rule(system, effort, progress)
+    if rule.validation.verdict == "violated":
+        raise ValueError(
+            "the prices come from the value rule, and tuning found none under which that meets "
+            f"the objective. At the nearest miss, {rule.validation.reason}"
+        )
+    prices = _of_true_state(system.loops[0], rule.prices[0])
+    slope = _packets_per_unit(rule, prices, system, effort)
+    return slope * np.maximum(prices, _FLOOR * prices[-1])
+
+
+def objective_prices(
+    problem: presets.ProblemLike,
+    episodes: int = EPISODES,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    progress: Progress | None = None,
+) -> Array:
+    """The prices (Lagrange multipliers) under which the reward stands for the objective.
+
+    They are the tuned value rule's, each raised to at least 0.3 of the last, and all scaled by the
+    slope of that rule's trade-off. This takes about as long as eight evaluations. With the default
+    arguments, a single-loop preset gets the shipped prices of its ``Priced-v0`` id at once.
+
+    Parameters
+    ----------
+    problem : Problem, SharedLink, ContendedLink, preset name or path
+        The loops of a link must be equal, and share the prices.
+    episodes, steps, seed : int
+        As for :func:`tune_value`.
+    progress : callable, optional
+        Called with the work done and its total.
+
+    Returns
+    -------
+    ndarray
+        μ_1, μ_2, …, of which the last holds from then on. Give them to an environment or to
+        :func:`evaluate` as ``prices``.
+
+    Raises
+    ------
+    ValueError
+        If no policy can meet the objective, or the value rule is far from meeting it.
+
+    Examples
+    --------
+    >>> import gymnasium as gym
+    >>> from ett_gym import presets
+    >>> mine = presets.scalar().replace(bound=20.0)
+    >>> env = gym.make("ETT/Scalar-v0", problem=mine, prices=objective_prices(mine, 2000))
+    >>> 10 < env.unwrapped.cost_limit < 50
+    True
+    """
+    system, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
+    preset = presets.preset_of(system)
+    if preset in presets.PRICED_IDS and effort == Effort(EPISODES, None, 0):
+        return shipped_prices(preset).copy()
+    return fit_objective_prices(system, effort, progress)
