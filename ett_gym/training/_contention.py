@@ -11,6 +11,7 @@ from stable_baselines3.common.torch_layers import create_mlp
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from ett_gym._support import Array
 from ett_gym.policies import link_feature_count, link_features, within_reach
 from ett_gym.problem import System
 from ett_gym.training._experience import TrainingEnv
@@ -126,10 +127,14 @@ class TurnTakingPPO(PPO):
 class ContendingEnv(TrainingEnv):
     """A row for each loop, followed by a summary of every loop, from that loop on."""
 
-    def __init__(self, link: System, rows: int, steps: int) -> None:
+    def __init__(self, link: System, rows: int, steps: int, prices: Array | None) -> None:
         self.link_size = self.link_slots = loops = len(link.loops)
         super().__init__(
-            link, 16 * -(-rows // (16 * loops)), max_episode_steps=steps, local_ratio=0.0
+            link,
+            16 * -(-rows // (16 * loops)),
+            max_episode_steps=steps,
+            local_ratio=0.0,
+            prices=prices,
         )
         own: Any = self.observation_space
         self.observation_space = spaces.Box(-np.inf, np.inf, (own.shape[0] + _TOLD * loops,))
@@ -159,10 +164,6 @@ class ContendingEnv(TrainingEnv):
         reached = observation.copy()
         for index in np.flatnonzero(done):
             reached[index] = info["final_obs"][index]
-        if self.steering is not None:
-            sent = info.get("final_info", info)["transmitted"] + 0.0
-            own = self.steering.reward(sent, reached[:, :-6])
-            reward = own.reshape(-1, self.link_size).mean(axis=1).repeat(self.link_size)
         is_lost = (observation[:, : self._n] ** 2).sum(1) > _LOST
         if is_lost.any():
             is_lost = is_lost.reshape(-1, self.link_size).any(axis=1).repeat(self.link_size)

@@ -5,7 +5,6 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
 from ett_gym.simulation import split_observation
-from ett_gym.training._steering import Steering
 
 _Q_SCALE = 0.25
 """Q per unit of reward. Stored checkpoints are on this scale."""
@@ -27,7 +26,7 @@ def _moved_far(observations: torch.Tensor) -> torch.Tensor:
 
 
 class MeanDQN(DQN):
-    """Double DQN on a weighted squared error, replaying old transitions at the present prices.
+    """Double DQN on a weighted squared error.
 
     The usual Huber loss clips large errors. Here those are the ones that count: a burst of drops,
     and the fall in price where the envelope settles. With them clipped, Q can run away. So the
@@ -38,24 +37,11 @@ class MeanDQN(DQN):
     silent there never comes back from a long burst. A second term asks it to transmit there.
     """
 
-    steering: Steering | None = None
-
-    def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "steering"]  # So a plain DQN can load it.
-
-    def _rewards(self, batch: ReplayBufferSamples) -> torch.Tensor:
-        if self.steering is None:
-            return batch.rewards[:, 0]
-        reached = batch.next_observations.numpy()
-        seen = split_observation(reached)  # A bid that got no slot costs nothing.
-        sent = seen.dropped + (seen.inverse_age == 1)
-        return torch.from_numpy(self.steering.reward(sent, reached))
-
     def _loss(self, batch: ReplayBufferSamples) -> torch.Tensor:
         with torch.no_grad():  # Episodes never terminate, so every target has a next value.
             chosen = self.q_net(batch.next_observations).argmax(1, keepdim=True)
             later = self.q_net_target(batch.next_observations).gather(1, chosen)[:, 0]
-        target = _Q_SCALE * self._rewards(batch) + self.gamma * later
+        target = _Q_SCALE * batch.rewards[:, 0] + self.gamma * later
         values = self.q_net(torch.cat([batch.observations, _moved_far(batch.observations)]))
         near, far = values[: len(target)], values[len(target) :]
         error = near.gather(1, batch.actions.long())[:, 0] - target

@@ -1,11 +1,10 @@
-"""What a learner learns from: episodes with the Lagrangian's reward."""
+"""What a learner learns from: many episodes, each at another step."""
 
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from ett_gym.training._steering import Steering
 from ett_gym.training._vec_env import TransmissionVecEnv
 
 
@@ -16,7 +15,6 @@ class TrainingEnv(TransmissionVecEnv):
     bid, and the slots go to the bidders with the highest scores.
     """
 
-    steering: Steering | None = None
     link_size = link_slots = 1
     bidder: Any = None
 
@@ -45,11 +43,9 @@ class TrainingEnv(TransmissionVecEnv):
             self._actions = self._granted(self._actions)
         # Unlike the parent, this spends no time on an info that the learner would not read.
         observation, reward, _, done, info = self._envs.step(self._actions)
-        self._latest, reached = observation, observation.copy()
+        self._latest = observation
         infos: list[dict[str, Any]] = [{}] * self.num_envs
         for index in np.flatnonzero(done):
-            reached[index] = last = info["final_obs"][index]
+            last = info["final_obs"][index]
             infos[index] = {"terminal_observation": last, "TimeLimit.truncated": True}
-        if self.steering is not None:
-            reward = self.steering.reward(self._actions, reached)
         return observation, reward.astype(np.float32), done, infos

@@ -9,7 +9,7 @@ import torch
 from stable_baselines3 import DQN, PPO
 
 from ett_gym import analysis
-from ett_gym._support import spectral_radius
+from ett_gym._support import Array, spectral_radius
 from ett_gym.problem import Problem, System
 from ett_gym.simulation import PhaseClock
 from ett_gym.training._contention import (
@@ -21,7 +21,6 @@ from ett_gym.training._contention import (
 from ett_gym.training._dqn import MeanDQN
 from ett_gym.training._experience import TrainingEnv
 from ett_gym.training._features import TriggerFeatures
-from ett_gym.training._steering import Steering
 
 ROUND = 25_600
 """Environment steps between two measurements of the policy."""
@@ -100,19 +99,18 @@ def extractors(model: PPO | DQN) -> list[Any]:
 
 
 def build_model(
-    algo: str, system: System, steering: Steering | None, seed: int, steps: int
+    algo: str, system: System, prices: Array | None, seed: int, steps: int
 ) -> PPO | DQN:
     """One loop's model. The loops of a shared link must be equal, and share it."""
     problem = system.loops[0]
     env: TrainingEnv
     if contends := system.kind == "contended":
-        env = ContendingEnv(system, 1024, steps)
+        env = ContendingEnv(system, 1024, steps, prices)
     else:
-        env = TrainingEnv(problem, 256, max_episode_steps=steps)
+        env = TrainingEnv(problem, 256, max_episode_steps=steps, prices=prices)
         env.link_size, env.link_slots = len(system.loops), system.slots
-    env.steering = steering
     features = {"projections": min(8 * problem.dimension, 64), "error_scale": _error_scale(problem)}
-    if steering is not None:
+    if prices is not None:
         features["phases"] = PhaseClock(problem, steps + 1).last
     network = {
         "features_extractor_class": TriggerFeatures,
@@ -134,7 +132,6 @@ def build_model(
         model = PPO("MlpPolicy", env, **common)
     else:
         model = MeanDQN("MlpPolicy", env, **common)
-        model.steering = steering
     env.bidder = functools.partial(_scores, model)
     return model
 

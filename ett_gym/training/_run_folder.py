@@ -12,14 +12,14 @@ import torch
 from stable_baselines3 import DQN, PPO
 
 from ett_gym._files import files
-from ett_gym._support import figures
+from ett_gym._support import Array, figures
 from ett_gym.scoring import Effort
 from ett_gym.training._selection import Candidate, set_weights, weights_of
-from ett_gym.training._steering import Steering
 
-_FORMAT, _VERSION = "ett-gym checkpoint", 3
+_FORMAT, _VERSION = "ett-gym checkpoint", 4
 """Version 2 adds the calibration, the error's scale, other lengths of episode and shared links.
-Version 3 adds ``between_packets`` and contended links."""
+Version 3 adds ``between_packets`` and contended links. Version 4 has the priced reward's prices,
+where earlier ones have those that were steered as the run went on."""
 _CHECKPOINT, _RECORD = "checkpoint.npz", "run.json"
 _FILES = (_RECORD, _CHECKPOINT, "policy.npz", "model.zip", "curve.png")
 
@@ -32,7 +32,8 @@ class Run:
     effort: Effort
     """Of a validation."""
     model: PPO | DQN
-    steering: Steering | None
+    prices: Array | None
+    """None under the default reward."""
     curve: list[dict[str, float]] = dataclasses.field(default_factory=list)
     best: Candidate | None = None
     seconds: float = 0.0
@@ -67,6 +68,19 @@ class RunFolder:
         elif taken := [name for name in _FILES if (self.path / name).exists()]:
             raise FileExistsError(f"{self.path} already holds {taken[0]}. {replace}")
 
+    def check_settings(self, settings: Mapping[str, Any]) -> None:
+        """Refuse to resume a run that was started with other ones."""
+        if self.stored and (changed := files.changed_keys(self.stored[0]["settings"], settings)):
+            raise ValueError(
+                f"the run in {self.path} was started with a different {', '.join(changed)}; "
+                "resume it with the same settings"
+            )
+
+    @property
+    def prices(self) -> Array | None:
+        """Those of the stored run, if it has any."""
+        return self.stored[1].get("prices") if self.stored else None
+
     def begin(self, run: Run) -> None:
         """Restore the stored run into ``run``, or clear the way for a new one."""
         if self.stored is None:
@@ -77,11 +91,6 @@ class RunFolder:
             self.save_checkpoint(run)
             return
         header, arrays = self.stored
-        if changed := files.changed_keys(header["settings"], run.settings):
-            raise ValueError(
-                f"the run in {self.path} was started with a different {', '.join(changed)}; "
-                "resume it with the same settings"
-            )
         set_weights(run.model, _group(arrays, "model/"))
         optimizer = run.model.policy.optimizer
         state: dict[int, dict[str, torch.Tensor]] = {}
@@ -89,9 +98,7 @@ class RunFolder:
             index, key = name.split("/")
             state.setdefault(int(index), {})[key] = torch.tensor(array)
         optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
-        if run.steering is not None:
-            run.steering.state = arrays["steering"]
-        if header["best"] is not None:
+        if header["best"] is not None and run.settings["plain_reward"]:
             run.best = Candidate(**header["best"], weights=_group(arrays, "best/"))
         run.curve, run.seconds = header["curve"], header["seconds"]
 
@@ -99,8 +106,8 @@ class RunFolder:
         arrays = {f"model/{name}": array for name, array in weights_of(run.model).items()}
         for index, moments in run.model.policy.optimizer.state_dict()["state"].items():
             arrays |= {f"optimizer/{index}/{key}": value.numpy() for key, value in moments.items()}
-        if run.steering is not None:
-            arrays["steering"] = run.steering.state
+        if run.prices is not None:
+            arrays["prices"] = run.prices
         best = None if run.best is None else dict(vars(run.best))
         if best is not None:
             arrays |= {f"best/{name}": array for name, array in best.pop("weights").items()}
@@ -116,9 +123,8 @@ class RunFolder:
         is_newest = "priorities" in fields or any(
             "between_packets" in loop for loop in fields.get("loops", [fields])
         )
-        content = files.pack_record(
-            _FORMAT, 3 if is_newest else 2 if is_newer else 1, header, arrays
-        )
+        version = 4 if "prices" in arrays else 3 if is_newest else 2 if is_newer else 1
+        content = files.pack_record(_FORMAT, version, header, arrays)
         files.write_atomically(self.path / _CHECKPOINT, content)
 
     def finish(self, run: Run, policy: bytes, record: Mapping[str, Any]) -> None:
@@ -148,5 +154,6 @@ def _curve_figure(run: Run) -> Any:
     peak.set_ylim(0, max(2 * np.median(curve["peak_ratio"]), 1.2))
     returns.set_ylim(min(2 * np.median(curve["mean_return"]), -1), 0)
     peak.axhline(1, color="k", linestyle="--")
-    sends.legend()
+    if run.best is not None:
+        sends.legend()
     return figure

@@ -1,4 +1,4 @@
-"""Calibrating a checkpoint and choosing the one to keep, on episodes that nothing else uses."""
+"""The weights that a run keeps, and the policy that it makes of them."""
 
 import dataclasses
 
@@ -6,15 +6,14 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 
-from ett_gym._support import Array
-from ett_gym.policies import BiddingNetwork, Network
+from ett_gym.policies import BiddingNetwork, Calibrated, Network
 from ett_gym.problem import System
-from ett_gym.scoring import SELECTING, Effort, Evaluation, simulate
+from ett_gym.scoring import SELECTING, Effort, simulate
 from ett_gym.simulation import PhaseClock
 from ett_gym.training._contention import CentralCriticPolicy
 from ett_gym.training._export import export
 from ett_gym.training._models import extractors
-from ett_gym.tuning import calibration_gains, fit_prices, meets_with_headroom, padded_ratios
+from ett_gym.tuning import meets_with_headroom, padded_ratios
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,12 +26,6 @@ class Candidate:
     mean_return: float
     padded_peak: float
     weights: dict[str, np.ndarray] = dataclasses.field(repr=False)
-
-    def rank(self, plain_reward: bool) -> tuple[bool, float]:
-        """Lower is better. If nothing meets the objective, the nearest miss ranks first."""
-        if plain_reward:
-            return False, -self.mean_return
-        return not self.met, self.transmission_fraction if self.met else self.padded_peak
 
 
 def weights_of(model: PPO | DQN) -> dict[str, np.ndarray]:
@@ -61,10 +54,7 @@ def exported(model: PPO | DQN, system: System, metadata: dict | None = None) -> 
 
 
 def validate(model: PPO | DQN, system: System, effort: Effort) -> Candidate:
-    return _candidate(model, simulate(exported(model, system), system, effort, SELECTING))
-
-
-def _candidate(model: PPO | DQN, result: Evaluation) -> Candidate:
+    result = simulate(exported(model, system), system, effort, SELECTING)
     return Candidate(
         model.num_timesteps,
         bool(meets_with_headroom(result)),
@@ -75,23 +65,11 @@ def _candidate(model: PPO | DQN, result: Evaluation) -> Candidate:
     )
 
 
-def calibrated(model: PPO | DQN, system: System, effort: Effort) -> Candidate:
-    """A copy whose eagerness to send is shifted, step by step, to ride just under the envelope.
-
-    Learning leaves a policy a few percent to either side of the constraint. A factor on the (x, e)
-    that the network sees takes that up: its square acts as a factor on the prices of the steps
-    that follow, and is fitted as prices are. The model is left as it was.
-    """
-    loop, learned = system.loops[0], weights_of(model)
-    clock = PhaseClock(loop, effort.length(system) + 1)
-
-    def build(prices: list[Array]) -> Network:
-        gains = calibration_gains(loop, prices[0], clock.last)
-        for extractor in extractors(model):
-            extractor.phases[:] = torch.from_numpy(clock.boundaries)
-            extractor.gains[:] = torch.from_numpy(gains)
-        return exported(model, system)
-
-    candidate = _candidate(model, fit_prices(system, effort, build, shaped=False)[1])
-    set_weights(model, learned)
-    return candidate
+def adopt_gains(model: PPO | DQN, calibrated: Calibrated) -> None:
+    """Put the gains in the model's features, so that it acts as the policy but for the guard."""
+    for extractor in extractors(model):
+        count = len(extractor.gains)
+        gains = np.pad(calibrated.gains, (0, count), "edge")[:count]
+        clock = PhaseClock(calibrated.problem.loops[0], count)
+        extractor.phases[:] = torch.from_numpy(clock.boundaries)
+        extractor.gains[:] = torch.from_numpy(gains)

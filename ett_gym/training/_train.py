@@ -1,8 +1,9 @@
-"""The training loop: learn, measure, move the prices, validate, save."""
+"""The training loop: learn, measure and save, round by round, and then calibrate."""
 
 import dataclasses
 import time
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from ett_gym import analysis, presets
 from ett_gym._files import files
-from ett_gym._support import EPISODES, STEPS, checks, versions
+from ett_gym._support import EPISODES, STEPS, Array, checks, versions
 from ett_gym.policies import ALGORITHMS, Network
 from ett_gym.problem import System
 from ett_gym.scoring import (
@@ -27,15 +28,23 @@ from ett_gym.scoring import (
 from ett_gym.training import _selection
 from ett_gym.training._models import ROUND, anneal, build_model, revive, round_of
 from ett_gym.training._run_folder import Run, RunFolder
-from ett_gym.training._steering import Steering
-from ett_gym.tuning import tune_value
+from ett_gym.tuning import CalibrationError, GuardWarning, calibrate, objective_prices, tune_value
 
-DEFAULT_STEPS, CONTENTION_STEPS = 64 * ROUND, 160 * ROUND
+DEFAULT_STEPS = 64 * ROUND
+CONTENTION_STEPS = 160 * ROUND
 
-_MEASURED_EPISODES, _LOCKED = 512, 3.0
-_VALIDATE_EVERY, _WELL_ABOVE = 12, 0.15
-_PATIENCE, _DIVERGED = 6, 1e4
-"""A policy whose peak ratio stays above the second for this many rounds is revived."""
+_MEASURED_EPISODES = 128
+"""For each point of the learning curve."""
+_VALIDATE_EVERY = 12
+"""Rounds between the validations of a run on the default reward."""
+_WELL_ABOVE = 0.15
+"""A run that sends this much more than the value rule says that it has learned badly."""
+_DIVERGED = 1e4
+"""A peak ratio above this means that the policy has gone silent."""
+_PATIENCE = 6
+"""A policy that has been silent for this many rounds is revived."""
+_FLAT_PRICE = 0.1
+"""The price of every step on a problem for which the value rule gives none."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,9 +53,11 @@ class TrainingResult:
 
     policy: Network
     model: PPO | DQN
-    """The Stable-Baselines3 model with the same weights. For a shared link it is one loop's."""
+    """The Stable-Baselines3 model with the same weights and gains, which lacks only the guard.
+    For a shared link it is one loop's."""
     met: bool
-    """Whether it met the objective in validation, with room, and ``evaluation`` is not violated."""
+    """Whether it met the objective in validation, with headroom and by its own sends, and
+    ``evaluation`` is not violated."""
     summary: str
     """How it was chosen, in a sentence."""
     evaluation: Evaluation
@@ -82,12 +93,9 @@ def _one_round(run: Run, problem: System, rounds: int) -> None:
     measured = simulate(
         _selection.exported(model, problem),
         problem,
-        Effort(_MEASURED_EPISODES // (1 + contends), run.effort.steps, seed),
+        Effort(_MEASURED_EPISODES, run.effort.steps, seed),
         STEERING,
     )
-    if run.steering is not None and not (contends and measured.peak_ratio > _LOCKED):
-        run.steering.update(measured)
-        model.logger.record("objective/price", run.steering.prices[-1])
     scores = ("transmission_fraction", "peak_ratio", "mean_return")
     point = {name: float(getattr(measured, name)) for name in scores}
     run.curve.append({"step": model.num_timesteps, **point})
@@ -95,12 +103,25 @@ def _one_round(run: Run, problem: System, rounds: int) -> None:
         model.logger.record(f"objective/{name}", value)
     model.logger.dump(model.num_timesteps)
 
-    plain, left = settings["plain_reward"], rounds - len(run.curve)
-    if left == 0 or (plain and left % _VALIDATE_EVERY == 0):
-        found = (_selection.validate if plain else _selection.calibrated)(
-            model, problem, run.effort
-        )
-        run.best = min(filter(None, [run.best, found]), key=lambda c: c.rank(plain))
+    if settings["plain_reward"] and (rounds - len(run.curve)) % _VALIDATE_EVERY == 0:
+        found = _selection.validate(model, problem, run.effort)
+        run.best = max(filter(None, [run.best, found]), key=lambda each: each.mean_return)
+
+
+def _quick(problem: System, effort: Effort) -> Effort:
+    """Enough for a rough tuning of the value rule."""
+    return effort._replace(episodes=min(effort.episodes, max(4000 // len(problem.loops), 500)))
+
+
+def _prices(problem: System, effort: Effort) -> Array:
+    # A scheduler's loops learn one by one, and so each at its own prices.
+    priced = problem.loops[0] if problem.kind == "shared" else problem
+    try:
+        if presets.preset_of(priced) in presets.PRICED_IDS:
+            return objective_prices(priced)
+        return objective_prices(priced, _quick(priced, effort).episodes, effort.steps)
+    except ValueError:  # The run goes on, and its calibration will say what is wrong.
+        return np.array([_FLAT_PRICE])
 
 
 def _pick_up(run: Run, size: int) -> None:
@@ -116,7 +137,7 @@ def _pick_up(run: Run, size: int) -> None:
 
 def _against_the_value_rule(problem: System, effort: Effort, fresh: Evaluation) -> str:
     """A run can meet the objective and still have learned badly. A quick tuning shows that."""
-    quick = effort._replace(episodes=min(effort.episodes, max(4000 // len(problem.loops), 500)))
+    quick = _quick(problem, effort)
     try:
         rule = evaluate(tune_value(problem, *quick), problem, *quick)
     except ValueError:
@@ -130,30 +151,51 @@ def _against_the_value_rule(problem: System, effort: Effort, fresh: Evaluation) 
     )
 
 
-def _result(run: Run, problem: System) -> TrainingResult:
-    settings, best = run.settings, run.best
+class _Kept(NamedTuple):
+    policy: Network
+    met: bool
+    summary: str
+
+
+def _best_return(run: Run, problem: System, notes: dict[str, Any]) -> _Kept:
+    best = run.best
     assert best is not None  # The last round always validates.
     _selection.set_weights(run.model, best.weights)
-    where = f"the checkpoint at step {best.step:,}"
-    if settings["plain_reward"]:
-        outcome = "meets" if best.met else "was not shown to meet"
+    outcome = "meets" if best.met else "was not shown to meet"
+    summary = (
+        f"Kept the checkpoint at step {best.step:,}, which had the best return. It {outcome} the "
+        "objective in validation."
+    )
+    return _Kept(_selection.exported(run.model, problem, notes), best.met, summary)
+
+
+def _calibrated(run: Run, problem: System, notes: dict[str, Any]) -> _Kept:
+    started = time.perf_counter()
+    try:
+        with warnings.catch_warnings(action="ignore", category=GuardWarning):
+            found = calibrate(_selection.exported(run.model, problem, notes), problem, *run.effort)
+        met = not found.leans_on_guard
+        summary = f"Calibrated, it met the objective in validation. {found.summary}"
+    except CalibrationError as error:
+        found, met = error.nearest, False
         summary = (
-            f"Kept {where}, which had the best return. It {outcome} the objective in validation."
+            "No checkpoint met the objective in validation, so this is the nearest miss. Train for "
+            "more steps, or ask `ett-gym check` whether any policy can meet it."
         )
-    elif best.met:
-        summary = f"Kept {where}. Calibrated, it met the objective in validation."
-    else:
-        summary = (
-            f"No checkpoint met the objective in validation. Kept {where}, the nearest miss. "
-            "Train for more steps, or ask `ett-gym check` whether any policy can meet it."
-        )
-    notes = {**settings, "versions": versions("stable-baselines3", "torch")}
-    policy = _selection.exported(run.model, problem, notes)
+    run.seconds += time.perf_counter() - started
+    _selection.adopt_gains(run.model, found)
+    assert found.network is not None
+    return _Kept(found.network, met, summary)
+
+
+def _result(run: Run, problem: System) -> TrainingResult:
+    notes = {**run.settings, "versions": versions("stable-baselines3", "torch")}
+    keep = _best_return if run.settings["plain_reward"] else _calibrated
+    policy, met, summary = keep(run, problem, notes)
     fresh = evaluate(policy, problem, *run.effort)
-    if overruled := best.met and fresh.verdict == "violated":
-        summary += " On fresh episodes it violated it."
-    met = best.met and not overruled
-    if met and not settings["plain_reward"]:
+    if met and fresh.verdict == "violated":
+        met, summary = False, f"{summary} On fresh episodes it violated it."
+    if met and not run.settings["plain_reward"]:
         summary += _against_the_value_rule(problem, run.effort, fresh)
     return TrainingResult(policy, run.model, met, summary, fresh, run.curve, run.seconds)
 
@@ -174,9 +216,8 @@ def train(
 ) -> TrainingResult:
     """Train a trigger that sends as little as it can while it meets the objective.
 
-    The reward is the Lagrangian of the objective. After each round the policy's second moments
-    are measured, and they move the multipliers. At the end the policy is calibrated to ride just
-    under the envelope on validation episodes. Look at ``met`` in the result: that may have failed.
+    It learns on the priced reward, with ``objective_prices``, and ends with ``calibrate``. Look at
+    ``met`` in the result: that may have failed.
 
     Parameters
     ----------
@@ -203,10 +244,9 @@ def train(
         Called with the steps done and their total.
     """
     problem = presets.resolve(problem)
-    loop, *others = problem.kinds
-    if others:
+    if len(problem.kinds) > 1:
         raise ValueError(
-            f"train shares one network among equal loops, and this link has {len(others) + 1} "
+            f"train shares one network among equal loops, and this link has {len(problem.kinds)} "
             "different ones. Use the value scheduler, or train on ETT/Fleet-v0 in your own loop."
         )
     if resume and overwrite:
@@ -238,20 +278,21 @@ def train(
         settings["episode_steps"] = begun
     effort = Effort(settings["episodes"], None if begun == length else begun, settings["seed"])
 
+    if folder is not None:
+        folder.check_settings(settings)
+
     # The networks are so small that a second thread only costs time.
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     logger = Logger(None, [])
     try:
         with threadpool_limits(1):
-            steering = (
-                None
-                if plain_reward
-                else Steering(loop, settings["episodes"], begun, problem.kind == "contended")
-            )
-            model = build_model(settings["algo"], problem, steering, settings["seed"], begun)
+            prices = folder.prices if folder else None
+            if prices is None and not plain_reward:
+                prices = _prices(problem, effort)
+            model = build_model(settings["algo"], problem, prices, settings["seed"], begun)
             model.set_logger(logger)
-            run = Run(settings, effort, model, steering)
+            run = Run(settings, effort, model, prices)
             if folder is not None:
                 folder.begin(run)
                 if run.curve:

@@ -11,9 +11,9 @@ from stable_baselines3.common.logger import Logger
 from support import run_python, scalar_problem
 
 from ett_gym import evaluate, policies, presets
+from ett_gym.evaluation import objective_prices
 from ett_gym.training import train
 from ett_gym.training._models import ROUND, build_model
-from ett_gym.training._steering import Steering
 
 BRIEF = {"episodes": 1000, "seed": 100}
 
@@ -100,24 +100,22 @@ def test_there_must_be_something_to_resume(tmp_path):
         train(out=tmp_path, resume=True)
 
 
-def test_prices_follow_the_measured_moments():
-    def after(policy):
-        steering = Steering(presets.scalar(), 20_000)
-        start = steering.prices
-        steering.update(evaluate(policy, "scalar", 1000))
-        return steering.prices / start
-
-    assert (after(policies.Always())[60:] < 1).all()
-    assert (after(policies.Threshold(1.2))[175:] > 1).all()
+@pytest.mark.parametrize("algo", ["ppo", "dqn"])
+def test_it_learns_on_the_public_priced_reward(algo):
+    env = train("remote", algo, steps=1, episodes=100).model.get_env()
+    np.testing.assert_array_equal(env.prices, objective_prices("remote"))
+    assert env.violation_cost == 1
 
 
-def test_the_training_reward_is_the_lagrangian():
-    steering, problem = Steering(presets.scalar(), 20_000), presets.scalar()
-    k = np.array([2, 100, 181, 182, 400])
-    reached = np.zeros((5, 6), np.float32)
-    reached[:, 0], reached[:, 3] = 1.5, np.sqrt(problem.bound / problem.envelope(k))
-    expected = -1 - steering.prices[[1, 99, 180, 181, 181]] * (1.5**2 - 1)
-    np.testing.assert_allclose(steering.reward(np.ones(5, int), reached), expected, rtol=1e-6)
+def test_a_run_that_leans_on_its_guard_is_not_met(monkeypatch):
+    def silent(*arguments):
+        model = build_model(*arguments)
+        model.policy.action_net.bias.data[0] = 1e4
+        return model
+
+    monkeypatch.setattr("ett_gym.training._train.build_model", silent)
+    result = train("scalar", steps=1, episodes=1000)
+    assert not result.met and "in part a threshold" in result.summary
 
 
 def test_dqn_fits_the_mean_of_a_skewed_reward():
@@ -151,7 +149,8 @@ def test_dqn_learns_to_transmit_at_errors_that_it_never_met():
 
 
 def test_a_run_whose_final_score_is_violated_is_not_met(monkeypatch):
-    monkeypatch.setattr("ett_gym.training._selection.meets_with_headroom", lambda result: True)
+    monkeypatch.setattr("ett_gym.tuning._calibrate.meets_with_headroom", lambda result: True)
+    monkeypatch.setattr("ett_gym.tuning._calibrate._guard_share", lambda *_: 0.0)
     monkeypatch.setattr(
         "ett_gym.training._train.evaluate", lambda _, *rest: evaluate(policies.Never(), *rest)
     )
@@ -178,7 +177,7 @@ def test_calibration_brings_a_briefly_trained_policy_to_the_envelope(tmp_path):
     assert (result.met, result.evaluation.verdict) == (True, "met")
     assert (result.evaluation.second_moment / result.evaluation.envelope)[250:].mean() > 0.85
     with np.load(tmp_path / "policy.npz") as stored:
-        assert json.loads(stored["header"].tobytes())["version"] == 2
+        assert json.loads(stored["header"].tobytes())["version"] == 4
 
 
 def test_without_the_extra_it_says_what_to_install(tmp_path):
