@@ -60,10 +60,13 @@ def test_the_papers_figures_are_drawn(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 5
 
 
-def test_the_single_file_example_runs_past_an_autoreset():
-    done = run_python(ROOT / "examples" / "single_file_ppo.py", "--iterations", 5)
+@pytest.mark.parametrize(
+    ("name", "size"), [("single_file_ppo", "--iterations"), ("stock_ppo", "--steps")]
+)
+def test_a_learning_example_ends_calibrated(name, size):
+    done = run_python(ROOT / "examples" / f"{name}.py", size, 2, "--episodes", 500)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.startswith("iteration 3: return")
+    assert "The gains range from" in done.stdout and "sends 0." in done.stdout
 
 
 def test_the_pendulum_example_runs():
