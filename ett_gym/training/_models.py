@@ -31,7 +31,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "learning_rate": 3e-3,
         "n_steps": 50,
         "batch_size": 1600,
-        "n_epochs": 3,
+        "n_epochs": 5,
         "gamma": 0.97,
         "gae_lambda": 0.8,
         "ent_coef": 0.03,
@@ -49,7 +49,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "exploration_final_eps": 0.05,
     },
 }
-CONTENTION: dict[str, Any] = SETTINGS["ppo"] | {"gae_lambda": 0.85}
+CONTENTION: dict[str, Any] = SETTINGS["ppo"] | {"gae_lambda": 0.85, "n_epochs": 3}
 
 
 def round_of(system: System) -> int:
