@@ -12,7 +12,7 @@ from ett_gym._support import Array
 from ett_gym.analysis._dynamics import Dynamics, received, silence_gap
 from ett_gym.analysis._moments import dynamics_of
 from ett_gym.analysis._series import mixed
-from ett_gym.problem import Problem
+from ett_gym.problem import Problem, first_steps
 
 _ROUNDS = 12
 
@@ -85,9 +85,8 @@ def policy_floor(problem: Problem, weights: Array, goal: float | None = None) ->
     that is zero stays so. With a ``goal``, the search ends once it is passed or out of reach.
     """
     dynamics, steps = dynamics_of(problem), len(weights)
-    start, room = dynamics.frame.start, problem.envelope(problem.delay + 1 + np.arange(steps))
-    for _ in range(problem.delay):
-        start = dynamics.frame.closed_loop @ start
+    room = problem.envelope(problem.delay + 1 + np.arange(steps))
+    start = first_steps(dynamics.unheard, dynamics.frame.start, problem.delay)[0][-1]
     first = dynamics.step(dynamics.known(start), 0.0) + dynamics.noise
     best, aim = 0.0, np.inf if goal is None else goal
     try:

@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ett_gym._support import Array, checks, spectral_radius
+from ett_gym._support import MOST_STEPS, Array, checks, spectral_radius
 from ett_gym.analysis._dynamics import ALWAYS, NEVER, Cycle, Dynamics, Schedule
 from ett_gym.analysis._frames import Frame, Unspecified, frames
 from ett_gym.analysis._limits import Course, Limit, certified_limit, course
 from ett_gym.analysis._modes import sure_radii
 from ett_gym.analysis._series import lyapunov
 from ett_gym.channels import Channel
-from ett_gym.problem import Problem, burst_growth, loss_rate
+from ett_gym.problem import Problem, burst_growth, first_steps, loss_rate
 
 ILL_CONDITIONED = (
     "the plant is too ill-conditioned for exact moments. Give it in other coordinates, such as a "
@@ -121,10 +121,8 @@ class Moments:
 
     def _delayed_start(self, frame: Frame) -> tuple[Array, Array]:
         """‖x_k‖² for the first d steps, which no packet reaches, and the state that follows."""
-        path = [frame.start]
-        for _ in range(self._problem.delay):
-            path.append(frame.closed_loop @ path[-1])
-        return ((np.array(path) @ frame.basis.T) ** 2).sum(axis=1)[:-1], path[-1]
+        path, _ = first_steps(frame.unheard, frame.start, self._problem.delay)
+        return ((path @ frame.basis.T) ** 2).sum(axis=1)[:-1], path[-1]
 
     def _course(self, count: int, noisy: bool) -> Course:
         """Of the basic problem, for at least ``count`` steps."""
@@ -263,7 +261,7 @@ def has_finite_moment(problem: Problem, power: int) -> bool:
 
 def periodic(period: int | None) -> Schedule:
     """The schedule that the public functions' ``period`` stands for."""
-    return NEVER if period is None else Schedule(checks.integer("period", period))
+    return NEVER if period is None else Schedule(checks.integer("period", period, 1, MOST_STEPS))
 
 
 def schedule_moments(problem: Problem, steps: int, schedule: Schedule) -> Array:
@@ -283,7 +281,9 @@ def second_moments(problem: Problem, steps: int, period: int | None = 1) -> Arra
     noise law matters only through its covariance. A trace counts as its fitted model. A value
     that rounding may have moved by a thousandth is NaN, with a warning.
     """
-    moments = schedule_moments(problem, checks.integer("steps", steps, 0), periodic(period))
+    moments = schedule_moments(
+        problem, checks.integer("steps", steps, 0, MOST_STEPS), periodic(period)
+    )
     _warn_if_unknown(moments)
     return moments
 

@@ -133,7 +133,7 @@ def _no_forced_overshoot(problem: Problem) -> Condition:
     count = _TRANSIENT_STEPS if problem.predicts else problem.delay + 2
     predictor = problem if problem.predicts else problem.replace(between_packets="predict")
     with np.errstate(invalid="ignore"):
-        means = np.sqrt(np.nan_to_num(np.subtract(*moments_of(predictor).start(count))).clip(0))
+        means = np.sqrt(np.nan_to_num(np.subtract(*moments_of(problem).start(count))).clip(0))
     pulls = [0.0] * (problem.delay + 2)
     while len(pulls) < count and pulls[-1] < means[len(pulls) :].max():
         pulls.append(max(s.a, s.abar) * (pulls[-1] + math.sqrt(s.noise)))

@@ -3,6 +3,7 @@
 Names that are not in ``__all__`` are offered to the other packages of ett-gym only.
 """
 
+from ett_gym.problem._controller import first_steps as first_steps
 from ett_gym.problem._decisions import Kind as Kind
 from ett_gym.problem._file import render as render, with_files_read as with_files_read
 from ett_gym.problem._links import (

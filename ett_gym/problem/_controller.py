@@ -46,3 +46,18 @@ def matrix(between_packets: str | Array, closed_loop: Array) -> Array:
     if between_packets == "predict":
         return closed_loop
     return np.eye(len(closed_loop)) * (between_packets == "hold")
+
+
+def first_steps(unheard: Array, start: Array, delay: int) -> tuple[Array, Array]:
+    """The mean of x_k and the controller's x̂_k, for k = 0 … ``delay``.
+
+    No packet arrives before k = d, so x̂_k = Mᵏx_0 until then. ``unheard`` is the map of a silent
+    step on (x̂, e), and ``start`` is x_0 or a column of it for each episode.
+    """
+    n = len(start)
+    own, mismatch, plant = unheard[:n, :n], unheard[n:, :n], unheard[n:, n:]
+    estimates, errors = [start], [np.zeros_like(start)]
+    for _ in range(delay):
+        errors.append(mismatch @ estimates[-1] + plant @ errors[-1])
+        estimates.append(own @ estimates[-1])
+    return np.add(estimates, errors), np.array(estimates)

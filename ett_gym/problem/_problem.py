@@ -191,7 +191,8 @@ class Problem(_Derived):
 
     def _reduced(self) -> "Problem":
         reduced = self.reduction
-        start = np.linalg.matrix_power(self.closed_loop, self.delay) @ self.initial_state
+        with np.errstate(over="ignore", invalid="ignore"):
+            start = _controller.first_steps(self.silent_map, self.initial_state, self.delay)[0][-1]
         between = "predict" if self.predicts else self.between_packets
         if not isinstance(between, str):
             between = reduced.root @ between @ reduced.inverse_root
@@ -239,6 +240,12 @@ class Problem(_Derived):
     def estimate_map(self) -> Array:
         """M, which moves the controller's estimate on by one step."""
         return _controller.matrix(self.between_packets, self.closed_loop)
+
+    @property
+    def silent_map(self) -> Array:
+        """F₀ = [[M, 0], [Ā − M, A]], which moves (x̂, e) on by a step in which nothing arrives."""
+        own = self.estimate_map
+        return np.block([[own, 0 * own], [self.closed_loop - own, self.state_matrix]])
 
     @property
     def predicts(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, Array, Default, checks
 from ett_gym.channels import Bernoulli, Trace
-from ett_gym.problem import LAWS, Problem, mixing_matrix
+from ett_gym.problem import LAWS, Problem, first_steps, mixing_matrix
 from ett_gym.simulation import _transition
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import QuadraticCost
@@ -106,6 +106,7 @@ class Simulator:
                 violation_cost = 1.0
         self._first_good_chance = stationary[0]
         self._estimate_map = np.array(basic.estimate_map)
+        self._silent_map = basic.silent_map
         self._blas = n >= _transition.BLAS_FROM or None
         self._fill_noise = LAWS[problem.noise].fill
         self._effects, rows = None, ESTIMATE + 2 * n
@@ -301,9 +302,9 @@ class Simulator:
             x = problem.reduction.root @ x
         state[len(WEIGHTS) :] = 0.0
         state[_transition.DECAY] = problem.overshoot * (x * x).sum(axis=0)
-        for ahead in range(problem.delay):
-            blocks.predictions[ahead] = blocks.applied[1 + ahead] = x
-            x = problem.basic.closed_loop @ x
+        if problem.delay:
+            means, estimates = first_steps(self._silent_map, x, problem.delay)
+            blocks.predictions[:], blocks.applied[1:], x = means[:-1], estimates[:-1], means[-1]
         blocks.estimate[:] = x
         state[_transition.Z] = (x * x).sum(axis=0)
         state[_transition.GOOD_CHANCE] = self._first_good_chance
