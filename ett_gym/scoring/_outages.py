@@ -1,5 +1,8 @@
 """Drills for one rare jump: an outage or a kick that is forced, or a trace's worst stretch."""
 
+import enum
+from typing import NamedTuple
+
 import numpy as np
 
 from ett_gym._support import Array
@@ -12,17 +15,31 @@ _EPISODES, _LEAST_IN_A_GROUP = 384, 3
 _CHANCES = 1e-3, 1e-14
 """A passing outage lasts until it is this rare."""
 _KICKS = 3.0, 10.0
-_WINDOWS, _REPLAYS = 12, 8
+_WINDOWS = 12
+"""The most stretches of a trace that are replayed, for each width."""
+_REPLAYS = 8
+"""Of each stretch on the settled loop."""
 
 
-def _ways(loop: Problem) -> list[tuple[bool, bool, bool]]:
-    """Whether each packet is lost, the link is kept in its bad state, and that comes early.
+class _Timing(enum.IntEnum):
+    """When a forced event begins."""
+
+    EARLY = enum.auto()
+    """An outage from k = 1 that has no end, or a kick soon after the envelope has settled."""
+    ANY_TIME = enum.auto()
+    AT_THE_START = enum.auto()
+    """In the first few steps. Without a predictor, an event hurts most while x̂ is large."""
+
+
+def _ways(loop: Problem) -> list[tuple[bool, bool, _Timing]]:
+    """Whether each packet is lost, whether the link is kept in its bad state, and when.
 
     With neither of the first two, one step's noise is magnified instead.
     """
     states = 0 if isinstance(loop.channel, Trace) else len(loop.channel.chain()[1])
     outages = [(True, False), (True, True), (False, True)][: max(2 * states - 1, 0)]
-    return [(*way, early) for way in [(False, False), *outages] for early in (True, False)]
+    timings = [each for each in _Timing if each != _Timing.AT_THE_START or not loop.predicts]
+    return [(*way, timing) for way in [(False, False), *outages] for timing in timings]
 
 
 def outage_shares(
@@ -36,11 +53,12 @@ def outage_shares(
     """
     groups = np.array([(i, *way) for i, loop in enumerate(system.loops) for way in _ways(loop)])
     size = max(_EPISODES // len(groups), _LEAST_IN_A_GROUP)
-    victims, loses, stays_bad, early = groups.repeat(size, axis=0).T
-    count = len(victims)
+    victims, loses, stays_bad, timings = groups.repeat(size, axis=0).T
+    count, early = len(victims), timings == _Timing.EARLY
     endless, settled = early * (loses | stays_bad), max(loop.settling_time for loop in system.kinds)
     soon = min(settled, steps // 2) + rng.integers(1, 20, count)
     firsts = np.where(endless, 1, np.where(early, soon, rng.integers(1, steps + 1, count)))
+    firsts = np.where(timings == _Timing.AT_THE_START, 1 + firsts % 3, firsts)
     lowest = np.where(endless, 0.0, np.tile(np.geomspace(*_CHANCES, size), len(groups)))
     run = Rehearsal(actor, system, count, rng)
     struck = [victims[:, None] == places for places in run.places]
@@ -77,40 +95,77 @@ def _worst_windows(trace: Trace, width: int, count: int) -> list[int]:
     return found
 
 
+class _Replay(NamedTuple):
+    """Episodes that start at chosen places of one distinct loop's trace."""
+
+    loop: int
+    places: np.ndarray
+    weights: Array
+    """The share of all starting places that each one stands for."""
+    is_settled: bool
+    """Whether the stretch meets a settled loop. One episode then stands for every time at which
+    it could begin, so the ratios that follow it add up over time."""
+
+
+def _early_leads(width: int, longest_lead: int) -> tuple[np.ndarray, np.ndarray]:
+    """Steps from an episode's start to a stretch's, and how many leads each one stands for.
+
+    A negative lead starts inside the stretch. They are dense near 0, where the harm changes fast.
+    """
+    reach = np.unique(np.geomspace(1, max(width, longest_lead, 1), 16).astype(int))
+    edges = np.unique(np.concatenate([-reach, [0], reach]).clip(-width, max(longest_lead, 1)))
+    leads = np.where(edges[:-1] < 0, edges[1:] - 1, edges[:-1])
+    return leads, np.diff(edges)
+
+
+def _replays(system: System, steps: int, rare: float) -> list[_Replay]:
+    found = []
+    for number, loop in enumerate(system.kinds):
+        if not isinstance(trace := loop.channel, Trace) or not trace.longest_outage:
+            continue
+        length = len(trace.outcomes)
+        wanted = min(int(np.ceil(rare * length - 1)), _WINDOWS)
+        for width in sorted({min(trace.longest_outage * factor, steps) for factor in (1, 4, 16)}):
+            if not (worst := _worst_windows(trace, width, wanted)):
+                continue
+            lead = max(min(loop.settling_time + 16, steps - width - 32), 0)
+            # A jitter varies the phase at which a schedule meets the stretch.
+            late = np.subtract.outer(worst, lead + np.arange(_REPLAYS)).ravel()
+            found.append(_Replay(number, late, np.full(len(late), 1 / (_REPLAYS * length)), True))
+            if width <= trace.longest_outage or not loop.predicts:
+                leads, counts = _early_leads(width, lead)
+                early = np.subtract.outer(worst, leads).ravel()
+                found.append(_Replay(number, early, np.tile(counts / length, len(worst)), False))
+    return found
+
+
 def trace_shares(
     actor: Policy, system: System, steps: int, rare: float, rng: np.random.Generator
 ) -> Array:
     """Likewise for the worst stretches of a trace, as many as a sample would mostly lack.
 
-    Each starting place has the chance 1/N, and between them the places show a stretch at every
-    distance before a given k. So the ratios that follow one stretch add up over time.
+    They are replayed on the settled loop, and at every distance from the start of an episode.
     """
-    plans = []
-    for kind, loop in enumerate(system.kinds):
-        if isinstance(trace := loop.channel, Trace) and (longest := trace.longest_outage):
-            wanted = min(int(np.ceil(rare * len(trace.outcomes) - 1)), _WINDOWS)
-            for width in sorted({min(longest * factor, steps) for factor in (1, 4, 16)}):
-                lead = max(min(loop.settling_time + 16, steps - width - 32), 0)
-                if worst := _worst_windows(trace, width, wanted):
-                    plans.append((kind, len(trace.outcomes), np.repeat(worst, _REPLAYS), lead))
     shares = np.zeros((steps, len(system.loops)))
-    if not plans:
+    if not (replays := _replays(system, steps, rare)):
         return shares
-    sizes = [len(plan[2]) for plan in plans]
-    run, ends = Rehearsal(actor, system, sum(sizes), rng), np.cumsum([0, *sizes])
-    for kind, (part, copies) in enumerate(zip(run.simulator.parts, run.places, strict=True)):
+    firsts = np.cumsum([0] + [len(replay.places) for replay in replays])
+    run = Rehearsal(actor, system, int(firsts[-1]), rng)
+    for number, (part, copies) in enumerate(zip(run.simulator.parts, run.places, strict=True)):
         if isinstance(trace := part.problem.channel, Trace):
             places = rng.integers(len(trace.outcomes), size=(run.count, len(copies)))
-            for (own, _, firsts, lead), end in zip(plans, ends, strict=False):
-                if own == kind:  # Equal loops take turns, and a jitter varies a schedule's phase.
-                    rows = end + np.arange(len(firsts))
-                    places[rows, rows % len(copies)] = firsts - lead - rows % _REPLAYS
+            for replay, first in zip(replays, firsts, strict=False):
+                if replay.loop == number:  # Equal loops take turns.
+                    rows = first + np.arange(len(replay.places))
+                    places[rows, rows % len(copies)] = replay.places
             part.seek(places.ravel())
-    weights = np.array([len(run.places[kind]) / (_REPLAYS * length) for kind, length, *_ in plans])
-    totals = np.zeros((len(plans), len(system.loops)))
+    weights = np.concatenate([each.weights * len(run.places[each.loop]) for each in replays])
+    adds_up = np.array([replay.is_settled for replay in replays])
+    totals = np.zeros((len(replays), len(system.loops)))
     for k in range(steps):
         run.decide()
         run.move()
-        totals += np.add.reduceat(run.ratios, ends[:-1]) * weights[:, None]
+        totals[~adds_up] = 0.0
+        totals += np.add.reduceat(run.ratios * weights[:, None], firsts[:-1])
         shares[k] = totals.max(axis=0)
     return shares
