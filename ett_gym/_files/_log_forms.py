@@ -1,4 +1,4 @@
-"""The forms that a log takes, each brought to named columns: CSV, JSON Lines and ping's output."""
+"""The forms that a log takes, each brought to named columns: CSV and JSON Lines."""
 
 import collections
 import itertools
@@ -13,12 +13,10 @@ from ett_gym._files.tables import Piece, Row
 WORDS = {"true": True, "yes": True, "t": True, "y": True}
 WORDS |= {"false": False, "no": False, "f": False, "n": False}
 
-_REPLY = re.compile(r"bytes from (\S+?):? (?:\S+ )?(?:icmp_)?[sr]eq=(\d+)(?!.*BAD CHECKSUM)")
-_ANY_PING = re.compile(r"icmp_[sr]eq[= ](\d+)")
-_WINDOWS_PING = re.compile(
-    r"^(?:Reply from .*|Request timed out.*|General failure.*|PING: transmit failed.*)",
-    re.MULTILINE,
-)
+STATUSES = dict.fromkeys(("success", "ok", "received", "delivered", "ack", "acked", "reply"), True)
+STATUSES |= dict.fromkeys(("timeout", "timedout", "lost", "dropped", "failed", "failure"), False)
+STATUSES |= dict.fromkeys(("fail", "unreachable", "destinationhostunreachable"), False)
+"""Words that say by themselves whether a packet arrived."""
 
 
 class Log(NamedTuple):
@@ -26,9 +24,10 @@ class Log(NamedTuple):
     """Of the columns. Empty if they have none."""
     pieces: Iterator[Piece]
     comments: list[str]
-    sent: tuple[int | None, int | None] | None = None
-    """For ping's sequence numbers, the first and last that were sent, where the output says so."""
-    is_ping: bool = False
+
+
+def status(cell: str) -> bool | None:
+    return STATUSES.get(re.sub(r"[\s_-]", "", cell.lower()))
 
 
 def word(name: str) -> str:
@@ -67,6 +66,20 @@ def _first_data_row(rows: list[Row]) -> int:
     return len(rows)
 
 
+def _first_status_row(rows: list[Row], wanted: set[str]) -> int:
+    """For a log that has words such as Success and Timeout, and no numbers."""
+    for index, (line, cells) in enumerate(rows):
+        if found := [cell for cell in cells if status(cell) is not None]:
+            recurs = any(found[0] in row.cells for row in rows[index + 1 :])
+            if not index and word(found[0]) in wanted and not recurs:
+                raise ValueError(
+                    f"{found[0]!r} in line {line} may be the column's name or an outcome. Call "
+                    "the column status"
+                )
+            return index
+    return len(rows)
+
+
 def _numbers_the_columns(cells: list[str], later: list[Row]) -> bool:
     """pandas names columns 0, 1, …. That shows above an index, or above numbers with a point."""
     names = cells[not cells[0] :]
@@ -85,6 +98,8 @@ def _from_table(text: str, wanted: set[str]) -> Log:
             break
     top = list(itertools.islice(tables.trimmed(first), 200))
     if (start := _first_data_row(top)) == len(top):
+        start = _first_status_row(top, wanted)
+    if start == len(top):
         raise ValueError("no outcomes were found; 0 and 1, or true and false, are needed")
     width = max(len(row.cells) for row in top[start:])
     # Above the data may stand a title, the names and their units, behind a comment's sign or not.
@@ -161,47 +176,11 @@ def _from_json(text: str) -> Log:
     return Log(keys if any(keys) else [], pieces, [])
 
 
-def _from_ping(text: str) -> Log:
-    if len(re.findall(r"^(?:PING6?[ (]|Pinging )", text, re.MULTILINE)) > 1:
-        raise ValueError("this holds several runs of ping. Give one of them")
-    lines = list(itertools.islice(re.finditer(_WINDOWS_PING, text), 2**20))
-    if lines:  # Windows prints a line for each packet, and no numbers.
-        rows = [[str(int(bool(re.search(r"time[=<]", line[0]))))] for line in lines]
-        return Log(["received"], iter([Piece(range(1, len(rows) + 1), rows)]), [], is_ping=True)
-    # Linux counts from 1. BSD, macOS and BusyBox, whose first line differs, count from 0.
-    head = re.search(r"^PING6?[ (].*", text, re.MULTILINE)
-    first = head and int(not re.search(r"\): \d+ data bytes|-->", head[0]))
-    total = re.search(r"^(\d+) packets transmitted", text, re.MULTILINE)
-    ends = (
-        _ANY_PING.findall(text[-4096:])[-1:]
-        if not _REPLY.search(text.rstrip().rpartition("\n")[2])
-        else []
-    )
-    last = (
-        first + int(total[1]) - 1
-        if total and first is not None
-        else int(ends[0])
-        if ends and not total
-        else None
-    )
-
-    def pieces() -> Iterator[Piece]:
-        start = 1
-        for piece in tables.pieces_of(text):
-            replies = [(n, _REPLY.search(line)) for n, line in enumerate(piece.split("\n"), start)]
-            yield Piece([n for n, r in replies if r], [list(r.groups()) for _, r in replies if r])
-            start += len(replies)
-
-    return Log(["host", "seq"], pieces(), [], (first, last), True)
-
-
 def opened(text: str, wanted: set[str]) -> Log:
     """``wanted`` are names by which to know the header among the lines above the data."""
     if comments := re.match(r"(?:\s*(?:#|//).*\n)+(?=\s*\{)", text[:4096]):
         text = "\n" * comments[0].count("\n") + text[comments.end() :]
     head = text[:4096]
-    if re.match(r"\s*(\{|\[\s*[{\dtf][^\n]*[,\n]|\[\s*\n)", head) and not _REPLY.search(head):
+    if re.match(r"\s*(\{|\[\s*[{\dtf][^\n]*[,\n]|\[\s*\n)", head):
         return _from_json(text)
-    if _REPLY.search(head) or _WINDOWS_PING.search(head) or re.match(r"\s*PING6?[ (]", head):
-        return _from_ping(text)
     return _from_table(text, wanted)

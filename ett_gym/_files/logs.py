@@ -8,7 +8,8 @@ import numpy as np
 
 import ett_gym._files.tables as tables
 from ett_gym._files._columns import Column, place_of, read_column
-from ett_gym._files._log_forms import WORDS, Log, opened, word
+from ett_gym._files._log_forms import WORDS, Log, opened, status, word
+from ett_gym._files._ping import read_ping
 from ett_gym._files._sequences import (
     Counter,
     outcomes_of,
@@ -40,6 +41,27 @@ def _flags(cells: list[str], lines: np.ndarray) -> np.ndarray:
             )
         known[cell] = flag
     return np.fromiter(map(known.get, cells), np.bool_, len(cells))
+
+
+def _statuses(cells: list[str], lines: np.ndarray) -> np.ndarray:
+    known = {cell: status(cell) for cell in dict.fromkeys(cells)}
+    for cell in (cell for cell, arrived in known.items() if arrived is None):
+        raise ValueError(
+            f"line {lines[cells.index(cell)]} has {checks.shown(cell)}, and we cannot tell if that "
+            "packet arrived. Write Success or Timeout in its place"
+        )
+    return np.fromiter(map(known.get, cells), np.bool_, len(cells))
+
+
+class _Outcomes:
+    """Reads a column of flags, or of words such as Success and Timeout if it begins with one."""
+
+    are_statuses: bool | None = None
+
+    def __call__(self, cells: list[str], lines: np.ndarray) -> np.ndarray:
+        if self.are_statuses is None:
+            self.are_statuses = status(cells[0]) is not None
+        return (_statuses if self.are_statuses else _flags)(cells, lines)
 
 
 def _chosen(log: Log, column: str | int | None, known: Sequence[str]) -> tuple[Log, int]:
@@ -136,18 +158,29 @@ def read_log(
         for name, value, least in zip(Counter._fields, counter, (0, 0, 2), strict=True)
     )
     names = {*_ARRIVED, *_MISSING, *_SEQUENCE, *(word(str(each)) for each in (column, *allowed))}
-    log = opened(tables.plain_text(path), names)
-    if log.sent is not None:
-        sequence_numbers = True
-        first, last = (
-            (log.sent[0] if first is None else first),
-            (log.sent[1] if last is None else last),
-        )
-    elif log.is_ping:
-        sequence_numbers = False
+    text = tables.plain_text(path)
+    if (ping := read_ping(text)) is None:
+        log, counter = opened(text, names), Counter(first, last, wrap)
+        return _outcomes(log, column, means, sequence_numbers, counter, allowed)
+    counter = Counter(
+        ping.first if first is None else first, ping.last if last is None else last, wrap
+    )
+    outcomes = _outcomes(ping.log, column, means, ping.has_numbers, counter, allowed)
+    ping.require_agreement(outcomes)
+    return outcomes
+
+
+def _outcomes(
+    log: Log,
+    column: str | int | None,
+    means: str | None,
+    sequence_numbers: bool,
+    counter: Counter,
+    allowed: dict[str | int, Sequence[object]],
+) -> np.ndarray:
     if sequence_numbers and means == "lost":
         raise ValueError("sequence numbers must be those of the packets that were received")
-    if not sequence_numbers and (first, last, wrap) != (None, None, None):
+    if not sequence_numbers and counter != Counter():
         raise ValueError("first, last and wrap are for a log of sequence numbers")
     try:
         log, index = _chosen(log, column, _SEQUENCE if sequence_numbers else _ARRIVED + _MISSING)
@@ -156,14 +189,21 @@ def read_log(
         hint = ". For a list of the packets that arrived, give sequence_numbers" * bool(has_numbers)
         raise ValueError(f"{error}{hint}") from None
     places = {place_of(key, log.names): values for key, values in allowed.items()}
-    found = read_column(log, index, places, whole_numbers if sequence_numbers else _flags)
+    flags = _Outcomes()
+    found = read_column(log, index, places, whole_numbers if sequence_numbers else flags)
     if sequence_numbers:
-        found = _without_a_numbered_header(log, found, first)
-        return outcomes_of(found.values, found.lines, Counter(first, last, wrap))
+        found = _without_a_numbered_header(log, found, counter.first)
+        return outcomes_of(found.values, found.lines, counter)
     if found.is_uneven and len(found.first_row) == 1:
         steps = np.diff(found.lines)
         raise ValueError(
             f"line {found.lines[steps.argmax()] + 1} is blank, as a spreadsheet writes an empty "
             "cell. Fill it in, or remove it"
         )
+    if flags.are_statuses:
+        if means == "lost":
+            raise ValueError(
+                "this column's words say what became of each packet, so leave out means"
+            )
+        return found.values
     return found.values == _one_means_received(log, index, means)
