@@ -3,9 +3,12 @@
 import collections
 import contextlib
 import functools
+import math
+import os
 import queue
 import threading
 from collections.abc import Callable, Generator, Iterator, Mapping
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from ett_gym._support import checks
@@ -15,11 +18,23 @@ _R = TypeVar("_R")
 _TRIES = 2
 
 
-def cores() -> int:
-    """Those that this process may use, within a container's quota."""
-    import loky
+_QUOTA_FILES = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))
+"""Where versions 2 and 1 of Linux's control groups keep a container's quota and its period."""
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
-    return loky.cpu_count()
+
+def cores() -> int:
+    """Those that this process may use, within a container's quota and a SLURM task's share."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    for names in _QUOTA_FILES:
+        with contextlib.suppress(OSError, ValueError):  # No such file, or no quota.
+            text = " ".join((_CONTROL_GROUPS / name).read_text() for name in names)
+            quota, period = map(int, text.split())
+            limits.append(math.ceil(quota / period))
+    for name in ("SLURM_CPUS_PER_TASK", "LOKY_MAX_CPU_COUNT"):  # The second is joblib's.
+        with contextlib.suppress(ValueError):
+            limits.append(int(os.environ.get(name, "")))
+    return min((limit for limit in limits if limit and limit > 0), default=1)
 
 
 def checked_workers(workers: int | None) -> int:
