@@ -128,6 +128,23 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
     def _episode_steps(self) -> int | None:
         return self.max_cycles
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The source of all the noise and losses. It can be set."""
+        if self._is_copy:
+            self.np_random = np.random.default_rng()
+        return self._rng
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self._rng, self._is_copy = rng, False
+
+    @property
+    def group_map(self) -> dict[str, list[str]]:
+        """The agents of each distinct loop. TorchRL needs it where the loops are unlike."""
+        groups = [[self.possible_agents[i] for i in own] for own in self.problem.kinds.values()]
+        return {"loop" if len(groups) == 1 else f"like_{own[0]}": own for own in groups}
+
     def observation_space(self, agent: str) -> gym.Space:
         return self.observation_spaces[agent]
 
@@ -154,11 +171,10 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
     ) -> tuple[dict[str, np.ndarray], dict[str, Info]]:
         if (start := (options or {}).get("initial_state")) is not None:
             start = checks.vector("initial_state", start, self.problem.dimension)
-        if seed is not None or self._is_copy:
-            seed = None if seed is None else checks.integer("seed", seed, 0)
-            self._rng, self._is_copy = np.random.default_rng(seed), False
+        if seed is not None:
+            self.np_random = np.random.default_rng(checks.integer("seed", seed, 0))
         self.agents, self._steps = list(self.possible_agents), 0
-        outcome = self._simulator.reset(self._rng, start)
+        outcome = self._simulator.reset(self.np_random, start)
         observations, _, infos = self._report(outcome, [0] * len(self.agents))
         return observations, infos
 

@@ -10,6 +10,7 @@ import numpy as np
 from ett_gym._support import checks
 from ett_gym.policies._base import Policy
 from ett_gym.policies._function import Function
+from ett_gym.policies._isolation import require_isolation
 from ett_gym.policies._network import Network
 from ett_gym.policies._simple import Never
 from ett_gym.policies._team import Alone, Seat, Team
@@ -207,15 +208,34 @@ def _bidder(policy: Any, link: System, loop: Problem, normalize: Any) -> tuple[P
     return (policy if wrapper is None else _Normalised(policy, wrapper)), True
 
 
+def _may_read_across_rows(policy: Any) -> bool:
+    """Our own policies and Stable-Baselines3's answer each row by itself."""
+    if isinstance(policy, Function):
+        return True
+    if type(policy).__module__.startswith("ett_gym."):
+        return any(map(_may_read_across_rows, getattr(policy, "members", ())))
+    source = getattr(policy.predict, "__module__", None) or ""
+    return not source.startswith(("stable_baselines3.", "sb3_contrib."))
+
+
 def _team(policy: Any, link: System, normalize: Any) -> Team:
-    seats = [(policy, loop, places) for loop, places in link.kinds.items()]
-    if isinstance(policy, list | tuple):
-        if len(policy) != len(link.loops):
-            raise ValueError(
-                f"a list needs a policy for each of {len(link.loops)} loops; got {len(policy)}"
-            )
-        seats = [(own, link.loops[place], [place]) for place, own in enumerate(policy)]
-    return Team(link, [Seat(*_bidder(own, link, loop, normalize), at) for own, loop, at in seats])
+    each = policy if isinstance(policy, list | tuple) else [policy] * len(link.loops)
+    if len(each) != len(link.loops):
+        raise ValueError(
+            f"a list needs a policy for each of {len(link.loops)} loops; got {len(each)}"
+        )
+    # Equal loops that one object plays are rows of one batch, as its memory expects.
+    groups: dict[tuple[int, Problem], list[int]] = {}
+    for place, (own, loop) in enumerate(zip(each, link.loops, strict=True)):
+        groups.setdefault((id(own), loop), []).append(place)
+    seats = [
+        Seat(*_bidder(each[places[0]], link, loop, normalize), places)
+        for (_, loop), places in groups.items()
+    ]
+    team = Team(link, seats)
+    if len(link.loops) > 1 and _may_read_across_rows(team):
+        require_isolation(team, link)
+    return team
 
 
 def _refuse_masks(model: Any) -> None:

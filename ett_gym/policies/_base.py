@@ -60,7 +60,7 @@ def reseeded(policy: Any, seed: int) -> Any:
     """A copy whose coins come from this seed, or the policy itself if it throws none."""
     if isinstance(policy, list | tuple):
         return [reseeded(each, seed + place) for place, each in enumerate(policy)]
-    return policy.with_seed(seed) if "with_seed" in vars(type(policy)) else policy
+    return policy.with_seed(seed) if hasattr(type(policy), "with_seed") else policy
 
 
 def as_batch(observation: ArrayLike, dimension: int | None) -> np.ndarray:

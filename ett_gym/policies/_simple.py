@@ -1,5 +1,6 @@
 """Policies that need no model of the plant."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,9 @@ class Random(Stateless):
 
     def with_seed(self, seed: int) -> "Random":
         """A copy with a coin of its own."""
-        return Random(self.probability, seed)
+        twin = copy.copy(self)
+        twin._rng = np.random.default_rng(seed)
+        return twin
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         return self._rng.random(len(batch)) < self.probability

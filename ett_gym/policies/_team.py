@@ -75,6 +75,14 @@ class Team:
         seats = [seat._replace(policy=own) for seat, own in zip(self._seats, seeded, strict=True)]
         return Team(self._link, seats)
 
+    def sharing_seats(self) -> list[tuple["Team", list[int]]]:
+        """Each seat whose policy has another seat too, as a team by itself, with its places."""
+        return [
+            (Team(self._link, [seat]), seat.places)
+            for seat in self._seats
+            if sum(other.policy is seat.policy for other in self._seats) > 1
+        ]
+
     def predict(
         self,
         observation: np.ndarray,
@@ -83,7 +91,7 @@ class Team:
         deterministic: bool = True,
     ) -> tuple[np.ndarray, list[Any]]:
         count, loops, states = len(observation), len(self._link.loops), []
-        bids, fresh = np.empty((count, loops), np.int64), restarts(episode_start, count)
+        bids, fresh = np.zeros((count, loops), np.int64), restarts(episode_start, count)
         for number, seat in enumerate(self._seats):
             is_everyone = len(seat.places) == loops
             own = observation if is_everyone else observation[:, self._columns[number]]
