@@ -251,8 +251,10 @@ def _as_trace(table: dict[str, Any], folder: Path) -> Trace:
 
 def as_channel(value: Any, folder: Path = Path()) -> Channel:
     """A channel, from itself or from the table that ``to_dict`` gives."""
-    if isinstance(value, Channel):
-        return value
+    for kind in _TYPES.values():
+        if isinstance(value, kind):
+            checks.refuse_overrides(value, kind, "Record that link's outcomes, and give a Trace.")
+            return value
     if not isinstance(value, Mapping):
         raise ValueError(
             "channel must be Bernoulli(success_prob), GilbertElliott(...) or a Trace, or in "

@@ -255,8 +255,29 @@ def probability(name: str, value: Any) -> float:
     return result
 
 
-def integer(name: str, value: Any, least: int = 1) -> int:
+def integer(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or more; got {shown(value)}")
+    if most is not None and value > most:
+        raise ValueError(f"{name} must be at most {most:,}; got {int(value):,}")
     return int(value)
+
+
+def refuse_overrides(value: object, base: type, instead: str) -> None:
+    """Refuse a subclass that changes what ``base`` computes.
+
+    The compiled code and the stored files work from the fields, so they would ignore the change.
+    """
+    if type(value) is base:
+        return
+    harmless = {"save", "load", "fit", "replace", "map", "summary", "from_dict", "from_system"}
+    computed = {name for name in dir(base) if name[0] != "_"} - harmless
+    for kind in type(value).__mro__:
+        if kind not in base.__mro__:
+            for name in sorted(computed & vars(kind).keys()):
+                if callable(own := vars(kind)[name]) or hasattr(own, "__get__"):
+                    raise ValueError(
+                        f"{kind.__name__} overrides {base.__name__}.{name}, which could take "
+                        f"effect only in part. {instead}"
+                    )

@@ -3,7 +3,10 @@
 STEPS = 400
 MAX_STEPS = 10_000
 """The longest run that is made by default."""
+MOST_STEPS = 10_000_000
+"""The longest run that can be asked for, summed over a link's loops. Its curves take 2 GB."""
 EPISODES = 20_000
+MOST_EPISODES = 1_000_000_000
 TRANSMIT_COST = 1.0
 
 

@@ -14,6 +14,8 @@ _ITERATIONS = 40
 _LOOSER = 1.0, 1.03, 1.07, 1.12, 1.2, 1.35
 _LONGEST_BOUND = 2000
 """The dynamic programme takes too long beyond this many steps."""
+_MOST_STEPS = 100_000
+"""Beyond this, its tables no longer fit in memory."""
 
 
 def _backward(grid: Grid, prices: Array, envelope: Array) -> tuple[float, list[np.ndarray]]:
@@ -67,7 +69,7 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
     A result of 1 means that the problem is at or past the edge of feasibility.
     """
     problem = presets.resolve_loop(problem)
-    decisions = checks.integer("steps", steps)
+    decisions = checks.integer("steps", steps, 1, _MOST_STEPS)
     if (steps := decisions - problem.delay) < 1:  # The last decisions take effect after the end.
         return 0.0
     knowledge = knows_last_state(

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ett_gym._support import checks
+from ett_gym._support import MOST_STEPS, checks
 from ett_gym.analysis._dynamics import Schedule
 from ett_gym.analysis._modes import sure_radii
 from ett_gym.analysis._moments import (
@@ -113,5 +113,7 @@ def longest_period(problem: Problem, limit: int = LONGEST_PERIOD) -> int | None:
     Past 32 it is found by bisection, so the next period fails but a later one might not.
     """
     return longest_passing(
-        lambda period: is_witness(problem, Schedule(period)), 1, checks.integer("limit", limit)
+        lambda period: is_witness(problem, Schedule(period)),
+        1,
+        checks.integer("limit", limit, 1, MOST_STEPS + 1),
     )

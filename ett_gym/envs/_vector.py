@@ -30,6 +30,15 @@ from ett_gym.simulation import (
     simulator_for,
 )
 
+_MOST_NUMBERS = 10**9
+"""In the state of all the environments, which then takes 8 GB."""
+
+
+def _most_envs(system: System) -> int:
+    return _MOST_NUMBERS // sum(
+        25 + (10 + 3 * loop.delay) * loop.dimension for loop in system.loops
+    )
+
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     if isinstance(mode, AutoresetMode):
@@ -90,7 +99,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
             raise ValueError("Gymnasium's checker needs vectorization_mode='sync' or 'async'")
         prices = checked_prices(prices, built, problem)
         weights = transmit_cost, violation_cost, state_cost, input_cost, prices
-        self._make(built, checks.integer("num_envs", num_envs), weights)
+        self._make(built, checks.integer("num_envs", num_envs, 1, _most_envs(built)), weights)
         self._count = count = self._simulator.count
         self._set_limit(checked_limit(max_episode_steps))
         self._mode = _autoreset_mode(autoreset_mode)

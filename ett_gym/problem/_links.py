@@ -33,8 +33,10 @@ def named(text: Any) -> Callable[[], Any] | None:
 
 def resolve(problem: Any, folder: Path = Path()) -> "Problem | SharedLink | ContendedLink":
     """What a preset's name, an environment id, a path or a dict stands for."""
-    if isinstance(problem, Problem | SharedLink | ContendedLink):
-        return problem
+    for kind in (Problem, SharedLink, ContendedLink):
+        if isinstance(problem, kind):
+            checks.refuse_overrides(problem, kind, "Express the change through its fields.")
+            return problem
     if isinstance(problem, Mapping):
         return (_kind_of(problem) if "loops" in problem else Problem).from_dict(problem)
     if build := named(problem):

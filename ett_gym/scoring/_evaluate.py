@@ -7,7 +7,16 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ett_gym import analysis, presets
-from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, checks, estimates, parallel
+from ett_gym._support import (
+    EPISODES,
+    MOST_EPISODES,
+    MOST_STEPS,
+    TRANSMIT_COST,
+    VIOLATION_COST,
+    checks,
+    estimates,
+    parallel,
+)
 from ett_gym.channels import Trace
 from ett_gym.policies import (
     MOST_GUARD_SHARE,
@@ -58,13 +67,15 @@ class Effort(NamedTuple):
     seed: int
 
     def length(self, problem: System) -> int:
-        return analysis.run_length(problem) if self.steps is None else self.steps
+        if self.steps is None:
+            return analysis.run_length(problem)
+        return checks.integer("steps", self.steps, 1, MOST_STEPS // len(problem.loops))
 
 
 def checked_effort(episodes: Any, steps: Any, seed: Any) -> Effort:
     return Effort(
-        checks.integer("episodes", episodes, 2),
-        None if steps is None else checks.integer("steps", steps),
+        checks.integer("episodes", episodes, 2, MOST_EPISODES),
+        None if steps is None else checks.integer("steps", steps, 1, MOST_STEPS),
         checks.integer("seed", seed, 0),
     )
 
