@@ -7,6 +7,9 @@ from ten times as many other episodes.
 
 Then come four policies that fail only in episodes far too rare for any sample, each on 20 seeds and
 at three sizes.
+
+Last, `trade_off` judges a trigger on Pendulum against a floor just above its true mean return. The
+truth is the mean of 20,000 recorded episodes, from which each run draws its own.
 """
 
 import collections
@@ -15,6 +18,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator
 
+import gymnasium as gym
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -28,13 +32,17 @@ from ett_gym import (
     evaluate,
     policies,
     presets,
+    wrappers,
 )
 from ett_gym._support import parallel
 from ett_gym.envs import split_observation
 from ett_gym.problem import System
+from ett_gym.wrappers._episodes import run_function
 from experiments._common import new_figure
 
 STEPS, EPISODES, PLANTS = 100, 20_000, 40
+LEVEL, RUNS = 0.209, 1000
+"""On Pendulum, this level of `ObservationChange` fails rarely and badly."""
 COLOURS = {"right": "C2", "inconclusive": "0.75", "false": "C3"}
 Rule = Callable[[np.ndarray], np.ndarray]
 
@@ -148,14 +156,64 @@ def near_outcomes(seed: int, kind: str, problem: Problem) -> tuple[str, list[str
     return kind, found
 
 
+def pendulum_returns(level: float, seeds: range) -> np.ndarray:
+    env = gym.make(presets.PENDULUM_ID, disable_env_checker=True)
+    distance = wrappers.ObservationChange(env, level).distance
+    return run_function(env, lambda seen: distance(seen) >= level, seeds).returns
+
+
+class Recorded(gym.Env):
+    """One step is a whole recorded episode: the trigger's if a packet comes, else a silent one."""
+
+    observation_space = action_space = gym.spaces.Box(0, 1, (1,))
+
+    def __init__(self, silent: np.ndarray, triggered: np.ndarray) -> None:
+        self.returns = silent, triggered
+
+    def reset(self, *, seed: int | None = None, options: None = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
+        returns = self.returns[int(action[0])]
+        return (
+            np.zeros(1, np.float32),
+            returns[self.np_random.integers(len(returns))],
+            True,
+            False,
+            {},
+        )
+
+
+def trade_off_outcomes(env: gym.Env, floor: float, episodes: int) -> tuple[str, list[str]]:
+    trigger = {"trigger": lambda _: np.ones(2, np.float32)}
+    runs = (
+        wrappers.trade_off(env, trigger, floor=floor, episodes=episodes, seed=s)
+        for s in range(RUNS)
+    )
+    found = [outcome(table.entries[0].verdict, "violated") for table in runs]
+    print(f"trade_off, {episodes:,} episodes: {found.count('false') / RUNS:.1%} falsely met")
+    return f"{episodes:,} episodes", found
+
+
+def trade_off_jobs() -> list[Callable[[], tuple[str, list[str]]]]:
+    parts = [(1e9, range(1000))] + [(LEVEL, range(i, 20_000, 4)) for i in range(4)]
+    jobs = dict(enumerate(functools.partial(pendulum_returns, *part) for part in parts))
+    silent, *triggered = (r for _, r in sorted(parallel.run_jobs(jobs, parallel.cores())))
+    env = wrappers.LossyLink(Recorded(silent, np.concatenate(triggered)), channel=Bernoulli(1))
+    floor = np.mean(triggered) + 1e-6
+    return [functools.partial(trade_off_outcomes, env, floor, size) for size in (30, 100, 1000)]
+
+
 def draw() -> Figure:
     studies = {
         "Policies 1% from their bound": [
             functools.partial(near_outcomes, seed, *plant) for seed, plant in enumerate(plants())
         ],
         "Policies that fail rarely": [functools.partial(rare_outcomes, k) for k in rare_failures()],
+        "Pendulum, just under its floor": trade_off_jobs(),
     }
-    figure, panels = new_figure(1, 2, size=(12, 3.6))
+    figure, panels = new_figure(1, 3, size=(16, 3.6))
     for panel, (title, jobs) in zip(panels, studies.items(), strict=True):
         counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
         for _, (kind, found) in sorted(parallel.run_jobs(dict(enumerate(jobs)), parallel.cores())):

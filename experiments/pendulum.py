@@ -55,7 +55,7 @@ def results(runs: Path = RUNS, workers: int | None = None) -> dict[str, Any]:
         header, arrays = files.unpack_record(path.read_bytes(), "pendulum weights", 1)
         model, label = trained(0, seed, **LEARNERS[name][1]), f"{name}, seed {seed}"
         model.policy.load_state_dict({key: torch.tensor(a) for key, a in arrays.items()})
-        players[label] = model, gym.make(presets.PENDULUM_ID, **LEARNERS[name][1])
+        players[label] = model, gym.make(presets.PENDULUM_ID, **LEARNERS[name][1]).spec
         seconds[label] = header["seconds"]
     table = trade_off(presets.PENDULUM_ID, players, seed=REPORT_SEED, workers=workers)
     files.write_atomically(stored, files.to_json(table.to_dict() | {"seconds": seconds}))
@@ -65,15 +65,19 @@ def results(runs: Path = RUNS, workers: int | None = None) -> dict[str, Any]:
 def markdown(table: dict[str, Any]) -> list[str]:
     lines = [
         f"Here `met` means a mean return above {table['floor']:.1f}, which is 10% below always "
-        f"transmitting, over {table['episodes']:,} episodes.",
+        f"transmitting, over {table['episodes']:,} episodes, if none can return less than "
+        f"{table['worst_return']:.0f}.",
         "",
         "| entry | fraction sent | task return | above the floor | verdict | seconds |",
         "|---|--:|--:|--:|---|--:|",
     ]
     for row in table["entries"]:
         cells = [
-            Estimate(*row[key].values()).shown(digits).strip()
-            for key, digits in (("transmission_fraction", 4), ("task_return", 1), ("margin", 1))
+            Estimate(*row["transmission_fraction"].values()).shown(4).strip(),
+            *(
+                Estimate(*row[key].values()).shown_with_limits(1)
+                for key in ("task_return", "margin")
+            ),
         ]
         seconds = f"{table['seconds'][row['name']]:.0f}" if row["name"] in table["seconds"] else ""
         lines.append(f"| {' | '.join([row['name'], *cells, row['verdict'], seconds])} |")

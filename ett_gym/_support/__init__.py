@@ -1,6 +1,6 @@
 """Input checks, figures, processes and compilation. Nothing here is about control."""
 
-from ett_gym._support import checks, estimates, figures, markov, parallel, progress_bar
+from ett_gym._support import checks, estimates, figures, markov, models, parallel, progress_bar
 from ett_gym._support._compile import compiled
 from ett_gym._support._linalg import spectral_radius
 from ett_gym._support._policy import Policy
@@ -44,6 +44,7 @@ __all__ = [
     "estimates",
     "figures",
     "markov",
+    "models",
     "parallel",
     "progress_bar",
     "spectral_radius",

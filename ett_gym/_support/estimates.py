@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ett_gym._support.checks import Array
 
 RISK = 0.05
@@ -36,6 +38,10 @@ class Estimate(float):
             return f"{self:.{decimals}f} ± 0{'':{decimals + 1}}"
         decimals = min(max(decimals, -math.floor(math.log10(self.half_width))), 12)
         return f"{self:.{decimals}f} ± {self.half_width:.{decimals}f}"
+
+    def shown_with_limits(self, decimals: int) -> str:
+        """The mean and both ends, for an interval that need not be even."""
+        return f"{self:.{decimals}f} ({self.low:.{decimals}f} to {self.high:.{decimals}f})"
 
     def to_dict(self) -> dict[str, float]:
         """``mean``, ``low`` and ``high``."""
@@ -74,3 +80,50 @@ def student_quantile(count: int, risk: float) -> float:
     import scipy.special  # Only now, so that `import ett_gym` stays quick.
 
     return -float(scipy.special.stdtrit(count - 1, risk))
+
+
+def gaffke_limit(values: Array, worst: float, count: float | None = None) -> float:
+    """A lower limit on the mean that holds at 97.5% even if bad values are too rare to be seen.
+
+    This is Gaffke's bound. One more value, the ``worst`` possible, joins the sample. The limit is
+    the 2.5% quantile of their mean under weights from a flat Dirichlet law. With ``count``, it is
+    the limit that a like sample of that size would give.
+    """
+    import scipy.optimize
+    import scipy.special
+
+    points, repeats = np.unique(values, return_counts=True)
+    shapes = np.append(repeats * (count or len(values)) / len(values), 1.0)
+    points = np.append(points, worst)
+    lowest, span = points.min(), np.ptp(points)
+    points = (points - lowest) / (span or 1.0)
+    mean = np.average(points, weights=shapes)
+    spread = math.sqrt(np.average((points - mean) ** 2, weights=shapes) / shapes.sum())
+    if not spread > 1e-13:
+        return float(lowest)
+
+    def normal_score(limit: float) -> float:
+        """Of the chance that the weighted mean is under ``limit``.
+
+        That is the chance that Σ γ_i (x_i − limit) < 0 for independent gamma variables, which
+        Barndorff-Nielsen's saddlepoint formula gives without drawing any.
+        """
+        gaps = points - limit
+        saddle = scipy.optimize.brentq(
+            lambda s: shapes @ (gaps / (1 - s * gaps)), -(1 - 1e-12) / limit, 0.0
+        )
+        root = -math.sqrt(2 * shapes @ np.log1p(-saddle * gaps))
+        scale = saddle * math.sqrt(shapes @ (gaps / (1 - saddle * gaps)) ** 2)
+        return root + math.log(scale / root) / root
+
+    wanted = scipy.special.ndtri(RISK / 2)
+    found = scipy.optimize.brentq(
+        lambda limit: normal_score(limit) - wanted, 1e-9 * mean, mean - 0.1 * spread
+    )
+    return float(lowest + span * found)
+
+
+def mean_with_rare_failures(values: Array, worst: float) -> Estimate:
+    """The mean between Gaffke's limits. The upper one takes the best value seen for the best."""
+    high = -gaffke_limit(-values, -values.max())
+    return Estimate(values.mean(), gaffke_limit(values, worst), high)

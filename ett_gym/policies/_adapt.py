@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ett_gym._support import checks
+from ett_gym._support import checks, models
 from ett_gym.policies._base import Policy
 from ett_gym.policies._function import Function
 from ett_gym.policies._isolation import require_isolation
@@ -19,33 +19,11 @@ from ett_gym.simulation import CONTEXT_SIZE, looks_raw, loop_columns, observatio
 
 PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], Any] | Alone | Sequence[Any]
 
-_PASS_STATISTICS = (
-    'Pass the statistics that it was trained with, as in normalize=VecNormalize.load("stats.pkl", '
-    "env), or load the model with that wrapper as its env. If its observations were raw, pass "
-    "normalize=False."
-)
 _NEEDS_MASKS = (
     "this model takes action masks, and without those of its training it would act as another "
     "policy. Score a function that supplies them, as in: lambda seen: model.predict(seen, "
     "action_masks=masks_of(seen), deterministic=True)[0]"
 )
-
-
-class _Normalised:
-    """A model behind the frozen statistics of a ``VecNormalize``."""
-
-    def __init__(self, model: Any, wrapper: Any) -> None:
-        self._model, self._wrapper, self.members = model, wrapper, (model,)
-
-    def predict(
-        self,
-        observation: np.ndarray,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Any, Any]:
-        seen = self._wrapper.normalize_obs(observation)
-        return self._model.predict(seen, state, episode_start, deterministic)
 
 
 def _takes(model: Any, limits: tuple[np.ndarray, np.ndarray]) -> bool:
@@ -105,49 +83,17 @@ def model_dimension(model: Any) -> int:
 
 def observation_statistics(model: Any, normalize: Any = None) -> Any:
     """The ``VecNormalize`` that scales the model's inputs, or None if it takes them raw."""
-    if normalize is False:
-        return None
-    if normalize is None and hasattr(model, "get_vec_normalize_env"):
-        normalize = model.get_vec_normalize_env()
-    if normalize is None:
-        if _was_normalised(model):
-            raise ValueError(
-                "this model was trained behind VecNormalize, whose statistics a saved model does "
-                f"not hold. {_PASS_STATISTICS}"
-            )
-        return None
-    if not hasattr(normalize, "normalize_obs"):
-        raise ValueError(
-            f"normalize must be a VecNormalize or False; got {checks.shown(normalize)}"
-        )
-    if not normalize.norm_obs:
-        return None
-    if normalize.obs_rms.count < 1 and getattr(model, "num_timesteps", 0):
-        raise ValueError(f"this model's VecNormalize has seen no observation. {_PASS_STATISTICS}")
-    return normalize
-
-
-def _was_normalised(model: Any) -> bool:
-    """A saved model keeps the last input that it saw, unless it is loaded with an ``env``.
-
-    It also keeps that input's raw form: always if it has a replay buffer, and otherwise only if
-    it stood behind a ``VecNormalize``.
-    """
-    if (last := getattr(model, "_last_obs", None)) is not None:
-        last = np.asarray(last)
-        # A contending loop's observation ends in ten numbers that are never negative, not four.
-        low = getattr(getattr(model, "observation_space", None), "low", ())
-        has_context = len(low) >= 12 and not np.any(low[-10:])
-        return not looks_raw(last[..., : -CONTEXT_SIZE if has_context else None])
-    kept_raw = getattr(model, "_last_original_obs", None) is not None
-    return kept_raw and not hasattr(model, "replay_buffer")
+    # A contending loop's observation ends in ten numbers that are never negative, not four.
+    low = getattr(getattr(model, "observation_space", None), "low", ())
+    own = slice(-CONTEXT_SIZE if len(low) >= 12 and not np.any(low[-10:]) else None)
+    return models.observation_statistics(model, normalize, lambda seen: looks_raw(seen[..., own]))
 
 
 def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
     """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
     if isinstance(policy, type):
         raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
-    if isinstance(policy, Function | Team | _Normalised) and normalize is None:
+    if isinstance(policy, Function | Team | models.Normalised) and normalize is None:
         return policy  # It has been through here before.
     if system.kind == "contended":
         return _team(policy, system, normalize)
@@ -176,7 +122,7 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
             "slot(s). A shared link needs a scheduler that was built for it, such as Priority."
         )
     wrapper = observation_statistics(policy, normalize)
-    return policy if wrapper is None else _Normalised(policy, wrapper)
+    return policy if wrapper is None else models.Normalised(policy, wrapper)
 
 
 def _bidder(policy: Any, link: System, loop: Problem, normalize: Any) -> tuple[Policy, bool]:
@@ -205,7 +151,7 @@ def _bidder(policy: Any, link: System, loop: Problem, normalize: Any) -> tuple[P
                 f"dimensions with {link.decisions.choices - 1} priorities"
             )
     wrapper = observation_statistics(policy, normalize)
-    return (policy if wrapper is None else _Normalised(policy, wrapper)), True
+    return (policy if wrapper is None else models.Normalised(policy, wrapper)), True
 
 
 def _may_read_across_rows(policy: Any) -> bool:

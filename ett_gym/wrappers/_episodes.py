@@ -1,35 +1,35 @@
 """Running a policy for one episode on each of some seeds."""
 
 import contextlib
-import math
-import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import cloudpickle
 import gymnasium as gym
 import numpy as np
 
 from ett_gym._support import Array, Estimate, Policy, estimates
+from ett_gym.wrappers._controller import memory_of
+from ett_gym.wrappers._link import link_of
 
 Rule = Callable[[np.ndarray, int], Any]
 """From one observation and the step's number, counted from 0, to an action."""
 
 _LONGEST = 100_000
-_LANES, _SMALL = 32, 2**20
 
 
 class Sample(NamedTuple):
     """With an entry for each episode."""
 
     returns: Array
-    """The task's, without the cost of the packets."""
+    """The sum of the rewards that the outermost wrapper gives, with packets free."""
     sends: Array
     steps: Array
+    """Of the link, which an outer wrapper may step several times for one action."""
+    terminated: Array
 
-    @property
-    def task_return(self) -> Estimate:
-        return estimates.mean_of(self.returns)
+    @classmethod
+    def joined(cls, parts: Sequence["Sample"]) -> "Sample":
+        return cls(*np.hstack(parts))
 
     @property
     def transmission_fraction(self) -> Estimate:
@@ -38,69 +38,107 @@ class Sample(NamedTuple):
         return estimates.mean_of(share + (self.sends - share * self.steps) / self.steps.mean())
 
 
-def _endless() -> ValueError:
-    return ValueError(f"an episode has not ended in {_LONGEST:,} steps. Add a TimeLimit wrapper")
+@contextlib.contextmanager
+def free_packets(env: gym.Env) -> Iterator[None]:
+    """So that the reward is the task's alone, whatever an outer wrapper makes of it."""
+    link = link_of(env)
+    cost, link.transmit_cost = link.transmit_cost, 0.0
+    try:
+        yield
+    finally:
+        link.transmit_cost = cost
 
 
-def run_rule(env: gym.Env, rule: Rule, seeds: Sequence[int]) -> Sample:
-    rows = []
-    for seed in seeds:
-        observation, total, sends = env.reset(seed=seed)[0], 0.0, 0
-        for step in range(_LONGEST):
-            observation, _, terminated, truncated, info = env.step(rule(observation, step))
-            total, sends = total + info["task_reward"], sends + info["transmitted"]
-            if terminated or truncated:
-                break
-        else:
-            raise _endless()
-        rows.append((total, sends, step + 1))
+class Episode:
+    """One that has just been reset. Its environment's packets must be free."""
+
+    def __init__(self, env: gym.Env, seed: int) -> None:
+        self._env, self._link, self._seed = env, link_of(env), seed
+        self.observation = env.reset(seed=seed)[0]
+        self._before = self._link.packets_sent, self._link.steps_taken
+        self._return, self._terminated, self.actions, self.is_over = 0.0, False, 0, False
+
+    def step(self, action: Any) -> None:
+        self.observation, reward, self._terminated, truncated, _ = self._env.step(action)
+        self._return += float(reward)
+        self.actions += 1
+        self.is_over = bool(self._terminated or truncated)
+        if self.actions >= _LONGEST and not self.is_over:
+            raise ValueError(
+                f"an episode has not ended in {_LONGEST:,} steps. Add a TimeLimit wrapper"
+            )
+
+    def row(self) -> tuple[float, float, float, float]:
+        """Its entries of a :class:`Sample`."""
+        if not np.isfinite(self._return):
+            raise ValueError(f"the episode with seed {self._seed} has the return {self._return}")
+        sends, steps = self._link.packets_sent, self._link.steps_taken
+        return self._return, sends - self._before[0], steps - self._before[1], self._terminated
+
+
+def _sample(rows: list[tuple[float, float, float, float]]) -> Sample:
     return Sample(*np.array(rows, np.float64).T)
 
 
-def pickled(env: gym.Env, action: Any) -> bytes | None:
-    """The environment, if a copy behaves as it does. Some forget changes when they are copied."""
-    with contextlib.suppress(Exception):
-        content = cloudpickle.dumps(env)
-        own, other = (
-            run_rule(each, lambda *_: action, [0]) for each in (env, pickle.loads(content))
-        )
-        if all(map(np.array_equal, own, other)) and math.isfinite(own.returns[0]):
-            return content
-    return None
+def run_rule(env: gym.Env, rule: Rule, seeds: Sequence[int], longest: int = _LONGEST) -> Sample:
+    """An episode is cut off after ``longest`` actions."""
+    rows = []
+    with free_packets(env):
+        for seed in seeds:
+            episode = Episode(env, seed)
+            while not episode.is_over and episode.actions < longest:
+                episode.step(rule(episode.observation, episode.actions))
+            rows.append(episode.row())
+    return _sample(rows)
 
 
-def run_policy(env: gym.Env, policy: Any, seeds: Sequence[int]) -> Sample:
-    """A function gets one observation. A ``predict`` gets batches, if the environment is copied."""
-    if not hasattr(policy, "predict"):
-        return run_rule(env, lambda observation, _: policy(observation), seeds)
-    content, lanes = (
-        pickled(env, np.zeros(env.action_space.shape or (), env.action_space.dtype)),
-        [env],
-    )
-    if content is not None and len(content) < _SMALL:
-        lanes += [pickle.loads(content) for _ in range(_LANES - 1)]
-    parts = [
-        _side_by_side(lanes, policy, seeds[first : first + len(lanes)])
-        for first in range(0, len(seeds), len(lanes))
-    ]
-    return Sample(*np.hstack(parts))
+def run_function(env: gym.Env, function: Callable[[Any], Any], seeds: Sequence[int]) -> Sample:
+    """It gets one observation at a time, and its ``reset()`` before each episode if it has one."""
+    memory = memory_of(function)
+
+    def rule(observation: np.ndarray, step: int) -> Any:
+        if memory is not None and not step:
+            memory.reset()
+        return function(observation)
+
+    return run_rule(env, rule, seeds)
 
 
-def _side_by_side(lanes: list[gym.Env], policy: Policy, seeds: Sequence[int]) -> Array:
-    seen = np.array([env.reset(seed=seed)[0] for env, seed in zip(lanes, seeds, strict=False)])
-    totals, running, state = np.zeros((3, len(seeds))), list(range(len(seeds))), None
-    for step in range(_LONGEST):
-        actions, state = policy.predict(
-            seen.copy(),
-            state=state,
-            episode_start=np.full(len(seeds), step == 0),
-            deterministic=True,
-        )
-        for lane in tuple(running):
-            seen[lane], _, terminated, truncated, info = lanes[lane].step(actions[lane])
-            totals[:, lane] += info["task_reward"], info["transmitted"], 1
-            if terminated or truncated:
-                running.remove(lane)
-        if not running:
-            return totals
-    raise _endless()
+def run_side_by_side(envs: Sequence[gym.Env], policy: Policy, seeds: Sequence[int]) -> Sample:
+    """``predict`` gets a batch with a row for each environment."""
+    rows, memory = [], memory_of(policy)
+    with contextlib.ExitStack() as stack:
+        for env in envs:
+            stack.enter_context(free_packets(env))
+        for first in range(0, len(seeds), len(envs)):
+            episodes, state = list(map(Episode, envs, seeds[first : first + len(envs)])), None
+            starts = np.ones(len(episodes), np.bool_)
+            if memory is not None:
+                memory.reset()
+            while not all(episode.is_over for episode in episodes):
+                seen = np.array([episode.observation for episode in episodes])
+                actions, state = policy.predict(
+                    seen, state=state, episode_start=starts, deterministic=True
+                )
+                starts = np.zeros(len(episodes), np.bool_)
+                for episode, action in zip(episodes, actions, strict=True):
+                    if not episode.is_over:
+                        episode.step(action)
+            rows += [episode.row() for episode in episodes]
+    return _sample(rows)
+
+
+def always(observation: np.ndarray, step: int) -> int:
+    return 1
+
+
+def fixed_action(env: gym.Env, sends: bool) -> Any:
+    """An action that stays silent, or one that sends, with a controller or without."""
+    space = env.action_space
+    if isinstance(space, gym.spaces.Discrete):
+        return int(sends)
+    if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1:
+        raise ValueError(f"a wrapper has changed LossyLink's actions to {space}")
+    action = np.zeros(space.shape, space.dtype)
+    action[-1] = 1 if sends else -1
+    return action.clip(space.low, space.high)

@@ -1,20 +1,21 @@
 """The wrapper that puts a lossy link between an environment and whatever chooses its actions."""
 
+import copy
+import dataclasses
 import itertools
-import pkgutil
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec, WrapperSpec
 
-from ett_gym._support import TRANSMIT_COST, Policy, checks
+from ett_gym._support import TRANSMIT_COST, checks
 from ett_gym.channels import Bernoulli, Channel, as_channel
 from ett_gym.wrappers._actions import DiscreteActions, actions_of
+from ett_gym.wrappers._controller import Controller, RunningController
 from ett_gym.wrappers._losses import Losses
 
-Controller = Policy | Callable[[Any], Any] | str
 USUAL_CHANNEL = Bernoulli(0.8)
 _STREAM = 0x6C696E6B
 """Keeps the link's random numbers apart from all that an environment derives from the same seed."""
@@ -37,18 +38,6 @@ class Parts(NamedTuple):
     """1 if the previous step sent a packet and lost it, else 0."""
 
 
-def _loaded(controller: Controller | None) -> Any:
-    found = pkgutil.resolve_name(controller) if isinstance(controller, str) else controller
-    if isinstance(found, type) or not (
-        found is None or callable(found) or hasattr(found, "predict")
-    ):
-        raise ValueError(
-            "controller must be a function of the observation, or an object with a predict method; "
-            f"got {checks.shown(found)}"
-        )
-    return found
-
-
 class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Actions reach the environment only in packets, which cost something and may be lost.
 
@@ -66,12 +55,21 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         With a ``Box`` or ``Discrete`` action, and an observation that Gymnasium can flatten.
     controller : function, object with ``predict``, or "module:name", optional
         From the inner observation to an action. It runs once at every step. A name is imported,
-        and lets the spec be saved as JSON.
+        and lets the spec be saved as JSON. If it has a ``reset()``, as a PID controller does, that
+        is called before each episode.
     channel : Bernoulli, GilbertElliott or Trace
     transmit_cost : float
         It can be set later, as an attribute.
     between_packets : {"hold", "zero"}
         What the actuator applies when no packet arrives.
+    normalize : VecNormalize or False, optional
+        The statistics of a controller that was trained behind that wrapper, if it is no longer
+        attached. Such a model is refused without them; ``False`` says that its inputs were raw.
+
+    Attributes
+    ----------
+    packets_sent, steps_taken : int
+        Counted over all episodes.
 
     Examples
     --------
@@ -91,8 +89,12 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         channel: Channel = USUAL_CHANNEL,
         transmit_cost: float = TRANSMIT_COST,
         between_packets: str = "hold",
+        normalize: Any = None,
     ) -> None:
-        self._channel, self._controller = as_channel(channel), _loaded(controller)
+        self._channel = as_channel(channel)
+        self._controller = None if controller is None else RunningController(controller, normalize)
+        if controller is None and normalize is not None:
+            raise ValueError("normalize is for the controller's observations, and there is none")
         self.transmit_cost = transmit_cost
         self._between = checks.choice("between_packets", between_packets, ("hold", "zero"))
         gym.utils.RecordConstructorArgs.__init__(
@@ -102,6 +104,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
             transmit_cost=self.transmit_cost,
             between_packets=self._between,
             _disable_deepcopy=True,
+            **({} if normalize is None else {"normalize": normalize}),
         )
         gym.Wrapper.__init__(self, env)
         self._actions = actions_of(env.action_space)
@@ -135,13 +138,31 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
         self._columns = tuple(itertools.starmap(slice, ends))
         self._inner_space, self._seen = env.observation_space, np.zeros(len(low), np.float32)
-        self._seeds = np.random.SeedSequence()
+        self._core = env.unwrapped
+        self._seeds: np.random.SeedSequence | None = None
+        self._seeded_from: np.random.Generator | None = None
+        """The environment's generator, when the link's own seeds last followed it."""
         self._losses: Losses | None = None
-        self._memory: Any = None
+        self.packets_sent = self.steps_taken = 0
 
     channel = property(lambda self: self._channel, doc="For another, make another wrapper.")
-    controller = property(lambda self: self._controller, doc="Likewise.")
+    controller = property(lambda self: self._controller and self._controller.given, doc="Likewise.")
     between_packets = property(lambda self: self._between, doc="Likewise.")
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """Gymnasium's record of how it was made. Unlike other wrappers, it copies no controller,
+        as a model that has just been trained cannot be copied."""
+        if (inner := self.env.spec) is None:
+            return None
+        entry = WrapperSpec(
+            self.class_name(), f"{self.__module__}:{type(self).__name__}", self._saved_kwargs
+        )
+        return dataclasses.replace(
+            inner,
+            kwargs=dict(inner.kwargs),
+            additional_wrappers=(*inner.additional_wrappers, entry),
+        )
 
     @property
     def has_controller(self) -> bool:
@@ -174,12 +195,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         self._seen[now] = flat
         if self._controller is None:
             return
-        if hasattr(self._controller, "predict"):
-            action, self._memory = self._controller.predict(
-                inner, state=self._memory, episode_start=np.array([is_first]), deterministic=True
-            )
-        else:
-            action = self._controller(inner)
+        action = self._controller.action(inner, is_first)
         self._proposed = self._actions.checked(action)
         if self._proposed is None:
             raise ValueError(
@@ -193,15 +209,27 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         self._seen[-2], self._seen[-1] = 1 / self._age, dropped
         return self._seen.copy()
 
+    def _follow_generator(self) -> None:
+        """Take the link's seeds from a generator that the environment was given, without drawing
+        from it."""
+        self._seeded_from = rng = self._core.np_random
+        entropy = copy.deepcopy(rng).integers(2**63, size=2).tolist()
+        self._seeds = np.random.SeedSequence(entropy, spawn_key=(_STREAM,))
+
+    def _new_losses(self) -> Losses:
+        """With a generator for each episode, so that none depends on the last one's length."""
+        assert self._seeds is not None
+        return Losses(self._channel, np.random.default_rng(self._seeds.spawn(1)[0]))
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        if seed is None and self._core.np_random is not self._seeded_from:
+            self._follow_generator()
         inner, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._seeds = np.random.SeedSequence(seed, spawn_key=(_STREAM,))
-        # A generator for each episode, so that the losses do not depend on the last one's length.
-        self._losses = Losses(self._channel, np.random.default_rng(self._seeds.spawn(1)[0]))
-        self._memory = None
+        self._seeded_from, self._losses = self._core.np_random, self._new_losses()
         self._look(inner, is_first=True)
         self._held = self._proposed if self.has_controller else self._actions.neutral
         self._seen[self._columns[1]], self._age = self._seen[self._columns[0]], 1
@@ -222,6 +250,11 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         if self._losses is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         sends, packet = self._decided(action)
+        if self._core.np_random is not self._seeded_from:
+            self._follow_generator()
+            self._losses = self._new_losses()
+        self.packets_sent += sends
+        self.steps_taken += 1
         if received := self._losses.delivers() and sends:
             self._held, self._age = packet, 0
             self._seen[self._columns[1]] = self._seen[self._columns[0]]
@@ -253,3 +286,11 @@ def link_of(env: gym.Env) -> LossyLink:
             )
         inner = inner.env
     return inner
+
+
+def looks_raw(batch: np.ndarray) -> bool:
+    """Whether these could be a link's own observations, which rescaled ones never are."""
+    inverse_age, dropped = batch[..., -2].astype(np.float64), batch[..., -1]
+    if not (inverse_age > 0).all() or not np.isin(dropped, (0, 1)).all():
+        return False
+    return bool(np.allclose(1 / inverse_age, (1 / inverse_age).round(), 1e-6, 0))

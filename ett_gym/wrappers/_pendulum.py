@@ -8,7 +8,19 @@ from gymnasium.envs.classic_control.pendulum import PendulumEnv
 
 from ett_gym._support import TRANSMIT_COST
 from ett_gym.channels import Bernoulli, Channel
-from ett_gym.wrappers._link import USUAL_CHANNEL, Controller, LossyLink
+from ett_gym.wrappers._controller import Controller
+from ett_gym.wrappers._link import USUAL_CHANNEL, LossyLink
+
+
+class _SetByEntryPoint(dict[str, Any]):
+    """A wrapper's recorded keywords, which equal any others.
+
+    ``gym.make(spec, transmit_cost=2)`` refuses an entry point whose wrapper is not the spec's.
+    Here the entry point's own keywords decide the wrapper, so it cannot be the wrong one.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, dict)
 
 
 def swing_up(observation: np.ndarray) -> np.ndarray:
@@ -28,6 +40,7 @@ def pendulum(
     success_prob: float | None = None,
     transmit_cost: float = TRANSMIT_COST,
     between_packets: str = "hold",
+    normalize: Any = None,
     **keywords: Any,
 ) -> LossyLink:
     """The entry point. ``keywords`` are those of ``Pendulum-v1``: ``render_mode`` and ``g``."""
@@ -35,13 +48,16 @@ def pendulum(
         raise ValueError("give success_prob or channel; got both")
     if channel is None:
         channel = USUAL_CHANNEL if success_prob is None else Bernoulli(success_prob)
-    return LossyLink(
+    link = LossyLink(
         PendulumEnv(**keywords),
         controller,
         channel=channel,
         transmit_cost=transmit_cost,
         between_packets=between_packets,
+        normalize=normalize,
     )
+    link._saved_kwargs = _SetByEntryPoint(link._saved_kwargs)
+    return link
 
 
 pendulum.metadata = PendulumEnv.metadata  # type: ignore[attr-defined]

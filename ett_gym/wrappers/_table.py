@@ -1,13 +1,15 @@
 """What ``trade_off`` returns, as text, as JSON and as a plot."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ett_gym._files import files
 from ett_gym._support import Estimate, figures, versions
-from ett_gym.wrappers._tuning import Point, Verdict
+from ett_gym.wrappers._floor import Verdict
+from ett_gym.wrappers._tuning import Point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +26,11 @@ class Entry:
     margin: Estimate
     """The return less the floor, from paired episodes. The verdict rests on its interval."""
     verdict: Verdict
+    reason: str = ""
+    episode_length: float = math.nan
+    """The mean number of steps."""
+    terminated_fraction: float = math.nan
+    """The share of the episodes that the task itself ended, and no time limit."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +43,13 @@ class TradeOff:
     """The settings that tuning tried in each family, on its own episodes."""
     episodes: int
     seed: int
+    worst_return: float = math.nan
+    """The verdicts suppose that no episode can have a lower return."""
+    first_seed: int = 0
+    """Episode i of each row began with ``reset(seed=first_seed + i)``."""
+    notes: tuple[str, ...] = ()
+    how: str = dataclasses.field(default="", compare=False)
+    """Whether the episodes ran in the given environment or in copies, which changes no number."""
 
     def to_dict(self) -> dict[str, Any]:
         """The trade-off in JSON's types."""
@@ -43,6 +57,7 @@ class TradeOff:
             "entries": [vars(entry) for entry in self.entries],
             "curves": {name: [p._asdict() for p in curve] for name, curve in self.curves.items()},
         }
+        del fields["how"]
         head = {"format": "ett-gym trade-off", "version": 1, "versions": versions()}
         return files.plain(head | fields)
 
@@ -60,9 +75,11 @@ class TradeOff:
             colour = families.index(family) if family in families else len(families) + number
             marker = {"met": "o", "inconclusive": "^", "violated": "x"}[entry.verdict]
             point = float(entry.transmission_fraction), float(entry.task_return)
-            lines.append(
-                panel.errorbar(*point, entry.margin.half_width, fmt=marker, color=f"C{colour}")
-            )
+            bars = [
+                [max(point[1] - entry.task_return.low, 0)],
+                [max(entry.task_return.high - point[1], 0)],
+            ]
+            lines.append(panel.errorbar(*point, bars, fmt=marker, color=f"C{colour}"))
             labels.append(f"{entry.name}: {entry.verdict}")
         returns = (self.floor, *(entry.task_return for entry in self.entries))
         reach = max(max(returns) - self.floor, 0.02 * abs(self.floor), 1e-9)
@@ -78,13 +95,26 @@ class TradeOff:
         files.save_figure(self.plot(), Path(folder, "trade_off.png"))
 
     def __str__(self) -> str:
-        rows = [("policy", "fraction sent", "task return", "above the floor", "verdict")]
+        decimals = min(max(3 - int(math.log10(abs(self.floor) or 1.0)), 1), 12)
+        rows = [
+            (
+                "policy",
+                "fraction sent",
+                "task return",
+                "above the floor",
+                "steps",
+                "terminated",
+                "verdict",
+            )
+        ]
         rows += [
             (
                 " ".join(entry.name.split()),
                 entry.transmission_fraction.shown(4),
-                entry.task_return.shown(1),
-                entry.margin.shown(1),
+                entry.task_return.shown_with_limits(decimals),
+                entry.margin.shown_with_limits(decimals),
+                f"{entry.episode_length:.1f}",
+                f"{entry.terminated_fraction:.0%}",
                 entry.verdict,
             )
             for entry in self.entries
@@ -93,7 +123,7 @@ class TradeOff:
         lines = [
             "  ".join(
                 f"{cell:{side}{width}}"
-                for cell, side, width in zip(row, "<>>><", widths, strict=True)
+                for cell, side, width in zip(row, "<>>>>><", widths, strict=True)
             ).rstrip()
             for row in rows
         ]
@@ -103,7 +133,14 @@ class TradeOff:
                 "",
                 *lines,
                 "",
-                "Met: the mean return is above the floor, at 95%. This is not the second-moment "
-                "objective.",
+                f"Met: the mean return is above the floor, at 95%, if no episode can return less "
+                f"than {self.worst_return:.5g}.",
+                f"This is not the second-moment objective. {self.how}",
+                *(
+                    f"{e.name} is inconclusive: {e.reason}."
+                    for e in self.entries
+                    if e.verdict == "inconclusive"
+                ),
+                *self.notes,
             ]
         )

@@ -2,38 +2,72 @@
 
 import contextlib
 import functools
-import pickle
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
-import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from ett_gym._support import WorkerDied, checks, estimates, parallel, progress_bar
+from ett_gym._support import checks, estimates, models, progress_bar
 from ett_gym.wrappers import _tuning
-from ett_gym.wrappers._episodes import Sample, pickled, run_policy, run_rule
-from ett_gym.wrappers._link import link_of
+from ett_gym.wrappers._copies import EnvLike, Runner
+from ett_gym.wrappers._episodes import Sample, always, fixed_action, run_rule
+from ett_gym.wrappers._floor import Floor
+from ett_gym.wrappers._link import link_of, looks_raw
 from ett_gym.wrappers._table import Entry, TradeOff
-from ett_gym.wrappers._tuning import FAMILIES, LEAST_EPISODES, Floor, Point
+from ett_gym.wrappers._tuning import FAMILIES, LEAST_EPISODES, Tuned
 
 _TOLERANCE = 0.1
-_R = TypeVar("_R")
+_MOST_EPISODES = 10**7
+_SILENT_EPISODES = 300
+"""Of never transmitting, which show how bad a return can be."""
+_SILENT_LENGTH = 10
+"""Silence may never reach a goal, so it is cut off at this many times the longest episode."""
+_OTHER_ENDING = 0.05
+"""A row is pointed out if its episodes' length or share terminated differs by this much."""
 
 
-def _made(env: gym.Env | str, stack: contextlib.ExitStack) -> gym.Env:
-    made = (
-        stack.enter_context(gym.make(env, disable_env_checker=True))
-        if isinstance(env, str)
-        else env
-    )
-    link_of(made)
-    return made
+class _Seeds(NamedTuple):
+    report: range
+    tuning: range
+    silence: range
+
+    @classmethod
+    def of(cls, seed: int, episodes: int) -> "_Seeds":
+        """Far above the seeds that people train on, and apart from each other."""
+        first = 2**31 + int(np.random.SeedSequence(seed).generate_state(1)[0]) % 2**30
+        report = range(first, first + episodes)
+        tuning = range(report.stop, report.stop + max(episodes // 2, LEAST_EPISODES))
+        return cls(report, tuning, range(tuning.stop, tuning.stop + _SILENT_EPISODES))
+
+
+def _checked_policy(label: object, policy: Any, env: gym.Env) -> Any:
+    if isinstance(policy, type) or not (callable(policy) or hasattr(policy, "predict")):
+        raise ValueError(
+            f"{label!r} must have a predict method or be a function of one observation; got "
+            f"{checks.shown(policy)}"
+        )
+    for name in ("observation_space", "action_space"):
+        if (space := getattr(policy, name, None)) is not None and space != getattr(env, name):
+            raise ValueError(
+                f"{label!r} has another {name} than the environment. Give it with its own, as "
+                f"in {{{label!r}: (model, env)}}"
+            )
+    is_plain = env.observation_space == link_of(env).observation_space
+    try:
+        statistics = models.observation_statistics(policy, None, looks_raw if is_plain else None)
+    except ValueError:
+        raise ValueError(
+            f"{label!r} was trained behind VecNormalize, whose statistics it no longer has. Load "
+            "it with that wrapper as its env, or give a function that normalises and then calls it"
+        ) from None
+    return policy if statistics is None else models.Normalised(policy, statistics)
 
 
 def _players(
-    policies: Any, env: gym.Env, stack: contextlib.ExitStack
-) -> dict[str, tuple[gym.Env, Any]]:
+    policies: object, main: Runner, stack: contextlib.ExitStack
+) -> dict[str, tuple[Runner, Any]]:
     if policies is None:
         return {}
     if not isinstance(policies, Mapping):
@@ -42,50 +76,101 @@ def _players(
         )
     players = {}
     for label, given in policies.items():
-        policy, own = (
-            (given[0], _made(given[1], stack)) if isinstance(given, tuple) else (given, env)
-        )
-        if isinstance(policy, type) or not (callable(policy) or hasattr(policy, "predict")):
-            raise ValueError(
-                f"{label!r} must have a predict method or be a function of one observation; got "
-                f"{checks.shown(policy)}"
-            )
-        normalizer = getattr(policy, "get_vec_normalize_env", lambda: None)()
-        if normalizer is not None and normalizer.norm_obs:
-            raise ValueError(
-                f"{label!r} was trained behind VecNormalize. Give a function that normalises the "
-                "observation and then calls the model"
-            )
-        for name in ("observation_space", "action_space"):
-            if (space := getattr(policy, name, None)) is not None and space != getattr(own, name):
-                raise ValueError(
-                    f"{label!r} has another {name} than the environment. Give it with its own, as "
-                    f"in {{{label!r}: (model, env)}}"
-                )
-        players[str(label)] = own, policy
+        policy, runner = given, main
+        if isinstance(given, tuple):
+            policy, runner = given[0], Runner(given[1], None, stack)
+        players[str(label)] = runner, _checked_policy(label, policy, runner.env)
     return players
 
 
-def _family(
-    env: gym.Env, family: str, floor: Floor, tuning: Sequence[int], report: Sequence[int]
-) -> tuple[float, list[Point], Sample | None]:
-    setting, curve = _tuning.tuned(env, family, floor, tuning, len(report))
-    if setting == (family == "period"):  # That is always transmitting.
-        return setting, curve, None
-    return setting, curve, run_rule(env, _tuning.rule_of(env, family, setting), report)
+def _silence(env: gym.Env, seeds: Sequence[int], longest: int) -> Sample:
+    action = fixed_action(env, sends=False)
+    return run_rule(env, lambda *_: action, seeds, longest)
 
 
-def _run(jobs: Sequence[Callable[[], _R]], workers: int, advance: Callable[[], None]) -> list[_R]:
-    found = {}
-    with contextlib.closing(
-        parallel.run_jobs(dict(enumerate(jobs)), workers, here=True)
-    ) as running:
-        for index, outcome in running:
-            if isinstance(outcome, WorkerDied):
-                raise ChildProcessError("a worker died twice at the same job. Try workers=1")
-            found[index] = outcome
-            advance()
-    return [found[index] for index in range(len(jobs))]
+def _tune_and_score(
+    env: gym.Env, family: str, floor: Floor, seeds: _Seeds
+) -> tuple[Tuned, Sample | None]:
+    found = _tuning.tuned(env, family, floor, seeds.tuning, len(seeds.report))
+    if found.setting is None:
+        return found, None
+    return found, run_rule(env, _tuning.rule_of(env, family, found.setting), seeds.report)
+
+
+class _Scoring:
+    """The episodes of one table, and the worst return among them."""
+
+    def __init__(
+        self, runner: Runner, seeds: _Seeds, worst_return: float | None, advance: Callable[[], None]
+    ) -> None:
+        self._runner, self._seeds, self._claimed, self._advance = (
+            runner,
+            seeds,
+            worst_return,
+            advance,
+        )
+        self.worst = np.inf if worst_return is None else worst_return
+
+    def note(self, lowest: float) -> None:
+        if self._claimed is not None and lowest < self._claimed:
+            raise ValueError(
+                f"worst_return is {self._claimed:g}, but an episode returned {lowest:g}"
+            )
+        self.worst = min(self.worst, float(lowest))
+
+    def _in_halves(self, task: Callable[..., Sample], seeds: range) -> Sample:
+        halves = seeds[: len(seeds) // 2], seeds[len(seeds) // 2 :]
+        tasks = [functools.partial(task, seeds=half) for half in halves]
+        sample = Sample.joined(self._runner.run(tasks, self._advance))
+        self.note(sample.returns.min())
+        return sample
+
+    def always(self) -> tuple[Sample, Sample]:
+        """On the report's seeds, and on tuning's."""
+        report, tuning, _ = self._seeds
+        both = self._in_halves(
+            functools.partial(run_rule, rule=always), range(report.start, tuning.stop)
+        )
+        return Sample(*np.array(both)[:, : len(report)]), Sample(*np.array(both)[:, len(report) :])
+
+    def never(self, samples: Sequence[Sample]) -> None:
+        if self._claimed is None:
+            longest = _SILENT_LENGTH * int(max(sample.steps.max() for sample in samples))
+            self._in_halves(functools.partial(_silence, longest=longest), self._seeds.silence)
+
+    def families(self, floor: Floor) -> dict[str, tuple[Tuned, Sample | None]]:
+        tune = functools.partial(
+            _tune_and_score, floor=floor.knowing(self.worst), seeds=self._seeds
+        )
+        tasks = [functools.partial(tune, family=name) for name in FAMILIES]
+        found = self._runner.run(tasks, self._advance)
+        for tuned, sample in found:
+            self.note(min(tuned.worst_return, np.inf if sample is None else sample.returns.min()))
+        return dict(zip(FAMILIES, found, strict=True))
+
+
+def _entry(name: str, sample: Sample, floor: Floor, defines_floor: bool) -> Entry:
+    verdict, reason = floor.verdict(sample)
+    if defines_floor:
+        verdict, reason = "met", "the floor lies under its mean return by definition"
+    return Entry(
+        name,
+        sample.transmission_fraction,
+        estimates.mean_with_rare_failures(sample.returns, floor.worst_return),
+        floor.margin(sample),
+        verdict,
+        reason,
+        float(sample.steps.mean()),
+        float(sample.terminated.mean()),
+    )
+
+
+def _ends_otherwise(sample: Sample, reference: Sample) -> bool:
+    lengths = (sample.steps - reference.steps) / reference.steps.mean()
+    for gap in map(estimates.mean_of, (lengths, sample.terminated - reference.terminated)):
+        if abs(gap) > max(_OTHER_ENDING, gap.half_width):
+            return True
+    return False
 
 
 def _rank(entry: Entry) -> tuple[int, float]:
@@ -95,7 +180,7 @@ def _rank(entry: Entry) -> tuple[int, float]:
 
 
 def trade_off(
-    env: gym.Env | str,
+    env: EnvLike,
     policies: Mapping[str, Any] | None = None,
     *,
     tolerance: float = _TOLERANCE,
@@ -103,15 +188,17 @@ def trade_off(
     episodes: int = 1000,
     seed: int = 0,
     workers: int | None = None,
+    worst_return: float | None = None,
 ) -> TradeOff:
     """Rank triggers by the fraction sent, among those that keep the task's return above a floor.
 
     A period, :class:`ObservationChange` and :class:`ActionChange` are tuned on other seeds than the
-    report's. All policies meet the same starts and losses. A terminal shows the progress.
+    report's. All policies meet the same starts and losses. The return is the outermost wrapper's,
+    with packets free. A terminal shows the progress.
 
     Parameters
     ----------
-    env : environment behind a LossyLink, or its id
+    env : environment behind a LossyLink, or its id or spec
         Without a controller it has no opponents, and needs ``floor``.
     policies : dict, optional
         From labels to objects with ``predict``, or to functions of one observation. A pair
@@ -121,68 +208,87 @@ def trade_off(
     floor : float, optional
         The floor itself, in place of ``tolerance``.
     episodes, seed : int
+        A verdict allows for a bad episode that the sample lacks, so 100 or fewer rarely show "met".
     workers : int, optional
-        The most processes to use, if the environment can be copied. By default, one for each core.
+        The most processes to use. By default an id or a spec gets one for each core, and an
+        object is not copied. Copies are used only if they repeat the original exactly.
+    worst_return : float, optional
+        The lowest return that an episode can have. By default it is taken to be the lowest of all
+        that are run, among them 300 episodes of never transmitting.
+
+    Returns
+    -------
+    TradeOff
     """
     if floor is not None and tolerance != _TOLERANCE:
         raise ValueError("give tolerance or floor; got both")
     tolerance = checks.non_negative("tolerance", tolerance)
-    episodes, seed = (
-        checks.integer("episodes", episodes, LEAST_EPISODES),
-        checks.integer("seed", seed, 0),
-    )
-    workers = parallel.checked_workers(workers)
-    # Far above the seeds that people train on, and with tuning's apart from the report's.
-    first = 2**31 + int(np.random.SeedSequence(seed).generate_state(1)[0]) % 2**30
-    report = range(first, first + episodes)
-    tuning = range(report.stop, report.stop + max(episodes // 2, LEAST_EPISODES))
-    floors = [] if floor is None else [Floor(np.full(episodes, checks.number("floor", floor)))] * 2
-    samples, curves = {}, {}
+    floor = None if floor is None else checks.number("floor", floor)
+    worst_return = None if worst_return is None else checks.number("worst_return", worst_return)
+    episodes = checks.integer("episodes", episodes, LEAST_EPISODES, _MOST_EPISODES)
+    seed = checks.integer("seed", seed, 0)
+    seeds, curves, notes = _Seeds.of(seed, episodes), {}, []
+
+    def floor_for(always: Sample) -> Floor:
+        if floor is None:
+            return Floor.below(always.returns, tolerance)
+        return Floor(np.full(len(always.returns), floor))
+
     with contextlib.ExitStack() as stack:
-        env = _made(env, stack)
-        players, has_controller = _players(policies, env, stack), link_of(env).has_controller
-        if not (has_controller or (floors and players)):
+        runner = Runner(env, workers, stack)
+        players, has_controller = (
+            _players(policies, runner, stack),
+            link_of(runner.env).has_controller,
+        )
+        if not (has_controller or (floor is not None and players)):
             raise ValueError(
                 "without a controller there is no always-transmit and no opponent. Give floor and "
                 "policies, or put {label: (model, env)} in the table of an environment that has one"
             )
-        total = len(players) + has_controller * (3 + len(FAMILIES))
+        total = len(players) + has_controller * (2 + len(FAMILIES)) + 2 * (worst_return is None)
         advance = stack.enter_context(progress_bar.counting("Scoring triggers", total))
+        scoring, rows = _Scoring(runner, seeds, worst_return, advance), []
         if has_controller:
-            _tuning.rule_of(env, "action-change", 0)  # Refuses changed spaces before any work.
-            workers = workers if workers > 1 and pickled(env, 1) else 1
-            parts = (report[: 3 * episodes // 4], tuning, report[3 * episodes // 4 :])
-            jobs = [functools.partial(run_rule, env, _tuning.always, seeds) for seeds in parts]
-            head, practice, tail = _run(_frozen(jobs, workers), workers, advance)
-            samples["always"] = always = Sample(*np.hstack([head, tail]))
-            floors = floors or [Floor.below(each.returns, tolerance) for each in (always, practice)]
-            tunes = [
-                functools.partial(_family, env, name, floors[1], tuning, report)
-                for name in FAMILIES
-            ]
-            for name, (setting, curve, sample) in zip(
-                FAMILIES, _run(_frozen(tunes, workers), workers, advance), strict=True
-            ):
-                samples[f"{name}:{setting:g}"], curves[name] = sample or always, curve
-        named = list(samples.items())
+            _tuning.rule_of(
+                runner.env, "action-change", 0
+            )  # Refuses changed spaces before any work.
+            reference, practice = scoring.always()
+            scoring.never([reference])
+            rows.append(("always", reference))
+            for name, (tuned, sample) in scoring.families(floor_for(practice)).items():
+                curves[name] = tuned.curve
+                if sample is None:
+                    notes.append(
+                        f"No {name} short of always transmitting could be shown to keep the floor. "
+                        "More episodes may find one."
+                    )
+                else:
+                    rows.append((f"{name}:{tuned.setting:g}", sample))
         for label, (own, policy) in players.items():
-            named.append((label, run_policy(own, policy, report)))
+            rows.append((label, sample := own.run_policy(policy, seeds.report)))
+            scoring.note(sample.returns.min())
             advance()
-    entries = (
-        Entry(
-            name,
-            sample.transmission_fraction,
-            sample.task_return,
-            estimates.mean_of(floors[0].margins(sample)),
-            floors[0].verdict(sample),
-        )
-        for name, sample in named
-    )
+        if not has_controller:
+            scoring.never([sample for _, sample in rows])
+
+    first = rows[0][1]  # Always-transmit's, if there is a controller.
+    judge = floor_for(first).knowing(scoring.worst)
+    entries = [_entry(name, own, judge, floor is None and own is first) for name, own in rows]
+    for entry, (name, sample) in zip(entries, rows, strict=True):
+        if has_controller and entry.verdict != "violated" and _ends_otherwise(sample, first):
+            notes.append(
+                f"The episodes of {name} end otherwise than always-transmit's. Where every step "
+                "costs, ending early raises the return, so look at that row before you trust it."
+            )
+            warnings.warn(notes[-1], stacklevel=2)
     return TradeOff(
-        tuple(sorted(entries, key=_rank)), float(floors[0].levels.mean()), curves, episodes, seed
+        tuple(sorted(entries, key=_rank)),
+        float(judge.levels.mean()),
+        curves,
+        episodes,
+        seed,
+        scoring.worst,
+        seeds.report.start,
+        tuple(notes),
+        runner.how,
     )
-
-
-def _frozen(jobs: Sequence[Callable[[], _R]], workers: int) -> Sequence[Callable[[], _R]]:
-    """Copies, as the environment must not be pickled for a worker while it runs here."""
-    return jobs if workers == 1 else [pickle.loads(cloudpickle.dumps(job)) for job in jobs]

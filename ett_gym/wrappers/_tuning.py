@@ -1,24 +1,27 @@
-"""The floor on the return, and the laziest member of a family of triggers that keeps it."""
+"""The laziest member of a family of triggers that keeps the floor on the return."""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from ett_gym._support import Array, estimates
 from ett_gym.wrappers._episodes import Rule, Sample, run_rule
+from ett_gym.wrappers._floor import Floor
 from ett_gym.wrappers._triggers import ActionChange, Change, ObservationChange
 
-Verdict = Literal["met", "violated", "inconclusive"]
 FAMILIES: dict[str, type[Change] | None] = {
     "action-change": ActionChange,
     "observation-change": ObservationChange,
     "period": None,
 }
 LEAST_EPISODES = 30
-_RUNGS, _BISECTIONS = 14, 4
+_DOUBLINGS = 14
+"""Of the setting, in the search for one that fails."""
+_BISECTIONS = 4
+_TUNED_FOR = 1000
+"""A setting is chosen to be met in this many episodes or more. Far fewer can show nothing."""
 _FOR_SAFETY = 0.01
 """The share of the packets that a tuned level gives up, to lie further from the edge."""
 
@@ -31,32 +34,12 @@ class Point(NamedTuple):
     task_return: float
 
 
-class Floor(NamedTuple):
-    """What each episode's return is held against. Their mean is the floor."""
-
-    levels: Array
-
-    @classmethod
-    def below(cls, always: Array, tolerance: float) -> "Floor":
-        """Pairing each episode with always-transmit's takes out the luck of its start."""
-        return cls(always * (1 - math.copysign(tolerance, always.mean())))
-
-    def margins(self, sample: Sample) -> Array:
-        return sample.returns - self.levels[: len(sample.returns)]
-
-    def verdict(self, sample: Sample) -> Verdict:
-        margin = estimates.mean_of(self.margins(sample))
-        return "met" if margin.low >= 0 else "violated" if margin.high < 0 else "inconclusive"
-
-    def has_room(self, sample: Sample, episodes: int) -> bool:
-        """Whether so many fresh episodes would likely say "met"."""
-        margins = self.margins(sample)
-        luck = 0.7 * math.sqrt(1 / episodes + 1 / len(margins))
-        return bool(margins.mean() >= margins.std(ddof=1) * (1.96 / math.sqrt(episodes) + luck))
-
-
-def always(observation: np.ndarray, step: int) -> int:
-    return 1
+class Tuned(NamedTuple):
+    setting: float | None
+    """None if nothing short of always transmitting keeps the floor."""
+    curve: list[Point]
+    worst_return: float
+    """Of all the episodes that were run."""
 
 
 def rule_of(env: gym.Env, family: str, setting: float) -> Rule:
@@ -66,7 +49,7 @@ def rule_of(env: gym.Env, family: str, setting: float) -> Rule:
     return lambda observation, _: distance(observation) >= setting
 
 
-def _first_rung(env: gym.Env, family: str, seeds: Sequence[int]) -> float:
+def _first_setting(env: gym.Env, family: str, seeds: Sequence[int]) -> float:
     """Half of what one step usually changes."""
     if (kind := FAMILIES[family]) is None:
         return 2
@@ -80,45 +63,72 @@ def _first_rung(env: gym.Env, family: str, seeds: Sequence[int]) -> float:
     return float(np.mean([each for each in distances if each > 0] or [1.0])) / 2
 
 
-def tuned(
-    env: gym.Env, family: str, floor: Floor, seeds: Sequence[int], episodes: int
-) -> tuple[float, list[Point]]:
-    """The setting, which at worst always transmits, and the curve.
+class _Trials:
+    """The settings of one family that have been run, each on the first of the same seeds."""
 
-    A ladder of settings is climbed on a few episodes. All of them then close in on the edge.
-    """
-    is_whole, points = FAMILIES[family] is None, {}
-    rounded: Callable[[float], float] = round if is_whole else lambda value: float(f"{value:.3g}")
+    def __init__(self, env: gym.Env, family: str, floor: Floor, seeds: Sequence[int]) -> None:
+        self._env, self._family, self._seeds, self.floor = env, family, seeds, floor
+        self._few = max(len(seeds) // 10, LEAST_EPISODES)
+        self.samples: dict[float, Sample] = {}
 
-    def tried(setting: float, count: int) -> Sample:
-        sample = run_rule(env, rule_of(env, family, setting), seeds[:count])
-        # The floor's own luck on these episodes is taken out, so that the points are comparable.
-        task_return = floor.levels.mean() + floor.margins(sample).mean()
-        points[setting] = Point(setting, float(sample.transmission_fraction), float(task_return))
+    def run(self, setting: float, count: int) -> Sample:
+        parts = [self.samples[setting]] if setting in self.samples else []
+        if seeds := self._seeds[len(parts[0].returns) if parts else 0 : count]:
+            parts.append(run_rule(self._env, rule_of(self._env, self._family, setting), seeds))
+        self.samples[setting] = sample = Sample.joined(parts)
+        self.floor = self.floor.knowing(sample.returns.min())
         return sample
 
-    high = rounded(_first_rung(env, family, seeds))
-    for _ in range(_RUNGS):
-        sample = tried(high, max(len(seeds) // 10, LEAST_EPISODES))
+    def briefly(self, setting: float) -> Sample:
+        return self.run(setting, self._few)
+
+    def passes(self, setting: float, episodes: int) -> bool:
+        """On all the seeds, unless a part of them already has a mean under the floor."""
+        for count in (2 * self._few, len(self._seeds) // 2):
+            if self.floor.margins(self.run(setting, max(count, self._few))).mean() < 0:
+                return False
+        return self.floor.has_headroom(self.run(setting, len(self._seeds)), episodes)
+
+    def result(self, setting: float | None) -> Tuned:
+        # The floor's own luck on these episodes is taken out, so that the points are comparable.
+        curve = [
+            Point(
+                tried,
+                float(sample.transmission_fraction),
+                float(self.floor.levels.mean() + self.floor.margins(sample).mean()),
+            )
+            for tried, sample in sorted(self.samples.items())
+        ]
+        return Tuned(setting, curve, self.floor.worst_return)
+
+
+def tuned(env: gym.Env, family: str, floor: Floor, seeds: Sequence[int], episodes: int) -> Tuned:
+    """The setting doubles until it fails on a few episodes. All then close in on the edge."""
+    is_whole, trials = FAMILIES[family] is None, _Trials(env, family, floor, seeds)
+    rounded: Callable[[float], float] = round if is_whole else lambda value: float(f"{value:.3g}")
+    episodes = max(episodes, _TUNED_FOR)
+
+    high = rounded(_first_setting(env, family, seeds))
+    for _ in range(_DOUBLINGS):
+        sample = trials.briefly(high)
         if floor.margins(sample).mean() < 0 or not sample.sends.any():
             break
         high = rounded(2 * high)
-    if not sample.sends.any() and floor.has_room(tried(high, len(seeds)), episodes):
-        return high, sorted(points.values())
-    low, least = None, 1 if is_whole else 0
-    for number in range(_BISECTIONS + _RUNGS // 2):
+    if not sample.sends.any() and trials.passes(high, episodes):
+        return trials.result(high)
+    low, sends_always = None, 1 if is_whole else 0
+    for number in range(_BISECTIONS + _DOUBLINGS // 2):
         guess = rounded(math.sqrt(low * high) if low else high / (2 if number else 1.5))
-        if guess in (low, high, least) or (low and number >= _BISECTIONS):
+        if guess in (low, high, sends_always) or (low and number >= _BISECTIONS):
             break
-        low, high = (
-            (guess, high) if floor.has_room(tried(guess, len(seeds)), episodes) else (low, guess)
-        )
+        low, high = (guess, high) if trials.passes(guess, episodes) else (low, guess)
     if low and not is_whole:
         # Near the edge a higher level may save next to nothing, and risks rare failures.
-        most = points[low].transmission_fraction * (1 + _FOR_SAFETY)
+        edge = trials.samples[low]
         for safer in (rounded(0.9 * low), rounded(0.8 * low)):
-            sample = tried(safer, len(seeds))
-            if sample.transmission_fraction > most or not floor.has_room(sample, episodes):
+            sent = trials.run(safer, max(len(seeds) // 2, LEAST_EPISODES)).sends
+            is_dearer = sent.sum() > (1 + _FOR_SAFETY) * edge.sends[: len(sent)].sum()
+            if is_dearer or not trials.passes(safer, episodes):
                 break
             low = safer
-    return low or least, sorted(points.values())
+    return trials.result(low)

@@ -190,17 +190,19 @@ def test_a_trade_off_ranks_everything_and_does_not_depend_on_the_workers(tmp_pat
         "by row": lambda seen: ActionChange(env, 0.2).predict(seen)[0],
         "free": (lambda seen: [-0.3 * free.split_observation(seen).observation[-1], 1], free),
     }
-    table, again = (trade_off(env, policies, episodes=100, workers=count) for count in (1, 2))
+    table, again = (
+        trade_off(env, policies, tolerance=1, episodes=300, workers=count) for count in (1, 2)
+    )
     assert table.to_dict() == again.to_dict()
     rows = {entry.name: entry for entry in table.entries}
-    assert table.floor == pytest.approx(1.1 * rows["always"].task_return)
+    assert table.floor == pytest.approx(2 * rows["always"].task_return)
     assert (table.entries[-1].name, table.entries[-1].verdict) == ("$silent", "violated")
     assert rows["batched"].task_return == pytest.approx(rows["by row"].task_return)
     assert rows["free"].transmission_fraction == 1
     met = [entry.transmission_fraction for entry in table.entries if entry.verdict == "met"]
     assert met == sorted(met) and met[0] < 0.8
     table.save(tmp_path)
-    assert len(json.loads((tmp_path / "trade_off.json").read_text())["entries"]) == 8
+    assert len(json.loads((tmp_path / "trade_off.json").read_text())["entries"]) == len(rows)
     assert "not the second-moment objective" in str(table)
 
 
@@ -226,10 +228,11 @@ def test_the_command_prints_the_pendulum_s_table():
 def test_a_level_stays_back_from_the_edge_only_if_that_is_free(monkeypatch, power, lowest, highest):
     def run(env, level, seeds):
         ones = np.ones(len(seeds))
-        return _tuning.Sample(ones * (1 - level), ones / level**power, 100 * ones)
+        return _tuning.Sample(ones * (1 - level), ones / level**power, 100 * ones, 0 * ones)
 
     monkeypatch.setattr(_tuning, "run_rule", run)
     monkeypatch.setattr(_tuning, "rule_of", lambda env, family, level: level)
-    monkeypatch.setattr(_tuning, "_first_rung", lambda *_: 0.13)
-    level, _ = _tuning.tuned(None, "action-change", _tuning.Floor(np.zeros(50)), range(50), 100)
+    monkeypatch.setattr(_tuning, "_first_setting", lambda *_: 0.13)
+    floor = _tuning.Floor(np.zeros(50))
+    level = _tuning.tuned(None, "action-change", floor, range(50), 100).setting
     assert lowest <= level <= highest

@@ -1,0 +1,68 @@
+"""The floor on the mean return, and the verdict on whether a sample keeps it."""
+
+import math
+from typing import Literal, NamedTuple
+
+from ett_gym._support import Array, Estimate, estimates
+from ett_gym.wrappers._episodes import Sample
+
+Verdict = Literal["met", "violated", "inconclusive"]
+_MOST_EPISODES = 10**6
+
+
+class Floor(NamedTuple):
+    levels: Array
+    """What each episode's return is held against. Their mean is the floor."""
+    worst_return: float = math.inf
+    """No episode's return is taken to be lower than this, or than the lowest of its sample."""
+
+    @classmethod
+    def below(cls, always: Array, tolerance: float) -> "Floor":
+        """Pairing each episode with always-transmit's takes out the luck of its start."""
+        return cls(always * (1 - math.copysign(tolerance, always.mean())))
+
+    def knowing(self, worst_return: float) -> "Floor":
+        return self._replace(worst_return=min(self.worst_return, worst_return))
+
+    def margins(self, sample: Sample) -> Array:
+        return sample.returns - self.levels[: len(sample.returns)]
+
+    def _worst_margin(self, sample: Sample) -> float:
+        return min(self.worst_return, sample.returns.min()) - self.levels.max()
+
+    def margin(self, sample: Sample) -> Estimate:
+        return estimates.mean_with_rare_failures(self.margins(sample), self._worst_margin(sample))
+
+    def _lower_limit(self, sample: Sample, episodes: float) -> float:
+        """Of the margin, if so many episodes turned out as the sample did."""
+        return estimates.gaffke_limit(self.margins(sample), self._worst_margin(sample), episodes)
+
+    def _episodes_to_decide(self, sample: Sample) -> int | None:
+        margins, count = self.margins(sample), 1.25 * len(sample.returns)
+        while count < _MOST_EPISODES:
+            upper = -estimates.gaffke_limit(-margins, -margins.max(), count)
+            if self._lower_limit(sample, count) >= 0 or upper < 0:
+                return int(float(f"{count:.2g}"))
+            count *= 1.25
+        return None
+
+    def verdict(self, sample: Sample) -> tuple[Verdict, str]:
+        """With its reason."""
+        margin = self.margin(sample)
+        if margin.low >= 0:
+            worst = min(self.worst_return, sample.returns.min())
+            return "met", f"the mean return is above the floor, if none can be under {worst:.5g}"
+        if margin.high < 0:
+            return "violated", "the mean return is under the floor"
+        if (count := self._episodes_to_decide(sample)) is None:
+            return (
+                "inconclusive",
+                "it lies so near the floor that a million episodes would not decide",
+            )
+        return "inconclusive", f"about {count:,} episodes would decide"
+
+    def has_headroom(self, sample: Sample, episodes: int) -> bool:
+        """Whether so many fresh episodes would likely say "met"."""
+        margins = self.margins(sample)
+        luck = 0.7 * margins.std(ddof=1) * math.sqrt(1 / episodes + 1 / len(margins))
+        return bool(self._lower_limit(sample, episodes) >= luck)
