@@ -103,9 +103,26 @@ class Moments:
     @property
     def limits(self) -> Array:
         """Of E‖x‖² at each phase of the period: inf if there is none, and NaN if it is unknown."""
-        if self._limit is None:
-            return np.array([math.inf if self._diverges else math.nan])
-        return self._limit.totals + self._problem.floor
+        if self._limit is not None:
+            return self._limit.totals + self._problem.floor
+        if not self._schedule.send_prob and not self._problem.predicts:
+            return np.array([self._silent_limit()])
+        return np.array([math.inf if self._diverges else math.nan])
+
+    @np.errstate(all="ignore")
+    def _silent_limit(self) -> float:
+        """If nothing is sent, no noise reaches x̂. So a hold's eigenvalue of 1 need not diverge."""
+        noise = moments_of(self._problem.replace(between_packets="predict"), NEVER).limit
+        if not self._problem.start.any():
+            return noise
+        frame = self.dynamics.frame
+        states = [np.append(self._delayed_start(frame)[1], np.zeros_like(frame.start))]
+        far = np.linalg.matrix_power(frame.unheard, 2**30)
+        states += [far @ states[0], far @ frame.unheard @ far @ states[0]]
+        _, late, later = (np.vdot(y, self.dynamics.squared_norm @ y) for y in states)
+        if math.isclose(late, later, rel_tol=_GOOD):
+            return noise + float(later)
+        return math.inf if not later < 2 * late else math.nan
 
     @property
     def limit(self) -> float:
@@ -116,7 +133,7 @@ class Moments:
     def error_limit(self) -> float:
         """Likewise of E‖e‖², with the floor F."""
         if self._limit is None:
-            return self.limit
+            return math.inf if self._diverges else math.nan
         return float(self._limit.errors.max()) + self._problem.floor
 
     def _delayed_start(self, frame: Frame) -> tuple[Array, Array]:

@@ -50,7 +50,8 @@ def _without_a_limit(
         return False, "E‖x‖² grows without limit"
     meets, detail = _up_to(problem, moments, step_budget(problem) // 8)
     if meets is False:
-        return False, detail + ", and has no limit" * (not problem.predicts and moments.limit > 0)
+        has_no_limit = not problem.predicts and math.isinf(moments.limit)
+        return False, f"{detail}, and has no limit" if has_no_limit else detail
     if math.isnan(moments.limit):
         return None, ILL_CONDITIONED
     return None, "the noise may just miss a mode that would grow without limit"
