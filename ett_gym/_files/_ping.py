@@ -21,6 +21,7 @@ _REPLY = re.compile(
     r"(?:icmp_)?[sr]eq=(?P<seq>\d+)(?!\d| [A-Z][a-z]|[^=\n]*=[^=\n]*=[^=\n]*BAD CHECKSUM)"
 )
 """As in "64 bytes from host: icmp_seq=1", in any language whose words come in that order."""
+_WITHOUT_REPLIES = re.compile(r"\A\s*PING6?[ (]|\bPING \S+ ?\(\S+\)|\d packets transmitted")
 _MENTION = re.compile(r"icmp_[sr]eq[= ](\d+)")
 _SUMMARY = re.compile(
     r"(?<![\d.:])(\d+) [^\d,\n]{3,40}, (\d+) [^\d,\n]{3,40}(?:,[^\n]*%|$)", re.MULTILINE
@@ -30,6 +31,8 @@ _FPING = re.compile(r"(?P<host>\S{1,255}) +: \[(?P<seq>\d+)\], (?:(?P<reply>\d+ 
 _FPING_SUMMARY = re.compile(r"xmt/rcv/%\w+ = (\d+)/(\d+)/")
 
 _WINDOWS_HEAD = re.compile(r"\bPinging \S.* bytes of data:")
+_WINDOWS_WITHOUT_HEAD = re.compile(r'^[^,;\t"\n]*(Reply from |Request timed out)', re.MULTILINE)
+"""Not where those words fill a cell of a table."""
 _WINDOWS_PACKET = re.compile(
     r"^.*?(?:(?P<reply>Reply from .*time[=<])|Reply from |Request timed out|General failure|"
     r"transmit failed|unreachable|No resources|TTL expired|Hardware error|needs to be fragmented)",
@@ -165,16 +168,14 @@ def read_ping(text: str) -> Ping | None:
     head = _COLOUR.sub("", text[:4096])
     if _FPING.search(head) or _FPING_SUMMARY.search(head):
         reader = _from_fping
-    elif re.search(
-        r"^[^,;\t\"]*(Pinging \S.* bytes|Reply from |Request timed out\.)", head, re.MULTILINE
-    ):
+    elif _WINDOWS_HEAD.search(head) or _WINDOWS_WITHOUT_HEAD.search(head):
         reader = _from_windows
     elif _WINDOWS_ABROAD.search(head):
         raise ValueError(
             "this is Windows' ping in a language other than English, whose lost packets cannot be "
             "told from other lines. Write a 1 for each reply and a 0 for each loss, one to a line"
         )
-    elif _REPLY.search(head) or re.search(r"\bPING6?[ (].*\d|\d packets transmitted", head):
+    elif _REPLY.search(head) or _WITHOUT_REPLIES.search(head):
         reader = _from_unix
     else:
         return None

@@ -36,7 +36,7 @@ from ett_gym.scoring._draws import generator
 from ett_gym.scoring._drills import drilled
 from ett_gym.scoring._result import Evaluation, of_a_link
 from ett_gym.scoring._statistics import Estimate, Scores
-from ett_gym.scoring._verdict import Claims, is_exact
+from ett_gym.scoring._verdict import LEAST_EPISODES, Claims, is_exact
 from ett_gym.simulation import (
     Batch,
     PricesLike,
@@ -194,6 +194,7 @@ def _with_advice(result: Evaluation, policy: PolicyLike, system: System) -> Eval
         )
     elif (
         result.verdict == "met"
+        or result.episodes < LEAST_EPISODES
         or not is_uncalibrated(policy)
         or analysis.infeasibility_proofs(system)
     ):

@@ -128,6 +128,8 @@ def _cause(system: System, effort: Effort, miss: Evaluation) -> str:
     try:
         require_tunable(system, effort)
     except ValueError as error:
+        if str(error) in miss.reason:
+            return "The cause is the problem, and not the policy"
         return f"The cause is the problem: {error}. `ett-gym check` says more"
     if miss.peak_ratio < 1 and (miss.verdict == "met" or "more episodes" in miss.reason):
         return f"That is too close to tell with {effort.episodes:,} episodes, so give more"

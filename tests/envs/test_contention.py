@@ -267,3 +267,70 @@ def test_tuning_a_crowded_link_does_not_run_to_ever_higher_prices():
         link, Effort(2000, 100, 0), lambda prices: policies.Token(link, prices=prices)
     )
     assert result.transmission_fraction < 0.15 and result.peak_ratio < 1
+
+
+class Peeker:
+    """Sends if its error is the largest of its link, now or (from memory) a step ago."""
+
+    def __init__(self, lag=False, chance=1.0):
+        self.lag, self.chance, self.last, self.rng = lag, chance, None, np.random.default_rng(0)
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        error = now = np.abs(observation[:, 1]).reshape(-1, 4)
+        if self.lag and not episode_start.any():
+            error = self.last
+        self.last, bids = now, (error == error.max(1, keepdims=True)).ravel()
+        return bids & (self.rng.random(len(bids)) < self.chance), state
+
+
+@pytest.mark.parametrize("policy", [Peeker(), Peeker(lag=True), Peeker(chance=0.7), [Peeker()] * 4])
+def test_a_policy_that_reads_other_loops_rows_is_refused(policy):
+    with pytest.raises(ValueError, match="another loop's observation"):
+        evaluate(policy, "contention", 100)
+
+
+def test_separate_objects_that_share_what_they_see_are_refused():
+    board = {}
+
+    class Gossip:
+        def predict(self, observation, state=None, episode_start=None, deterministic=True):
+            other, board["error"] = board.get("error", 0), abs(observation[:, 1])
+            return board["error"] > other, state
+
+    with pytest.raises(ValueError, match="another loop's observation"):
+        evaluate([Gossip(), Gossip()], presets.contention(2), 100)
+
+
+class Counter:
+    """Takes its turn by a clock that it keeps in an attribute."""
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        self.k = 0 if episode_start.any() else self.k + 1
+        return np.rint(3 * observation[:, -1]) == self.k % 3, state
+
+
+def test_one_object_in_every_seat_keeps_one_clock():
+    result = evaluate([Counter()] * 3, presets.contention(3), 100, 30)
+    assert (result.collision_fraction, result.transmission_fraction) == pytest.approx((0, 1 / 3))
+    with pytest.raises(ValueError, match="object of its own"):
+        evaluate(Counter(), ContendedLink(["scalar", "bursty", "planar"]), 100, 30)
+
+
+def test_a_users_own_coins_are_not_taken_for_peeking():
+    class Mine:
+        rng = np.random.default_rng(0)
+
+        def predict(self, observation, state=None, episode_start=None, deterministic=True):
+            return (abs(observation[:, 1]) > 0.5) & (self.rng.random(len(observation)) < 0.4), state
+
+    for _ in range(10):
+        assert evaluate(Mine(), "contention", 10, 5).episodes == 10
+
+
+def test_its_generator_can_be_read_and_set_and_unlike_loops_have_groups():
+    env, twin = contention_v0.parallel_env(), contention_v0.parallel_env()
+    env.np_random = np.random.default_rng(3)
+    np.testing.assert_array_equal(env.reset()[0]["loop_1"], twin.reset(seed=3)[0]["loop_1"])
+    assert env.np_random.random() == twin.np_random.random()
+    mixed = contention_v0.parallel_env(loops=["scalar", "planar", "scalar"])
+    assert list(mixed.group_map.values()) == [["loop_0", "loop_2"], ["loop_1"]]

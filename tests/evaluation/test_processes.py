@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -73,3 +74,61 @@ def test_a_bad_cache_costs_only_time(tmp_path, fault):
         full = "def full(*_): raise OSError(28, 'No space left')\n"
         answer(2, f"import numba.core.caching as c\n{full}c.IndexDataCacheFile._save_data = full")
         answer(2)
+
+
+def test_slurm_and_a_container_limit_the_cores(monkeypatch, tmp_path):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    monkeypatch.setattr(parallel, "_CONTROL_GROUPS", tmp_path)
+    for text, expected in (("max 100000", 64), ("550000 100000", 6)):
+        (tmp_path / "cpu.max").write_text(text)
+        assert parallel.cores() == expected
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "3")
+    assert parallel.cores() == 3
+
+
+def test_a_job_may_start_processes_print_and_read_its_input(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("print('hello', end='', flush=True)")
+    script = """
+import multiprocessing, subprocess, sys
+from ett_gym._support import parallel
+def job():
+    print("working")
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.map(abs, [-1]), sys.stdin.read(), subprocess.check_output("cat")
+print(next(parallel.run_jobs({0: job}, 1))[1])
+"""
+    done = run_python("-c", script, env=os.environ | {"PYTHONPATH": str(tmp_path)}, timeout=100)
+    assert (done.stdout, done.stderr) == ("hello([1], '', b'')\n", "working\n")
+
+
+def test_a_death_is_seen_and_leaves_no_child_behind():
+    script = """
+import os, time
+from ett_gym._support import parallel
+def job():
+    os._exit(1) if os.fork() else time.sleep(600)
+print(type(next(parallel.run_jobs({0: job}, 1))[1]).__name__)
+"""
+    assert run_python("-c", script, timeout=100).stdout == "WorkerDied\n"  # A child holds stderr.
+
+
+def test_whatever_a_job_raises_reaches_the_caller():
+    class Picky(Exception):
+        def __init__(self, what, where):
+            super().__init__(f"{what} at {where}")
+
+    def fail(error):
+        raise error()
+
+    cases = {
+        "Picky: this at that": lambda: fail(lambda: Picky("this", "that")),
+        "lock": lambda: fail(lambda: KeyError(threading.Lock())),
+        "SystemExit: 3": lambda: sys.exit(3),
+        "cannot pickle": lambda: threading.Lock(),
+    }
+    worker = parallel.Worker()
+    for text, job in cases.items():
+        with pytest.raises((RuntimeError, TypeError), match=text) as caught:
+            worker.run(job)
+        assert "Traceback" in caught.value.__notes__[-1]
+    worker.close()

@@ -3,12 +3,21 @@ import pickle
 import statistics
 import tracemalloc
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.stats
 from support import scalar_problem
 
-from ett_gym import evaluate, policies, presets
+from ett_gym import (
+    GilbertElliott,
+    Problem,
+    analysis,
+    evaluate,
+    policies,
+    presets,
+    wrappers,
+)
 from ett_gym.evaluation import benchmark, make_policy, plot_moments, tune_age, tune_threshold
 from ett_gym.scoring import SELECTING, Effort, simulate
 
@@ -199,3 +208,48 @@ def test_rows_that_share_their_draws_score_as_they_would_alone():
     for entry in table.entries:
         alone = evaluate(make_policy(entry.name, "planar"), "planar", 4500, 200)
         assert entry.result.to_dict() == alone.to_dict()
+
+
+def test_a_subclass_takes_effect_or_is_refused():
+    class Three(GilbertElliott):
+        def chain(self):
+            return np.full((3, 3), 1 / 3), np.array([1, 0.4, 1]), np.full(3, 1 / 3)
+
+    class Wider(Problem):
+        def envelope(self, k):
+            return 2 * super().envelope(k)
+
+    class Named(GilbertElliott):
+        """It changes nothing."""
+
+    class Coin(policies.Random):
+        def predict(self, *args, **kwargs):
+            actions, state = super().predict(*args, **kwargs)
+            return 1 - actions, state
+
+    with pytest.raises(ValueError, match=r"overrides GilbertElliott\.chain.*Trace"):
+        presets.scalar().replace(channel=Three(0.1, 0.1))
+    with pytest.raises(ValueError, match=r"overrides Problem\.envelope"):
+        evaluate(policies.Always(), Wider(**vars(presets.scalar())))
+    assert presets.scalar().replace(channel=Named(0.2, 0.3)).channel.mean_success == pytest.approx(
+        0.6
+    )
+    one, two = (evaluate(Coin(0.2), "scalar", 100).transmission_fraction for _ in range(2))
+    assert one == two == pytest.approx(0.8, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda: evaluate(policies.Always(), "scalar", steps=10**12),
+        lambda: evaluate(policies.Always(), "scalar", episodes=10**12),
+        lambda: evaluate(policies.Never(), "fleet", steps=10**7),
+        lambda: gym.make_vec("ETT/Scalar-v0", num_envs=10**10),
+        lambda: analysis.second_moments(presets.scalar(), 10**12),
+        lambda: analysis.transmission_lower_bound("scalar", 10**12),
+        lambda: wrappers.trade_off("ETT/Pendulum-v0", episodes=10**12),
+    ],
+)
+def test_a_size_past_the_limit_is_refused_at_once(use):
+    with pytest.raises(ValueError, match="must be at most"):
+        use()

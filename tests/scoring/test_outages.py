@@ -192,3 +192,11 @@ def test_the_reason_names_a_drill_that_was_left_out(keep, copied):
     result = evaluate(Remembering(keep), "scalar", 500)
     assert result.verdict == "met"
     assert ("splitting drill was left out" in result.reason) != copied
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_outage_at_the_start_of_an_episode_counts(seed):
+    outcomes = np.ones(1_000_000, bool)
+    outcomes[5000:5066] = False
+    problem = presets.hold().replace(noise_cov=1e-6, channel=Trace(outcomes))
+    assert evaluate(policies.Always(), problem, 500, seed=seed).verdict != "met"
