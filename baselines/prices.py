@@ -21,7 +21,7 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="replace the shipped prices")
     write, found = parser.parse_args().write, {}
     for name in presets.PRICED_IDS:
-        prices = fit_objective_prices(presets.resolve(name), Effort(EPISODES, None, 0))
+        prices = fit_objective_prices(presets.resolve_loop(name), Effort(EPISODES, None, 0))
         found[name] = [float(f"{price:.4g}") for price in prices]
         line = f"{name}: {len(prices)} prices, the last {found[name][-1]}"
         if not write:

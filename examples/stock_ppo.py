@@ -21,7 +21,7 @@ def learn(problem: Problem | str, steps: int, seed: int) -> PPO:
         learning_rate=lambda left: 3e-3 * left,
         n_steps=400,  # The environments run in step, so a rollout must hold a whole episode.
         batch_size=1600,
-        n_epochs=3,
+        n_epochs=8,
         gamma=0.97,
         gae_lambda=0.8,
         ent_coef=0.01,

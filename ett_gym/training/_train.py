@@ -114,12 +114,11 @@ def _quick(problem: System, effort: Effort) -> Effort:
 
 
 def _prices(problem: System, effort: Effort) -> Array:
-    # A scheduler's loops learn one by one, and so each at its own prices.
-    priced = problem.loops[0] if problem.kind == "shared" else problem
+    loop = problem.loops[0]
     try:
-        if presets.preset_of(priced) in presets.PRICED_IDS:
-            return objective_prices(priced)
-        return objective_prices(priced, _quick(priced, effort).episodes, effort.steps)
+        if presets.preset_of(loop):
+            return objective_prices(loop)
+        return objective_prices(loop, _quick(loop, effort).episodes, effort.steps)
     except ValueError:  # The run goes on, and its calibration will say what is wrong.
         return np.array([_FLAT_PRICE])
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ett_gym import presets
 from ett_gym._support import EPISODES, Array
-from ett_gym.problem import Problem, System, basic_envelope
+from ett_gym.problem import Problem, basic_envelope
 from ett_gym.scoring import SELECTING, Effort, Progress, checked_effort, simulate
 from ett_gym.simulation import require_one_price_list, shipped_prices
 from ett_gym.tuning._prices import ValueRule, fit_value_rule
@@ -28,43 +28,35 @@ def _of_true_state(loop: Problem, prices: Array) -> Array:
     return np.pad(rescaled, (loop.delay, 0), "edge")
 
 
-def _packets_per_unit(rule: ValueRule, prices: Array, system: System, effort: Effort) -> float:
+def _packets_per_unit(rule: ValueRule, prices: Array, loop: Problem, effort: Effort) -> float:
     """The packets that the rule gives up for one unit of its priced second moments.
 
     That would be 1 if it were optimal, but its prices assume later sends that it does not make.
     """
-    steps = effort.length(system)
+    steps = effort.length(loop)
     by_step = np.pad(prices, (0, steps + 1), "edge")[: steps + 1]
     packets, priced = [], []
     for factor in (_NUDGE, 1 / _NUDGE):
-        result = simulate(rule.build([factor * rule.prices[0]]), system, effort, SELECTING)
-        ratios = [(loop.second_moment / loop.envelope)[1:] for loop in result.loops or [result]]
+        result = simulate(rule.build([factor * rule.prices[0]]), loop, effort, SELECTING)
         packets.append(result.transmission_fraction * steps)
-        priced.append(by_step @ np.mean(ratios, axis=0))
+        priced.append(by_step @ (result.second_moment / result.envelope)[1:])
     more_packets, less_priced = packets[1] - packets[0], priced[0] - priced[1]
     if more_packets > 0 and less_priced > 0:
         return float(more_packets / less_priced)
-    if system.kind != "loop" and packets[0]:
-        raise ValueError(
-            "this link is too crowded for prices: at higher ones its loops take turns from each "
-            "other and gain nothing, so a priced reward would not rank its policies rightly"
-        )
     return 1.0  # The rule sends at no step, or at every one, so there is no trade-off to measure.
 
 
-def fit_objective_prices(system: System, effort: Effort, progress: Progress | None = None) -> Array:
+def fit_objective_prices(loop: Problem, effort: Effort, progress: Progress | None = None) -> Array:
     """:func:`objective_prices`, worked out afresh even for a preset."""
-    require_one_price_list(system)
-    require_tunable(system, effort)
-    rule = fit_value_rule(system, effort, progress)
+    require_tunable(loop, effort)
+    rule = fit_value_rule(loop, effort, progress)
     if rule.validation.verdict == "violated":
         raise ValueError(
             "the prices come from the value rule, and tuning found none under which that meets "
             f"the objective. At the nearest miss, {rule.validation.reason}"
         )
-    prices = _of_true_state(system.loops[0], rule.prices[0])
-    slope = _packets_per_unit(rule, prices, system, effort)
-    return slope * np.maximum(prices, _FLOOR * prices[-1])
+    prices = _of_true_state(loop, rule.prices[0])
+    return _packets_per_unit(rule, prices, loop, effort) * np.maximum(prices, _FLOOR * prices[-1])
 
 
 def objective_prices(
@@ -84,7 +76,8 @@ def objective_prices(
     Parameters
     ----------
     problem : Problem, SharedLink, ContendedLink, preset name or path
-        The loops of a link must be equal, and share the prices.
+        The loops of a link must be equal, and each gets the prices that it would have alone. Those
+        of a crowded link's own value rule are mostly a charge for waiting, and rank wrongly.
     episodes, steps, seed : int
         As for :func:`tune_value`.
     progress : callable, optional
@@ -111,7 +104,8 @@ def objective_prices(
     True
     """
     system, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
-    preset = presets.preset_of(system)
-    if preset in presets.PRICED_IDS and effort == Effort(EPISODES, None, 0):
+    require_one_price_list(system)
+    loop = system.loops[0]
+    if (preset := presets.preset_of(loop)) and effort == Effort(EPISODES, None, 0):
         return shipped_prices(preset).copy()
-    return fit_objective_prices(system, effort, progress)
+    return fit_objective_prices(loop, effort, progress)
