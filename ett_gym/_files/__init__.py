@@ -1,5 +1,3 @@
 """Reading files as people and tools save them, and writing files atomically."""
 
 from ett_gym._files import files, logs, matrices
-
-__all__ = ["files", "logs", "matrices"]

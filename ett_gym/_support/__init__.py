@@ -21,32 +21,3 @@ from ett_gym._support.defaults import (
     Default,
 )
 from ett_gym._support.estimates import Estimate
-
-__all__ = [
-    "EPISODES",
-    "HINGE_CAP",
-    "LINEAR_UP_TO",
-    "MAX_STEPS",
-    "MOST_EPISODES",
-    "MOST_STEPS",
-    "SATURATION",
-    "STEPS",
-    "TRANSMIT_COST",
-    "VERSION",
-    "VIOLATION_COST",
-    "Array",
-    "Default",
-    "Estimate",
-    "Policy",
-    "WorkerDied",
-    "checks",
-    "compiled",
-    "estimates",
-    "figures",
-    "markov",
-    "models",
-    "parallel",
-    "progress_bar",
-    "spectral_radius",
-    "versions",
-]

@@ -5,69 +5,39 @@ stabilization of linear systems under packet drops*. Its formulas take p as the 
 success, and for a vector plant a = ‖A‖₂, ā = ‖Ā‖₂ and M = tr Σ.
 """
 
-from ett_gym.analysis._belief import LinkFilter as LinkFilter
-from ett_gym.analysis._check import (
-    check,
-    describe_plant as describe_plant,
-    feasibility as feasibility,
+from ett_gym import (
+    checker as _checker,
+    decisions as _decisions,
+    moments as _moments,
+    paper as _paper,
 )
-from ett_gym.analysis._dual import link_lower_bound as link_lower_bound, transmission_lower_bound
-from ett_gym.analysis._dynamics import ALWAYS as ALWAYS, NEVER as NEVER, Schedule as Schedule
-from ett_gym.analysis._grid import Grid as Grid, knows_last_drop as knows_last_drop
-from ett_gym.analysis._lookahead import (
-    Criterion as Criterion,
-    lookahead,
-    lookahead_bound,
-    reception_performance,
-)
-from ett_gym.analysis._moments import (
-    ILL_CONDITIONED as ILL_CONDITIONED,
-    dynamics_of as dynamics_of,
-    error_share as error_share,
-    has_finite_moment as has_finite_moment,
+from ett_gym.checker import LinkReport, Remedy, Report, check, suggest
+from ett_gym.decisions import transmission_lower_bound
+from ett_gym.moments import (
     limit_second_moment,
-    moment_radius as moment_radius,
-    moments_of as moments_of,
-    schedule_moments as schedule_moments,
+    longest_period,
+    run_length,
+    schedule_meets,
     second_moments,
 )
-from ett_gym.analysis._paper import (
+from ett_gym.paper import (
     Condition,
     OpenLoopShape,
     base_bound,
     critical_bound,
     horizon_margin,
+    lookahead,
+    lookahead_bound,
     max_horizon,
     max_period,
     open_loop_performance,
     open_loop_shape,
     paper_conditions,
     period_margin,
+    reception_performance,
     standing_assumptions,
     transmission_bound,
 )
-from ett_gym.analysis._proofs import infeasibility_proofs as infeasibility_proofs
-from ett_gym.analysis._remedy import Remedy
-from ett_gym.analysis._report import LinkReport, Report
-from ett_gym.analysis._room import least_room as least_room, tail_bound as tail_bound
-from ett_gym.analysis._round_robin import (
-    longest_round as longest_round,
-    shortest_round as shortest_round,
-    turns as turns,
-)
-from ett_gym.analysis._run_length import needed_steps as needed_steps, run_length
-from ett_gym.analysis._schedules import (
-    LONGEST_PERIOD as LONGEST_PERIOD,
-    ROUNDING as ROUNDING,
-    longest_period,
-    schedule_meets,
-    schedule_outcome as schedule_outcome,
-)
-from ett_gym.analysis._silence import (
-    Silence as Silence,
-)
-from ett_gym.analysis._suggest import always_limit as always_limit, suggest
-from ett_gym.analysis._traces import age_chances as age_chances, silent_spread as silent_spread
 
 __all__ = [
     "Condition",
@@ -98,3 +68,11 @@ __all__ = [
     "transmission_bound",
     "transmission_lower_bound",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Earlier releases offered the four packages' other names here too."""
+    for package in (_moments, _paper, _decisions, _checker):
+        if not name.startswith("_") and hasattr(package, name):
+            return getattr(package, name)
+    raise AttributeError(f"module 'ett_gym.analysis' has no attribute {name!r}")

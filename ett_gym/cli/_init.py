@@ -87,7 +87,7 @@ def init(
 ) -> None:
     """Write a problem file for your plant, with a specification that it can meet."""
     with _output.running("Choosing a specification"), files.noting() as read:
-        from ett_gym import analysis
+        from ett_gym.checker import describe_plant
         from ett_gym.cli._starter import write_starter
 
         if discrete == (dt is not None):
@@ -130,7 +130,7 @@ def init(
             {"format": "ett-gym init", "version": 1, "out": out, "problem": problem, "read": read}
         )
         return
-    print(*read, analysis.describe_plant(problem), sep="\n")
+    print(*read, describe_plant(problem), sep="\n")
     if noise_cov is None:
         print(f"Assumed: --noise-cov {_ASSUMED_NOISE}")
     if success_prob is None and trace is None:

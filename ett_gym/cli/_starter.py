@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ett_gym._files import files, matrices
-from ett_gym.analysis import always_limit, schedule_meets, suggest
+from ett_gym.checker import always_limit, suggest
+from ett_gym.moments import schedule_meets
 from ett_gym.problem import Problem, Sensor, checked_pair, render
 
 _COMMENTS = {

@@ -1,12 +1,8 @@
 """The Gymnasium environments. Make them with ``gym.make`` and ``gym.make_vec``."""
 
-from ett_gym.envs._contention import (
-    ContentionEnv,
-    ContentionRows as ContentionRows,
-    contention_aec as contention_aec,
-)
-from ett_gym.envs._members import split_info as split_info
-from ett_gym.envs._settings import Settings as Settings
+from ett_gym.envs._contention import ContentionEnv, ContentionRows, contention_aec
+from ett_gym.envs._members import split_info
+from ett_gym.envs._settings import Settings
 from ett_gym.envs._shared import SharedLinkEnv, SharedLinkVectorEnv
 from ett_gym.envs._single import TransmissionEnv
 from ett_gym.envs._vector import TransmissionVectorEnv

@@ -1,20 +1,17 @@
 """Monte Carlo scores and verdicts, tuned opponents, benchmarks, sweeps and plots."""
 
-from ett_gym.analysis import link_lower_bound as lower_bound  # noqa: F401
+from ett_gym.decisions import link_lower_bound as lower_bound
 from ett_gym.evaluation._benchmark import (
     Benchmark,
     Entry,
-    affordable_episodes as affordable_episodes,
+    affordable_episodes,
     benchmark,
-    checked_model as checked_model,
-    score_ledger as score_ledger,
+    checked_model,
+    score_ledger,
 )
-from ett_gym.evaluation._catalog import (
-    TITLES as TITLES,
-    policy_names as policy_names,
-)
+from ett_gym.evaluation._catalog import TITLES, policy_names
 from ett_gym.evaluation._plots import plot_moments
-from ett_gym.evaluation._recipes import describe as describe, make_policy
+from ett_gym.evaluation._recipes import describe, make_policy
 from ett_gym.evaluation._sweep import SweepResult, sweep
 from ett_gym.scoring import Estimate, Evaluation, evaluate
 from ett_gym.tuning import (

@@ -9,12 +9,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ett_gym import analysis, presets
+from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import EPISODES, WorkerDied, parallel, versions
+from ett_gym.checker import LinkReport, Report, check, infeasibility_proofs
+from ett_gym.decisions import link_lower_bound
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import LEDGER_WORK, Context, default_names
 from ett_gym.evaluation._recipes import Recipe, describe
+from ett_gym.moments import run_length, schedule_meets
 from ett_gym.policies import Ledger, PolicyLike
 from ett_gym.problem import Problem, SharedLink, System
 from ett_gym.scoring import Evaluation, Progress, checked_effort, evaluate, keeping_draws
@@ -51,7 +54,7 @@ class Benchmark:
     """The policies that do not apply to the problem, each with the reason."""
     lower_bound: float | None
     """For a scalar plant, the fraction sent below which no policy meets the objective."""
-    infeasible: analysis.Report | analysis.LinkReport | None = None
+    infeasible: Report | LinkReport | None = None
     """The checker's proof and remedy, if no policy can meet the objective."""
     reference: Entry | None = None
     """For loops that contend, the value rule as a central scheduler. It has no rank."""
@@ -85,7 +88,7 @@ def affordable_episodes(problem: System, steps: int | None) -> int:
     """
     if steps is not None or presets.preset_of(problem):
         return EPISODES
-    share = _BUDGET / (analysis.run_length(problem) * (problem.dimension + len(problem.loops)))
+    share = _BUDGET / (run_length(problem) * (problem.dimension + len(problem.loops)))
     return min(max(int(float(f"{share:.2g}")), _LEAST_EPISODES), EPISODES)
 
 
@@ -153,7 +156,7 @@ def benchmark(
     labelled = wanted if isinstance(wanted, Mapping) else {name: name for name in wanted}
     # Every name is checked before any work starts.
     recipes = {label: Recipe.parse(v) for label, v in labelled.items() if isinstance(v, str)}
-    infeasible = analysis.check(problem) if analysis.infeasibility_proofs(problem) else None
+    infeasible = check(problem) if infeasibility_proofs(problem) else None
 
     context = Context(believed, effort, asked_for=policies is not None)
     jobs: list[Any] = [
@@ -162,7 +165,7 @@ def benchmark(
     ]
     length = effort.length(problem)
     if with_bound := policies is None and not infeasible:
-        jobs.insert(1, functools.partial(analysis.link_lower_bound, problem, length))
+        jobs.insert(1, functools.partial(link_lower_bound, problem, length))
     if with_reference := with_bound and problem.kind == "contended":
         central = context._replace(problem=SharedLink(believed.loops))
         row = _CENTRAL, "value", Recipe("value"), SharedLink(problem.loops), central
@@ -216,7 +219,7 @@ def score_ledger(
 
     Its verdict is proved, so the episodes serve only to measure how much it sends.
     """
-    if not analysis.schedule_meets(problem):
+    if not schedule_meets(problem):
         return None
     ledger, effort = Ledger(problem), checked_effort(episodes, steps, seed)
     affordable = LEDGER_WORK / (10 * ledger.work * effort.length(problem))

@@ -5,8 +5,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ett_gym import analysis, policies, presets, scoring, tuning
+from ett_gym import policies, presets, scoring, tuning
 from ett_gym._support import checks
+from ett_gym.checker import infeasibility_proofs
+from ett_gym.moments import LONGEST_PERIOD, longest_period, longest_round
 from ett_gym.problem import Kind, System
 
 LEDGER_WORK = 6e11
@@ -25,7 +27,7 @@ class Context(NamedTuple):
     @property
     def longest_period(self) -> int:
         """The longest worth trying. Past the run's length, all periods score alike."""
-        return max(self.effort.length(self.problem) + 1, analysis.LONGEST_PERIOD)
+        return max(self.effort.length(self.problem) + 1, LONGEST_PERIOD)
 
     def tuned(self, tune: Callable[..., policies.Policy]) -> policies.Policy:
         return tune(self.problem, *self.effort, progress=self.progress)
@@ -57,10 +59,10 @@ class Family:
 
 
 def _longest_period(context: Context) -> policies.Policy:
-    if (period := analysis.longest_period(context.problem, context.longest_period)) is None:
+    if (period := longest_period(context.problem, context.longest_period)) is None:
         raise ValueError(
             tuning.INFEASIBLE
-            if analysis.infeasibility_proofs(context.problem)
+            if infeasibility_proofs(context.problem)
             else "no periodic schedule meets the objective, by its exact moments. Give a period, "
             "as in periodic:1, to see its scores"
         )
@@ -79,7 +81,7 @@ def _ledger(context: Context) -> policies.Policy:
 
 
 def _round_robin(context: Context) -> policies.Policy:
-    period = analysis.longest_round(context.problem, context.longest_period)
+    period = longest_round(context.problem, context.longest_period)
     return policies.RoundRobin(context.problem, period)
 
 

@@ -14,9 +14,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ett_gym import analysis, policies
+from ett_gym import policies
 from ett_gym._files import files
 from ett_gym._support import VERSION, WorkerDied, parallel, versions
+from ett_gym.checker import feasibility, infeasibility_proofs
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import Context
 from ett_gym.evaluation._recipes import describe
@@ -47,9 +48,9 @@ class SweepResult:
 
 def _score(trainer: Callable[..., Any] | None, cell: Cell) -> tuple[dict[str, Any], bytes | None]:
     problem = cell.changed_problem()
-    verdict, reasons, _ = analysis.feasibility(problem)
+    verdict, reasons, _ = feasibility(problem)
     row: dict[str, Any] = {"feasibility": verdict}
-    if analysis.infeasibility_proofs(problem):
+    if infeasibility_proofs(problem):
         return row | {"status": "infeasible", "reason": " ".join(reasons)}, None
     weights = None
     if cell.recipe.family == "train" and trainer is not None:

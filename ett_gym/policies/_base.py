@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym._support import Array, Policy as Policy, compiled
-from ett_gym.analysis import LinkFilter, Schedule
+from ett_gym.decisions import LinkFilter
+from ett_gym.moments import Schedule
 from ett_gym.problem import Problem, System
 from ett_gym.simulation import Observation
 

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym import analysis, presets
+from ett_gym import presets
 from ett_gym._support import Array, compiled
 from ett_gym.channels import Trace
+from ett_gym.decisions import LinkFilter, Silence, least_room, tail_bound
+from ett_gym.moments import ALWAYS, moments_of, schedule_outcome
 from ett_gym.policies._adapt import PolicyLike, as_policy
 from ett_gym.policies._base import (
     ModelBased,
@@ -132,19 +134,19 @@ class Ledger(ModelBased):
 
     def __init__(self, problem: presets.ProblemLike, policy: PolicyLike | None = None) -> None:
         self._problem = problem = presets.resolve_loop(problem)
-        meets, detail = analysis.schedule_outcome(problem, analysis.ALWAYS)
+        meets, detail = schedule_outcome(problem, ALWAYS)
         if not meets:
             raise ValueError(
                 f"the ledger needs always transmitting to meet the objective, but {detail}. "
                 "`ett-gym check` (analysis.check) says what would mend that."
             )
         self._guarded = None if policy is None else as_policy(policy, problem)
-        self._link = analysis.LinkFilter(problem.channel)
+        self._link = LinkFilter(problem.channel)
         # In this frame the margins stay small, however differently the states are scaled.
-        silence = analysis.Silence(problem)
+        silence = Silence(problem)
         self._frame, magnified = silence.frame, silence.frame.magnification
         margin = _FLOAT32_MARGIN * magnified * (1 + _FLOAT32_MARGIN * magnified)
-        margin += analysis.moments_of(problem).accuracy
+        margin += moments_of(problem).accuracy
         costs: list[Array] = []
         weights, sizes = silence.squared_norm, [0.0]
         while len(costs) < _SHORTEST_WINDOW or (
@@ -153,7 +155,7 @@ class Ledger(ModelBased):
             cost, weights = silence.step(weights)
             costs.append(cost)
             sizes.append(float(np.linalg.norm(cost)))
-        self._tail = tail = analysis.tail_bound(problem, silence, weights)
+        self._tail = tail = tail_bound(problem, silence, weights)
         self._tail_maps = np.zeros(0) if tail is None else np.array(tail[1:]).swapaxes(2, 3).copy()
         self._decay = 1.0 if tail is None else tail.decay
         sizes.append(
@@ -164,7 +166,7 @@ class Ledger(ModelBased):
         # Rows: products of the belief, y and e, then the margin. Columns: lags, then the tail.
         table = np.column_stack([*(cost.ravel() for cost in costs), np.zeros(cost.size)])
         self._costs = np.vstack([table, margin * np.array(sizes[1:])])
-        room = np.pad(analysis.least_room(problem), (0, problem.delay + len(costs) + 1), "edge")
+        room = np.pad(least_room(problem), (0, problem.delay + len(costs) + 1), "edge")
         self._room = room[problem.delay :]
         # The most that the tail may hold at time j: decayed, it must fit at every later time.
         caps = self._room.tolist()

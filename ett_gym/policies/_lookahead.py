@@ -4,7 +4,7 @@ import numpy as np
 
 from ett_gym import presets
 from ett_gym._support import checks
-from ett_gym.analysis import Criterion
+from ett_gym.paper import Criterion
 from ett_gym.policies._base import ModelBased, Stateless
 from ett_gym.simulation import split_observation
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ett_gym import presets
 from ett_gym._support import HINGE_CAP, TRANSMIT_COST, VIOLATION_COST, checks
-from ett_gym.analysis import Grid, knows_last_drop
+from ett_gym.decisions import Grid, knows_last_drop
 from ett_gym.policies._base import ModelBased, Stateless
 from ett_gym.simulation import PhaseClock, split_observation
 

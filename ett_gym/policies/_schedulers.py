@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym import analysis, presets
+from ett_gym import presets
 from ett_gym._support import Array, checks
+from ett_gym.moments import Schedule, shortest_round, turns
 from ett_gym.policies._base import advanced_clock, as_actions, restarts, serve
 from ett_gym.policies._protocols import bidder_rows
 from ett_gym.policies._team import places_of
@@ -65,7 +66,7 @@ class RoundRobin(Scheduler):
 
     def __init__(self, link: presets.ProblemLike, period: int | None = None) -> None:
         super().__init__(link)
-        least = analysis.shortest_round(self._link)
+        least = shortest_round(self._link)
         self._period = least if period is None else checks.integer("period", period, least)
 
     @property
@@ -74,9 +75,9 @@ class RoundRobin(Scheduler):
         return self._period
 
     @property
-    def schedules(self) -> tuple[analysis.Schedule, ...]:
+    def schedules(self) -> tuple[Schedule, ...]:
         """When each loop sends, for the exact moments."""
-        return analysis.turns(self._link, self._period)
+        return turns(self._link, self._period)
 
     def predict(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym._support import checks
-from ett_gym.analysis import ALWAYS, NEVER, Schedule
+from ett_gym.moments import ALWAYS, NEVER, Schedule
 from ett_gym.policies._base import Stateless, advanced_clock, as_actions, as_batch
 from ett_gym.simulation import split_observation
 

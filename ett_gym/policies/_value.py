@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym import analysis, presets
+from ett_gym import presets
 from ett_gym._support import Array, checks, compiled
+from ett_gym.decisions import LinkFilter, Silence
+from ett_gym.moments import moment_radius
 from ett_gym.policies._base import (
     ModelBased,
     as_actions,
@@ -28,7 +30,7 @@ _GATHERED = 2**18
 def _growth(problem: Problem, send_prob: float) -> float:
     if problem.predicts:
         return burst_growth(problem, 2, send_prob=send_prob)
-    return analysis.moment_radius(problem, send_prob)
+    return moment_radius(problem, send_prob)
 
 
 def _later_send_prob(problem: Problem) -> float:
@@ -93,11 +95,11 @@ class ValueOfInformation(ModelBased):
                 f"the cost of a silence is infinite: it needs {name} < 1 for a sensor "
                 f"that sends with probability {send_prob:g}; got {growth:.4g}"
             )
-        self._link = analysis.LinkFilter(problem.channel)
+        self._link = LinkFilter(problem.channel)
         self._clock = PhaseClock(problem, _LONGEST_TRANSIENT)
-        self._tabulate(analysis.Silence(problem, send_prob))
+        self._tabulate(Silence(problem, send_prob))
 
-    def _tabulate(self, silence: analysis.Silence) -> None:
+    def _tabulate(self, silence: Silence) -> None:
         """The matrix for each k up to the corner, in the units of that step's observation."""
         last, prices, norm = self._clock.last, self._prices, silence.squared_norm
         times = np.arange(last + 2)

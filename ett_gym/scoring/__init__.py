@@ -19,26 +19,11 @@ from ett_gym.scoring._result import Evaluation
 from ett_gym.scoring._statistics import Estimate
 from ett_gym.scoring._verdict import LEAST_EPISODES, cut_short
 
-__all__ = [
-    "LEAST_EPISODES",
-    "SELECTING",
-    "STEERING",
-    "Effort",
-    "Estimate",
-    "Evaluation",
-    "Progress",
-    "checked_effort",
-    "cut_short",
-    "evaluate",
-    "keeping_draws",
-    "simulate",
-]
-
 
 def __getattr__(name: str) -> object:
     """Release 0.2.0 offered the names of ``ett_gym.tuning`` here."""
     if not name.startswith("_"):
         tuning = _importlib.import_module("ett_gym.tuning")
-        if name in tuning.__all__:
+        if hasattr(tuning, name):
             return getattr(tuning, name)
     raise AttributeError(f"module 'ett_gym.scoring' has no attribute {name!r}")

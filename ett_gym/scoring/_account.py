@@ -4,8 +4,8 @@ import collections
 
 import numpy as np
 
-from ett_gym import analysis
 from ett_gym._support import Array, compiled
+from ett_gym.moments import ALWAYS, schedule_moments
 from ett_gym.problem import Problem
 from ett_gym.scoring._bands import Tallies
 from ett_gym.scoring._books import Books
@@ -105,7 +105,7 @@ class Account:
             tally, self._episodes, self._steps, chosen_steps, diverged, heavy_index, risk
         )
         verdict, basis, reason, band = judge(problem, claims, seen)
-        start = analysis.schedule_moments(problem, 0, analysis.ALWAYS)[0]
+        start = schedule_moments(problem, 0, ALWAYS)[0]
         mean, low, high, sample = (
             np.concatenate([[start], curve * envelope[1:]])
             for curve in (*band, tally.plain(risk).mean)

@@ -7,8 +7,9 @@ of y = (x̂, e), and gives one value of E‖x‖² at each step (docs/statistics
 import numpy as np
 
 from ett_gym._support import Array, compiled
-from ett_gym.analysis import LinkFilter, dynamics_of, moments_of
 from ett_gym.channels import Trace
+from ett_gym.decisions import LinkFilter
+from ett_gym.moments import dynamics_of, moments_of
 from ett_gym.problem import Problem
 from ett_gym.simulation import BLAS_FROM
 

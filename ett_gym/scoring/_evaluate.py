@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ett_gym import analysis, presets
+from ett_gym import presets
 from ett_gym._support import (
     EPISODES,
     MOST_EPISODES,
@@ -18,6 +18,8 @@ from ett_gym._support import (
     parallel,
 )
 from ett_gym.channels import Trace
+from ett_gym.checker import infeasibility_proofs
+from ett_gym.moments import run_length
 from ett_gym.policies import (
     MOST_GUARD_SHARE,
     Policy,
@@ -68,7 +70,7 @@ class Effort(NamedTuple):
 
     def length(self, problem: System) -> int:
         if self.steps is None:
-            return analysis.run_length(problem)
+            return run_length(problem)
         return checks.integer("steps", self.steps, 1, MOST_STEPS // len(problem.loops))
 
 
@@ -196,7 +198,7 @@ def _with_advice(result: Evaluation, policy: PolicyLike, system: System) -> Eval
         result.verdict == "met"
         or result.episodes < LEAST_EPISODES
         or not is_uncalibrated(policy)
-        or analysis.infeasibility_proofs(system)
+        or infeasibility_proofs(system)
     ):
         return result
     else:

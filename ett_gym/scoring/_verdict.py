@@ -5,10 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ett_gym import analysis
 from ett_gym._support import MAX_STEPS, Array
-from ett_gym.analysis import ALWAYS, ROUNDING, Schedule
 from ett_gym.channels import Trace
+from ett_gym.checker import infeasibility_proofs
+from ett_gym.moments import (
+    ALWAYS,
+    ILL_CONDITIONED,
+    ROUNDING,
+    Schedule,
+    has_finite_moment,
+    moment_radius,
+    moments_of,
+    needed_steps,
+    schedule_moments,
+    schedule_outcome,
+)
 from ett_gym.problem import Problem, burst_growth, error_radius
 from ett_gym.scoring._bands import Band, Tally
 from ett_gym.scoring._result import Basis, Verdict
@@ -55,13 +66,13 @@ class Judgement(NamedTuple):
 
 
 def _exact_ratios(problem: Problem, steps: int, schedule: Schedule) -> Array:
-    moments = analysis.schedule_moments(problem, steps + 1, schedule)
+    moments = schedule_moments(problem, steps + 1, schedule)
     return (moments / problem.envelope(np.arange(steps + 2)))[1:]
 
 
 def cut_short(problem: Problem) -> str | None:
     """Why a run of the default length can show nothing to be met, if that is so."""
-    if (needed := analysis.needed_steps(problem)) <= MAX_STEPS:
+    if (needed := needed_steps(problem)) <= MAX_STEPS:
         return None
     return (
         f"the problem is too slow for the cap of {MAX_STEPS:,} steps: it needs {needed:,}, "
@@ -76,10 +87,10 @@ def can_run_away(problem: Problem) -> bool:
 
 def _without_always(problem: Problem) -> str | None:
     """Why always-transmit's moments cannot carry the booked estimate, if they cannot."""
-    if (moments := analysis.moments_of(problem)).is_known:
+    if (moments := moments_of(problem)).is_known:
         return None
     if np.isnan(moments.limit):
-        return analysis.ILL_CONDITIONED
+        return ILL_CONDITIONED
     if (growth := burst_growth(problem, 2)) >= 1 - ROUNDING:
         return (
             f"‖x‖² has infinite variance whatever is sent (ρ(A)² × loss rate = {growth:.4g} ≥ 1), "
@@ -87,7 +98,7 @@ def _without_always(problem: Problem) -> str | None:
         )
     return (
         "the second moment has no limit even if every step transmits (its radius is "
-        f"{analysis.moment_radius(problem):.4g}), so no upper band holds"
+        f"{moment_radius(problem):.4g}), so no upper band holds"
     )
 
 
@@ -102,20 +113,20 @@ def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[str]]:
     if isinstance(problem.channel, Trace):  # A drill weighs the outages that the sample lacks.
         return plain, doubts or silent
     lacking = _without_always(problem)
-    if lacking == analysis.ILL_CONDITIONED and analysis.has_finite_moment(problem, 6):
+    if lacking == ILL_CONDITIONED and has_finite_moment(problem, 6):
         return plain, doubts or silent
     doubts += filter(None, [lacking])
     if doubts:  # A saturated state no longer follows the equations that the books rest on.
         return plain, doubts
 
     always = _exact_ratios(problem, seen.steps, ALWAYS)
-    plain_is_tame = not heavy and analysis.has_finite_moment(problem, 6)
+    plain_is_tame = not heavy and has_finite_moment(problem, 6)
     band = tally.booked(always, seen.risk, plain_is_tame and seen.episodes >= LEAST_EPISODES)
     if heavy:
         return band._replace(low=plain.low), silent
     # With a heavy tail the plain mean usually falls short, so only its excess tells anything.
     gap = tally.gap(always, _FALSE_ALARM / 2)
-    apart = np.maximum(gap.low, -gap.high if analysis.has_finite_moment(problem, 8) else 0.0)
+    apart = np.maximum(gap.low, -gap.high if has_finite_moment(problem, 8) else 0.0)
     if (apart > 1e-6 * np.maximum(plain.mean, 1.0)).any():
         return plain, [
             f"at k = {apart.argmax() + 1} the booked estimate and the plain mean disagree "
@@ -139,7 +150,7 @@ def _by_simulation(problem: Problem, seen: Evidence, band: Band, doubts: list[st
     notes = []
     if not seen.chosen_steps:
         doubts = [*doubts, *filter(None, [cut_short(problem)])]
-    elif seen.steps < (needed := analysis.needed_steps(problem)):
+    elif seen.steps < (needed := needed_steps(problem)):
         notes.append(f"the run is too short to speak for later steps, which takes {needed:,}")
     if doubts:
         return judged("inconclusive", *doubts, *notes)
@@ -156,7 +167,7 @@ def is_exact(problem: Problem, schedule: Schedule | None, steps: int) -> bool:
     """Whether the schedule's exact moments give the verdict."""
     if schedule is None or isinstance(problem.channel, Trace):
         return False
-    if (meets := analysis.schedule_outcome(problem, schedule)[0]) is None:
+    if (meets := schedule_outcome(problem, schedule)[0]) is None:
         return False
     ratios = _exact_ratios(problem, steps, schedule)
     return not (np.isnan(ratios).any() or (meets and ratios.max() > 1 + 2 * ROUNDING))
@@ -165,7 +176,7 @@ def is_exact(problem: Problem, schedule: Schedule | None, steps: int) -> bool:
 @np.errstate(over="ignore", invalid="ignore")
 def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
     if claims.schedule is not None and is_exact(problem, claims.schedule, seen.steps):
-        meets, detail = analysis.schedule_outcome(problem, claims.schedule)
+        meets, detail = schedule_outcome(problem, claims.schedule)
         # Results are stored as JSON, which has no infinity.
         ratios = np.minimum(_exact_ratios(problem, seen.steps, claims.schedule), 1e200)
         return Judgement(
@@ -173,7 +184,7 @@ def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
         )
     simulated = _by_simulation(problem, seen, *_estimate(problem, seen))
     if claims.schedule is not None and not isinstance(problem.channel, Trace):
-        meets, detail = analysis.schedule_outcome(problem, claims.schedule)
+        meets, detail = schedule_outcome(problem, claims.schedule)
         if meets is False:  # The verdict is known, though not the whole curve.
             return Judgement("violated", "exact", detail, simulated.band)
     if simulated.verdict == "violated":
@@ -182,8 +193,8 @@ def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
         return simulated._replace(reason=f"{simulated.reason}; this contradicts the policy's proof")
     if claims.proof is not None:
         return Judgement("met", "proof", claims.proof, simulated.band)
-    speaks_for_all = not seen.chosen_steps or seen.steps >= analysis.needed_steps(problem)
-    if speaks_for_all and (proofs := analysis.infeasibility_proofs(problem)):
+    speaks_for_all = not seen.chosen_steps or seen.steps >= needed_steps(problem)
+    if speaks_for_all and (proofs := infeasibility_proofs(problem)):
         reason = f"no policy can meet the objective: {proofs[0]}"
         return Judgement("violated", "proof", reason, simulated.band)
     return simulated

@@ -33,37 +33,3 @@ from ett_gym.simulation._quadratic import COSTS
 from ett_gym.simulation._rows import RowSimulator
 from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
 from ett_gym.simulation._transition import BLAS_FROM
-
-__all__ = [
-    "ACTION_RULE",
-    "BLAS_FROM",
-    "CONTEXT_SIZE",
-    "COSTS",
-    "PRICES_FILE",
-    "PRICES_FORMAT",
-    "PRICES_VERSION",
-    "WEIGHTS",
-    "Batch",
-    "ContendedSimulator",
-    "Context",
-    "Observation",
-    "Outcome",
-    "PhaseClock",
-    "PricesLike",
-    "RowSimulator",
-    "Simulator",
-    "Step",
-    "checked_actions",
-    "checked_prices",
-    "columns_by_kind",
-    "cost_limit",
-    "looks_raw",
-    "loop_columns",
-    "observation_limits",
-    "require_one_price_list",
-    "require_prices_within",
-    "shipped_prices",
-    "simulator_for",
-    "split_contention",
-    "split_observation",
-]

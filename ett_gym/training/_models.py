@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 
-from ett_gym import analysis
 from ett_gym._support import Array, spectral_radius
+from ett_gym.moments import LONGEST_PERIOD, error_share, longest_period
 from ett_gym.problem import Problem, System
 from ett_gym.simulation import PhaseClock
 from ett_gym.training._contention import (
@@ -72,13 +72,9 @@ def _scores(model: PPO | DQN, observations: np.ndarray) -> np.ndarray:
 
 def _error_scale(problem: Problem) -> float:
     """Brings the errors that the sparsest feasible period leaves up to the presets' size."""
-    period = analysis.longest_period(problem) or 1
-    share = analysis.error_share(problem, period) / problem.bound
-    return (
-        1.0
-        if period == analysis.LONGEST_PERIOD or not 0 < share < 0.09
-        else min(0.5 / share**0.5, 1e4)
-    )
+    period = longest_period(problem) or 1
+    share = error_share(problem, period) / problem.bound
+    return 1.0 if period == LONGEST_PERIOD or not 0 < share < 0.09 else min(0.5 / share**0.5, 1e4)
 
 
 def _horizons(settings: dict[str, Any], problem: Problem) -> dict[str, float]:

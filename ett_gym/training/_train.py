@@ -11,9 +11,10 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger, make_output_format
 from threadpoolctl import threadpool_limits
 
-from ett_gym import analysis, presets
+from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import EPISODES, STEPS, Array, checks, versions
+from ett_gym.moments import run_length
 from ett_gym.policies import ALGORITHMS, Network
 from ett_gym.problem import System
 from ett_gym.scoring import (
@@ -268,7 +269,7 @@ def train(
     }
     if problem.kind == "contended" and settings["algo"] != "ppo":
         raise ValueError("loops that contend are trained with ppo, which has a central critic")
-    length = analysis.run_length(problem)
+    length = run_length(problem)
     if folder and folder.stored:  # A run from 0.1.0 has episodes of 400 steps on any problem.
         begun = folder.stored[0]["settings"].get("episode_steps", STEPS)
     else:

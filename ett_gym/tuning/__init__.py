@@ -8,24 +8,3 @@ from ett_gym.tuning._levels import tune_age, tune_aloha, tune_oldest, tune_prior
 from ett_gym.tuning._objective import fit_objective_prices, objective_prices
 from ett_gym.tuning._prices import calibration_gains, fit_prices, tune_fitted_threshold, tune_value
 from ett_gym.tuning._search import INFEASIBLE, meets_with_headroom, padded_ratios, room_used
-
-__all__ = [
-    "INFEASIBLE",
-    "CalibrationError",
-    "GuardWarning",
-    "calibrate",
-    "calibration_gains",
-    "fit_objective_prices",
-    "fit_prices",
-    "meets_with_headroom",
-    "objective_prices",
-    "padded_ratios",
-    "room_used",
-    "tune_age",
-    "tune_aloha",
-    "tune_fitted_threshold",
-    "tune_oldest",
-    "tune_priority",
-    "tune_threshold",
-    "tune_value",
-]

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym import analysis, presets
+from ett_gym import presets
 from ett_gym._support import EPISODES, Array
+from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import Calibrated, PolicyLike, as_network
 from ett_gym.problem import System
 from ett_gym.scoring import (
@@ -104,7 +105,7 @@ def _fitted(
     discount = search.rough_edge(1.0)
     if not search.passed:
         discount = min(search.pilots, key=lambda tried: search.pilots[tried].peak_ratio)
-        if search.pilots[discount].peak_ratio > _HOPELESS or analysis.infeasibility_proofs(system):
+        if search.pilots[discount].peak_ratio > _HOPELESS or infeasibility_proofs(system):
             return common(discount), search.pilots[discount]
     if len(search.passed) == len(search.pilots) and discount > _DISCOUNTS[1] / 1e4:
         # It meets the objective however small the state looks, so there is no edge to ride.

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ett_gym import analysis, policies, presets
+from ett_gym import policies, presets
 from ett_gym._support import EPISODES, Array, spectral_radius
+from ett_gym.moments import moment_radius
 from ett_gym.problem import Problem, System
 from ett_gym.scoring import Effort, Evaluation, Progress, checked_effort
 from ett_gym.simulation import PhaseClock
@@ -154,8 +155,8 @@ def _best_send_prob(loop: Problem, effort: Effort) -> float | None:
         return None
     # The best lies just inside the edge past which the cost of a silence is infinite.
     chances = np.linspace(0.2, 1, 33).round(3).tolist()
-    radius = max(0.98, (1 + analysis.moment_radius(loop)) / 2)
-    safe = [q for q in chances if analysis.moment_radius(loop, q) < radius] or [1.0]
+    radius = max(0.98, (1 + moment_radius(loop)) / 2)
+    safe = [q for q in chances if moment_radius(loop, q) < radius] or [1.0]
     sent = {}
     steady = loop.replace(initial_state=0 * loop.initial_state)
     for chance in sorted({safe[min(place, len(safe) - 1)] for place in (0, 1, 2, 4, 8, 14)}):

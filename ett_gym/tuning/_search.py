@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ett_gym import analysis
 from ett_gym._support import Array
-from ett_gym.analysis import ALWAYS
+from ett_gym.checker import infeasibility_proofs
+from ett_gym.moments import ALWAYS, needed_steps, schedule_moments
 from ett_gym.problem import Problem, System
 from ett_gym.scoring import (
     LEAST_EPISODES,
@@ -65,7 +65,7 @@ def room_used(problem: Problem, ratios: Array) -> Array:
 
     Unlike the ratio itself, this answers to the policy at every k, and is 1 at the envelope.
     """
-    moments = analysis.schedule_moments(problem, len(ratios) - 1, ALWAYS)
+    moments = schedule_moments(problem, len(ratios) - 1, ALWAYS)
     always = (moments / problem.envelope(np.arange(len(ratios))))[1:]
     floor = always if always.max() < 1 else 0.0  # Also where it is unknown.
     return (ratios[1:] - floor) / (1 - floor)
@@ -74,8 +74,8 @@ def room_used(problem: Problem, ratios: Array) -> Array:
 def require_tunable(problem: System, effort: Effort) -> None:
     """Raise at once where no search could show anything to be met."""
     for loop in problem.kinds:
-        is_short = effort.steps is not None and effort.steps < analysis.needed_steps(loop)
-        if not is_short and analysis.infeasibility_proofs(problem):
+        is_short = effort.steps is not None and effort.steps < needed_steps(loop)
+        if not is_short and infeasibility_proofs(problem):
             raise ValueError(INFEASIBLE)
         if effort.steps is None and (reason := cut_short(loop)):
             raise ValueError(reason)

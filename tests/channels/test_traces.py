@@ -10,8 +10,8 @@ from gymnasium.envs.registration import EnvSpec
 from support import scalar_problem
 
 from ett_gym import GilbertElliott, Problem, Trace, analysis, evaluate, policies, presets
-from ett_gym.analysis._traces import trace_floor, trace_limit
 from ett_gym.evaluation import benchmark, sweep
+from ett_gym.moments._traces import trace_floor, trace_limit
 
 OUTCOMES = [1, 1, 0, 1, 0, 0, 1]
 

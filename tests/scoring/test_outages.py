@@ -18,7 +18,7 @@ from ett_gym import (
     policies,
     presets,
 )
-from ett_gym.analysis._traces import trace_floor, trace_limit
+from ett_gym.moments._traces import trace_floor, trace_limit
 from ett_gym.scoring._outages import outage_shares
 from ett_gym.scoring._rehearsal import LARGE, Rehearsal
 from ett_gym.scoring._splitting import splitting_shares

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.analysis._dynamics import NEVER, Schedule
-from ett_gym.analysis._moments import Shares, moments_of, step_budget
-from ett_gym.analysis._schedules import ROUNDING
 from ett_gym.channels import Trace
+from ett_gym.moments._dynamics import NEVER, Schedule
+from ett_gym.moments._moments import Shares, moments_of, step_budget
+from ett_gym.moments._schedules import ROUNDING
 from ett_gym.problem import Problem
 
 

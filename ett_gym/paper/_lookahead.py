@@ -8,10 +8,8 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ett_gym._support import Array, checks, compiled, spectral_radius
-from ett_gym.analysis._frames import Frame
-from ett_gym.analysis._moments import dynamics_of
-from ett_gym.analysis._series import lyapunov
-from ett_gym.analysis._symbols import Symbols
+from ett_gym.moments import Frame, dynamics_of, lyapunov
+from ett_gym.paper._symbols import Symbols
 from ett_gym.problem import Problem, basic_envelope, noisy_states
 
 _TINY = 1e-150

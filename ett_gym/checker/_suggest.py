@@ -9,12 +9,9 @@ from numpy.typing import ArrayLike
 
 from ett_gym._files import matrices
 from ett_gym._support import Array, checks
-from ett_gym.analysis._dynamics import NEVER
-from ett_gym.analysis._instability import why_no_limit
-from ett_gym.analysis._moments import moments_of
-from ett_gym.analysis._schedules import schedule_meets
-from ett_gym.analysis._traces import trace_limit
 from ett_gym.channels import Channel, Trace
+from ett_gym.checker._instability import why_no_limit
+from ett_gym.moments import NEVER, moments_of, schedule_meets, trace_limit
 from ett_gym.problem import Problem, discrete_plant
 
 _MARGIN = 0.05

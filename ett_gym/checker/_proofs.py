@@ -10,17 +10,21 @@ import math
 
 import numpy as np
 
-from ett_gym.analysis._dynamics import ALWAYS
-from ett_gym.analysis._floor import policy_floor
-from ett_gym.analysis._modes import sure_radii
-from ett_gym.analysis._moments import moments_of, step_budget
-from ett_gym.analysis._overload import overload_proof
-from ett_gym.analysis._paper import Condition
-from ett_gym.analysis._run_length import needed_steps
-from ett_gym.analysis._schedules import ROUNDING, schedule_outcome
-from ett_gym.analysis._symbols import Symbols
-from ett_gym.analysis._traces import always_on_trace, trace_floor
 from ett_gym.channels import Trace
+from ett_gym.checker._floor import policy_floor
+from ett_gym.checker._overload import overload_proof
+from ett_gym.moments import (
+    ALWAYS,
+    ROUNDING,
+    always_on_trace,
+    moments_of,
+    needed_steps,
+    schedule_outcome,
+    step_budget,
+    sure_radii,
+    trace_floor,
+)
+from ett_gym.paper import Condition, Symbols
 from ett_gym.problem import Problem, System, burst_growth, loss_rate
 
 _TRANSIENT_STEPS, _SETTLED_STEPS = 1000, 60

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ett_gym._support import MOST_STEPS, Array, checks, spectral_radius
-from ett_gym.analysis._dynamics import ALWAYS, NEVER, Cycle, Dynamics, Schedule
-from ett_gym.analysis._frames import Frame, Unspecified, frames
-from ett_gym.analysis._limits import Course, Limit, certified_limit, course
-from ett_gym.analysis._modes import sure_radii
-from ett_gym.analysis._series import lyapunov
 from ett_gym.channels import Channel
+from ett_gym.moments._dynamics import ALWAYS, NEVER, Cycle, Dynamics, Schedule
+from ett_gym.moments._frames import Frame, Unspecified, frames
+from ett_gym.moments._limits import Course, Limit, certified_limit, course
+from ett_gym.moments._modes import sure_radii
+from ett_gym.moments._series import lyapunov
 from ett_gym.problem import Problem, burst_growth, first_steps, loss_rate
 
 ILL_CONDITIONED = (

@@ -5,8 +5,8 @@ import scipy  # Which loads scipy.optimize on first use.
 
 from ett_gym import presets
 from ett_gym._support import STEPS, Array, checks
-from ett_gym.analysis._grid import Grid, knows_last_state
 from ett_gym.channels import Bernoulli, Trace
+from ett_gym.decisions._grid import Grid, knows_last_state
 from ett_gym.problem import System, basic_envelope
 
 _SEARCH_GRID, _FINAL_GRID = 30, 110

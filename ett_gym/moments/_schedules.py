@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ett_gym._support import MOST_STEPS, checks
-from ett_gym.analysis._dynamics import Schedule
-from ett_gym.analysis._modes import sure_radii
-from ett_gym.analysis._moments import (
+from ett_gym.moments._dynamics import Schedule
+from ett_gym.moments._modes import sure_radii
+from ett_gym.moments._moments import (
     ILL_CONDITIONED,
     Moments,
     moments_of,

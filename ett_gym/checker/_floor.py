@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.analysis._dynamics import Dynamics, received, silence_gap
-from ett_gym.analysis._moments import dynamics_of
-from ett_gym.analysis._series import mixed
+from ett_gym.moments import Dynamics, dynamics_of, mixed, received, silence_gap
 from ett_gym.problem import Problem, first_steps
 
 _ROUNDS = 12

@@ -7,12 +7,11 @@ import math
 from collections.abc import Callable
 
 from ett_gym._support import checks, spectral_radius
-from ett_gym.analysis._instability import why_no_limit
-from ett_gym.analysis._moments import moment_radius, moments_of
-from ett_gym.analysis._proofs import always_outcome
-from ett_gym.analysis._suggest import rounded_up, with_bound
-from ett_gym.analysis._traces import trace_limit
 from ett_gym.channels import Trace
+from ett_gym.checker._instability import why_no_limit
+from ett_gym.checker._proofs import always_outcome
+from ett_gym.checker._suggest import rounded_up, with_bound
+from ett_gym.moments import moment_radius, moments_of, trace_limit
 from ett_gym.problem import Problem
 
 _ROOM = 1.5

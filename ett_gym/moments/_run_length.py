@@ -7,8 +7,8 @@ import numpy as np
 
 from ett_gym import presets
 from ett_gym._support import MAX_STEPS, STEPS, Array, spectral_radius
-from ett_gym.analysis._moments import dynamics_of, moment_radius
 from ett_gym.channels import Trace
+from ett_gym.moments._moments import dynamics_of, moment_radius
 from ett_gym.problem import Problem, burst_growth, error_radius
 
 _DIED = 1e-3

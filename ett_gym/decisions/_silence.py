@@ -3,9 +3,7 @@
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.analysis._dynamics import Cycle, Schedule, silence_gap
-from ett_gym.analysis._moments import dynamics_of
-from ett_gym.analysis._series import mixed
+from ett_gym.moments import Cycle, Schedule, dynamics_of, mixed, silence_gap
 from ett_gym.problem import Problem
 
 

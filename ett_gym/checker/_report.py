@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any, Literal
 
 from ett_gym._files import files
-from ett_gym.analysis._paper import Condition
-from ett_gym.analysis._remedy import Remedy
+from ett_gym.checker._remedy import Remedy
+from ett_gym.paper import Condition
 
 
 @dataclasses.dataclass(frozen=True)

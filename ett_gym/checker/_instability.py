@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.analysis._moments import ILL_CONDITIONED, moment_radius, moments_of
 from ett_gym.channels import Trace
+from ett_gym.moments import ILL_CONDITIONED, moment_radius, moments_of
 from ett_gym.problem import Problem, burst_growth, lqr_gain
 
 _CHANCES = 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 0.999, 1.0

@@ -3,16 +3,22 @@
 import functools
 from typing import Any, Literal, NamedTuple
 
-from ett_gym import presets
+from ett_gym import paper, presets
 from ett_gym._support import checks, spectral_radius
-from ett_gym.analysis import _paper, _proofs, _remedy
-from ett_gym.analysis._moments import moment_radius, periodic
-from ett_gym.analysis._overload import likely_overload
-from ett_gym.analysis._paper import Condition
-from ett_gym.analysis._report import LinkReport, Report
-from ett_gym.analysis._round_robin import longest_round, shortest_round
-from ett_gym.analysis._schedules import LONGEST_PERIOD, is_witness, schedule_outcome
 from ett_gym.channels import Trace
+from ett_gym.checker import _proofs, _remedy
+from ett_gym.checker._overload import likely_overload
+from ett_gym.checker._report import LinkReport, Report
+from ett_gym.moments import (
+    LONGEST_PERIOD,
+    is_witness,
+    longest_round,
+    moment_radius,
+    periodic,
+    schedule_outcome,
+    shortest_round,
+)
+from ett_gym.paper import Condition
 from ett_gym.problem import Problem, System
 
 _CONTROLLERS = {
@@ -173,11 +179,11 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Any:
         return _check_link(problem, horizon)
 
     def paper_holds(candidate: Problem) -> bool:
-        return all(condition.holds for condition in _paper.paper_conditions(candidate, horizon))
+        return all(condition.holds for condition in paper.paper_conditions(candidate, horizon))
 
-    conditions = tuple(_paper.paper_conditions(problem, horizon))
+    conditions = tuple(paper.paper_conditions(problem, horizon))
     holds = all(condition.holds for condition in conditions)
-    applies = all(condition.holds for condition in _paper.standing_assumptions(problem))
+    applies = all(condition.holds for condition in paper.standing_assumptions(problem))
     verdict, reasons, period = feasibility(problem)
     feasible = verdict == "feasible"
     cause, together = (None, None) if feasible else _remedy.diagnose(problem)
@@ -192,10 +198,10 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Any:
         paper_conditions_hold=holds,
         paper_conditions=conditions,
         paper_remedy=None if holds else _remedy.least_changes(problem, paper_holds),
-        critical_bound=_paper.critical_bound(problem) if applies else None,
-        max_horizon=_paper.max_horizon(problem),
-        max_period=_paper.max_period(problem),
-        transmission_bound=_paper.transmission_bound(problem, horizon),
+        critical_bound=paper.critical_bound(problem) if applies else None,
+        max_horizon=paper.max_horizon(problem),
+        max_period=paper.max_period(problem),
+        transmission_bound=paper.transmission_bound(problem, horizon),
         plant=describe_plant(problem),
         cause=cause,
         combined_remedy=together,

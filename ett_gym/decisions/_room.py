@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from ett_gym._support import Array
-from ett_gym.analysis._moments import moment_radius, moments_of, step_budget
-from ett_gym.analysis._silence import Silence
+from ett_gym.decisions._silence import Silence
+from ett_gym.moments import moment_radius, moments_of, step_budget
 from ett_gym.problem import Problem
 
 

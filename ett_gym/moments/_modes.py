@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from ett_gym._support import Array
-from ett_gym.analysis._frames import EPSILON
+from ett_gym.moments._frames import EPSILON
 from ett_gym.problem import Problem, noisy_states
 
 

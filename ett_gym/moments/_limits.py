@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.analysis._dynamics import Cycle, Dynamics, Schedule
+from ett_gym.moments._dynamics import Cycle, Dynamics, Schedule
 
 _OVERFLOW = 1e250
 _SAFETY = 3

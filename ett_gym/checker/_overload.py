@@ -10,11 +10,9 @@ import math
 
 import numpy as np
 
-from ett_gym.analysis._dual import link_lower_bound
-from ett_gym.analysis._moments import step_budget
-from ett_gym.analysis._run_length import run_length
-from ett_gym.analysis._traces import silent_spread
 from ett_gym.channels import Trace
+from ett_gym.decisions import link_lower_bound
+from ett_gym.moments import run_length, silent_spread, step_budget
 from ett_gym.problem import System
 
 _LONGEST_WINDOW = 1000

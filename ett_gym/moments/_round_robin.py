@@ -1,7 +1,7 @@
 """Serving the loops of a shared link in turn, and what the exact moments say of that."""
 
-from ett_gym.analysis._dynamics import Schedule
-from ett_gym.analysis._schedules import LONGEST_PERIOD, is_witness, longest_passing
+from ett_gym.moments._dynamics import Schedule
+from ett_gym.moments._schedules import LONGEST_PERIOD, is_witness, longest_passing
 from ett_gym.problem import System
 
 

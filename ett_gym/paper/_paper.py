@@ -9,8 +9,8 @@ import scipy  # Which loads scipy.optimize on first use.
 from numpy.typing import ArrayLike
 
 from ett_gym._support import Array, checks
-from ett_gym.analysis._symbols import Symbols
 from ett_gym.channels import Trace
+from ett_gym.paper._symbols import Symbols
 from ett_gym.problem import Problem
 
 _LONGEST = 2**22
