@@ -17,12 +17,12 @@ from threadpoolctl import threadpool_limits
 from ett_gym import policies
 from ett_gym._files import files
 from ett_gym._support import VERSION, WorkerDied, parallel, versions
+from ett_gym._support._cluster import run_jobs
 from ett_gym.checker import feasibility, infeasibility_proofs
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import Context
 from ett_gym.evaluation._recipes import describe
 from ett_gym.evaluation._study import Cell, Study
-from ett_gym.evaluation._workers import run_jobs
 from ett_gym.scoring import Effort, Progress, evaluate
 
 _SWEEP, _CELL, _VERSION = "ett-gym sweep", "ett-gym sweep cell", 1

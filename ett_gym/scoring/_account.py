@@ -8,7 +8,7 @@ from ett_gym._support import Array, compiled
 from ett_gym.moments import ALWAYS, schedule_moments
 from ett_gym.problem import Problem
 from ett_gym.scoring._bands import Tallies
-from ett_gym.scoring._books import Books
+from ett_gym.scoring._conditional import Books
 from ett_gym.scoring._result import Evaluation
 from ett_gym.scoring._statistics import Scores
 from ett_gym.scoring._tails import SilentErrors

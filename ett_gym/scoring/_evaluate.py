@@ -35,9 +35,9 @@ from ett_gym.policies import (
 from ett_gym.problem import System
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
-from ett_gym.scoring._drills import drilled
 from ett_gym.scoring._result import Evaluation, of_a_link
 from ett_gym.scoring._statistics import Estimate, Scores
+from ett_gym.scoring._stress import drilled
 from ett_gym.scoring._verdict import LEAST_EPISODES, Claims, is_exact
 from ett_gym.simulation import (
     Batch,

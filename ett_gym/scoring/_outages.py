@@ -9,7 +9,7 @@ from ett_gym._support import Array
 from ett_gym.channels import Trace
 from ett_gym.policies import Policy
 from ett_gym.problem import Problem, System
-from ett_gym.scoring._rehearsal import Rehearsal
+from ett_gym.scoring._forced_run import Rehearsal
 
 _EPISODES, _LEAST_IN_A_GROUP = 384, 3
 _CHANCES = 1e-3, 1e-14

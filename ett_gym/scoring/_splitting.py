@@ -12,7 +12,7 @@ import numpy as np
 from ett_gym._support import Array
 from ett_gym.policies import Policy
 from ett_gym.problem import System
-from ett_gym.scoring._rehearsal import Rehearsal
+from ett_gym.scoring._forced_run import Rehearsal
 
 _EPISODES = 251
 """A prime, so that the axis of a policy's state that runs over the episodes can be told by it."""

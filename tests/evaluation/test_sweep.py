@@ -12,10 +12,10 @@ from typer.testing import CliRunner
 
 from ett_gym import GilbertElliott, evaluate, policies, presets, training
 from ett_gym._support import WorkerDied
+from ett_gym._support._cluster import run_jobs
 from ett_gym.cli._commands import app
 from ett_gym.evaluation import sweep
 from ett_gym.evaluation._study import Study
-from ett_gym.evaluation._workers import run_jobs
 
 STUDY = """\
 version = 1

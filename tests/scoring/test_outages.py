@@ -19,8 +19,8 @@ from ett_gym import (
     presets,
 )
 from ett_gym.moments._traces import trace_floor, trace_limit
+from ett_gym.scoring._forced_run import LARGE, Rehearsal
 from ett_gym.scoring._outages import outage_shares
-from ett_gym.scoring._rehearsal import LARGE, Rehearsal
 from ett_gym.scoring._splitting import splitting_shares
 from ett_gym.simulation import Simulator
 

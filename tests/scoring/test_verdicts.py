@@ -17,7 +17,7 @@ from support import (
 
 from ett_gym import GilbertElliott, Problem, analysis, evaluate, policies, presets
 from ett_gym.evaluation import benchmark, tune_threshold
-from ett_gym.scoring import _books
+from ett_gym.scoring import _conditional
 
 
 class Hidden:
@@ -41,7 +41,7 @@ def test_the_books_equal_the_defining_sum(problem, groups):
         silence_costs(problem, steps),
         problem.channel.chain(),
     )
-    books, beliefs = _books.Books(problem, 7, groups), np.tile(stationary, (7, 1))
+    books, beliefs = _conditional.Books(problem, 7, groups), np.tile(stationary, (7, 1))
     expected, rng = np.zeros((2 * steps, groups)), np.random.default_rng(0)
     for k in range(steps):
         actions = rng.integers(2, size=7)
@@ -113,7 +113,7 @@ def test_the_settled_band_is_under_a_third_of_the_plain_means():
 
 
 def test_estimates_that_disagree_are_never_met(monkeypatch):
-    monkeypatch.setattr(_books.Books, "book", lambda *_: None)
+    monkeypatch.setattr(_conditional.Books, "book", lambda *_: None)
     result = evaluate(policies.Threshold(0.7), "scalar", 2000)
     assert (result.verdict, "disagree" in result.reason) == ("inconclusive", True)
 

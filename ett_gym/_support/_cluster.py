@@ -8,7 +8,8 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent import futures
 from typing import Any, TypeVar
 
-from ett_gym._support import WorkerDied, parallel
+from ett_gym._support import parallel
+from ett_gym._support._worker import WorkerDied
 
 _VERSION = "ett_gym:__version__"
 
