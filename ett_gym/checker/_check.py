@@ -99,8 +99,10 @@ def feasibility(problem: System) -> Feasibility:
 
 
 def _link_feasibility(link: System) -> Feasibility:
-    if any(isinstance(loop.channel, Trace) for loop in link.kinds):
-        if len(link.loops) <= link.slots and all(_proofs.always_outcome(p)[0] for p in link.kinds):
+    if any(isinstance(loop.channel, Trace) for loop in link.distinct_loops):
+        if len(link.loops) <= link.slots and all(
+            _proofs.always_outcome(p)[0] for p in link.distinct_loops
+        ):
             return Feasibility("feasible", ("Witness: every loop transmits at every step.",), 1)
         doubt = (
             "Round robin has no exact moments on a trace, and no proof applies. "
@@ -125,11 +127,11 @@ def _check_link(link: System, horizon: int) -> LinkReport:
     verdict, reasons, period = feasibility(link)
     if verdict == "unknown" and (cause := likely_overload(link)):
         reasons += (cause,)
-    alone = {loop: check(loop, horizon) for loop in link.kinds}
+    alone = {loop: check(loop, horizon) for loop in link.distinct_loops}
     option, count = list(link.to_dict().items())[-1]
     noun = option if count > 1 else {"slots": "slot", "priorities": "priority"}[option]
     lines = [f"The link has {len(link.loops)} loops and {count} {noun}."]
-    for loop, places in link.kinds.items():
+    for loop, places in link.distinct_loops.items():
         lines.append(
             f"Loop {places[0] + 1}{f' and {len(places) - 1} like it' * (len(places) > 1)}: "
             f"{alone[loop].plant}"
@@ -193,7 +195,7 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Any:
         witness=_schedule_name(period) if feasible else None,
         witness_period=period,
         conditions=_conditions(problem),
-        remedy=None if feasible else _remedy.roomy_changes(problem),
+        remedy=None if feasible else _remedy.changes_with_slack(problem),
         horizon=horizon,
         paper_conditions_hold=holds,
         paper_conditions=conditions,

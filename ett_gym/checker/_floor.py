@@ -52,13 +52,13 @@ def _forward(dynamics: Dynamics, first: Array, gaps: list[Array] | None, steps: 
 def _backward(dynamics: Dynamics, first: Array, metrics: Array, weights: Array) -> _Pass:
     unheard, noise, identity = dynamics.unheard, dynamics.noise, np.eye(2 * dynamics.n)
     size, doubt = (np.linalg.norm(each, 2) for each in (abs(unheard), dynamics.frame.unheard_doubt))
-    slip = 8 * (dynamics.rounding * size**2 + (2 * size + doubt) * doubt)
-    noise_slip = dynamics.n * dynamics.frame.noise_doubt
+    step_rounding = 8 * (dynamics.rounding * size**2 + (2 * size + doubt) * doubt)
+    noise_rounding = dynamics.n * dynamics.frame.noise_doubt
     norm, floor, gaps = np.broadcast_to(dynamics.squared_norm, dynamics.shape), 0.0, []
     forms = weights[-1] * norm
     for metric, weight in zip(metrics[-2::-1], weights[-2::-1], strict=True):
         largest = np.linalg.norm(forms, axis=(1, 2)).max()
-        floor += float(np.vdot(forms, noise)) - noise_slip * largest
+        floor += float(np.vdot(forms, noise)) - noise_rounding * largest
         silent = unheard.T @ forms @ unheard
         gap = mixed(dynamics.transition.T, dynamics.success[:, None, None] * silence_gap(silent))
         values, vectors = _harmful(root := _root(metric), gap)
@@ -66,12 +66,12 @@ def _backward(dynamics: Dynamics, first: Array, metrics: Array, weights: Array) 
         least = back * values[:, None] @ back.swapaxes(1, 2)
         # N ⪯ 0 and N ⪯ D must hold in spite of rounding, so they are measured and then enforced.
         excess = np.linalg.eigvalsh([least, least - gap]).max(initial=0.0)
-        excess += slip * largest + dynamics.rounding * np.linalg.norm(least)
+        excess += step_rounding * largest + dynamics.rounding * np.linalg.norm(least)
         forms = mixed(dynamics.transition.T, silent) - gap + least - excess * identity
         forms += weight * norm
         gaps.append(gap)
-    slack = (dynamics.rounding + slip) * np.linalg.norm(forms) * np.linalg.norm(first)
-    slack += noise_slip * np.linalg.norm(forms)
+    slack = (dynamics.rounding + step_rounding) * np.linalg.norm(forms) * np.linalg.norm(first)
+    slack += noise_rounding * np.linalg.norm(forms)
     return _Pass(floor + float(np.vdot(forms, first)) - slack, gaps[::-1])
 
 
@@ -83,14 +83,14 @@ def policy_floor(problem: Problem, weights: Array, goal: float | None = None) ->
     that is zero stays so. With a ``goal``, the search ends once it is passed or out of reach.
     """
     dynamics, steps = dynamics_of(problem), len(weights)
-    room = problem.envelope(problem.delay + 1 + np.arange(steps))
+    envelope = problem.envelope(problem.delay + 1 + np.arange(steps))
     start = first_steps(dynamics.unheard, dynamics.frame.start, problem.delay)[0][-1]
     first = dynamics.step(dynamics.known(start), 0.0) + dynamics.noise
     best, aim = 0.0, np.inf if goal is None else goal
     try:
         metrics = _forward(dynamics, first, None, steps)
         for _ in range(_ROUNDS):
-            prices = weights / weights.sum() / room
+            prices = weights / weights.sum() / envelope
             floor, gaps = _backward(dynamics, first, metrics, prices)
             if np.isfinite(floor):
                 best = max(best, floor + problem.floor * float(prices.sum()))
@@ -98,11 +98,13 @@ def policy_floor(problem: Problem, weights: Array, goal: float | None = None) ->
                 break
             # Any metric is valid. The tightest is the second moment of the relaxed optimum.
             relaxed = _forward(dynamics, first, gaps, steps)
-            ratios = (dynamics.norms(relaxed) + problem.floor) / room
+            ratios = (dynamics.norms(relaxed) + problem.floor) / envelope
             if goal and ratios[weights > 0].max(initial=0.0) < goal:
                 break
             metrics = (metrics + relaxed) / 2
-            ratios = np.nan_to_num((dynamics.norms(metrics) + problem.floor) / room).clip(1e-9, 1e9)
+            ratios = np.nan_to_num((dynamics.norms(metrics) + problem.floor) / envelope).clip(
+                1e-9, 1e9
+            )
             weights = weights * (ratios / np.average(ratios, weights=weights)).clip(0.5, 2) ** 2
     except np.linalg.LinAlgError:  # The moments have overflowed.
         pass

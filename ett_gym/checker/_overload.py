@@ -23,9 +23,9 @@ def overload_proof(link: System) -> str | None:
     slots = link.slots
     if len(link.loops) <= slots:
         return None
-    windows = np.arange(1, min(_LONGEST_WINDOW, *map(step_budget, link.kinds)))
+    windows = np.arange(1, min(_LONGEST_WINDOW, *map(step_budget, link.distinct_loops)))
     needed = np.zeros(len(windows))
-    for loop, places in link.kinds.items():
+    for loop, places in link.distinct_loops.items():
         values, doubts = silent_spread(loop, len(windows) + 1)
         kappa = (math.pi if loop.noise == "gaussian" else 1.0) / 6
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -45,7 +45,7 @@ def overload_proof(link: System) -> str | None:
 def likely_overload(link: System) -> str | None:
     """From the loops' lower bounds, which rest on a grid and so prove nothing."""
     slots, loops = link.slots, len(link.loops)
-    if loops <= slots or len(link.kinds) > 8:
+    if loops <= slots or len(link.distinct_loops) > 8:
         return None
     share = link_lower_bound(link, run_length(link))
     if share is None or share * loops <= slots:

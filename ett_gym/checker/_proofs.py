@@ -68,7 +68,7 @@ def infeasibility_proofs(system: System) -> tuple[str, ...]:
         return loop_proofs(system)
     alone = tuple(
         f"for loop {places[0] + 1} alone, {proof}"
-        for loop, places in system.kinds.items()
+        for loop, places in system.distinct_loops.items()
         for proof in loop_proofs(loop)
     )
     return alone or tuple(filter(None, [overload_proof(system)]))
@@ -142,10 +142,12 @@ def _no_forced_overshoot(problem: Problem) -> Condition:
     while len(pulls) < count and pulls[-1] < means[len(pulls) :].max():
         pulls.append(max(s.a, s.abar) * (pulls[-1] + math.sqrt(s.noise)))
     least = _sure_floors(predictor, len(pulls)) + (means[: len(pulls)] - pulls).clip(0) ** 2
-    room = problem.envelope(np.arange(len(pulls)))
-    above = (least > room * (1 + ROUNDING))[1:]
+    envelope = problem.envelope(np.arange(len(pulls)))
+    above = (least > envelope * (1 + ROUNDING))[1:]
     k = int(above.argmax()) + 1
-    detail = f"every policy has E‖x‖² ≥ {least[k]:.6g} at k = {k}; the envelope is {room[k]:.6g}"
+    detail = (
+        f"every policy has E‖x‖² ≥ {least[k]:.6g} at k = {k}; the envelope is {envelope[k]:.6g}"
+    )
     return Condition(name, not above.any(), detail)
 
 

@@ -14,7 +14,7 @@ from ett_gym.checker._suggest import rounded_up, with_bound
 from ett_gym.moments import moment_radius, moments_of, trace_limit
 from ett_gym.problem import Problem
 
-_ROOM = 1.5
+_SLACK = 1.5
 """A remedy goes this far past the least change, so that a trigger has silences to afford."""
 _MOST_OVERSHOOT = 1e9
 
@@ -73,23 +73,23 @@ def least_changes(problem: Problem, works: Callable[[Problem], bool]) -> Remedy:
     return Remedy(_least(problem, "bound", works), _least(problem, "success_prob", works))
 
 
-def roomy_changes(problem: Problem) -> Remedy:
-    """Changes that make always transmitting a witness, with room left for a trigger."""
+def changes_with_slack(problem: Problem) -> Remedy:
+    """Changes that make always transmitting a witness, with slack left for a trigger."""
 
-    def has_room(changed: Problem) -> bool:
+    def has_slack(changed: Problem) -> bool:
         return 1.05 * _limit(changed) < changed.bound and _is_met(changed)
 
     bound, overshoot = (
         _least(problem, "bound", _is_met),
-        _least(problem, "overshoot", has_room),
+        _least(problem, "overshoot", has_slack),
     )
     chance = _least(
-        problem.replace(bound=max(problem.bound / _ROOM, 1e-30)), "success_prob", _is_met
+        problem.replace(bound=max(problem.bound / _SLACK, 1e-30)), "success_prob", _is_met
     )
-    if chance is None and has_room(problem.replace(success_prob=1.0)):
+    if chance is None and has_slack(problem.replace(success_prob=1.0)):
         chance = 1.0
     return Remedy(
-        bound and rounded_up(_ROOM * bound), chance, overshoot and rounded_up(_ROOM * overshoot)
+        bound and rounded_up(_SLACK * bound), chance, overshoot and rounded_up(_SLACK * overshoot)
     )
 
 
@@ -109,7 +109,7 @@ def diagnose(problem: Problem) -> tuple[str, dict[str, float] | None]:
             f"the noise takes E‖x‖² to {limit:.4g} even if every step transmits, against B = "
             f"{problem.bound:.4g}"
         )
-    bound = rounded_up(_ROOM * limit) if noisy else problem.bound
+    bound = rounded_up(_SLACK * limit) if noisy else problem.bound
     if bound > checks.MAX_MAGNITUDE or _is_met(problem.replace(bound=bound)):
         return "".join(causes), None
     if (outcome := always_outcome(problem))[0] is None and not noisy:
@@ -121,7 +121,7 @@ def diagnose(problem: Problem) -> tuple[str, dict[str, float] | None]:
     together = None
     if noisy or slow:
         with contextlib.suppress(ValueError):
-            mended = with_bound(problem, bound, _ROOM)
+            mended = with_bound(problem, bound, _SLACK)
             if _is_met(mended):
                 together = {name: getattr(mended, name) for name in ("bound", "rate", "overshoot")}
     return ", and ".join(causes), together

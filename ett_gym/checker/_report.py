@@ -22,7 +22,7 @@ class Report:
     conditions: tuple[Condition, ...]
     """The necessary conditions, and whether always transmitting is enough."""
     remedy: Remedy | None
-    """Unless the problem is feasible: what would make always transmitting a witness, with room."""
+    """Unless the problem is feasible: what would make always transmitting a witness, with slack."""
     horizon: int
     paper_conditions_hold: bool
     """This is no guarantee that the paper's rule meets the objective. Simulate it."""

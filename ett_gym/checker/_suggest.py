@@ -1,4 +1,4 @@
-"""A specification that a plant and its link can meet with room to spare."""
+"""A specification that a plant and its link can meet with some slack."""
 
 import decimal
 import math

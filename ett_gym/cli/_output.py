@@ -113,7 +113,7 @@ def print_benchmark(title: str, result: "Benchmark") -> None:
         print("The central scheduler sees every loop, so it is a reference and has no rank.")
     if result.problem.kind != "loop":
         print("What is sent is per loop and step. The peak is the worst loop's.")
-    for link in dict.fromkeys(loop.channel for loop in result.problem.kinds):
+    for link in dict.fromkeys(loop.channel for loop in result.problem.distinct_loops):
         if isinstance(link, Trace):
             print(f"The link is a trace. Policies that need a model use the fitted {link.model}.")
     results = {entry.name: entry.result for entry in result.entries}

@@ -22,8 +22,8 @@ def _backward(grid: Grid, prices: Array, envelope: Array) -> tuple[float, list[n
     """The least of sends + Σ_k μ_k (x_k²/env_k − 1) over all policies, and where they send."""
     value = np.zeros_like(grid.start)
     sends = []
-    for price, room in zip(prices[::-1], envelope[::-1], strict=True):
-        silent, sending = grid.choices(value + grid.squares * (price / room))
+    for price, limit in zip(prices[::-1], envelope[::-1], strict=True):
+        silent, sending = grid.choices(value + grid.squares * (price / limit))
         sending += 1.0
         sends.append(sending < silent)
         value = np.minimum(silent, sending)
@@ -100,8 +100,10 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
 
 def link_lower_bound(system: System, steps: int) -> float | None:
     """For each loop and step, or None if there is none. No loop needs less than it does alone."""
-    kinds = system.kinds
-    if steps > _LONGEST_BOUND or any(loop.dimension > 1 for loop in kinds):
+    distinct = system.distinct_loops
+    if steps > _LONGEST_BOUND or any(loop.dimension > 1 for loop in distinct):
         return None
-    each = (len(places) * transmission_lower_bound(loop, steps) for loop, places in kinds.items())
+    each = (
+        len(places) * transmission_lower_bound(loop, steps) for loop, places in distinct.items()
+    )
     return sum(each) / len(system.loops)

@@ -1,4 +1,4 @@
-"""What the ledger's proof needs for all later times: the room, and a bound on distant costs."""
+"""What the ledger's proof needs for all later times: the slack, and a bound on distant costs."""
 
 import itertools
 import math
@@ -13,10 +13,10 @@ from ett_gym.moments import moment_radius, moments_of, step_budget
 from ett_gym.problem import Problem
 
 
-def least_room(problem: Problem) -> Array:
+def least_slack(problem: Problem) -> Array:
     """Lower bounds on env_j − m_j for j = 0, 1, …, of which the last holds for every later j.
 
-    Always transmitting must meet the objective, so that the room is never negative.
+    Always transmitting must meet the objective, so that the slack is never negative.
     """
     moments = moments_of(problem)
     limit = moments.limit + moments.doubt
@@ -26,8 +26,8 @@ def least_room(problem: Problem) -> Array:
     noise = np.full(len(start), limit)
     known = min(len(start), step_budget(problem))
     noise[:known] = np.add(*moments.noise(known))
-    room = problem.envelope(np.arange(len(start))) - start - noise
-    return np.maximum(np.append(room, spare - rest), 0.0)
+    slack = problem.envelope(np.arange(len(start))) - start - noise
+    return np.maximum(np.append(slack, spare - rest), 0.0)
 
 
 class Tail(NamedTuple):

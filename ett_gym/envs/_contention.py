@@ -142,7 +142,9 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
     @property
     def group_map(self) -> dict[str, list[str]]:
         """The agents of each distinct loop. TorchRL needs it where the loops are unlike."""
-        groups = [[self.possible_agents[i] for i in own] for own in self.problem.kinds.values()]
+        groups = [
+            [self.possible_agents[i] for i in own] for own in self.problem.distinct_loops.values()
+        ]
         return {"loop" if len(groups) == 1 else f"like_{own[0]}": own for own in groups}
 
     def observation_space(self, agent: str) -> gym.Space:
@@ -160,7 +162,7 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         seen = outcome.observation[0].copy()
         rewards, infos = [0.0] * len(agents), dict.fromkeys(agents)
         collided = bool(self._steps and outcome.collided)
-        for part, places in zip(outcome.parts, self.problem.kinds.values(), strict=True):
+        for part, places in zip(outcome.parts, self.problem.distinct_loops.values(), strict=True):
             for place, (reward, info) in zip(places, part.each(), strict=True):
                 info["bid"], info["collided"] = float(bids[place]), info["transmitted"] * collided
                 rewards[place], infos[agents[place]] = reward, info

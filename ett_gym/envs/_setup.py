@@ -133,7 +133,7 @@ class BuiltEnv(Settings):
                 "and runs in PettingZoo's ETT/Contention-v0. This one is for the other"
             )
         system = system.replace(**changes)
-        for loop in system.kinds:
+        for loop in system.distinct_loops:
             _warn_if_too_lossy(loop)
         return system
 

@@ -98,7 +98,7 @@ def _priority(by: str, summary: str) -> Family:
 
 
 def _is_a_fleet(link: System) -> bool:
-    return list(link.kinds) == [presets.scalar()]
+    return list(link.distinct_loops) == [presets.scalar()]
 
 
 def _fleet_network(context: Context) -> policies.Policy:

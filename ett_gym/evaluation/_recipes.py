@@ -86,7 +86,10 @@ class Recipe:
         if (family := FAMILIES.get((self.family, system.kind))) is None:
             if system.kind == "contended" and (self.family, "loop") in FAMILIES:
                 # Each loop gets the trigger that it would have on a link of its own.
-                alone = {loop: self.build(context._replace(problem=loop)) for loop in system.kinds}
+                alone = {
+                    loop: self.build(context._replace(problem=loop))
+                    for loop in system.distinct_loops
+                }
                 return (
                     [alone[loop] for loop in system.loops]
                     if len(alone) > 1

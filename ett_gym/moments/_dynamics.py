@@ -98,7 +98,7 @@ class Dynamics:
             moments = received(moments, (send_prob * self.success)[:, None, None] * sent)
         return mixed(self.transition, self.unheard @ moments @ self.unheard.T)
 
-    def slips(self, moments: Array, noisy: Array, least: float = 0.0) -> Array:
+    def step_errors(self, moments: Array, noisy: Array, least: float = 0.0) -> Array:
         """For each Z, a diagonal E with −E ⪯ the error in its next step ⪯ E.
 
         ``noisy`` is 1 for a Z to which the noise is added, and otherwise 0. ``least`` keeps E

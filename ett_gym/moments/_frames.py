@@ -102,8 +102,8 @@ def _doubts(problem: Problem) -> tuple[Array, Array, Array]:
         plant = 4 * n * EPSILON * spread @ size @ spread
     roots = np.sqrt(np.abs(np.diag(noise)))
     is_given = basic is problem and not np.tril(noise, -1).any()
-    slip = 0.0 if is_given else 4 * n * (1 + problem.delay) * EPSILON
-    return plant * (_plant(problem) != 0), closed + plant, slip * np.outer(roots, roots)
+    rounding = 0.0 if is_given else 4 * n * (1 + problem.delay) * EPSILON
+    return plant * (_plant(problem) != 0), closed + plant, rounding * np.outer(roots, roots)
 
 
 def _frame(problem: Problem, basis: Array) -> Frame:

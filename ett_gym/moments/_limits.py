@@ -15,7 +15,7 @@ from ett_gym.moments._dynamics import Cycle, Dynamics, Schedule
 
 _OVERFLOW = 1e250
 _SAFETY = 3
-"""Two for the half of the slips that checks their own sum, and one for reading the result off."""
+"""Two for the half of the steps' errors that checks their own sum, and one for reading the result off."""
 
 
 class Limit(NamedTuple):
@@ -31,7 +31,7 @@ class Limit(NamedTuple):
     """The doubt as a share of the limit, or that of the transient's sum if it is larger."""
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     """E‖x‖² and E‖e‖² at k = 0, 1, …. They are inf from the step at which they overflow."""
 
     totals: Array
@@ -76,18 +76,20 @@ def certified_limit(dynamics: Dynamics, schedule: Schedule) -> Limit | None:
         )
         if not (dynamics.norms(moments[-1]) >= 0).all():
             return None
-        slips = [dynamics.slips(each, noisy, 1e-100) for each in moments[:-1]]
-        units = np.sqrt(np.diagonal(slips[-1], 0, -1, -2))
+        step_errors = [dynamics.step_errors(each, noisy, 1e-100) for each in moments[:-1]]
+        units = np.sqrt(np.diagonal(step_errors[-1], 0, -1, -2))
         residual = (moments[-1] - moments[0]) / units[..., None] / units[..., None, :]
-        slips[-1] = slips[-1] * (1 + np.linalg.norm(residual, axis=(-1, -2), keepdims=True))
-        doubts = _period(dynamics, schedule, settled(slips), slips)
+        step_errors[-1] = step_errors[-1] * (
+            1 + np.linalg.norm(residual, axis=(-1, -2), keepdims=True)
+        )
+        doubts = _period(dynamics, schedule, settled(step_errors), step_errors)
     except np.linalg.LinAlgError:
         return None
-    # A definite V that outweighs its own next value, with half of the slips and with its own
+    # A definite V that outweighs its own next value, with half of the steps' errors and with its own
     # rounding, proves that the recursion is stable and that 2V bounds the error.
     added = (
-        slip / 2 + dynamics.slips(each, 0 * noisy)
-        for slip, each in zip(slips, doubts, strict=False)
+        rounding / 2 + dynamics.step_errors(each, 0 * noisy)
+        for rounding, each in zip(step_errors, doubts, strict=False)
     )
     spare = doubts[0] - _period(dynamics, schedule, doubts[0], added)[-1]
     if not (_is_definite(doubts[0]) and _is_definite(spare)):
@@ -101,13 +103,13 @@ def certified_limit(dynamics: Dynamics, schedule: Schedule) -> Limit | None:
 
 
 @np.errstate(all="ignore")
-def course(
+def trajectory(
     dynamics: Dynamics,
     schedule: Schedule,
     count: int,
     start: Array | None = None,
     limit: Limit | None = None,
-) -> Course:
+) -> Trajectory:
     """The share of a known state ``start``, or else the noise's, for ``count`` steps.
 
     The noise's ``limit`` saves following the error, and following the share once it has arrived.
@@ -134,5 +136,5 @@ def course(
         moments = dynamics.step(moments, schedule.send_prob * (k % period == schedule.phase))
         moments[0] += noise
         if limit is None:
-            moments[1] += dynamics.slips(np.abs(before).sum(axis=0), noisy)
-    return Course(shares[0], shares[1], shares[2], moments.sum(axis=0))
+            moments[1] += dynamics.step_errors(np.abs(before).sum(axis=0), noisy)
+    return Trajectory(shares[0], shares[1], shares[2], moments.sum(axis=0))

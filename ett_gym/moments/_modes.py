@@ -25,9 +25,9 @@ def _eigenvalues(block: Array) -> tuple[np.ndarray, Array]:
         return block[0], np.zeros(1)
     block = scipy.linalg.matrix_balance(block, permute=False)[0]
     values, left, right = scipy.linalg.eig(block, left=True)
-    norm, slip = np.linalg.norm(block), 4 * size * EPSILON
+    norm, rounding = np.linalg.norm(block), 4 * size * EPSILON
     cosines = np.abs((left.conj() * right).sum(axis=0))
-    return values, norm * np.minimum(slip / (cosines + 1e-300), 2 * slip ** (1 / size))
+    return values, norm * np.minimum(rounding / (cosines + 1e-300), 2 * rounding ** (1 / size))
 
 
 def sure_radii(problem: Problem) -> Radii:

@@ -20,7 +20,7 @@ from ett_gym._support import MOST_STEPS, Array, checks, spectral_radius
 from ett_gym.channels import Channel
 from ett_gym.moments._dynamics import ALWAYS, NEVER, Cycle, Dynamics, Schedule
 from ett_gym.moments._frames import Frame, Unspecified, frames
-from ett_gym.moments._limits import Course, Limit, certified_limit, course
+from ett_gym.moments._limits import Limit, Trajectory, certified_limit, trajectory
 from ett_gym.moments._modes import sure_radii
 from ett_gym.moments._series import lyapunov
 from ett_gym.problem import Problem, burst_growth, first_steps, loss_rate
@@ -48,7 +48,7 @@ def step_budget(problem: Problem) -> int:
     return max(1000, min(2**15, int(5e8 / problem.dimension**3)))
 
 
-def _accuracy(found: Course) -> float:
+def _accuracy(found: Trajectory) -> float:
     with np.errstate(invalid="ignore"):
         shares = found.doubts / (np.maximum.accumulate(np.abs(found.totals)) + 1e-150)
     return float(np.nan_to_num(shares, nan=np.inf).max())
@@ -59,7 +59,7 @@ class Moments:
 
     def __init__(self, problem: Problem, schedule: Schedule) -> None:
         self._problem, self._schedule = problem, schedule
-        self._courses: dict[bool, Course] = {}
+        self._trajectories: dict[bool, Trajectory] = {}
         self._limit: Limit | None = None
         self.dynamics = Dynamics(next(frames(problem)), problem.channel)
         """In the frame that gave the limit, or else in natural units."""
@@ -84,7 +84,9 @@ class Moments:
         with np.errstate(all="ignore"):
             if Cycle(dynamics, self._schedule).radius() < 1 - 1e-9:
                 return False
-        return _accuracy(course(dynamics, self._schedule, 64 + 2 * self._schedule.period)) <= _GOOD
+        return (
+            _accuracy(trajectory(dynamics, self._schedule, 64 + 2 * self._schedule.period)) <= _GOOD
+        )
 
     @property
     def is_known(self) -> bool:
@@ -141,13 +143,13 @@ class Moments:
         path, _ = first_steps(frame.unheard, frame.start, self._problem.delay)
         return ((path @ frame.basis.T) ** 2).sum(axis=1)[:-1], path[-1]
 
-    def _course(self, count: int, noisy: bool) -> Course:
+    def _trajectory(self, count: int, noisy: bool) -> Trajectory:
         """Of the basic problem, for at least ``count`` steps."""
-        if (best := self._courses.get(noisy)) is not None and len(best.totals) >= count:
+        if (best := self._trajectories.get(noisy)) is not None and len(best.totals) >= count:
             return best
         best = None
         for frame in [self.dynamics.frame] if self.is_known else frames(self._problem):
-            found = course(
+            found = trajectory(
                 Dynamics(frame, self._problem.channel),
                 self._schedule,
                 count,
@@ -159,12 +161,12 @@ class Moments:
             if _accuracy(found) <= _GOOD:
                 break
         assert best is not None
-        self._courses[noisy] = best
+        self._trajectories[noisy] = best
         return best
 
     def noise(self, count: int, error_only: bool = False) -> Shares:
         """N_k for k < ``count``, or only the part of it that is in e."""
-        problem, found = self._problem, self._course(count, noisy=True)
+        problem, found = self._problem, self._trajectory(count, noisy=True)
         early = problem.reduction.floors[:-1] if problem.delay else ()
         values = (found.errors if error_only else found.totals) + problem.floor
         return Shares(
@@ -195,7 +197,10 @@ class Moments:
         if self._has_a_path:
             values = self._path(count)[0][:count]
             return Shares(values, self.accuracy * values)
-        early, found = self._delayed_start(self.dynamics.frame)[0], self._course(count, noisy=False)
+        early, found = (
+            self._delayed_start(self.dynamics.frame)[0],
+            self._trajectory(count, noisy=False),
+        )
         return Shares(
             np.append(early, found.totals)[:count], np.append(0 * early, found.doubts)[:count]
         )
@@ -211,7 +216,7 @@ class Moments:
             return len(values), 2 * float(
                 (later * dynamics.squared_norm[: len(later), : len(later)]).sum()
             )
-        found = self._course(count, noisy=False)
+        found = self._trajectory(count, noisy=False)
         moments, k, total = found.last, len(found.totals), 0.0
         for offset in range(2 * schedule.period):
             sends = (k + offset) % schedule.period == schedule.phase

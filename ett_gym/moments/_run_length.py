@@ -19,20 +19,20 @@ def _silent_steps(problem: Problem) -> int:
     """The silent steps after which the noise alone exceeds B, or 0 if it never does."""
     # The plant's map and the noise's covariance over 1, 2, 4, … steps.
     frame, n = dynamics_of(problem).frame, problem.dimension
-    spans, room = [(frame.unheard[n:, n:], frame.noise)], problem.basic.bound
+    spans, bound = [(frame.unheard[n:, n:], frame.noise)], problem.basic.bound
 
     def size(covariance: Array) -> float:
         return float(np.vdot(frame.basis @ covariance, frame.basis))
 
     with np.errstate(over="ignore", invalid="ignore"):
-        while size(spread := spans[-1][1]) <= room:
+        while size(spread := spans[-1][1]) <= bound:
             plant = spans[-1][0]
             if len(spans) > 40 or np.abs(plant).max() < 1e-20:
                 return 0
             spans.append((plant @ plant, spread + plant @ spread @ plant.T))
         steps, total = 0, np.zeros_like(spread)
         for power, (plant, spread) in reversed(list(enumerate(spans))):
-            if size(longer := spread + plant @ total @ plant.T) <= room:
+            if size(longer := spread + plant @ total @ plant.T) <= bound:
                 steps, total = steps + 2**power, longer
     return steps + 1
 
@@ -67,5 +67,5 @@ def run_length(problem: presets.ProblemLike) -> int:
     >>> run_length("scalar"), run_length(presets.scalar().replace(rate=0.998))
     (400, 1900)
     """
-    needed = max(map(needed_steps, presets.resolve(problem).kinds))
+    needed = max(map(needed_steps, presets.resolve(problem).distinct_loops))
     return min(max(STEPS, -(-needed // 100) * 100), MAX_STEPS)

@@ -31,14 +31,17 @@ def _up_to(problem: Problem, moments: Moments, last: int) -> tuple[bool | None, 
     count = min(64, last + 1)
     while True:
         values, doubts = moments.whole(count)
-        room = problem.envelope(np.arange(count)) * (1 + ROUNDING)
+        envelope = problem.envelope(np.arange(count)) * (1 + ROUNDING)
         with np.errstate(invalid="ignore"):
-            above = (values - doubts > room)[1:]
+            above = (values - doubts > envelope)[1:]
         if above.any():
             k = int(above.argmax()) + 1
-            return False, f"E‖x‖² is {values[k]:.6g} at k = {k}, above the envelope's {room[k]:.6g}"
+            return (
+                False,
+                f"E‖x‖² is {values[k]:.6g} at k = {k}, above the envelope's {envelope[k]:.6g}",
+            )
         if count > last:
-            return (True, "") if (values + doubts <= room)[1:].all() else (None, _TOO_CLOSE)
+            return (True, "") if (values + doubts <= envelope)[1:].all() else (None, _TOO_CLOSE)
         count = min(4 * count, last + 1)
 
 

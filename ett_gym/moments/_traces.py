@@ -70,8 +70,8 @@ def always_on_trace(problem: Problem, trace: Trace) -> tuple[bool, str]:
     # No noise is older than k steps, and a step's own noise is all that the first one has.
     noise = np.full(len(start), limit)
     noise[: problem.delay + 2] = np.add(*moments_of(ideal(problem)).noise(problem.delay + 2))
-    room = problem.envelope(np.arange(len(start))) * (1 + ROUNDING)
-    if rest > spare or (start + noise > room)[1:].any():
+    envelope = problem.envelope(np.arange(len(start))) * (1 + ROUNDING)
+    if rest > spare or (start + noise > envelope)[1:].any():
         return False, "on the trace E‖x‖² may overshoot the envelope on its way down from x_0"
     return True, (
         f"E‖x‖² on the trace stays under the envelope for all k and tends to {limit:.6g} ≤ B = "

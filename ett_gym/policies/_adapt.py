@@ -131,7 +131,7 @@ def _bidder(policy: Any, link: System, loop: Problem, normalize: Any) -> tuple[P
     if isinstance(policy, Alone):
         return as_policy(policy.policy, loop, normalize), False
     if not hasattr(policy, "predict") and callable(policy) and not isinstance(policy, type):
-        place, ends = link.kinds[loop][0], loop_columns(link)
+        place, ends = link.distinct_loops[loop][0], loop_columns(link)
         policy = Function(policy, link, lambda seen: seen[:, ends[place] : ends[place + 1]])
     elif is_model(policy) and _takes(policy, limits):
         _refuse_masks(policy)

@@ -18,7 +18,7 @@ from ett_gym.policies._network import Network
 from ett_gym.policies._protocols import bidder_rows
 from ett_gym.policies._team import Team, places_of
 from ett_gym.problem import System
-from ett_gym.simulation import CONTEXT_SIZE, checked_actions, columns_by_kind, loop_columns
+from ett_gym.simulation import CONTEXT_SIZE, checked_actions, columns_by_loop, loop_columns
 
 FORMAT, _VERSION = "ett-gym calibration", 1
 MOST_GUARD_SHARE = 0.1
@@ -71,14 +71,14 @@ class Calibrated:
             policy = policy.uncalibrated()
         self._policy, self._normalize, self._system = policy, normalize, presets.resolve(problem)
         self._actor = as_policy(policy, self._system, normalize)
-        self._columns = columns_by_kind(self._system)
+        self._columns = columns_by_loop(self._system)
         self._width = int(loop_columns(self._system)[-1])
         self.contends = self._system.kind == "contended"
         self.guard_share: float | None = None
         self._gains = self._checked(gains)
 
     def _checked(self, gains: Any) -> list[Gains]:
-        loops = self._system.kinds
+        loops = self._system.distinct_loops
         if len(loops) == 1:
             gains = [gains]
         elif not isinstance(gains, list | tuple) or len(gains) != len(loops):
@@ -166,7 +166,7 @@ class Calibrated:
                 self._gains[0].scale(rows[:, :-CONTEXT_SIZE])
                 return rows
             row_places = places_of(rows, self._system)
-            for gains, own in zip(self._gains, self._system.kinds.values(), strict=True):
+            for gains, own in zip(self._gains, self._system.distinct_loops.values(), strict=True):
                 if (chosen := np.isin(row_places, own)).any():
                     gains.scale((part := rows[chosen])[:, :-CONTEXT_SIZE])
                     rows[chosen] = part
@@ -176,7 +176,7 @@ class Calibrated:
             raise ValueError(
                 f"this policy needs observations of length {self._width}; got {batch.shape[1]}"
             )
-        each = zip(self._gains, self._columns, self._system.kinds.values(), strict=True)
+        each = zip(self._gains, self._columns, self._system.distinct_loops.values(), strict=True)
         for gains, columns, places in each:
             gains.scale(rows := batch[:, columns].reshape(len(batch) * len(places), -1))
             if len(self._gains) > 1:
@@ -232,7 +232,7 @@ class Calibrated:
             network.save(path)
             return
         header = {"problem": self._system.to_dict(), "guard_share": self.guard_share}
-        arrays = {f"gains_{kind}": gains.values for kind, gains in enumerate(self._gains)}
+        arrays = {f"gains_{number}": gains.values for number, gains in enumerate(self._gains)}
         files.write_atomically(path, files.pack_record(FORMAT, _VERSION, header, arrays))
 
     @classmethod
@@ -247,10 +247,11 @@ class Calibrated:
             if not isinstance(header["problem"], dict):
                 raise ValueError(f"problem must be a table; got {checks.shown(header['problem'])}")
             system = presets.resolve(header["problem"])
-            names = [f"gains_{kind}" for kind in range(len(system.kinds))]
+            names = [f"gains_{number}" for number in range(len(system.distinct_loops))]
             checks.require_keys(arrays, names, "the calibration")
             gains = [
-                Gains.of(p, arrays[n]).values for p, n in zip(system.kinds, names, strict=True)
+                Gains.of(p, arrays[n]).values
+                for p, n in zip(system.distinct_loops, names, strict=True)
             ]
             share = header["guard_share"]
             share = None if share is None else checks.probability("guard_share", share)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ett_gym import presets
 from ett_gym._support import Array, compiled
 from ett_gym.channels import Trace
-from ett_gym.decisions import LinkFilter, Silence, least_room, tail_bound
+from ett_gym.decisions import LinkFilter, Silence, least_slack, tail_bound
 from ett_gym.moments import ALWAYS, moments_of, schedule_outcome
 from ett_gym.policies._adapt import PolicyLike, as_policy
 from ett_gym.policies._base import (
@@ -39,7 +39,7 @@ class Memory(NamedTuple):
     """A ledger's ``state``, with an entry for each episode."""
 
     k: np.ndarray
-    booked: Array
+    balance: Array
     """At least what silences have cost the times k + 2, k + 3, …. The last is the tail."""
     belief: Array
     blind: np.ndarray
@@ -84,34 +84,34 @@ def _charge_tail(mapped: Array, belief: Array, work: Array, costs: Array) -> Non
 @compiled
 def _settle(
     k: np.ndarray,
-    booked: Array,
+    balance: Array,
     costs: Array,
-    room: Array,
+    slack: Array,
     caps: Array,
     decay: float,
     sends: np.ndarray,
-    books: Array,
+    new_balance: Array,
 ) -> None:
-    """Send where a silence does not fit, and fill ``books`` for the next step."""
-    window, one = np.uint64(booked.shape[1] - 1), np.uint64(1)  # Unsigned indices vectorise.
+    """Send where a silence does not fit, and fill ``new_balance`` for the next step."""
+    window, one = np.uint64(balance.shape[1] - 1), np.uint64(1)  # Unsigned indices vectorise.
     for j in range(len(k)):
-        first = np.uint64(min(k[j] + 1, len(room) - booked.shape[1]))
-        fits = booked[j, window] + costs[j, window] <= caps[first + window]
+        first = np.uint64(min(k[j] + 1, len(slack) - balance.shape[1]))
+        fits = balance[j, window] + costs[j, window] <= caps[first + window]
         for lag in range(window):
-            fits &= booked[j, lag] + costs[j, lag] <= room[first + lag]
+            fits &= balance[j, lag] + costs[j, lag] <= slack[first + lag]
         silent = fits and not sends[j]
         sends[j] = not silent
         for lag in range(window):
-            books[j, lag] = booked[j, lag + one] + (costs[j, lag + one] if silent else 0.0)
-        books[j, window] = decay * books[j, window - one]
+            new_balance[j, lag] = balance[j, lag + one] + (costs[j, lag + one] if silent else 0.0)
+        new_balance[j, window] = decay * new_balance[j, window - one]
 
 
 class Ledger(ModelBased):
     """Meets the objective for every k, by proof, in any dimension and on any link.
 
-    It books what each silence adds to every later second moment, and stays silent only while all
-    those sums fit in the room that always transmitting leaves under the envelope. The books
-    travel in ``state``, so pass on the ``state`` that each ``predict`` returns, and take every
+    It adds up what each silence adds to every later second moment, and stays silent only while all
+    those sums fit in the slack that always transmitting leaves under the envelope. That balance
+    travels in ``state``, so pass on the ``state`` that each ``predict`` returns, and take every
     action as it is given. The proof is for episodes of ``problem`` itself, from its own x_0.
 
     Parameters
@@ -166,10 +166,10 @@ class Ledger(ModelBased):
         # Rows: products of the belief, y and e, then the margin. Columns: lags, then the tail.
         table = np.column_stack([*(cost.ravel() for cost in costs), np.zeros(cost.size)])
         self._costs = np.vstack([table, margin * np.array(sizes[1:])])
-        room = np.pad(least_room(problem), (0, problem.delay + len(costs) + 1), "edge")
-        self._room = room[problem.delay :]
+        slack = np.pad(least_slack(problem), (0, problem.delay + len(costs) + 1), "edge")
+        self._slack = slack[problem.delay :]
         # The most that the tail may hold at time j: decayed, it must fit at every later time.
-        caps = self._room.tolist()
+        caps = self._slack.tolist()
         for j in reversed(range(len(caps) - 1)):
             caps[j] = min(caps[j], caps[j + 1] / self._decay)
         self._caps = np.array(caps)
@@ -226,7 +226,7 @@ class Ledger(ModelBased):
         if state is None:
             state = np.zeros(len(fresh), np.int64), np.zeros(shape), None, fresh, None
         old = Memory(*state)
-        if old.booked.shape != shape:
+        if old.balance.shape != shape:
             raise ValueError(
                 f"state must be this ledger's, for {shape[0]} episodes; got {len(old.k)}"
             )
@@ -241,7 +241,7 @@ class Ledger(ModelBased):
             )
         return old._replace(
             k=np.where(fresh, 0, old.k),
-            booked=np.where(fresh[:, None], 0.0, old.booked),
+            balance=np.where(fresh[:, None], 0.0, old.balance),
             blind=np.where(fresh, ~begins, old.blind),
         )
 
@@ -252,7 +252,7 @@ class Ledger(ModelBased):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Memory]:
-        """The actions and the new books, which start afresh wherever ``episode_start`` is true."""
+        """The actions and the new balance, which starts afresh wherever ``episode_start`` is true."""
         batch = as_batch(observation, self._problem.dimension)
         seen, count = split_observation(batch), len(batch)
         fresh = restarts(state is None or episode_start, count)
@@ -273,20 +273,20 @@ class Ledger(ModelBased):
 
         k = old.k + 1
         pair *= np.sqrt(self._problem.envelope(k[:1] if (k == k[0]).all() else k))
-        books, rows = np.empty_like(old.booked), max(_CHUNK // max(self._costs.shape), 64)
+        new_balance, rows = np.empty_like(old.balance), max(_CHUNK // max(self._costs.shape), 64)
         for part in (slice(first, first + rows) for first in range(0, count, rows)):
             costs = self._charges(pair[:, part].copy(), belief[:, part].copy())
             _settle(
                 k[part],
-                old.booked[part],
+                old.balance[part],
                 costs,
-                self._room,
+                self._slack,
                 self._caps,
                 self._decay,
                 sends[part],
-                books[part],
+                new_balance[part],
             )
-        new = Memory(k, books, belief, old.blind, guarded)
+        new = Memory(k, new_balance, belief, old.blind, guarded)
         return as_actions(sends, observation), new
 
     def __repr__(self) -> str:

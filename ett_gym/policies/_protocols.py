@@ -18,7 +18,7 @@ from ett_gym.simulation import CONTEXT_SIZE, Context, Observation, split_content
 
 def bidder_rows(observation: ArrayLike, link: System) -> np.ndarray:
     array = np.asarray(observation)
-    widths = sorted({2 * loop.dimension + 4 + CONTEXT_SIZE for loop in link.kinds})
+    widths = sorted({2 * loop.dimension + 4 + CONTEXT_SIZE for loop in link.distinct_loops})
     if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or array.shape[-1] not in widths:
         raise ValueError(
             f"this policy needs one loop's observation, of length {' or '.join(map(str, widths))}, "
@@ -87,7 +87,9 @@ class Token(_Protocol):
         if (self._by, implied) == ("error", "value"):
             raise ValueError("prices are for by='value', as are send_probs; got by='error'")
         self._rules = value_rules(self._link, prices, send_probs) if self._by == "value" else []
-        self._kinds = np.array([list(self._link.kinds).index(loop) for loop in self._link.loops])
+        self._rule_of_loop = np.array(
+            [list(self._link.distinct_loops).index(loop) for loop in self._link.loops]
+        )
 
     @property
     def prices(self) -> list[Array]:
@@ -100,12 +102,12 @@ class Token(_Protocol):
         own, fresh = rows[:, :-CONTEXT_SIZE], restarts(episode_start, len(rows))
         groups: dict[int, Any] = {0: slice(None)}
         if len(self._rules) > 1:
-            kinds = self._kinds[places_of(rows, self._link)]
-            groups = {int(kind): kinds == kind for kind in np.unique(kinds)}
+            numbers = self._rule_of_loop[places_of(rows, self._link)]
+            groups = {int(number): numbers == number for number in np.unique(numbers)}
         values, beliefs = np.empty(len(rows)), {}
-        for kind, at in groups.items():
-            previous = None if state is None else state[kind]
-            values[at], beliefs[kind] = self._rules[kind].values(own[at], previous, fresh[at])
+        for number, at in groups.items():
+            previous = None if state is None else state[number]
+            values[at], beliefs[number] = self._rules[number].values(own[at], previous, fresh[at])
         return values, beliefs
 
     def predict(
@@ -118,7 +120,7 @@ class Token(_Protocol):
         """The bids and, for the value, the beliefs about the loops' own links."""
         rows, loops, most = (
             bidder_rows(observation, self._link),
-            len(self._kinds),
+            len(self._rule_of_loop),
             self._link.priorities,
         )
         seen, context = split_contention(rows)

@@ -14,7 +14,7 @@ from ett_gym.policies._protocols import bidder_rows
 from ett_gym.policies._team import places_of
 from ett_gym.policies._value import value_rules
 from ett_gym.problem import SharedLink, System
-from ett_gym.simulation import columns_by_kind, split_observation
+from ett_gym.simulation import columns_by_loop, split_observation
 
 
 class Scheduler:
@@ -113,7 +113,7 @@ class Priority(Scheduler):
         returns.
     level : float
     prices : list, optional
-        For ``"value"``: the prices of each distinct loop, in the order of ``link.kinds``. They
+        For ``"value"``: the prices of each distinct loop, in the order of ``link.distinct_loops``. They
         are 1 by default.
     send_probs : list, optional
         Likewise each one's ``send_prob``.
@@ -135,7 +135,7 @@ class Priority(Scheduler):
             )
         self._by = checks.choice("score", by, ("age", "error", "value"))
         self.level = checks.non_negative("level", level)
-        self._columns = columns_by_kind(self._link)
+        self._columns = columns_by_loop(self._link)
         if not (prices is None and send_probs is None) and self._by != "value":
             raise ValueError(f"prices are for by='value', as are send_probs; got by={by!r}")
         self._rules = value_rules(self._link, prices, send_probs) if self._by == "value" else []
@@ -163,16 +163,16 @@ class Priority(Scheduler):
             np.empty((len(batch), len(self._dimensions))),
             restarts(episode_start, len(batch)),
         )
-        for kind, places in enumerate(self._link.kinds.values()):
-            own = batch[:, self._columns[kind]].reshape(len(batch) * len(places), -1)
+        for number, places in enumerate(self._link.distinct_loops.values()):
+            own = batch[:, self._columns[number]].reshape(len(batch) * len(places), -1)
             seen = split_observation(own)
             if self._by == "age":
                 found = np.rint(1 / seen.inverse_age)
             elif self._by == "error":
                 found = np.sqrt(np.einsum("ij,ij->i", seen.error, seen.error))
             else:
-                previous = None if state is None else state[kind]
-                found, belief = self._rules[kind].values(own, previous, fresh.repeat(len(places)))
+                previous = None if state is None else state[number]
+                found, belief = self._rules[number].values(own, previous, fresh.repeat(len(places)))
                 beliefs.append(belief)
             scores[:, places if len(self._columns) > 1 else slice(None)] = found.reshape(
                 len(batch), -1

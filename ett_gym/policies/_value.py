@@ -170,7 +170,7 @@ def value_rules(
     system: System, prices: Sequence[ArrayLike] | None, send_probs: Sequence[float | None] | None
 ) -> list[ValueOfInformation]:
     """One for each distinct loop."""
-    count = len(system.kinds)
+    count = len(system.distinct_loops)
     prices = [1.0] * count if prices is None else prices
     send_probs = [None] * count if send_probs is None else send_probs
     for name, given in (("prices", prices), ("send_probs", send_probs)):
@@ -180,5 +180,5 @@ def value_rules(
             )
     return [
         ValueOfInformation(loop, own, send_prob=chance)
-        for loop, own, chance in zip(system.kinds, prices, send_probs, strict=True)
+        for loop, own, chance in zip(system.distinct_loops, prices, send_probs, strict=True)
     ]

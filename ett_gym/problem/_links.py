@@ -94,12 +94,14 @@ class _Link:
         return getattr(self, self._OPTION)
 
     @functools.cached_property
-    def kinds(self) -> dict[Problem, list[int]]:
+    def distinct_loops(self) -> dict[Problem, list[int]]:
         """Each distinct loop with its places, counted from 0, in the order of first appearance."""
         found: dict[Problem, list[int]] = {}
         for index, loop in enumerate(self.loops):
             found.setdefault(loop, []).append(index)
         return found
+
+    kinds = property(lambda self: self.distinct_loops, doc="Another name for ``distinct_loops``.")
 
     @property
     def dimension(self) -> int:
@@ -119,7 +121,7 @@ class _Link:
         checks.reject_unknown(changes, ("loops", self._OPTION, *CHANGEABLE))
         loops, option = changes.pop("loops", self.loops), changes.pop(self._OPTION, self._option)
         if isinstance(loops, numbers.Number):
-            if len(self.kinds) > 1:
+            if len(self.distinct_loops) > 1:
                 raise ValueError(
                     "loops can be a number only where all loops are equal; give a list"
                 )
@@ -130,7 +132,7 @@ class _Link:
 
     def map(self, change: Callable[[Problem], Problem]) -> Self:
         """A copy with ``change`` applied to each distinct loop."""
-        changed = {loop: change(loop) for loop in self.kinds}
+        changed = {loop: change(loop) for loop in self.distinct_loops}
         return type(self)([changed[loop] for loop in self.loops], self._option)
 
     def to_dict(self) -> dict[str, Any]:
@@ -158,7 +160,9 @@ class _Link:
 
     def save(self, path: files.PathLike) -> None:
         """Write a TOML file that holds every loop, and that :meth:`load` reads back exactly."""
-        newer = self._OPTION != "slots" or any("between_packets" in p.to_dict() for p in self.kinds)
+        newer = self._OPTION != "slots" or any(
+            "between_packets" in p.to_dict() for p in self.distinct_loops
+        )
         lines = ["# An ett-gym shared link.", f"version = {1 + newer}"]
         lines += [f"{self._OPTION} = {self._option}"]
         for loop, run in itertools.groupby(self.loops):

@@ -21,7 +21,7 @@ MAX_DELAY = 100
 
 
 class _Derived:
-    """Room for what follows from the fields, so that ``vars`` of a problem gives only those."""
+    """Holds what follows from the fields, so that ``vars`` of a problem gives only those."""
 
     __slots__ = ("_basic", "_reduction")
     _basic: Any
@@ -265,9 +265,11 @@ class Problem(_Derived):
         return (self,)
 
     @property
-    def kinds(self) -> dict["Problem", list[int]]:
+    def distinct_loops(self) -> dict["Problem", list[int]]:
         """Itself, at place 0."""
         return {self: [0]}
+
+    kinds = distinct_loops  # Its name up to 0.3.0.
 
     def map(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
         """``change(self)``."""

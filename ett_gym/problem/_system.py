@@ -17,7 +17,7 @@ class System(Protocol):
     def loops(self) -> tuple[Problem, ...]: ...
 
     @property
-    def kinds(self) -> Mapping[Problem, list[int]]:
+    def distinct_loops(self) -> Mapping[Problem, list[int]]:
         """Each distinct loop with its places, counted from 0, in the order of first appearance."""
 
     @property

@@ -1,4 +1,4 @@
-"""One policy on one problem: Monte Carlo, bands, drills and verdicts.
+"""One policy on one problem: Monte Carlo, bands, stress tests and verdicts.
 
 This package is for ett-gym's own use. ``ett_gym.evaluation`` has its public names.
 """

@@ -8,7 +8,7 @@ from ett_gym._support import Array, compiled
 from ett_gym.moments import ALWAYS, schedule_moments
 from ett_gym.problem import Problem
 from ett_gym.scoring._bands import Tallies
-from ett_gym.scoring._conditional import Books
+from ett_gym.scoring._conditional import ConditionalEstimate
 from ett_gym.scoring._result import Evaluation
 from ett_gym.scoring._statistics import Scores
 from ett_gym.scoring._tails import SilentErrors
@@ -17,7 +17,7 @@ from ett_gym.simulation import Outcome
 
 
 def _group_size(episodes: int, dimension: int) -> int:
-    """Some hundreds of groups give a sharp band. A group's books cost as much as 2n episodes."""
+    """Some hundreds of groups give a sharp band. A group's estimate costs as much as 2n episodes."""
     return max(min(64, episodes // 256), min(2 * dimension, episodes // 32), 1)
 
 
@@ -43,10 +43,10 @@ class Account:
     """For ``loops`` equal loops. A batch's columns run over episodes, and in each over those."""
 
     def __init__(
-        self, problem: Problem, loops: int, episodes: int, steps: int, booked: bool
+        self, problem: Problem, loops: int, episodes: int, steps: int, estimates: bool
     ) -> None:
-        """Books are not kept where the verdict will not read them."""
-        self._booked = booked
+        """The conditional estimate is left out where the verdict will not read it."""
+        self._estimates = estimates
         self._problem, self._loops, self._episodes, self._steps = problem, loops, episodes, steps
         self._envelope = problem.envelope(np.arange(steps + 2))
         self._scales = (1 / self._envelope).tolist()
@@ -59,29 +59,29 @@ class Account:
         columns = len(outcome.squared_norm)
         count = columns // self._loops
         groups = -(-count // _group_size(self._episodes, self._problem.dimension))
-        self._books = Books(self._problem, columns, groups * self._loops)
+        self._conditional = ConditionalEstimate(self._problem, columns, groups * self._loops)
         self._tallies.open(np.bincount(np.arange(count) % groups).astype(np.float64))
-        self._tallies.add(0, outcome.squared_norm, self._books.excess, self._scales[1])
+        self._tallies.add(0, outcome.squared_norm, self._conditional.excess, self._scales[1])
         self._errors.open(columns)
-        # What a decision books is for the state that lies `delay` steps further on.
-        self._waiting = collections.deque([self._books.excess.copy()] * self._problem.delay)
+        # What a decision adds is for the state that lies `delay` steps further on.
+        self._waiting = collections.deque([self._conditional.excess.copy()] * self._problem.delay)
         self._returns, self._sends, self._costs = np.zeros((3, columns))
 
     def decided(self, k: int, pair: Array, actions: np.ndarray) -> None:
         self._attempted = actions
-        if self._booked:
-            self._books.book(pair, actions)
-            self._errors.add(self._books.silent_error, self._scales[k])
+        if self._estimates:
+            self._conditional.record(pair, actions)
+            self._errors.add(self._conditional.silent_error, self._scales[k])
 
     def moved(self, k: int, outcome: Outcome) -> None:
-        transmitted, excess = outcome.transmitted, self._books.excess
+        transmitted, excess = outcome.transmitted, self._conditional.excess
         if self._waiting:
             self._waiting.append(excess.copy())
             excess = self._waiting.popleft()
         if outcome.control_cost is not None:
             self._costs += outcome.control_cost
         self._tallies.add(k, outcome.squared_norm, excess, self._scales[k + 1])
-        self._books.acknowledge(self._attempted, outcome.received)
+        self._conditional.acknowledge(self._attempted, outcome.received)
         _count(outcome.reward, transmitted, self._returns, self._sends, self._sent[k])
 
     def close(self, outcome: Outcome) -> Array:
@@ -92,7 +92,7 @@ class Account:
             means.add(totals[..., loop])
         self._errors.close((self._steps - self._sends).reshape(-1, self._loops).sum(axis=0))
         self._diverged += outcome.diverged.reshape(-1, self._loops).sum(axis=0)
-        del self._books
+        del self._conditional
         return totals
 
     def result(

@@ -1,7 +1,8 @@
 """Bands for the second moment as a share of the envelope, from groups of episodes.
 
 At each step a group gives three means: of its plain ratios, of those ratios capped, and of its
-booked excess. Groups weigh by their size. Bonferroni's rule shares the risk among the steps.
+conditional estimate's excess over always-transmit. Groups weigh by their size. Bonferroni's rule
+shares the risk among the steps.
 """
 
 from typing import Any, NamedTuple
@@ -15,8 +16,8 @@ from ett_gym._support import Array, compiled, estimates
 RATIO_CAP = 25.0
 _RECENT = 12
 
-# Columns of the sums: three origins, two powers of the capped mean, then plain^i × booked^j.
-_PLAIN, _BOOKED, _CAPPED, _CAPPED_SUM, _CAPPED_SQUARE, _POWERS = range(6)
+# Columns of the sums: three origins, two powers of the capped mean, then the mixed powers.
+_PLAIN, _CONDITIONAL, _CAPPED, _CAPPED_SUM, _CAPPED_SQUARE, _POWERS = range(6)
 
 
 @compiled
@@ -45,11 +46,11 @@ def _add(
                 plain_sums[loop] / sizes[loop],
                 capped_sums[loop] / sizes[loop],
             )
-            sums[_BOOKED] = excess[loop] * scale / sizes[loop]
+            sums[_CONDITIONAL] = excess[loop] * scale / sizes[loop]
         for g in range(loop, groups, len(by_loop)):
             plain = plain_sums[g] / sizes[g] - sums[_PLAIN]
             capped = capped_sums[g] / sizes[g] - sums[_CAPPED]
-            booked = excess[g] * scale / sizes[g] - sums[_BOOKED]
+            conditional = excess[g] * scale / sizes[g] - sums[_CONDITIONAL]
             sums[_CAPPED_SUM] += sizes[g] * capped
             sums[_CAPPED_SQUARE] += sizes[g] * capped * capped
             row_term = sizes[g]
@@ -57,7 +58,7 @@ def _add(
                 term = row_term
                 for j in range(4 - i):
                     sums[_POWERS + 4 * i + j] += term
-                    term *= booked
+                    term *= conditional
                 row_term *= plain
 
 
@@ -97,21 +98,25 @@ class Tally:
     def __init__(self, sums: Array, groups: int, episodes: int) -> None:
         self._sums, self._groups, self._episodes = sums, groups, episodes
 
-    def _power(self, plain: Any, booked: Any, order: int) -> Array:
-        """The mean of (plain·P + booked·B)^order, with P and B taken about their origins."""
+    def _power(self, plain: Any, conditional: Any, order: int) -> Array:
+        """The mean of (plain·P + conditional·C)^order, with P and C taken about their origins."""
         total = np.zeros(len(self._sums))
         for i in range(order + 1):
-            weight = scipy.special.comb(order, i) * plain**i * booked ** (order - i)
+            weight = scipy.special.comb(order, i) * plain**i * conditional ** (order - i)
             total += np.where(weight == 0, 0.0, weight * self._sums[:, _POWERS + 3 * i + order])
         return total / self._episodes
 
-    def _variance(self, plain: Any, booked: Any) -> Array:
-        return np.maximum(self._power(plain, booked, 2) - self._power(plain, booked, 1) ** 2, 0.0)
+    def _variance(self, plain: Any, conditional: Any) -> Array:
+        return np.maximum(
+            self._power(plain, conditional, 2) - self._power(plain, conditional, 1) ** 2, 0.0
+        )
 
-    def _blend(self, plain: Any, booked: Any, centre: Any, low_risk: float, risk: float) -> Band:
+    def _blend(
+        self, plain: Any, conditional: Any, centre: Any, low_risk: float, risk: float
+    ) -> Band:
         """Student's limits for a blend, with the Cornish–Fisher term where skew would mislead."""
-        shift, variance = self._power(plain, booked, 1), self._variance(plain, booked)
-        third = self._power(plain, booked, 3) - 3 * shift * variance - shift**3
+        shift, variance = self._power(plain, conditional, 1), self._variance(plain, conditional)
+        third = self._power(plain, conditional, 3) - 3 * shift * variance - shift**3
         skew = np.divide(third, variance**1.5, out=np.zeros_like(third), where=variance > 1e-200)
         groups = self._groups
         error, skew = np.sqrt(variance / (groups - 1)), np.clip(skew / np.sqrt(groups), -1, 1)
@@ -145,24 +150,26 @@ class Tally:
         mean = np.maximum(mean, 0.0)
         return Band(mean, np.maximum(origin + shift - reach, mean * level), high)
 
-    def booked(self, always: Array, risk: float, combine: bool) -> Band:
-        """The booked estimate on top of always-transmit's ratios, with the plain mean mixed in
+    def conditional(self, always: Array, risk: float, combine: bool) -> Band:
+        """The conditional estimate on top of always-transmit's ratios, with the plain mean mixed in
         if ``combine``, in the share that makes the variance least."""
         share: Any = 0.0
         if combine:
             # Averaging over neighbouring steps keeps the share from following one step's luck.
-            plain, booked, gap = (
+            plain, conditional, gap = (
                 scipy.ndimage.uniform_filter1d(self._variance(*blend), 15, mode="nearest")
                 for blend in ((1.0, 0.0), (0.0, 1.0), (1.0, -1.0))
             )
-            share = np.divide(booked - plain + gap, 2 * gap, out=0 * gap, where=gap > 1e-200)
+            share = np.divide(conditional - plain + gap, 2 * gap, out=0 * gap, where=gap > 1e-200)
             share = np.where(self._variance(0.0, 1.0) > 0, share.clip(0, 1), 0.0)
-        centre = share * self._sums[:, _PLAIN] + (1 - share) * (always + self._sums[:, _BOOKED])
+        centre = share * self._sums[:, _PLAIN] + (1 - share) * (
+            always + self._sums[:, _CONDITIONAL]
+        )
         mean, low, high = self._blend(share, 1 - share, centre, risk / 2, risk)
         low = np.maximum(low, self.plain(risk, risk / 2).low)
         return Band(np.maximum(mean, 0.0), low, np.maximum(high, low))
 
     def gap(self, always: Array, risk: float) -> Band:
-        """The plain mean less the booked estimate, which is zero but for chance."""
-        centre = self._sums[:, _PLAIN] - self._sums[:, _BOOKED] - always
+        """The plain mean less the conditional estimate, which is zero but for chance."""
+        centre = self._sums[:, _PLAIN] - self._sums[:, _CONDITIONAL] - always
         return self._blend(1.0, -1.0, centre, risk, risk)

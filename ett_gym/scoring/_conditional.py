@@ -1,4 +1,6 @@
-"""The booked estimate: what a batch's silences add to always-transmit's exact second moment.
+"""The conditional (Rao-Blackwellised) estimate of the second moment.
+
+It is always-transmit's exact second moment, plus what a batch's silences add to that.
 
 Each group of episodes carries Z, the difference that its silences have made to the second moment
 of y = (x̂, e), and gives one value of E‖x‖² at each step (docs/statistics.md).
@@ -48,8 +50,8 @@ def _sum_by_group(pairs: Array, errors: Array, out: Array) -> None:
                     out[a, b, g] += pairs[a, r, g] * errors[b, r, g]
 
 
-class Books:
-    """The books of ``count`` episodes. Episode j belongs to group j mod ``groups``."""
+class ConditionalEstimate:
+    """For ``count`` episodes. Episode j belongs to group j mod ``groups``."""
 
     def __init__(self, problem: Problem, count: int, groups: int) -> None:
         self._dynamics = dynamics = dynamics_of(problem)
@@ -63,7 +65,7 @@ class Books:
             units = np.diag(dynamics.frame.inverse)
             self._units = np.outer(np.tile(units, 2), units)
         self._flat = self._written_out() if self._moments[0].size <= _FLAT else None
-        # Without always-transmit's exact moments, only the sizes of the bookings are of use.
+        # Without always-transmit's exact moments, only the sizes of the silences are of use.
         self._is_read = not isinstance(problem.channel, Trace) and moments_of(problem).is_known
         self._filter = LinkFilter(problem.channel)
         self._belief = self._filter.start(count)
@@ -71,7 +73,7 @@ class Books:
         self.excess = np.zeros(groups)
         """Each group's sum of what silence has added to E‖x‖² at the next step."""
         self.silent_error = self._sizes[1]
-        """The size of each episode's last booking: 0 if it sent, else ‖e‖², or without a predictor
+        """The size of each episode's last silence: 0 if it sent, else ‖e‖², or without a predictor
         ‖e‖‖y‖."""
 
     def _written_out(self) -> tuple[Array, Array, Array]:
@@ -79,15 +81,15 @@ class Books:
         dynamics, size, sums = self._dynamics, self._moments[0].size, self._sums[..., 0]
         each = np.eye(size).reshape(size, *dynamics.shape)
         withheld = np.eye(sums.size).reshape(-1, *sums.shape) * self._units
-        booked = dynamics.step(np.zeros((sums.size, *dynamics.shape)), 1.0, withheld)
+        added = dynamics.step(np.zeros((sums.size, *dynamics.shape)), 1.0, withheld)
         self._moments = np.zeros((size, len(self._moments)))
         return (
             dynamics.step(each, 1.0).reshape(size, size).T.copy(),
-            booked.reshape(-1, size).T.copy(),
+            added.reshape(-1, size).T.copy(),
             dynamics.norms(each),
         )
 
-    def book(self, pair: Array, actions: np.ndarray) -> None:
+    def record(self, pair: Array, actions: np.ndarray) -> None:
         """Enter the decisions taken at (x̂, e) = the columns of ``pair``."""
         dynamics, frame, n = self._dynamics, self._dynamics.frame, self._dynamics.n
         _gather(pair, actions, not frame.predicts, self._silent, self._sizes)
@@ -110,9 +112,9 @@ class Books:
             self._moments = dynamics.step(self._moments, 1.0, withheld)
             self.excess[:] = dynamics.norms(self._moments)
         else:
-            step, booking, norms = self._flat
+            step, adding, norms = self._flat
             self._moments = step @ self._moments
-            self._moments += booking @ self._sums.reshape(-1, len(self.excess))
+            self._moments += adding @ self._sums.reshape(-1, len(self.excess))
             np.dot(norms, self._moments, self.excess)
 
     def acknowledge(self, attempted: np.ndarray, received: np.ndarray) -> None:

@@ -13,14 +13,15 @@ import numpy as np
 
 from ett_gym._support import Array
 
-_MOST_NUMBERS, _TAPES = 17_000_000, 2
+_MOST_NUMBERS = 17_000_000
+_MOST_RECORDINGS = 2
 """So a process keeps at most 272 MB."""
 _KEPT: contextvars.ContextVar[dict[Hashable, Array] | None] = contextvars.ContextVar(
     "kept", default=None
 )
 
 
-class _Tape(np.random.Generator):
+class _Recording(np.random.Generator):
     """Records the two draws of a plain step, or plays them back in the same order."""
 
     def __init__(self, seed: np.random.SeedSequence, numbers: Array, records: bool) -> None:
@@ -61,8 +62,10 @@ def generator(
         yield np.random.default_rng(seed)
         return
     numbers = kept.pop(key, None)
-    while len(kept) >= _TAPES:
+    while len(kept) >= _MOST_RECORDINGS:
         del kept[next(iter(kept))]
-    tape = _Tape(seed, np.empty(size) if numbers is None else numbers, records=numbers is None)
-    yield tape
-    kept[key] = tape.numbers  # Only a tape that is whole.
+    recording = _Recording(
+        seed, np.empty(size) if numbers is None else numbers, records=numbers is None
+    )
+    yield recording
+    kept[key] = recording.numbers  # Only a recording that is whole.

@@ -37,7 +37,7 @@ from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
 from ett_gym.scoring._result import Evaluation, of_a_link
 from ett_gym.scoring._statistics import Estimate, Scores
-from ett_gym.scoring._stress import drilled
+from ett_gym.scoring._stress import stress_tested
 from ett_gym.scoring._verdict import LEAST_EPISODES, Claims, is_exact
 from ett_gym.simulation import (
     Batch,
@@ -84,7 +84,7 @@ def checked_effort(episodes: Any, steps: Any, seed: Any) -> Effort:
 
 def _draws(problem: System, episodes: int, steps: int) -> int | None:
     """Their number, if the steps' Gaussian noise and luck are all that is drawn."""
-    for loop in problem.kinds:
+    for loop in problem.distinct_loops:
         if loop.noise != "gaussian" or loop.sensor is not None or isinstance(loop.channel, Trace):
             return None
     return episodes * (steps + 1) * (problem.dimension + len(problem.loops))
@@ -120,17 +120,17 @@ def simulate(
     *,
     progress: Progress | None = None,
     normalize: Any = None,
-    drills: bool | None = None,
+    stress_tests: bool | None = None,
     **weights: Any,
 ) -> Evaluation:
     """:func:`evaluate` on a chosen stream of random numbers.
 
-    By default only a report gets all the ``drills``.
+    By default only a report gets all the ``stress_tests``.
     """
     episodes, steps = effort.episodes, effort.length(problem)
     seeds = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist())
-    world, coin, drill = seeds.spawn(3)
-    kinds, loops = problem.kinds, len(problem.loops)
+    world, coin, stress = seeds.spawn(3)
+    distinct, loops = problem.distinct_loops, len(problem.loops)
     actor = as_policy(reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize)
     schedules, switched = schedules_of(policy, problem), switches(actor)
     accounts = [
@@ -141,12 +141,12 @@ def simulate(
             steps,
             not all(is_exact(loop, schedules[i], steps) for i in places),
         )
-        for loop, places in kinds.items()
+        for loop, places in distinct.items()
     ]
     overall, collisions, diverged = Scores(), estimates.RunningMean(), 0
 
-    columns = 4096 if max(loop.dimension for loop in kinds) <= 4 else 1024
-    batch = max(columns // max(map(len, kinds.values())), 64)
+    columns = 4096 if max(loop.dimension for loop in distinct) <= 4 else 1024
+    batch = max(columns // max(map(len, distinct.values())), 64)
     key = problem, episodes, steps, effort.seed, stream
     with parallel.one_blas_thread(), generator(world, key, _draws(problem, episodes, steps)) as rng:
         for done in range(0, episodes, batch):
@@ -167,7 +167,7 @@ def simulate(
             )
 
     results = {}
-    for account, (loop, places) in zip(accounts, kinds.items(), strict=True):
+    for account, (loop, places) in zip(accounts, distinct.items(), strict=True):
         for member, place in enumerate(places):
             claims = Claims(schedules[place], proof_for(actor, loop))
             results[place] = account.result(
@@ -175,10 +175,12 @@ def simulate(
             )
     ordered = [results[place] for place in range(loops)]
     with parallel.one_blas_thread():
-        thorough = stream == REPORTING if drills is None else drills
-        ordered = drilled(ordered, actor, problem, np.random.default_rng(drill), thorough)
+        thorough = stream == REPORTING if stress_tests is None else stress_tests
+        ordered = stress_tested(ordered, actor, problem, np.random.default_rng(stress), thorough)
     if switches(actor) > switched:  # A function turned out to answer batches as another policy.
-        return simulate(actor, problem, effort, stream, progress=progress, drills=drills, **weights)
+        return simulate(
+            actor, problem, effort, stream, progress=progress, stress_tests=stress_tests, **weights
+        )
     if problem.kind == "loop":
         return ordered[0]
     scores = overall.estimates()

@@ -1,4 +1,4 @@
-"""A drill's episodes: a policy at work on a small batch, and the harm that each loop comes to."""
+"""A forced run: a policy under a stress test, and the harm that each loop comes to."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from ett_gym.problem import System
 from ett_gym.simulation import simulator_for
 
 LARGE = 25.0
-"""A drill counts only ratios ‖x‖²/env above this, and only silences at errors as large."""
+"""A stress test counts only ratios ‖x‖²/env above this, and silences at errors as large."""
 
 
 @compiled
@@ -38,14 +38,14 @@ def _measure(
             ratios[episode, places[copy]] = ratio * factor if ratio > LARGE else 0.0
 
 
-class Rehearsal:
+class ForcedRun:
     """Its arrays have a row for each episode and a column for each loop."""
 
     def __init__(self, actor: Policy, system: System, count: int, rng: np.random.Generator) -> None:
         self._actor, self._rng, self.count = actor, rng, count
         self.simulator = simulator_for(system, count)
-        self.places = [np.array(places) for places in system.kinds.values()]
-        self._whole = [not loop.predicts for loop in system.kinds]
+        self.places = [np.array(places) for places in system.distinct_loops.values()]
+        self._whole = [not loop.predicts for loop in system.distinct_loops]
         self._outcome, self._starting = self.simulator.reset(rng), np.ones(count, np.bool_)
         self.observation = self._outcome.observation
         self.state: Any = None
@@ -55,7 +55,7 @@ class Rehearsal:
         """‖x‖²/env where that is large, and otherwise 0."""
         self.neglected = np.zeros(self.sizes.shape, np.bool_)
         """Whether the loop has gone without its link at a large size. Until then it has done as
-        always transmitting would, whose rare episodes the booked estimate has in full."""
+        always transmitting would, whose rare episodes the conditional estimate has in full."""
 
     def decide(self) -> Sequence[np.ndarray]:
         """Ask the policy. Returns, for each distinct loop, where it puts a packet on its link."""

@@ -1,4 +1,4 @@
-"""Drills for one rare jump: an outage or a kick that is forced, or a trace's worst stretch."""
+"""Stress tests for one rare jump: a forced outage or kick, or a trace's worst stretch."""
 
 import enum
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from ett_gym._support import Array
 from ett_gym.channels import Trace
 from ett_gym.policies import Policy
 from ett_gym.problem import Problem, System
-from ett_gym.scoring._forced_run import Rehearsal
+from ett_gym.scoring._forced_run import ForcedRun
 
 _EPISODES, _LEAST_IN_A_GROUP = 384, 3
 _CHANCES = 1e-3, 1e-14
@@ -55,12 +55,15 @@ def outage_shares(
     size = max(_EPISODES // len(groups), _LEAST_IN_A_GROUP)
     victims, loses, stays_bad, timings = groups.repeat(size, axis=0).T
     count, early = len(victims), timings == _Timing.EARLY
-    endless, settled = early * (loses | stays_bad), max(loop.settling_time for loop in system.kinds)
+    endless, settled = (
+        early * (loses | stays_bad),
+        max(loop.settling_time for loop in system.distinct_loops),
+    )
     soon = min(settled, steps // 2) + rng.integers(1, 20, count)
     firsts = np.where(endless, 1, np.where(early, soon, rng.integers(1, steps + 1, count)))
     firsts = np.where(timings == _Timing.AT_THE_START, 1 + firsts % 3, firsts)
     lowest = np.where(endless, 0.0, np.tile(np.geomspace(*_CHANCES, size), len(groups)))
-    run = Rehearsal(actor, system, count, rng)
+    run = ForcedRun(actor, system, count, rng)
     struck = [victims[:, None] == places for places in run.places]
     ways = [(own * loses[:, None] > 0, own * stays_bad[:, None] > 0) for own in struck]
     kicked = [own & (loses + stays_bad == 0)[:, None] for own in struck]
@@ -68,8 +71,8 @@ def outage_shares(
     chances, shares = np.ones(count), np.zeros((steps, len(system.loops)))
     for k in range(1, steps + 1):
         failing = ((firsts <= k) & (chances > lowest))[:, None]
-        each_kind = zip(run.simulator.parts, run.decide(), ways, kicked, strict=True)
-        for part, sends, (lose, bad), kick in each_kind:
+        each_part = zip(run.simulator.parts, run.decide(), ways, kicked, strict=True)
+        for part, sends, (lose, bad), kick in each_part:
             if len(columns := np.flatnonzero(kick & (firsts == k)[:, None])):
                 episodes = columns // kick.shape[1]
                 chances[episodes] *= part.force_kicks(rng, columns, kicks[episodes])
@@ -120,7 +123,7 @@ def _early_leads(width: int, longest_lead: int) -> tuple[np.ndarray, np.ndarray]
 
 def _replays(system: System, steps: int, rare: float) -> list[_Replay]:
     found = []
-    for number, loop in enumerate(system.kinds):
+    for number, loop in enumerate(system.distinct_loops):
         if not isinstance(trace := loop.channel, Trace) or not trace.longest_outage:
             continue
         length = len(trace.outcomes)
@@ -150,7 +153,7 @@ def trace_shares(
     if not (replays := _replays(system, steps, rare)):
         return shares
     firsts = np.cumsum([0] + [len(replay.places) for replay in replays])
-    run = Rehearsal(actor, system, int(firsts[-1]), rng)
+    run = ForcedRun(actor, system, int(firsts[-1]), rng)
     for number, (part, copies) in enumerate(zip(run.simulator.parts, run.places, strict=True)):
         if isinstance(trace := part.problem.channel, Trace):
             places = rng.integers(len(trace.outcomes), size=(run.count, len(copies)))

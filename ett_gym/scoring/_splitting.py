@@ -1,4 +1,4 @@
-"""A drill for failures that are reached by degrees.
+"""A stress test for failures that are reached by degrees.
 
 After each step the episodes with the largest errors are copied and others are dropped, so that
 every decade of chance keeps about as many. Weights keep all sums unbiased.
@@ -12,7 +12,7 @@ import numpy as np
 from ett_gym._support import Array
 from ett_gym.policies import Policy
 from ett_gym.problem import System
-from ett_gym.scoring._forced_run import Rehearsal
+from ett_gym.scoring._forced_run import ForcedRun
 
 _EPISODES = 251
 """A prime, so that the axis of a policy's state that runs over the episodes can be told by it."""
@@ -80,7 +80,7 @@ def splitting_shares(
     actor: Policy, system: System, steps: int, rare: float, rng: np.random.Generator
 ) -> Array:
     """By k − 2 and loop, the share of the envelope that neglect rarer than ``rare`` takes up."""
-    run, weights = Rehearsal(actor, system, _EPISODES, rng), np.full(_EPISODES, 1 / _EPISODES)
+    run, weights = ForcedRun(actor, system, _EPISODES, rng), np.full(_EPISODES, 1 / _EPISODES)
     copies = {1, *map(len, run.places)}
     shares = np.zeros((steps, len(system.loops)))
     for k, offset in enumerate(rng.random(steps)):

@@ -1,7 +1,7 @@
-"""Before a simulation says "met", drills look for failures too rare to occur in its sample.
+"""Before a simulation says "met", stress tests look for failures too rare for its sample.
 
 A policy may do anything at errors that it never met. If it goes silent there, one episode in a
-billion can ruin the second moment. The drills' episodes enter no score.
+billion can ruin the second moment. Their episodes enter no score.
 """
 
 import dataclasses
@@ -22,28 +22,28 @@ from ett_gym.scoring._verdict import can_run_away
 _EXPECTED = 3
 """What a sample has fewer episodes of than this, on average, it may well lack."""
 _LEAST_SHARE = 0.1
-"""The drills are noisy, so a smaller share of the envelope withdraws no verdict."""
+"""The tests are noisy, so a smaller share of the envelope withdraws no verdict."""
 _LEFT_OUT = (
-    "; the splitting drill was left out, as the policy's memory cannot be copied by episode: keep "
+    "; the splitting test was left out, as the policy's memory cannot be copied by episode: keep "
     "it in `state`, as NumPy arrays with one axis over the episodes"
 )
 
 
-class _Drill(NamedTuple):
+class _StressTest(NamedTuple):
     shares: Callable[[Policy, System, int, float, np.random.Generator], Array]
     finding: str
 
 
-_TRACE = _Drill(
+_TRACE = _StressTest(
     trace_shares,
     "the trace's worst outages are too rare for this many episodes, and weigh too much to leave "
     "out (three episodes for each outcome would cover them)",
 )
-_FORCED = _Drill(
+_FORCED = _StressTest(
     outage_shares,
     "the policy does not come back from a long outage or a large kick, or neglects a loop then",
 )
-_SPLITTING = _Drill(
+_SPLITTING = _StressTest(
     splitting_shares, "the policy can drift into large errors at which it gets no packet through"
 )
 
@@ -56,7 +56,7 @@ def _after(result: Evaluation, shares: Array, finding: str) -> Evaluation:
     return dataclasses.replace(result, verdict="inconclusive", reason=reason)
 
 
-def drilled(
+def stress_tested(
     results: list[Evaluation],
     actor: Policy,
     system: System,
@@ -67,11 +67,11 @@ def drilled(
 
     Unless ``thorough``, only a trace's own outages are looked at, without which no band holds.
     """
-    traces = [isinstance(loop.channel, Trace) for loop in system.kinds]
-    drills = [_TRACE] * any(traces) + [_FORCED, _SPLITTING] * thorough
-    unstable = {loop: can_run_away(loop) for loop in system.kinds}
+    traces = [isinstance(loop.channel, Trace) for loop in system.distinct_loops]
+    tests = [_TRACE] * any(traces) + [_FORCED, _SPLITTING] * thorough
+    unstable = {loop: can_run_away(loop) for loop in system.distinct_loops}
     results, rare = list(results), _EXPECTED / results[0].episodes
-    for drill in drills:
+    for test in tests:
         at_risk = [
             place
             for place, (loop, result) in enumerate(zip(system.loops, results, strict=True))
@@ -80,12 +80,12 @@ def drilled(
         if not at_risk:
             break
         try:
-            shares = drill.shares(actor, system, results[0].steps, rare, rng)
+            shares = test.shares(actor, system, results[0].steps, rare, rng)
         except CannotCopyError:
             for place in at_risk:
                 reason = results[place].reason + _LEFT_OUT
                 results[place] = dataclasses.replace(results[place], reason=reason)
         else:
             for place in at_risk:
-                results[place] = _after(results[place], shares[:, place], drill.finding)
+                results[place] = _after(results[place], shares[:, place], test.finding)
     return results

@@ -1,4 +1,5 @@
-"""Whether a policy stays silent at errors so large that its books have a heavy tail too."""
+"""Whether a policy stays silent at errors so large that even the conditional
+estimate has a heavy tail."""
 
 import numpy as np
 
@@ -18,7 +19,7 @@ def _note(values: Array, scale: float, peaks: Array, totals: Array) -> None:
 
 
 class SilentErrors:
-    """Keeps, for each loop, the largest of the episodes' peaks of a booking's size over env."""
+    """Keeps, for each loop, the largest of the episodes' peaks of a silence's size over env."""
 
     def __init__(self, episodes: int, loops: int) -> None:
         self._kept = int(np.clip(episodes**0.5, 10, 150)) + 1

@@ -86,7 +86,7 @@ def can_run_away(problem: Problem) -> bool:
 
 
 def _without_always(problem: Problem) -> str | None:
-    """Why always-transmit's moments cannot carry the booked estimate, if they cannot."""
+    """Why always-transmit's moments cannot carry the conditional estimate, if they cannot."""
     if (moments := moments_of(problem)).is_known:
         return None
     if np.isnan(moments.limit):
@@ -110,18 +110,20 @@ def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[str]]:
         doubts.append(f"{seen.diverged} of {seen.episodes} episodes diverged")
     heavy = seen.heavy_index is not None and can_run_away(problem)
     silent = [_SILENT_AT_LARGE_ERRORS.format(seen.heavy_index)] if heavy else []
-    if isinstance(problem.channel, Trace):  # A drill weighs the outages that the sample lacks.
+    if isinstance(
+        problem.channel, Trace
+    ):  # A stress test weighs the outages that the sample lacks.
         return plain, doubts or silent
     lacking = _without_always(problem)
     if lacking == ILL_CONDITIONED and has_finite_moment(problem, 6):
         return plain, doubts or silent
     doubts += filter(None, [lacking])
-    if doubts:  # A saturated state no longer follows the equations that the books rest on.
+    if doubts:  # A saturated state no longer follows the equations that the estimate rests on.
         return plain, doubts
 
     always = _exact_ratios(problem, seen.steps, ALWAYS)
     plain_is_tame = not heavy and has_finite_moment(problem, 6)
-    band = tally.booked(always, seen.risk, plain_is_tame and seen.episodes >= LEAST_EPISODES)
+    band = tally.conditional(always, seen.risk, plain_is_tame and seen.episodes >= LEAST_EPISODES)
     if heavy:
         return band._replace(low=plain.low), silent
     # With a heavy tail the plain mean usually falls short, so only its excess tells anything.
@@ -129,7 +131,7 @@ def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[str]]:
     apart = np.maximum(gap.low, -gap.high if has_finite_moment(problem, 8) else 0.0)
     if (apart > 1e-6 * np.maximum(plain.mean, 1.0)).any():
         return plain, [
-            f"at k = {apart.argmax() + 1} the booked estimate and the plain mean disagree "
+            f"at k = {apart.argmax() + 1} the conditional estimate and the plain mean disagree "
             "beyond chance"
         ]
     return band, []

@@ -10,7 +10,7 @@ from ett_gym.simulation._observation import (
     Context,
     Observation,
     PhaseClock,
-    columns_by_kind,
+    columns_by_loop,
     looks_raw,
     loop_columns,
     observation_limits,

@@ -102,14 +102,14 @@ def loop_columns(system: System) -> np.ndarray:
     return np.cumsum([0] + [2 * p.dimension + 4 + system.decisions.context for p in system.loops])
 
 
-def columns_by_kind(link: System) -> list[np.ndarray | slice]:
+def columns_by_loop(link: System) -> list[np.ndarray | slice]:
     """For each distinct loop, the columns that its copies have in the joined observation."""
-    if len(link.kinds) == 1:
+    if len(link.distinct_loops) == 1:
         return [slice(None)]
     ends = loop_columns(link)
     return [
         np.concatenate([np.arange(*ends[i : i + 2]) for i in places])
-        for places in link.kinds.values()
+        for places in link.distinct_loops.values()
     ]
 
 

@@ -41,10 +41,10 @@ def _of_preset(name: str, system: System) -> Array:
 
 
 def require_one_price_list(system: System) -> None:
-    if len(system.kinds) > 1:
+    if len(system.distinct_loops) > 1:
         raise ValueError(
             f"prices are for a single loop or a link of equal loops, and this link has "
-            f"{len(system.kinds)} different ones. One list of prices cannot stand for several "
+            f"{len(system.distinct_loops)} different ones. One list of prices cannot stand for several "
             "objectives, so it would rank the link's policies wrongly"
         )
 
@@ -83,7 +83,7 @@ def require_prices_within(prices: Array | None, system: System, steps: int) -> N
     """Refuse prices that reach past the episode. Those of the problem's usual episodes and of its
     envelope's decay are always taken, so that an episode can be cut short."""
     if prices is not None:
-        decay = max(loop.settling_time + loop.delay for loop in system.kinds)
+        decay = max(loop.settling_time + loop.delay for loop in system.distinct_loops)
         _require_at_most(len(prices), max(steps, STEPS, decay) + 1)
 
 

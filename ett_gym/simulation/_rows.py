@@ -102,7 +102,7 @@ class RowSimulator:
         return self._whole.joined([part.weight(name) for part in self.parts]).ravel()
 
     def set_weight(self, name: str, values: Array) -> None:
-        for part, places in zip(self.parts, self.problem.kinds.values(), strict=True):
+        for part, places in zip(self.parts, self.problem.distinct_loops.values(), strict=True):
             part.set_weight(name, np.reshape(values, (-1, self._loops))[:, places].ravel())
 
     def cost(self, name: str) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ett_gym._support import Array, compiled
 from ett_gym.problem import System
-from ett_gym.simulation._observation import columns_by_kind
+from ett_gym.simulation._observation import columns_by_loop
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import QuadraticCost
 from ett_gym.simulation._simulator import Simulator
@@ -73,9 +73,9 @@ class SharedSimulator:
         self.problem, self.count = link, count
         self.parts = [
             Simulator(loop, count * len(places), *weights, **named_weights)
-            for loop, places in link.kinds.items()
+            for loop, places in link.distinct_loops.items()
         ]
-        self._places, self.columns = list(link.kinds.values()), columns_by_kind(link)
+        self._places, self.columns = list(link.distinct_loops.values()), columns_by_loop(link)
         self._ends = np.cumsum([0] + [loop.dimension for loop in link.loops])
         self._shape = (count, *link.decisions.shape)
 

@@ -263,7 +263,7 @@ class Simulator:
         return spent
 
     def _prepare(self) -> Array | None:
-        """What few steps need: a trace, a drill's force, or the state for the quadratic cost."""
+        """What few steps need: a trace, a forced event, or the state for the quadratic cost."""
         if self._replay is not None:
             self._places = (self._places + 1) % len(self._replay)
             self._replay.take(self._places, out=self._luck)

@@ -27,7 +27,7 @@ class TriggerFeatures(BaseFeaturesExtractor):
         phases: int = 0,
         error_scale: float = 1.0,
     ) -> None:
-        """``phases`` makes room for the calibration with which ``train`` ends, and
+        """``phases`` is the number of the gains with which ``train`` ends, and
         ``error_scale`` magnifies e for a plant whose errors matter while they are small."""
         super().__init__(observation_space, projections + CONTEXT)
         self.projection = torch.nn.Parameter(

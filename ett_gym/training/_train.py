@@ -244,9 +244,9 @@ def train(
         Called with the steps done and their total.
     """
     problem = presets.resolve(problem)
-    if len(problem.kinds) > 1:
+    if len(problem.distinct_loops) > 1:
         raise ValueError(
-            f"train shares one network among equal loops, and this link has {len(problem.kinds)} "
+            f"train shares one network among equal loops, and this link has {len(problem.distinct_loops)} "
             "different ones. Use the value scheduler, or train on ETT/Fleet-v0 in your own loop."
         )
     if resume and overwrite:

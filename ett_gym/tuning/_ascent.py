@@ -86,7 +86,7 @@ class PriceAscent:
         return common
 
     def update(self, used: Array) -> None:
-        """One round, from the share of the room that was used at k = 1, 2, …."""
+        """One round, from the share of the slack that was used at k = 1, 2, …."""
         early, common = self._misses(used, 30.0)
         # Where the price is low, so is the cost of staying further under the envelope.
         early += _CAUTION * np.clip(-self.logs[:-1] - 0.5, 0, 3)

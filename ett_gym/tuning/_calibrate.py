@@ -89,7 +89,7 @@ def _fitted(
 ) -> tuple[Calibrated, Evaluation]:
     """The cheapest gains found that meet the objective, or else the nearest miss."""
     system = unit.problem
-    counts = [PhaseClock(loop, effort.length(system) + 1).last for loop in system.kinds]
+    counts = [PhaseClock(loop, effort.length(system) + 1).last for loop in system.distinct_loops]
 
     def with_gains(gains: list[Array] | list[float]) -> Calibrated:
         return unit.with_gains(gains if len(gains) > 1 else gains[0])
@@ -98,10 +98,10 @@ def _fitted(
         return with_gains([discount**-0.5] * len(counts))
 
     def shaped(prices: list[Array]) -> Calibrated:
-        each = zip(system.kinds, prices, counts, strict=True)
+        each = zip(system.distinct_loops, prices, counts, strict=True)
         return with_gains([calibration_gains(*own) for own in each])
 
-    search = Search(system, effort, common, _DISCOUNTS, drills=True)
+    search = Search(system, effort, common, _DISCOUNTS, stress_tests=True)
     discount = search.rough_edge(1.0)
     if not search.passed:
         discount = min(search.pilots, key=lambda tried: search.pilots[tried].peak_ratio)
@@ -112,13 +112,19 @@ def _fitted(
         found = common(discount), search.check(common(discount))
     else:
         found = fit_prices(
-            system, effort, shaped, shaped=False, level=1 / discount, drills=True, progress=progress
+            system,
+            effort,
+            shaped,
+            shaped=False,
+            level=1 / discount,
+            stress_tests=True,
+            progress=progress,
         )
     # A policy need not answer to gains as a threshold does. It must not come out worse for them.
     as_given, is_met = search.pilots[1.0], meets_with_headroom(found[1])
     is_no_dearer = as_given.transmission_fraction.low <= found[1].transmission_fraction.high
     if as_given.peak_ratio < 1 and (is_no_dearer or not is_met):
-        as_given = simulate(unit, system, effort, SELECTING, drills=True)
+        as_given = simulate(unit, system, effort, SELECTING, stress_tests=True)
         is_no_dearer = as_given.transmission_fraction <= found[1].transmission_fraction.high
         if meets_with_headroom(as_given) and (is_no_dearer or not is_met):
             return unit, as_given
@@ -137,10 +143,10 @@ def _cause(system: System, effort: Effort, miss: Evaluation) -> str:
     if system.kind != "loop":
         return (
             "A link has no guard, so gains help only a policy that serves a loop sooner as its "
-            "error grows, and only while the link has room"
+            "error grows, and only while the link has slots to spare"
         )
     return (
-        "High gains make the guard a low threshold, so it is the problem that leaves little room "
+        "High gains make the guard a low threshold, so it is the problem that leaves little slack "
         "or has heavy tails. policies.Ledger(problem, policy) meets the objective by proof "
         "wherever always transmitting does"
     )
@@ -160,7 +166,7 @@ def calibrate(
 
     A learner ends a little to one side of the objective: it violates it, or sends more than it
     must. The policy is left as it is, and is shown (x, e) times a gain for each phase of the
-    episode. The gains are fitted on episodes that ``evaluate`` never draws, with room for a fresh
+    episode. The gains are fitted on episodes that ``evaluate`` never draws, with headroom for a fresh
     ``"met"``. This takes about as long as six evaluations.
 
     On a single loop a guard also sends at large errors. It can do all the work for a policy that
@@ -200,12 +206,12 @@ def calibrate(
     system, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
     if effort.episodes < LEAST_EPISODES:
         raise ValueError(f"a verdict needs at least {LEAST_EPISODES} episodes; got {episodes}")
-    ones = [1.0] * len(system.kinds) if len(system.kinds) > 1 else 1.0
+    ones = [1.0] * len(system.distinct_loops) if len(system.distinct_loops) > 1 else 1.0
     given = Calibrated(policy, system, ones, normalize=normalize)
     # A Stable-Baselines3 model runs several times faster as a network of ours.
     network = as_network(given.policy, given.normalize)
     unit = given if network is None else Calibrated(network, system, ones)
-    if effort.steps is None and any(map(cut_short, system.kinds)):
+    if effort.steps is None and any(map(cut_short, system.distinct_loops)):
         small = effort._replace(episodes=LEAST_EPISODES)
         found, validation = unit, simulate(unit, system, small, SELECTING)
     else:

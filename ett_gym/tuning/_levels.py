@@ -26,7 +26,7 @@ def tune_threshold(
 ) -> policies.Threshold:
     """The threshold with the highest level, to about 1%, that meets the objective.
 
-    The search draws its own random numbers, which ``evaluate`` never uses, and leaves room for
+    The search draws its own random numbers, which ``evaluate`` never uses, and leaves headroom for
     an evaluation with the same number of episodes. More episodes narrow the band, and so allow
     a higher level. ``steps`` and ``progress`` are as for ``evaluate``.
 

@@ -49,7 +49,7 @@ def fit_prices(
     shaped: bool = True,
     start: float | None = None,
     level: float | None = None,
-    drills: bool = False,
+    stress_tests: bool = False,
     progress: Progress | None = None,
 ) -> tuple[_T, Evaluation]:
     """What ``build`` makes of the fitted prices of each distinct loop, and its validation.
@@ -59,7 +59,7 @@ def fit_prices(
     steps = effort.length(problem)
     ascents = [
         PriceAscent(max(min(loop.settling_time, steps) - loop.delay, 0), shaped, loop.predicts)
-        for loop in problem.kinds
+        for loop in problem.distinct_loops
     ]
 
     def at(discount: float = 1.0) -> _T:
@@ -72,7 +72,7 @@ def fit_prices(
         (1e-9, 1e9) if shaped else (0.03, 30),
         progress=progress,
         work=6,
-        drills=drills,
+        stress_tests=stress_tests,
     )
     if level is None and shaped and problem.kind != "loop":
         # Where slots are scarce, no common level mends the corner, and a search for one would end
@@ -96,8 +96,8 @@ def fit_prices(
         for ascent, used in zip(ascents, search.probe(at(), round_), strict=True):
             ascent.update(used)
         kept.append([ascent.logs for ascent in ascents])
-    for kind, ascent in enumerate(ascents):
-        ascent.logs = np.mean([logs[kind] for logs in kept[-_AVERAGED:]], axis=0)
+    for number, ascent in enumerate(ascents):
+        ascent.logs = np.mean([logs[number] for logs in kept[-_AVERAGED:]], axis=0)
     for round_ in range(_ROUNDS, _ROUNDS + _TRIMS):
         for ascent, used in zip(ascents, search.probe(at(), round_, pilots=5), strict=True):
             ascent.trim(used)
@@ -124,7 +124,7 @@ def calibration_gains(loop: Problem, prices: Array, count: int) -> Array:
 def _required(policy: _T, result: Evaluation, what: str) -> _T:
     if not meets_with_headroom(result):
         raise ValueError(
-            f"tuning found no {what} to spare room under the envelope. {advice(result)}"
+            f"tuning found no {what} with headroom under the envelope. {advice(result)}"
         )
     return policy
 
@@ -179,7 +179,7 @@ class ValueRule(NamedTuple):
 
 def fit_value_rule(system: System, effort: Effort, progress: Progress | None) -> ValueRule:
     """The prices that meet the objective, or else the nearest miss."""
-    chances = [_best_send_prob(loop, effort) for loop in system.kinds]
+    chances = [_best_send_prob(loop, effort) for loop in system.distinct_loops]
 
     def build(prices: list[Array]) -> Any:
         if isinstance(system, Problem):
@@ -203,7 +203,7 @@ def tune_value(
     """The value rule, with prices that put the second moment just under the envelope.
 
     Small simulations shape the prices over time. Then one factor on all of them is searched as
-    :func:`tune_threshold` searches its level, with the same room for a fresh ``"met"``. For a
+    :func:`tune_threshold` searches its level, with the same headroom for a fresh ``"met"``. For a
     shared link the result is a ``Priority`` by value, with prices for each distinct loop, and
     for a contended link a ``Token``.
 

@@ -60,8 +60,8 @@ def advice(result: Evaluation) -> str:
     )
 
 
-def room_used(problem: Problem, ratios: Array) -> Array:
-    """For k ≥ 1, the share of the room above always-transmit that these ratios take up.
+def slack_used(problem: Problem, ratios: Array) -> Array:
+    """For k ≥ 1, the share of the slack above always-transmit that these ratios take up.
 
     Unlike the ratio itself, this answers to the policy at every k, and is 1 at the envelope.
     """
@@ -73,7 +73,7 @@ def room_used(problem: Problem, ratios: Array) -> Array:
 
 def require_tunable(problem: System, effort: Effort) -> None:
     """Raise at once where no search could show anything to be met."""
-    for loop in problem.kinds:
+    for loop in problem.distinct_loops:
         is_short = effort.steps is not None and effort.steps < needed_steps(loop)
         if not is_short and infeasibility_proofs(problem):
             raise ValueError(INFEASIBLE)
@@ -87,7 +87,7 @@ class _Trial(NamedTuple):
     saturated: bool
     """Whether it uses nearly all that the link has, so that a lower setting cannot help."""
     miss: float
-    """The log of the largest share of the room used. It is inf where that tells nothing."""
+    """The log of the largest share of the slack used. It is inf where that tells nothing."""
     sent: float
 
 
@@ -95,8 +95,8 @@ class Search:
     """Closes in on the edge with a tenth of the episodes, and then confirms it with all of them.
 
     ``build`` makes the member for a positive setting, and a higher setting sends less. ``work``
-    is the expected effort in whole evaluations, for ``progress``. With ``drills``, a trial on all
-    the episodes must pass those of a report too.
+    is the expected effort in whole evaluations, for ``progress``. With ``stress_tests``, a trial
+    on all the episodes must pass those of a report too.
     """
 
     def __init__(
@@ -108,13 +108,13 @@ class Search:
         *,
         whole: bool = False,
         work: int = 3,
-        drills: bool = False,
+        stress_tests: bool = False,
         progress: Progress | None = None,
     ) -> None:
         self._problem, self._effort, self._build = problem, effort, build
         self._limits, self._whole, self._progress = limits, whole, progress
         # Equal loops of a link tell about each other, so fewer episodes do for them.
-        share = 10 * math.sqrt(min(map(len, problem.kinds.values())))
+        share = 10 * math.sqrt(min(map(len, problem.distinct_loops.values())))
         self._pilot = min(effort.episodes, max(int(effort.episodes / share), 2 * LEAST_EPISODES))
         self.results: dict[float, Evaluation] = {}
         """Of the settings that were tried on all the episodes."""
@@ -122,27 +122,29 @@ class Search:
         """Of those that were tried on the pilot's."""
         self.passed: list[float] = []
         """The settings that passed a trial of either size."""
-        self._drills = drills
+        self._stress_tests = stress_tests
         self._slope, self._spent, self._expected = 1.0, 0, work * effort.episodes
 
     def _run(self, policy: Any, episodes: int, *stream: int) -> Evaluation:
         effort = self._effort._replace(episodes=episodes)
-        drills = self._drills and effort == self._effort and not stream
-        result = simulate(policy, self._problem, effort, (SELECTING, *stream), drills=drills)
+        stress_tests = self._stress_tests and effort == self._effort and not stream
+        result = simulate(
+            policy, self._problem, effort, (SELECTING, *stream), stress_tests=stress_tests
+        )
         self._spent += episodes
         if self._progress is not None:
             self._progress(self._spent, max(self._expected, self._spent + self._pilot))
         return result
 
     def _used(self, result: Evaluation) -> list[Array]:
-        """For each loop, the share of the room that it used at each k."""
+        """For each loop, the share of the slack that it used at each k."""
         return [
-            room_used(loop, padded_ratios(own, self._effort.episodes))
+            slack_used(loop, padded_ratios(own, self._effort.episodes))
             for loop, own in zip(self._problem.loops, result.loops or [result], strict=True)
         ]
 
     def probe(self, policy: Any, number: int, pilots: int = 1) -> list[Array]:
-        """For each distinct loop, the share of the room used by each of its basic problem's steps.
+        """For each distinct loop, the share of the slack used by each of its basic problem's steps.
 
         Each ``number`` has episodes of its own.
         """
@@ -151,7 +153,7 @@ class Search:
         )
         return [
             np.mean([used[place] for place in places], axis=0)[min(loop.delay, len(used[0]) - 1) :]
-            for loop, places in self._problem.kinds.items()
+            for loop, places in self._problem.distinct_loops.items()
         ]
 
     def check(self, policy: Any) -> Evaluation:
@@ -240,6 +242,6 @@ class Search:
         """Each family ends in transmitting whenever it can."""
         if not meets_with_headroom(result := self.check(last_resort)):
             raise ValueError(
-                f"tuning found no setting to spare room under the envelope, not even {name}. "
+                f"tuning found no setting with headroom under the envelope, not even {name}. "
                 + advice(result)
             )

@@ -128,7 +128,7 @@ def test_edge_cases_get_answers(problem, verdict, assumption):
     assert "nan" not in str(report) + json.dumps(report.to_dict(), allow_nan=False)
 
 
-def test_remedies_leave_room_and_the_papers_are_tight():
+def test_remedies_leave_slack_and_the_papers_are_tight():
     problem = scalar_problem(p=0.2, bound=14)
     report = analysis.check(problem)
     assert "the noise takes" in report.cause

@@ -69,7 +69,7 @@ def test_what_uses_the_moments_keeps_its_digits():
     given = {name: getattr(plant, name) for name in ("gain", "noise_cov", "channel")}
     problem = analysis.suggest((plant.state_matrix, plant.input_matrix), **given)
     assert problem.bound == pytest.approx(2.1 * precise_limit(plant), rel=0.01)
-    assert analysis.least_room(problem)[-1] == pytest.approx(problem.bound - precise_limit(plant))
+    assert analysis.least_slack(problem)[-1] == pytest.approx(problem.bound - precise_limit(plant))
     for policy in (policies.AgeOfInformation(2), policies.Ledger(problem)):
         result = evaluate(policy, problem, 3000)
         assert result.verdict == "met"

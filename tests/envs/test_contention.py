@@ -160,7 +160,7 @@ def test_only_schedules_that_never_collide_are_exact():
         assert result.collision_fraction > 0.1
 
 
-def test_the_books_hold_through_collisions_on_bursty_links():
+def test_the_conditional_estimate_holds_through_collisions_on_bursty_links():
     link = ContendedLink(["bursty", "bursty"]).replace(initial_state=0, state_matrix=1.0)
     for loop in evaluate(policies.Aloha(link, 0.3, 0.5), link, 8000, 60).loops:
         assert loop.second_moment[30:].mean() == pytest.approx(

@@ -227,7 +227,7 @@ def test_round_robin_is_exact_and_carries_three_loops():
     ]
 
 
-def test_each_loop_has_its_own_books_and_the_reason_names_the_worst():
+def test_each_loop_has_its_own_estimate_and_the_reason_names_the_worst():
     def neglecting_the_third(batch):
         return np.where(np.abs(batch[:, 1::6]) > [0.5, 0.5, 1.6], [1, 2, 3], 0)
 

@@ -115,7 +115,7 @@ def test_a_ledger_that_sees_other_observations_has_no_proof():
 
 
 @pytest.mark.parametrize("start", [155.0, 0.0])
-def test_a_ledger_without_books_warns_just_after_a_reception(start):
+def test_a_ledger_without_its_balance_warns_just_after_a_reception(start):
     env = gym.make("ETT/Scalar-v0", initial_state=start, success_prob=1.0)
     ledger = policies.Ledger(env.unwrapped.problem)
     with warnings.catch_warnings(action="error"):

@@ -82,7 +82,7 @@ def tightened(problem, slack):
     return problem.replace(bound=slack * least)
 
 
-def worst_share_of_room(problem, ledger, seed, steps, lags):
+def worst_share_of_slack(problem, ledger, seed, steps, lags):
     """Books kept from the definitions in float64, on a literal episode, against the exact room."""
     costs, (transition, success, belief) = silence_costs(problem, lags), problem.channel.chain()
     times = np.arange(steps + lags + 1)
@@ -112,7 +112,7 @@ def worst_share_of_room(problem, ledger, seed, steps, lags):
 @pytest.mark.parametrize("controller", CONTROLLERS)
 @settings(max_examples=12)
 @given(problems(), st.floats(1.01, 3), st.integers(0, 1000), st.booleans())
-def test_every_path_stays_within_its_room_far_past_the_window(
+def test_every_path_stays_within_its_slack_far_past_the_window(
     controller, problem, slack, seed, guards
 ):
     problem = with_controller(problem, controller)
@@ -120,7 +120,7 @@ def test_every_path_stays_within_its_room_far_past_the_window(
     problem = tightened(problem, slack)
     assume(analysis.schedule_meets(problem))
     ledger = policies.Ledger(problem, policies.Random(0.2, seed) if guards else None)
-    assert worst_share_of_room(problem, ledger, seed, steps=200, lags=400)[0] <= 1
+    assert worst_share_of_slack(problem, ledger, seed, steps=200, lags=400)[0] <= 1
 
 
 @pytest.mark.parametrize(
@@ -141,8 +141,10 @@ def test_every_path_stays_within_its_room_far_past_the_window(
         ),
     ],
 )
-def test_slow_plants_stay_within_their_room_and_save_packets(problem):
-    worst, silent = worst_share_of_room(problem, policies.Ledger(problem), 0, steps=2500, lags=3000)
+def test_slow_plants_stay_within_their_slack_and_save_packets(problem):
+    worst, silent = worst_share_of_slack(
+        problem, policies.Ledger(problem), 0, steps=2500, lags=3000
+    )
     assert 0.02 < worst <= 1
     assert silent > 0.5
 
@@ -212,7 +214,7 @@ def test_no_proof_is_claimed_for_another_problem(change):
 
 
 def test_a_simulation_that_contradicts_the_proof_is_reported(monkeypatch):
-    monkeypatch.setattr(analysis, "least_room", lambda problem: np.array([50.0]))
+    monkeypatch.setattr("ett_gym.policies._ledger.least_slack", lambda problem: np.array([50.0]))
     result = evaluate(policies.Ledger("scalar"), "scalar", 500)
     assert (result.verdict, result.basis) == ("violated", "simulation")
     assert "contradicts" in result.reason

@@ -80,7 +80,7 @@ def test_a_large_plant_s_limit_is_found_by_iteration(bursty):
 @pytest.mark.parametrize(
     "changes", [{}, {"delay": 2, "measurement_noise": 0.01, "norm_weight": [1, 4, 0.5, 2]}]
 )
-def test_the_booked_estimate_agrees_with_the_plain_mean(controller, changes):
+def test_the_conditional_estimate_agrees_with_the_plain_mean(controller, changes):
     channel = {"good_to_bad": 0.1, "bad_to_good": 0.8}
     problem = with_controller(presets.reactor(), controller)
     problem = problem.replace(channel=channel, bound=3, **changes)

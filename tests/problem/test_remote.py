@@ -142,7 +142,7 @@ def test_random_problems_match_a_literal_queue_and_filter(problem, seed):
 
 @settings(max_examples=20)
 @given(extended_problems())
-def test_exact_and_booked_moments_are_those_of_the_true_state(problem):
+def test_exact_and_conditional_moments_are_those_of_the_true_state(problem):
     for policy in (policies.Periodic(2), policies.Threshold(0.4)):
         result = evaluate(policy, problem, 20_000, steps=12)
         np.testing.assert_allclose(result.second_moment, result.sample_second_moment, rtol=0.08)

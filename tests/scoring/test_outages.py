@@ -1,4 +1,4 @@
-"""The drills that look for failures too rare to occur in a sample."""
+"""The stress tests that look for failures too rare to occur in a sample."""
 
 from unittest import mock
 
@@ -19,7 +19,7 @@ from ett_gym import (
     presets,
 )
 from ett_gym.moments._traces import trace_floor, trace_limit
-from ett_gym.scoring._forced_run import LARGE, Rehearsal
+from ett_gym.scoring._forced_run import LARGE, ForcedRun
 from ett_gym.scoring._outages import outage_shares
 from ett_gym.scoring._splitting import splitting_shares
 from ett_gym.simulation import Simulator
@@ -76,8 +76,8 @@ def test_on_a_shared_link_only_the_loop_that_gives_up_is_doubted():
 
 @pytest.mark.parametrize("problem", [HEAVY, presets.bursty(), presets.remote()])
 def test_outages_take_little_from_a_policy_that_comes_back(problem):
-    for drill in (outage_shares, splitting_shares):
-        shares = drill(policies.Threshold(0.3), problem, 400, 1e-3, np.random.default_rng(0))
+    for stress in (outage_shares, splitting_shares):
+        shares = stress(policies.Threshold(0.3), problem, 400, 1e-3, np.random.default_rng(0))
         assert shares.max() < 0.01
 
 
@@ -160,13 +160,13 @@ def test_splitting_is_unbiased():
     exact = variance * scipy.stats.chi2.sf(LARGE / variance, 3)
     found = []
     for seed in range(60):
-        with mock.patch.object(Rehearsal, "decide", neglecting):
+        with mock.patch.object(ForcedRun, "decide", neglecting):
             rng = np.random.default_rng(seed)
             found.append(splitting_shares(policies.Never(), problem, steps, 2, rng)[-1, 0])
     assert np.mean(found) == pytest.approx(exact, rel=0.3)
 
 
-def neglecting(run, decide=Rehearsal.decide):
+def neglecting(run, decide=ForcedRun.decide):
     run.neglected[:] = True
     return decide(run)
 
@@ -188,10 +188,10 @@ class Remembering:
         (lambda policy, count: setattr(policy, "clocks", np.zeros(count)), False),
     ],
 )
-def test_the_reason_names_a_drill_that_was_left_out(keep, copied):
+def test_the_reason_names_a_stress_test_that_was_left_out(keep, copied):
     result = evaluate(Remembering(keep), "scalar", 500)
     assert result.verdict == "met"
-    assert ("splitting drill was left out" in result.reason) != copied
+    assert ("splitting test was left out" in result.reason) != copied
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -1,4 +1,4 @@
-"""The booked estimate, exact verdicts and the length of a run."""
+"""The conditional estimate, exact verdicts and the length of a run."""
 
 import json
 
@@ -34,19 +34,22 @@ def pushing_out(batch):
 
 @settings(max_examples=20)
 @given(problems(10), st.integers(1, 7))
-def test_the_books_equal_the_defining_sum(problem, groups):
+def test_the_conditional_estimate_equals_the_defining_sum(problem, groups):
     """Literal episodes and a literal filter, with the sum over k of y'Dy."""
     steps, models = 6, [LiteralModel(problem, seed) for seed in range(7)]
     costs, (transition, success, stationary) = (
         silence_costs(problem, steps),
         problem.channel.chain(),
     )
-    books, beliefs = _conditional.Books(problem, 7, groups), np.tile(stationary, (7, 1))
+    books, beliefs = (
+        _conditional.ConditionalEstimate(problem, 7, groups),
+        np.tile(stationary, (7, 1)),
+    )
     expected, rng = np.zeros((2 * steps, groups)), np.random.default_rng(0)
     for k in range(steps):
         actions = rng.integers(2, size=7)
         pairs = np.array([[*m.estimate, *(m.x - m.estimate)] for m in models])
-        books.book(pairs.T.copy(), actions)
+        books.record(pairs.T.copy(), actions)
         for j, (model, y) in enumerate(zip(models, pairs, strict=True)):
             charge = np.einsum("s,a,lsab,b->l", beliefs[j], y, costs, y)
             expected[k : k + steps, j % groups] += (1 - actions[j]) * charge
@@ -59,7 +62,7 @@ def test_the_books_equal_the_defining_sum(problem, groups):
 
 @settings(max_examples=12)
 @given(problems(3))
-def test_the_booked_estimate_agrees_with_a_literal_simulation(problem):
+def test_the_conditional_estimate_agrees_with_a_literal_simulation(problem):
     count, steps, rng = 40_000, 10, np.random.default_rng(1)
     transition, success, stationary = problem.channel.chain()
     x = estimate = np.tile(problem.initial_state, (count, 1))
@@ -113,7 +116,7 @@ def test_the_settled_band_is_under_a_third_of_the_plain_means():
 
 
 def test_estimates_that_disagree_are_never_met(monkeypatch):
-    monkeypatch.setattr(_conditional.Books, "book", lambda *_: None)
+    monkeypatch.setattr(_conditional.ConditionalEstimate, "record", lambda *_: None)
     result = evaluate(policies.Threshold(0.7), "scalar", 2000)
     assert (result.verdict, "disagree" in result.reason) == ("inconclusive", True)
 
