@@ -11,7 +11,7 @@ from stable_baselines3.common.torch_layers import create_mlp
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from ett_gym._support import Array
+from ett_gym._support import VIOLATION_COST, Array
 from ett_gym.policies import link_feature_count, link_features, within_reach
 from ett_gym.problem import System
 from ett_gym.training._experience import TrainingEnv
@@ -20,6 +20,9 @@ from ett_gym.training._features import TriggerFeatures
 _TOLD = 3
 """The numbers about each other loop that the critic gets."""
 _TURN_UPDATES = 8
+_WAITING_WEIGHT = 7.0
+"""The ``violation_cost`` of the priced reward. A loop must wait for its turn, so it has to want to
+send sooner than it would alone."""
 _LOST = 1e4
 """An episode in which some ‖x‖²/env has passed this has no more to teach, and starts again."""
 
@@ -134,6 +137,7 @@ class ContendingEnv(TrainingEnv):
             16 * -(-rows // (16 * loops)),
             max_episode_steps=steps,
             local_ratio=0.0,
+            violation_cost=VIOLATION_COST if prices is None else _WAITING_WEIGHT,
             prices=prices,
         )
         own: Any = self.observation_space
