@@ -11,7 +11,7 @@ import gymnasium as _gymnasium
 import pettingzoo as _pettingzoo
 
 from ett_gym import _support, presets
-from ett_gym.channels import Bernoulli, GilbertElliott, Trace
+from ett_gym.channels import Bernoulli, GilbertElliott, MarkovChannel, Trace
 from ett_gym.problem import ContendedLink, Problem, Sensor, SharedLink
 
 if _typing.TYPE_CHECKING:
@@ -23,6 +23,7 @@ __all__ = [
     "Bernoulli",
     "ContendedLink",
     "GilbertElliott",
+    "MarkovChannel",
     "Problem",
     "Sensor",
     "SharedLink",

@@ -1,45 +1,130 @@
 """Lossy links. A model is a Markov chain whose state sets the chance that a packet arrives."""
 
+import abc
+import bisect
 import dataclasses
 import functools
+import inspect
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._files import files, logs
+from ett_gym._files import files, logs, matrices
 from ett_gym._support import Array, checks, markov
 
-__all__ = ["Bernoulli", "Channel", "GilbertElliott", "Trace"]
+__all__ = ["Bernoulli", "Channel", "GilbertElliott", "MarkovChannel", "Trace"]
+
+MAX_STATES = 16
+
+
+class Chain(NamedTuple):
+    """A link as a Markov chain, without the states that it never visits."""
+
+    transition: Array
+    success: Array
+    """The chance that a packet arrives, in each state."""
+    stationary: Array
+
+
+class Channel(abc.ABC):
+    """The questions that every kind of link answers. Give any other link as a :class:`Trace`.
+
+    Attributes
+    ----------
+    is_exact : bool
+        Whether :meth:`chain` is the link itself, so that exact moments and proofs hold for it.
+    recording : Trace or None
+        The outcomes that it replays, in which case its chain is only fitted to them.
+    mean_success : float
+        The long-run share of steps on which a packet would arrive.
+    """
+
+    file_version: ClassVar[int] = 1
+    """The first version of the problem file that can hold it."""
+
+    @abc.abstractmethod
+    def chain(self) -> Chain:
+        """The transition matrix, each state's success probability, and the stationary law."""
+
+    @property
+    def recording(self) -> "Trace | None":
+        return None
+
+    @property
+    def is_exact(self) -> bool:
+        return self.recording is None
+
+    @property
+    def mean_success(self) -> float:
+        _, success, stationary = self.chain()
+        return min(float(stationary @ success), 1.0)
+
+    def draws(
+        self, rng: np.random.Generator, count: int, place: int | None
+    ) -> tuple[list[bool], int]:
+        """Whether a packet would arrive at each of the next ``count`` steps, and where the link
+        is after them. ``place`` is where it is now, or None at the start of an episode."""
+        transition, success, stationary = self.chain()
+        if place is None:
+            place = int(stationary.cumsum()[:-1].searchsorted(rng.random(), "right"))
+        limits, chances, found = transition.cumsum(axis=1)[:, :-1].tolist(), success.tolist(), []
+        for luck, move in rng.random((count, 2)).tolist():
+            found.append(luck < chances[place])
+            place = bisect.bisect_right(limits[place], move)
+        return found, place
+
+    def to_dict(self) -> dict[str, Any]:
+        """The channel as the ``[channel]`` table of a problem file."""
+        name, kind = next(row for row in TYPES.items() if isinstance(self, row[1]))
+        return {"type": name, **files.plain({key: getattr(self, key) for key in kind._keys()})}
+
+    @classmethod
+    def _keys(cls) -> list[str]:
+        return list(inspect.signature(cls).parameters)
+
+    @classmethod
+    def _from_table(cls, table: dict[str, Any], folder: Path) -> Self:
+        given = inspect.signature(cls).parameters.values()
+        needed = [each.name for each in given if each.default is each.empty]
+        name = next(name for name, kind in TYPES.items() if kind is cls)
+        checks.require_keys(table, needed, f"a {name} channel")
+        return cls(**table)
+
+    def _require_deliveries(self) -> None:
+        if self.mean_success == 0:
+            raise ValueError(f"the chance of success must be above 0; {self} never delivers")
+
+
+def _check_probabilities(channel: Channel) -> None:
+    for name, value in list(vars(channel).items()):
+        object.__setattr__(channel, name, checks.probability(name, value))
+    channel._require_deliveries()
 
 
 @dataclasses.dataclass(frozen=True)
-class Bernoulli:
-    """Independent losses: each packet arrives with probability ``success_prob``, in (0, 1]."""
+class Bernoulli(Channel):
+    """Independent losses.
+
+    Parameters
+    ----------
+    success_prob : float
+        The probability that a packet arrives, in (0, 1].
+    """
 
     success_prob: float
 
     def __post_init__(self) -> None:
         _check_probabilities(self)
 
-    @property
-    def mean_success(self) -> float:
-        """The long-run share of steps on which a packet would arrive."""
-        return self.success_prob
-
-    def chain(self) -> tuple[Array, Array, Array]:
-        """The transition matrix, each state's success probability, and the stationary law."""
-        return np.ones((1, 1)), np.array([self.success_prob]), np.ones(1)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The channel as the ``[channel]`` table of a problem file."""
-        return {"type": "bernoulli", **dataclasses.asdict(self)}
+    def chain(self) -> Chain:
+        return Chain(np.ones((1, 1)), np.array([self.success_prob]), np.ones(1))
 
 
 @dataclasses.dataclass(frozen=True)
-class GilbertElliott:
+class GilbertElliott(Channel):
     """Losses in bursts: a link that moves between a good state and a bad one.
 
     The link moves at every step, whether or not a packet is sent, and starts from its
@@ -61,17 +146,8 @@ class GilbertElliott:
     def __post_init__(self) -> None:
         _check_probabilities(self)
 
-    @property
-    def mean_success(self) -> float:
-        """The long-run share of steps on which a packet would arrive."""
-        _, success, stationary = self.chain()
-        return min(float(stationary @ success), 1.0)
-
-    def chain(self) -> tuple[Array, Array, Array]:
-        """The transition matrix, each state's success probability, and the stationary law.
-
-        The good state comes first. A state that the link never visits is left out.
-        """
+    def chain(self) -> Chain:
+        """The good state comes first."""
         leave, recover = self.good_to_bad, self.bad_to_good
         if leave + recover == 0:
             raise ValueError(
@@ -82,11 +158,7 @@ class GilbertElliott:
         success = np.array([self.good_success, self.bad_success])
         stationary = np.array([recover, leave]) / (leave + recover)
         visited = stationary > 0
-        return transition[np.ix_(visited, visited)], success[visited], stationary[visited]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The channel as the ``[channel]`` table of a problem file."""
-        return {"type": "gilbert_elliott", **dataclasses.asdict(self)}
+        return Chain(transition[np.ix_(visited, visited)], success[visited], stationary[visited])
 
     @classmethod
     def fit(cls, outcomes: "ArrayLike | Trace") -> "GilbertElliott":
@@ -95,12 +167,71 @@ class GilbertElliott:
         return cls(*_fitted(trace.outcomes.tobytes()))
 
 
+@dataclasses.dataclass(frozen=True, init=False)
+class MarkovChannel(Channel):
+    """A fading link: a Markov chain whose state sets the chance that a packet arrives.
+
+    The link moves at every step, whether or not a packet is sent, and starts from its stationary
+    law. It must have only one such law. It may be periodic.
+
+    Parameters
+    ----------
+    transition : (S, S) array_like
+        Entry (i, j) is the probability of moving from state i to state j, so each row sums to 1.
+        S is at most 16. Text may spell the matrix or name a file, as for ``Problem``.
+    success : (S,) array_like
+        The probability that a packet arrives in each state.
+
+    Examples
+    --------
+    >>> fading = MarkovChannel([[0.9, 0.1, 0], [0.2, 0.6, 0.2], [0, 0.5, 0.5]], [1, 0.6, 0])
+    >>> round(fading.mean_success, 4)
+    0.7647
+    """
+
+    file_version: ClassVar[int] = 4
+
+    transition: tuple[tuple[float, ...], ...]
+    success: tuple[float, ...]
+
+    def __init__(self, transition: ArrayLike, success: ArrayLike) -> None:
+        matrix = checks.matrix("transition", matrices.resolved("transition", transition))
+        if len(matrix) > MAX_STATES or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(
+                f"transition must be square, with at most {MAX_STATES} states; got shape "
+                f"{matrix.shape}. Give a larger link as a Trace of its outcomes"
+            )
+        chances = checks.vector("success", matrices.resolved("success", success), len(matrix))
+        rows = tuple(tuple(checks.probability("transition", p) for p in row) for row in matrix)
+        for number, row in enumerate(rows, start=1):
+            if abs(sum(row) - 1) > 1e-9:
+                hint = ". Its columns do, so transpose it" if np.allclose(matrix.sum(0), 1) else ""
+                raise ValueError(
+                    f"each row of transition must sum to 1; row {number} sums to "
+                    f"{sum(row):.10g}{hint}"
+                )
+        object.__setattr__(self, "transition", rows)
+        object.__setattr__(
+            self, "success", tuple(checks.probability("success", p) for p in chances)
+        )
+        self._require_deliveries()
+
+    def chain(self) -> Chain:
+        visited, transition, stationary = markov.long_run(self.transition)
+        return Chain(transition.copy(), np.array(self.success)[visited], stationary.copy())
+
+    @classmethod
+    def _from_table(cls, table: dict[str, Any], folder: Path) -> Self:
+        read = {key: matrices.resolved(key, value, folder) for key, value in table.items()}
+        return super()._from_table(read, folder)
+
+
 @functools.lru_cache(maxsize=8)
 def _fitted(outcomes: bytes) -> tuple[float, float, float, float]:
     return markov.fit(np.frombuffer(outcomes, np.bool_))
 
 
-class Trace:
+class Trace(Channel):
     """A measured link, which replays its recorded outcomes: one for each step, sent or not.
 
     Each episode starts at a random place and wraps round. Whatever needs a model of the link
@@ -111,6 +242,8 @@ class Trace:
     outcomes : array_like or str
         2 to 1,000,000 of them: 1 or True where a packet arrived, and 0 or False where it did not.
     """
+
+    file_version: ClassVar[int] = 2
 
     def __init__(self, outcomes: ArrayLike) -> None:
         if isinstance(outcomes, str):
@@ -137,8 +270,8 @@ class Trace:
         first: int | None = None,
         last: int | None = None,
         wrap: int | None = None,
-        where: Mapping[Any, object] | None = None,
-    ) -> "Trace":
+        where: Mapping[str, object] | Mapping[int, object] | None = None,
+    ) -> Self:
         """Read a log of 0 and 1, or true and false: one to a line, or a column of a CSV file.
 
         JSON Lines and the output of ping are read too. What is ambiguous is refused.
@@ -203,9 +336,37 @@ class Trace:
         """The Gilbert–Elliott link fitted to the outcomes by maximum likelihood."""
         return GilbertElliott(*_fitted(self._bytes))
 
-    def chain(self) -> tuple[Array, Array, Array]:
+    @property
+    def recording(self) -> Self:
+        return self
+
+    def chain(self) -> Chain:
         """That of :attr:`model`."""
         return self.model.chain()
+
+    def draws(
+        self, rng: np.random.Generator, count: int, place: int | None
+    ) -> tuple[list[bool], int]:
+        if place is None:
+            place = int(rng.integers(len(self._bytes)))
+        return self.outcomes.take(range(place, place + count), mode="wrap").tolist(), place + count
+
+    @classmethod
+    def _keys(cls) -> list[str]:
+        _, *options = inspect.signature(cls.load).parameters
+        return ["outcomes", "file", *options]
+
+    @classmethod
+    def _from_table(cls, table: dict[str, Any], folder: Path) -> Self:
+        if table.keys() == {"outcomes"}:
+            return cls(table["outcomes"])
+        if "outcomes" in table or "file" not in table:
+            raise ValueError("a trace needs either outcomes alone, or a file and how to read it")
+        source = folder / str(table.pop("file")).replace("\\", "/")
+        try:
+            return cls.load(source, **table)
+        except OSError as error:
+            raise ValueError(f"cannot read {source}: {error.strerror}") from None
 
     def to_dict(self) -> dict[str, Any]:
         """The channel as the ``[channel]`` table of a problem file."""
@@ -222,56 +383,33 @@ class Trace:
         return f"Trace({len(self._bytes):,} outcomes, {self.mean_success:.1%} received)"
 
 
-Channel: TypeAlias = Bernoulli | GilbertElliott | Trace
-
-_TYPES: dict[str, Any] = {"bernoulli": Bernoulli, "gilbert_elliott": GilbertElliott, "trace": Trace}
-_TRACE_KEYS: tuple[str, ...] = ("outcomes", "file", "column", "means", "sequence_numbers")
-_TRACE_KEYS += ("first", "last", "wrap", "where")
-
-
-def _check_probabilities(channel: Bernoulli | GilbertElliott) -> None:
-    for name, value in dataclasses.asdict(channel).items():
-        object.__setattr__(channel, name, checks.probability(name, value))
-    if channel.mean_success == 0:
-        raise ValueError(f"the chance of success must be above 0; {channel} never delivers")
+TYPES: dict[str, type[Channel]] = {
+    "bernoulli": Bernoulli,
+    "gilbert_elliott": GilbertElliott,
+    "markov": MarkovChannel,
+    "trace": Trace,
+}
+"""Every kind of link, by its ``type`` in a file."""
+_OTHER_LINKS = "Give that link as a MarkovChannel, or its outcomes as a Trace."
 
 
-def _as_trace(table: dict[str, Any], folder: Path) -> Trace:
-    checks.reject_unknown(table, _TRACE_KEYS, "[channel] key")
-    if table.keys() == {"outcomes"}:
-        return Trace(table["outcomes"])
-    if "outcomes" in table or "file" not in table:
-        raise ValueError("a trace needs either outcomes alone, or a file and how to read it")
-    source = folder / str(table.pop("file")).replace("\\", "/")
-    try:
-        return Trace.load(source, **table)
-    except OSError as error:
-        raise ValueError(f"cannot read {source}: {error.strerror}") from None
-
-
-def as_channel(value: Any, folder: Path = Path()) -> Channel:
+def as_channel(value: object, folder: Path = Path()) -> Channel:
     """A channel, from itself or from the table that ``to_dict`` gives."""
-    for kind in _TYPES.values():
+    for kind in TYPES.values():
         if isinstance(value, kind):
-            checks.refuse_overrides(value, kind, "Record that link's outcomes, and give a Trace.")
+            checks.refuse_overrides(value, kind, _OTHER_LINKS)
             return value
     if not isinstance(value, Mapping):
         raise ValueError(
-            "channel must be Bernoulli(success_prob), GilbertElliott(...) or a Trace, or in "
-            "a file a "
-            f"[channel] table; got {checks.shown(value)}"
+            "channel must be Bernoulli(success_prob) or another of our links, or in a file a "
+            f"[channel] table; got {checks.shown(value)}. {_OTHER_LINKS}"
         )
     table = dict(value)
-    bursty = table.keys() & {field.name for field in dataclasses.fields(GilbertElliott)}
-    implied = "trace" if table.keys() & set(_TRACE_KEYS) else "bernoulli"
-    name = str(table.pop("type", "gilbert_elliott" if bursty else implied))
-    spellings = {key.replace("_", ""): key for key in _TYPES}
+    # Without a type, it is the one that knows most of the keys.
+    implied = max(TYPES, key=lambda name: len(table.keys() & set(TYPES[name]._keys())))
+    name = str(table.pop("type", implied))
+    spellings = {key.replace("_", ""): key for key in TYPES}
     name = spellings.get("".join(filter(str.isalpha, name.lower())), name)
-    kind = _TYPES[checks.choice("channel type", name, _TYPES)]
-    if kind is Trace:
-        return _as_trace(table, folder)
-    fields = dataclasses.fields(kind)
-    checks.reject_unknown(table, [field.name for field in fields], "[channel] key")
-    needed = [field.name for field in fields if field.default is dataclasses.MISSING]
-    checks.require_keys(table, needed, f"a {name} channel")
-    return kind(**table)
+    kind = TYPES[checks.choice("channel type", name, TYPES)]
+    checks.reject_unknown(table, kind._keys(), "[channel] key")
+    return kind._from_table(table, folder)

@@ -37,9 +37,9 @@ LIBRARIES = {
 LIBRARIES["stable_baselines3"] = {"training"}
 
 PUBLIC = {
-    "": """Bernoulli ContendedLink GilbertElliott Problem Sensor SharedLink Trace analysis
-        calibrate evaluate evaluation policies presets wrappers""",
-    ".channels": "Bernoulli Channel GilbertElliott Trace",
+    "": """Bernoulli ContendedLink GilbertElliott MarkovChannel Problem Sensor SharedLink Trace
+        analysis calibrate evaluate evaluation policies presets wrappers""",
+    ".channels": "Bernoulli Channel GilbertElliott MarkovChannel Trace",
     ".problem": "ContendedLink Problem Sensor SharedLink",
     ".presets": """ENV_IDS LINK_IDS PRICED_IDS
         ProblemLike bursty contention fleet hold planar reactor remote

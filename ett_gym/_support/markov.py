@@ -1,10 +1,34 @@
-"""The hidden Markov chain of two states that best explains a sequence of zeros and ones."""
+"""Markov chains: their long run, and the hidden one of two states that best explains a log."""
+
+import functools
 
 import numpy as np
 
 from ett_gym._support.checks import Array
 
 _EDGE = 1e-9
+
+
+@functools.lru_cache(maxsize=64)
+def long_run(rows: tuple[tuple[float, ...], ...]) -> tuple[np.ndarray, Array, Array]:
+    """Which states the chain keeps coming back to, its moves among those, and their shares."""
+    matrix = np.array(rows) / np.sum(rows, axis=1, keepdims=True)
+    reaches = np.linalg.matrix_power(np.eye(len(matrix)) + (matrix > 0), len(matrix)) > 0
+    visited = np.asarray(reaches.all(axis=0))
+    if not visited.any():
+        raise ValueError(
+            "the chain has no single stationary law, as no state can be reached from all the "
+            "others. Its long run would depend on where it starts"
+        )
+    transition = matrix[np.ix_(visited, visited)]
+    # The elimination of Grassmann, Taksar and Heyman never subtracts, and so loses no digits.
+    reduced, shares = transition.copy(), np.ones(len(transition))
+    for last in range(len(shares) - 1, 0, -1):
+        reduced[:last, last] /= reduced[last, :last].sum()
+        reduced[:last, :last] += np.outer(reduced[:last, last], reduced[last, :last])
+    for state in range(1, len(shares)):
+        shares[state] = shares[:state] @ reduced[:state, state]
+    return visited, transition, shares / shares.sum()
 
 
 class _Likelihood:

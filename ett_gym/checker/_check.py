@@ -5,7 +5,6 @@ from typing import Any, Literal, NamedTuple
 
 from ett_gym import paper, presets
 from ett_gym._support import checks, spectral_radius
-from ett_gym.channels import Trace
 from ett_gym.checker import _proofs, _remedy
 from ett_gym.checker._overload import likely_overload
 from ett_gym.checker._report import LinkReport, Report
@@ -41,12 +40,12 @@ def describe_plant(problem: Problem) -> str:
     if not problem.predicts:
         word = problem.between_packets if isinstance(problem.between_packets, str) else "model"
         text += f"\nBetween packets the controller {_CONTROLLERS[word]}."
-        if not isinstance(problem.channel, Trace):
+        if problem.channel.is_exact:
             text += (
                 " If every step transmits, the second moment's radius is "
                 f"{moment_radius(problem):.6g}."
             )
-    if isinstance(trace := problem.channel, Trace):
+    if trace := problem.channel.recording:
         text += (
             f"\nThe link is a trace of {trace.summary}. Policies and remedies that need a model "
             f"use the fitted {trace.model}."
@@ -74,7 +73,7 @@ def feasibility(problem: System) -> Feasibility:
         return Feasibility("infeasible", tuple(f"Proof: {proof}." for proof in proofs))
     if not isinstance(problem, Problem):
         return _link_feasibility(problem)
-    is_trace = isinstance(problem.channel, Trace)
+    is_trace = not problem.channel.is_exact
     for period in (None, *range(1 if is_trace else LONGEST_PERIOD, 0, -1)):
         if period != 1 and not is_witness(problem, periodic(period)):
             continue
@@ -99,7 +98,7 @@ def feasibility(problem: System) -> Feasibility:
 
 
 def _link_feasibility(link: System) -> Feasibility:
-    if any(isinstance(loop.channel, Trace) for loop in link.distinct_loops):
+    if any(not loop.channel.is_exact for loop in link.distinct_loops):
         if len(link.loops) <= link.slots and all(
             _proofs.always_outcome(p)[0] for p in link.distinct_loops
         ):

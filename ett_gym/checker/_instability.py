@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.channels import Trace
 from ett_gym.moments import ILL_CONDITIONED, moment_radius, moments_of
 from ett_gym.problem import Problem, burst_growth, lqr_gain
 
@@ -48,7 +47,7 @@ def _remedies(problem: Problem) -> str:
 def why_no_limit(problem: Problem) -> str:
     if math.isnan(moments_of(problem).limit):
         return ILL_CONDITIONED
-    link = "the trace's fitted model" if isinstance(problem.channel, Trace) else "the link"
+    link = "the link" if problem.channel.is_exact else "the trace's fitted model"
     if problem.predicts or burst_growth(problem, 2) >= 1:
         return (
             f"{link} is too lossy for a plant that grows this fast: ρ(A)² × loss rate = "

@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from ett_gym.channels import Trace
 from ett_gym.decisions import link_lower_bound
 from ett_gym.moments import run_length, silent_spread, step_budget
 from ett_gym.problem import System
@@ -31,7 +30,7 @@ def overload_proof(link: System) -> str | None:
         with np.errstate(divide="ignore", invalid="ignore"):
             spread = np.maximum(values - doubts - loop.floor, 0.0)[1:]
             unheard = np.cbrt(max(loop.bound - loop.floor, 0.0) / (kappa * spread))
-        best = 1.0 if isinstance(loop.channel, Trace) else loop.channel.chain()[1].max()
+        best = loop.channel.chain()[1].max() if loop.channel.is_exact else 1.0
         needed += len(places) * np.nan_to_num(1 - unheard).clip(0) / best
     worst = int((needed / windows).argmax())
     if needed[worst] <= slots * windows[worst] * (1 + 1e-9):

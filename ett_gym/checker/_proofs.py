@@ -32,16 +32,16 @@ _TRANSIENT_STEPS, _SETTLED_STEPS = 1000, 60
 
 def always_outcome(problem: Problem) -> tuple[bool | None, str]:
     """Whether always transmitting meets the objective: on a trace, on the trace itself."""
-    if isinstance(problem.channel, Trace):
-        return always_on_trace(problem, problem.channel)
+    if trace := problem.channel.recording:
+        return always_on_trace(problem, trace)
     return schedule_outcome(problem, ALWAYS)
 
 
 @functools.lru_cache(maxsize=256)
 def necessary_conditions(problem: Problem) -> tuple[Condition, ...]:
     """Each fails only with a proof. One that rounding leaves in doubt counts as holding."""
-    if isinstance(problem.channel, Trace):
-        return _on_a_trace(problem, problem.channel)
+    if trace := problem.channel.recording:
+        return _on_a_trace(problem, trace)
     predictor = problem if problem.predicts else problem.replace(between_packets="predict")
     conditions = [_channel_is_reliable_enough(problem)]
     if conditions[0].holds:
@@ -57,7 +57,7 @@ def necessary_conditions(problem: Problem) -> tuple[Condition, ...]:
 
 
 def loop_proofs(problem: Problem) -> tuple[str, ...]:
-    if not isinstance(problem.channel, Trace) and schedule_outcome(problem, ALWAYS)[0]:
+    if problem.channel.is_exact and schedule_outcome(problem, ALWAYS)[0]:
         return ()
     return tuple(each.detail for each in necessary_conditions(problem) if not each.holds)
 

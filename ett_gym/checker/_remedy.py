@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 
 from ett_gym._support import checks, spectral_radius
-from ett_gym.channels import Trace
 from ett_gym.checker._instability import why_no_limit
 from ett_gym.checker._proofs import always_outcome
 from ett_gym.checker._suggest import rounded_up, with_bound
@@ -42,8 +41,8 @@ def _is_met(problem: Problem) -> bool:
 
 
 def _limit(problem: Problem) -> float:
-    if isinstance(problem.channel, Trace):
-        return trace_limit(problem, problem.channel)
+    if trace := problem.channel.recording:
+        return trace_limit(problem, trace)
     return moments_of(problem).limit
 
 
@@ -96,7 +95,7 @@ def changes_with_slack(problem: Problem) -> Remedy:
 def diagnose(problem: Problem) -> tuple[str, dict[str, float] | None]:
     """Why always transmitting fails, and changes to make together where one alone does badly."""
     if not math.isfinite(limit := _limit(problem)):
-        is_trace = isinstance(problem.channel, Trace)
+        is_trace = not problem.channel.is_exact
         if is_trace and moments_of(problem).is_known:
             return f"always transmitting cannot be judged, as {always_outcome(problem)[1]}", None
         return why_no_limit(problem), None

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._files import matrices
 from ett_gym._support import Array, checks
-from ett_gym.channels import Channel, Trace
+from ett_gym.channels import Channel
 from ett_gym.checker._instability import why_no_limit
 from ett_gym.moments import NEVER, moments_of, schedule_meets, trace_limit
 from ett_gym.problem import Problem, discrete_plant
@@ -28,8 +28,8 @@ def rounded_up(value: float, digits: int = 3) -> float:
 def always_limit(problem: Problem) -> float:
     """The limit of E‖x‖² under always-transmit: the larger of a trace's own and its model's."""
     limit = moments_of(problem).limit
-    if isinstance(problem.channel, Trace) and math.isfinite(limit):
-        return float(np.fmax(limit, trace_limit(problem, problem.channel)))
+    if (trace := problem.channel.recording) and math.isfinite(limit):
+        return float(np.fmax(limit, trace_limit(problem, trace)))
     return limit
 
 
@@ -39,7 +39,7 @@ def _transient(problem: Problem, limit: float, ceiling: float) -> tuple[np.ndarr
     if rest + limit > ceiling:
         raise ValueError("the closed loop is too slow to follow to its end; choose a faster gain")
     moments = start + limit
-    if not isinstance(problem.channel, Trace):
+    if problem.channel.is_exact:
         exact = min(len(moments), 256)  # Later, the noise's limit stands in for its share.
         moments[:exact] = moments_of(problem).curve(exact)
     times = 1 + np.flatnonzero(moments[1:] > ceiling)

@@ -15,7 +15,6 @@ from rich.text import Text
 
 from ett_gym._files import files
 from ett_gym._support import figures, progress_bar
-from ett_gym.channels import Trace
 
 if TYPE_CHECKING:
     from ett_gym.evaluation import Benchmark, Entry, Evaluation, SweepResult
@@ -114,8 +113,8 @@ def print_benchmark(title: str, result: "Benchmark") -> None:
     if result.problem.kind != "loop":
         print("What is sent is per loop and step. The peak is the worst loop's.")
     for link in dict.fromkeys(loop.channel for loop in result.problem.distinct_loops):
-        if isinstance(link, Trace):
-            print(f"The link is a trace. Policies that need a model use the fitted {link.model}.")
+        if trace := link.recording:
+            print(f"The link is a trace. Policies that need a model use the fitted {trace.model}.")
     results = {entry.name: entry.result for entry in result.entries}
     doubtful = {name: r.reason for name, r in results.items() if r.verdict == "inconclusive"}
     _print_reasons(doubtful, "is inconclusive", "are inconclusive")

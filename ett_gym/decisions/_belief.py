@@ -41,6 +41,11 @@ class LinkFilter:
         """The belief one step later, given what became of this step's packet."""
         if len(belief) == 1:
             return belief
-        later = np.empty_like(belief)
-        _filter(belief, dropped, received, self._transition, self._success, later)
-        return later
+        if len(belief) == 2:  # The usual case, compiled.
+            later = np.empty_like(belief)
+            _filter(belief, dropped, received, self._transition, self._success, later)
+            return later
+        success = self._success[:, None]
+        joint = belief * np.where(received, success, np.where(dropped, 1 - success, 1.0))
+        total = joint.sum(axis=0)
+        return self._transition.T @ np.divide(joint, total, out=belief.copy(), where=total > 0)

@@ -5,7 +5,7 @@ import scipy  # Which loads scipy.optimize on first use.
 
 from ett_gym import presets
 from ett_gym._support import STEPS, Array, checks
-from ett_gym.channels import Bernoulli, Trace
+from ett_gym.channels import Bernoulli
 from ett_gym.decisions._grid import Grid, knows_last_state
 from ett_gym.problem import System, basic_envelope
 
@@ -72,9 +72,7 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
     decisions = checks.integer("steps", steps, 1, _MOST_STEPS)
     if (steps := decisions - problem.delay) < 1:  # The last decisions take effect after the end.
         return 0.0
-    knowledge = knows_last_state(
-        Bernoulli(1.0) if isinstance(problem.channel, Trace) else problem.channel
-    )
+    knowledge = knows_last_state(problem.channel if problem.channel.is_exact else Bernoulli(1.0))
     envelope = basic_envelope(problem, np.arange(2, steps + 2)) / problem.bound
     # Prices are linear between knots, plus a spike where the envelope settles and one at the end.
     k = np.arange(steps)

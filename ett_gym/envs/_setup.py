@@ -16,7 +16,6 @@ from gymnasium.envs.registration import EnvSpec
 from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import STEPS, checks
-from ett_gym.channels import Trace
 from ett_gym.envs._settings import Settings
 from ett_gym.problem import (
     CHANGEABLE,
@@ -101,7 +100,7 @@ def _is_problem(table: Mapping[str, Any]) -> bool:
 
 
 def _warn_if_too_lossy(problem: Problem) -> None:
-    if not isinstance(problem.channel, Trace) and (growth := burst_growth(problem, 2)) >= 1:
+    if problem.channel.is_exact and (growth := burst_growth(problem, 2)) >= 1:
         warnings.warn(
             f"the channel is too lossy for this plant: ρ(A)² × loss rate = {growth:.4g} ≥ 1, so "
             "the second moment grows without limit even if every step transmits. "

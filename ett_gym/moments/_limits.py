@@ -15,7 +15,8 @@ from ett_gym.moments._dynamics import Cycle, Dynamics, Schedule
 
 _OVERFLOW = 1e250
 _SAFETY = 3
-"""Two for the half of the steps' errors that checks their own sum, and one for reading the result off."""
+"""Two for the half of the steps' errors that checks their own sum, and one for reading the result
+off."""
 
 
 class Limit(NamedTuple):
@@ -85,8 +86,8 @@ def certified_limit(dynamics: Dynamics, schedule: Schedule) -> Limit | None:
         doubts = _period(dynamics, schedule, settled(step_errors), step_errors)
     except np.linalg.LinAlgError:
         return None
-    # A definite V that outweighs its own next value, with half of the steps' errors and with its own
-    # rounding, proves that the recursion is stable and that 2V bounds the error.
+    # A definite V that outweighs its own next value, with half of the steps' errors and with its
+    # own rounding, proves that the recursion is stable and that 2V bounds the error.
     added = (
         rounding / 2 + dynamics.step_errors(each, 0 * noisy)
         for rounding, each in zip(step_errors, doubts, strict=False)

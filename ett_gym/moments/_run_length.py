@@ -7,7 +7,6 @@ import numpy as np
 
 from ett_gym import presets
 from ett_gym._support import MAX_STEPS, STEPS, Array, spectral_radius
-from ett_gym.channels import Trace
 from ett_gym.moments._moments import dynamics_of, moment_radius
 from ett_gym.problem import Problem, burst_growth, error_radius
 
@@ -41,7 +40,7 @@ def _silent_steps(problem: Problem) -> int:
 def needed_steps(problem: Problem) -> int:
     """:func:`run_length` without its floor, rounding and cap."""
     outage = 0
-    if isinstance(trace := problem.channel, Trace):  # Its outages have an end, unlike a model's.
+    if trace := problem.channel.recording:  # Its outages have an end, unlike a model's.
         outage, problem = trace.longest_outage, problem.replace(success_prob=trace.mean_success)
     growth = burst_growth(problem, 2) if problem.predicts else moment_radius(problem)
     closed_loop = dynamics_of(problem).frame.closed_loop

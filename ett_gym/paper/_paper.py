@@ -9,7 +9,6 @@ import scipy  # Which loads scipy.optimize on first use.
 from numpy.typing import ArrayLike
 
 from ett_gym._support import Array, checks
-from ett_gym.channels import Trace
 from ett_gym.paper._symbols import Symbols
 from ett_gym.problem import Problem
 
@@ -43,13 +42,13 @@ def standing_assumptions(problem: Problem) -> list[Condition]:
     s = Symbols.of(problem)
     growth = s.a**2 * (1 - s.p)
     transition, success, _ = problem.channel.chain()
-    memoryless = bool(np.ptp(success) == 0 or np.ptp(transition[:, 0]) < 1e-12)
+    memoryless = bool(np.ptp(success) == 0 or np.ptp(transition, axis=0).max() < 1e-12)
     outside = {
         "the controller predicts": not problem.predicts and "between_packets is not a predictor",
         "no overshoot": problem.overshoot > 1 and f"overshoot = {problem.overshoot:g}",
         "the sensor sees the state": problem.sensor is not None and "it has a Kalman filter",
         "no delay": problem.delay and f"delay = {problem.delay}",
-        "a modelled link": isinstance(problem.channel, Trace) and repr(problem.channel),
+        "a modelled link": not problem.channel.is_exact and repr(problem.channel),
     }
     return [
         *(

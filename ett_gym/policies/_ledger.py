@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._support import Array, compiled
-from ett_gym.channels import Trace
 from ett_gym.decisions import LinkFilter, Silence, least_slack, tail_bound
 from ett_gym.moments import ALWAYS, moments_of, schedule_outcome
 from ett_gym.policies._adapt import PolicyLike, as_policy
@@ -191,7 +190,7 @@ class Ledger(ModelBased):
 
     def proof(self, problem: Problem) -> str | None:
         """Why it meets this problem's objective, or None if the problem is not its model."""
-        if problem != self._problem or isinstance(problem.channel, Trace):
+        if problem != self._problem or not problem.channel.is_exact:
             return None
         return "the ledger keeps E‖x‖² under the envelope for all k"
 
@@ -252,7 +251,8 @@ class Ledger(ModelBased):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Memory]:
-        """The actions and the new balance, which starts afresh wherever ``episode_start`` is true."""
+        """The actions and the new balance, which starts afresh wherever ``episode_start`` is
+        true."""
         batch = as_batch(observation, self._problem.dimension)
         seen, count = split_observation(batch), len(batch)
         fresh = restarts(state is None or episode_start, count)

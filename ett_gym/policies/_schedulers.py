@@ -113,8 +113,8 @@ class Priority(Scheduler):
         returns.
     level : float
     prices : list, optional
-        For ``"value"``: the prices of each distinct loop, in the order of ``link.distinct_loops``. They
-        are 1 by default.
+        For ``"value"``: the prices of each distinct loop, in the order of ``link.distinct_loops``.
+        They are 1 by default.
     send_probs : list, optional
         Likewise each one's ``send_prob``.
     """

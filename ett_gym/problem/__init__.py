@@ -5,7 +5,7 @@ Names that are not in ``__all__`` are offered to the other packages of ett-gym o
 
 from ett_gym.problem._controller import first_steps
 from ett_gym.problem._decisions import Kind
-from ett_gym.problem._file import render, with_files_read
+from ett_gym.problem._file import VERSION as FILE_VERSION, file_version, render, with_files_read
 from ett_gym.problem._links import NAMED, ContendedLink, SharedLink, named, resolve, resolve_loop
 from ett_gym.problem._noise import LAWS, mixing_matrix
 from ett_gym.problem._problem import CHANGEABLE, REQUIRED, Problem

@@ -9,12 +9,12 @@ from typing import Any
 
 from ett_gym._files import files, matrices
 from ett_gym._support import checks
-from ett_gym.channels import as_channel
+from ett_gym.channels import TYPES, as_channel
 from ett_gym.problem import _controller
 from ett_gym.problem._sensor import as_sensor
 
-VERSION = 3
-"""Version 2 adds these keys and traces. A file is written at the lowest version that holds it."""
+VERSION = max(3, *(kind.file_version for kind in TYPES.values()))
+"""Versions 2 and 3 add these keys. A file is written at the lowest version that holds it."""
 _SECOND = ("overshoot", "norm_weight", "delay", "measurement_noise", "sensor")
 _THIRD = ("between_packets",)
 
@@ -93,8 +93,15 @@ def lines(fields: Mapping[str, Any], comments: Mapping[str, str], prefix: str = 
     return found
 
 
+def file_version(fields: Mapping[str, Any]) -> int:
+    """The lowest that holds a problem with these fields."""
+    of_keys = 3 if fields.keys() & set(_THIRD) else 2 if fields.keys() & set(_SECOND) else 1
+    return max(of_keys, TYPES[fields["channel"]["type"]].file_version)
+
+
 def render(fields: Mapping[str, Any], comments: Mapping[str, str] | None = None) -> str:
-    second = fields.keys() & set(_SECOND) or fields["channel"]["type"] == "trace"
-    version = 3 if fields.keys() & set(_THIRD) else 2 if second else 1
     head = ["# An ett-gym problem. The control is u = +gain * estimate."]
-    return "\n".join([*head, f"version = {version}", *lines(fields, comments or {})]) + "\n"
+    return (
+        "\n".join([*head, f"version = {file_version(fields)}", *lines(fields, comments or {})])
+        + "\n"
+    )

@@ -18,8 +18,8 @@ from ett_gym.problem._decisions import Decisions, Kind
 from ett_gym.problem._problem import CHANGEABLE, Problem
 
 MAX_LOOPS = 256
-_VERSION = 2
-"""Version 2 adds ``between_packets`` and ``priorities``."""
+_VERSION = _file.VERSION - 1
+"""Version n holds the loops of a problem file's version n + 1. 2 also adds ``priorities``."""
 
 NAMED: dict[str, Callable[[], Any]] = {}
 """The presets' builders by name and by id, in lower case. ``ett_gym.presets`` enters them."""
@@ -160,10 +160,9 @@ class _Link:
 
     def save(self, path: files.PathLike) -> None:
         """Write a TOML file that holds every loop, and that :meth:`load` reads back exactly."""
-        newer = self._OPTION != "slots" or any(
-            "between_packets" in p.to_dict() for p in self.distinct_loops
-        )
-        lines = ["# An ett-gym shared link.", f"version = {1 + newer}"]
+        of_loops = max(_file.file_version(loop.to_dict()) for loop in self.distinct_loops) - 1
+        version = max(of_loops, 1 if self._OPTION == "slots" else 2)
+        lines = ["# An ett-gym shared link.", f"version = {version}"]
         lines += [f"{self._OPTION} = {self._option}"]
         for loop, run in itertools.groupby(self.loops):
             fields = {"count": len(list(run)), **loop.to_dict()}

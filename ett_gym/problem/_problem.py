@@ -57,7 +57,7 @@ class Problem(_Derived):
         c, in (0, 1).
     bound : float
         B, the ultimate bound on the second moment.
-    channel : Bernoulli, GilbertElliott or Trace
+    channel : Bernoulli, GilbertElliott, MarkovChannel or Trace
     noise : {"gaussian", "uniform", "laplace"}
         v_k is Σ^½ times independent draws from this law at unit variance.
     overshoot : float

@@ -17,7 +17,8 @@ from ett_gym.simulation import Outcome
 
 
 def _group_size(episodes: int, dimension: int) -> int:
-    """Some hundreds of groups give a sharp band. A group's estimate costs as much as 2n episodes."""
+    """Some hundreds of groups give a sharp band. A group's estimate costs as much as 2n
+    episodes."""
     return max(min(64, episodes // 256), min(2 * dimension, episodes // 32), 1)
 
 

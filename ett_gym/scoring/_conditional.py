@@ -9,7 +9,6 @@ of y = (x̂, e), and gives one value of E‖x‖² at each step (docs/statistics
 import numpy as np
 
 from ett_gym._support import Array, compiled
-from ett_gym.channels import Trace
 from ett_gym.decisions import LinkFilter
 from ett_gym.moments import dynamics_of, moments_of
 from ett_gym.problem import Problem
@@ -66,7 +65,7 @@ class ConditionalEstimate:
             self._units = np.outer(np.tile(units, 2), units)
         self._flat = self._written_out() if self._moments[0].size <= _FLAT else None
         # Without always-transmit's exact moments, only the sizes of the silences are of use.
-        self._is_read = not isinstance(problem.channel, Trace) and moments_of(problem).is_known
+        self._is_read = problem.channel.is_exact and moments_of(problem).is_known
         self._filter = LinkFilter(problem.channel)
         self._belief = self._filter.start(count)
         self._sizes = np.zeros((2, count))

@@ -17,7 +17,6 @@ from ett_gym._support import (
     estimates,
     parallel,
 )
-from ett_gym.channels import Trace
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import run_length
 from ett_gym.policies import (
@@ -85,7 +84,7 @@ def checked_effort(episodes: Any, steps: Any, seed: Any) -> Effort:
 def _draws(problem: System, episodes: int, steps: int) -> int | None:
     """Their number, if the steps' Gaussian noise and luck are all that is drawn."""
     for loop in problem.distinct_loops:
-        if loop.noise != "gaussian" or loop.sensor is not None or isinstance(loop.channel, Trace):
+        if loop.noise != "gaussian" or loop.sensor is not None or not loop.channel.is_exact:
             return None
     return episodes * (steps + 1) * (problem.dimension + len(problem.loops))
 

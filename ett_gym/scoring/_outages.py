@@ -1,6 +1,7 @@
 """Stress tests for one rare jump: a forced outage or kick, or a trace's worst stretch."""
 
 import enum
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ from ett_gym.policies import Policy
 from ett_gym.problem import Problem, System
 from ett_gym.scoring._forced_run import ForcedRun
 
-_EPISODES, _LEAST_IN_A_GROUP = 384, 3
+_EPISODES = 384
+_LEAST_IN_A_GROUP = 3
 _CHANCES = 1e-3, 1e-14
 """A passing outage lasts until it is this rare."""
 _KICKS = 3.0, 10.0
+"""The range of the factor on one step's noise."""
 _WINDOWS = 12
 """The most stretches of a trace that are replayed, for each width."""
 _REPLAYS = 8
@@ -31,15 +34,24 @@ class _Timing(enum.IntEnum):
     """In the first few steps. Without a predictor, an event hurts most while x̂ is large."""
 
 
-def _ways(loop: Problem) -> list[tuple[bool, bool, _Timing]]:
-    """Whether each packet is lost, whether the link is kept in its bad state, and when.
+class _Event(NamedTuple):
+    """What a group of episodes has forced on it. With no outage, one step's noise is magnified."""
 
-    With neither of the first two, one step's noise is magnified instead.
-    """
-    states = 0 if isinstance(loop.channel, Trace) else len(loop.channel.chain()[1])
-    outages = [(True, False), (True, True), (False, True)][: max(2 * states - 1, 0)]
+    loop: int
+    loses: bool
+    """Whether each packet is lost."""
+    held_at: int
+    """0, or i to keep the link in states no better than the i-th after its best."""
+    timing: _Timing
+
+
+def _events(place: int, loop: Problem) -> list[_Event]:
+    ways = [(False, 0)]
+    if loop.channel.is_exact:
+        worse_states = range(1, len(loop.channel.chain().success))
+        ways += [(True, 0), *itertools.product((True, False), worse_states)]
     timings = [each for each in _Timing if each != _Timing.AT_THE_START or not loop.predicts]
-    return [(*way, timing) for way in [(False, False), *outages] for timing in timings]
+    return [_Event(place, *way, timing) for way in ways for timing in timings]
 
 
 def outage_shares(
@@ -47,38 +59,36 @@ def outage_shares(
 ) -> Array:
     """By k − 2 and loop, the share of the envelope that forced events rarer than ``rare`` take.
 
-    Each group of episodes strikes one loop in one way, early or at a random time. An early outage
-    has no end. Weighted by its true chance, a group estimates a part of every loop's second moment
-    without bias. The groups overlap, so the largest counts.
+    Each group of episodes strikes one loop with one event. Weighted by its true chance, a group
+    estimates a part of every loop's second moment without bias. The groups overlap, so the largest
+    counts.
     """
-    groups = np.array([(i, *way) for i, loop in enumerate(system.loops) for way in _ways(loop)])
-    size = max(_EPISODES // len(groups), _LEAST_IN_A_GROUP)
-    victims, loses, stays_bad, timings = groups.repeat(size, axis=0).T
-    count, early = len(victims), timings == _Timing.EARLY
-    endless, settled = (
-        early * (loses | stays_bad),
-        max(loop.settling_time for loop in system.distinct_loops),
-    )
+    groups = [event for each in enumerate(system.loops) for event in _events(*each)]
+    worse_states = max(1, *(event.held_at for event in groups))
+    size = max(_EPISODES * worse_states // len(groups), _LEAST_IN_A_GROUP)
+    victims, loses, held_at, timings = np.repeat(groups, size, axis=0).T
+    count, is_outage, early = len(victims), loses + held_at > 0, timings == _Timing.EARLY
+    settled = max(loop.settling_time for loop in system.distinct_loops)
     soon = min(settled, steps // 2) + rng.integers(1, 20, count)
-    firsts = np.where(endless, 1, np.where(early, soon, rng.integers(1, steps + 1, count)))
+    firsts = np.where(early, np.where(is_outage, 1, soon), rng.integers(1, steps + 1, count))
     firsts = np.where(timings == _Timing.AT_THE_START, 1 + firsts % 3, firsts)
-    lowest = np.where(endless, 0.0, np.tile(np.geomspace(*_CHANCES, size), len(groups)))
-    run = ForcedRun(actor, system, count, rng)
-    struck = [victims[:, None] == places for places in run.places]
-    ways = [(own * loses[:, None] > 0, own * stays_bad[:, None] > 0) for own in struck]
-    kicked = [own & (loses + stays_bad == 0)[:, None] for own in struck]
+    ends_at = np.where(early & is_outage, 0.0, np.tile(np.geomspace(*_CHANCES, size), len(groups)))
     kicks = np.tile(np.geomspace(*_KICKS, size), len(groups))
+    run = ForcedRun(actor, system, count, rng)
+    victims_by_part = [victims[:, None] == places for places in run.places]
     chances, shares = np.ones(count), np.zeros((steps, len(system.loops)))
     for k in range(1, steps + 1):
-        failing = ((firsts <= k) & (chances > lowest))[:, None]
-        each_part = zip(run.simulator.parts, run.decide(), ways, kicked, strict=True)
-        for part, sends, (lose, bad), kick in each_part:
-            if len(columns := np.flatnonzero(kick & (firsts == k)[:, None])):
-                episodes = columns // kick.shape[1]
+        is_on = (firsts <= k) & (chances > ends_at)
+        kicked, losing, held = (~is_outage & (firsts == k), is_on & (loses > 0), is_on * held_at)
+        for part, sends, struck in zip(
+            run.simulator.parts, run.decide(), victims_by_part, strict=True
+        ):
+            if len(columns := np.flatnonzero(struck & kicked[:, None])):
+                episodes = columns // struck.shape[1]
                 chances[episodes] *= part.force_kicks(rng, columns, kicks[episodes])
-            if not isinstance(part.problem.channel, Trace):
-                lost = (lose & failing).ravel() & (sends != 0)
-                each = part.force_losses(lost, (bad & failing).ravel())
+            if part.problem.channel.is_exact:
+                lost = (struck & losing[:, None]).ravel() & (sends != 0)
+                each = part.force_losses(lost, (struck * held[:, None]).ravel())
                 chances *= each if len(each) == count else each.reshape(count, -1).min(axis=1)
         run.move()
         harm = run.ratios * run.neglected * (chances * (chances < rare))[:, None]
@@ -124,7 +134,7 @@ def _early_leads(width: int, longest_lead: int) -> tuple[np.ndarray, np.ndarray]
 def _replays(system: System, steps: int, rare: float) -> list[_Replay]:
     found = []
     for number, loop in enumerate(system.distinct_loops):
-        if not isinstance(trace := loop.channel, Trace) or not trace.longest_outage:
+        if (trace := loop.channel.recording) is None or not trace.longest_outage:
             continue
         length = len(trace.outcomes)
         wanted = min(int(np.ceil(rare * length - 1)), _WINDOWS)
@@ -155,7 +165,7 @@ def trace_shares(
     firsts = np.cumsum([0] + [len(replay.places) for replay in replays])
     run = ForcedRun(actor, system, int(firsts[-1]), rng)
     for number, (part, copies) in enumerate(zip(run.simulator.parts, run.places, strict=True)):
-        if isinstance(trace := part.problem.channel, Trace):
+        if trace := part.problem.channel.recording:
             places = rng.integers(len(trace.outcomes), size=(run.count, len(copies)))
             for replay, first in zip(replays, firsts, strict=False):
                 if replay.loop == number:  # Equal loops take turns.

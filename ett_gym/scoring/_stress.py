@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.channels import Trace
 from ett_gym.policies import Policy
 from ett_gym.problem import System
 from ett_gym.scoring._outages import outage_shares, trace_shares
@@ -67,7 +66,7 @@ def stress_tested(
 
     Unless ``thorough``, only a trace's own outages are looked at, without which no band holds.
     """
-    traces = [isinstance(loop.channel, Trace) for loop in system.distinct_loops]
+    traces = [not loop.channel.is_exact for loop in system.distinct_loops]
     tests = [_TRACE] * any(traces) + [_FORCED, _SPLITTING] * thorough
     unstable = {loop: can_run_away(loop) for loop in system.distinct_loops}
     results, rare = list(results), _EXPECTED / results[0].episodes

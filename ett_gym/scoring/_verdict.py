@@ -167,7 +167,7 @@ def _by_simulation(problem: Problem, seen: Evidence, band: Band, doubts: list[st
 
 def is_exact(problem: Problem, schedule: Schedule | None, steps: int) -> bool:
     """Whether the schedule's exact moments give the verdict."""
-    if schedule is None or isinstance(problem.channel, Trace):
+    if schedule is None or not problem.channel.is_exact:
         return False
     if (meets := schedule_outcome(problem, schedule)[0]) is None:
         return False
@@ -185,7 +185,7 @@ def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
             "met" if meets else "violated", "exact", detail, Band(ratios, ratios, ratios)
         )
     simulated = _by_simulation(problem, seen, *_estimate(problem, seen))
-    if claims.schedule is not None and not isinstance(problem.channel, Trace):
+    if claims.schedule is not None and problem.channel.is_exact:
         meets, detail = schedule_outcome(problem, claims.schedule)
         if meets is False:  # The verdict is known, though not the whole curve.
             return Judgement("violated", "exact", detail, simulated.band)

@@ -44,7 +44,8 @@ def require_one_price_list(system: System) -> None:
     if len(system.distinct_loops) > 1:
         raise ValueError(
             f"prices are for a single loop or a link of equal loops, and this link has "
-            f"{len(system.distinct_loops)} different ones. One list of prices cannot stand for several "
+            f"{len(system.distinct_loops)} different ones. One list of prices cannot stand for "
+            "several "
             "objectives, so it would rank the link's policies wrongly"
         )
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, Array, Default, checks
-from ett_gym.channels import Bernoulli, Trace
 from ett_gym.problem import LAWS, Problem, first_steps, mixing_matrix
 from ett_gym.simulation import _transition
+from ett_gym.simulation._links import link_for
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import QuadraticCost
 from ett_gym.simulation._transition import ESTIMATE, FLAGS, NUMBERS, advance, first_invalid
@@ -68,7 +68,6 @@ class Blocks(NamedTuple):
 class Simulator:
     """``count`` episodes of one problem, which draw from the generator that each call is given."""
 
-    _forced: tuple[Array, Array] | None = None
     _context = 0
     _is_plain = False
     """Whether the next step needs no :meth:`_prepare`."""
@@ -88,15 +87,10 @@ class Simulator:
         """``prices`` must have been checked. ``context`` is the number of columns to leave free at
         the end of an observation."""
         self._context = context
-        basic, n, channel = problem.basic, problem.dimension, problem.channel
+        basic, n = problem.basic, problem.dimension
         self.problem = problem
-        # A trace goes in as the draws of a fair link: one that delivers, or one that does not.
-        self._replay = np.where(channel.outcomes, 0.0, 0.75) if isinstance(channel, Trace) else None
-        transition, success, stationary = (
-            channel if self._replay is None else Bernoulli(0.5)
-        ).chain()
-        link = (transition[0, 0], transition[-1, 0], success[0], success[-1])
-        self._constants = np.array([problem.rate**2, problem.bound, *link])
+        self._link = link_for(problem.channel)
+        self._constants = np.array([problem.rate**2, problem.bound, *self._link.constants])
         self.prices = prices
         if prices is not None:
             # The step that a reset makes follows no decision, and so costs nothing.
@@ -104,7 +98,6 @@ class Simulator:
             self._constants = np.append(self._constants, by_decision)
             if isinstance(violation_cost, Default):
                 violation_cost = 1.0
-        self._first_good_chance = stationary[0]
         self._estimate_map = np.array(basic.estimate_map)
         self._silent_map = basic.silent_map
         self._blas = n >= _transition.BLAS_FROM or None
@@ -203,21 +196,10 @@ class Simulator:
         estimate = blocks.applied[1] if self.problem.delay else blocks.estimate
         return blocks.true_state.copy(), estimate.copy()
 
-    def force_losses(self, mask: np.ndarray, bad: np.ndarray | bool = False) -> Array:
-        """At the next step, make the link fail in the masked episodes, and be in its bad state in
-        those of ``bad``. Not for a trace.
-
-        Returns each episode's chance that it would have done so anyway, and 1 for the others.
-        """
-        good, (good_success, bad_success) = (
-            self._state[_transition.GOOD_CHANCE],
-            self._constants[4 : _transition.FIRST_PRICE],
-        )
-        low = good * np.maximum(good_success * mask, bad)
-        high = 1.0 - (1.0 - good) * (bad_success * mask)
-        self._forced = low, np.maximum(high - low, 0.0)  # The draws that are left.
-        self._is_plain = False
-        return self._forced[1]
+    def force_losses(self, loses: np.ndarray, held_at: np.ndarray | int = 0) -> Array:
+        """See ``CompiledLink.force``."""
+        self._is_plain, good = False, self._state[_transition.GOOD_CHANCE]
+        return self._link.force(self._places, good, loses, np.broadcast_to(held_at, self.count))
 
     def force_kicks(self, rng: np.random.Generator, columns: np.ndarray, factors: Array) -> Array:
         """At the next step, multiply these episodes' noise by the factors.
@@ -263,17 +245,13 @@ class Simulator:
         return spent
 
     def _prepare(self) -> Array | None:
-        """What few steps need: a trace, a forced event, or the state for the quadratic cost."""
-        if self._replay is not None:
-            self._places = (self._places + 1) % len(self._replay)
-            self._replay.take(self._places, out=self._luck)
-        if self._forced is not None:
-            (low, width), self._forced = self._forced, None
-            self._luck[:] = low + width * self._luck
+        """What few steps need: another link, a forced event, or the state for the quadratic
+        cost."""
+        self._places = self._link.settle(self._places, self._luck)
         if self._kicked is not None:
             (columns, kicks), self._kicked = self._kicked, None
             self._noise[:, columns] = kicks
-        self._is_plain = self._replay is None and self._quadratic.is_zero
+        self._is_plain = self._link.is_compiled and self._quadratic.is_zero
         return None if self._quadratic.is_zero else self.pair.copy()
 
     def _charge(self, before: Array, outcome: Outcome) -> Array:
@@ -307,13 +285,12 @@ class Simulator:
             blocks.predictions[:], blocks.applied[1:], x = means[:-1], estimates[:-1], means[-1]
         blocks.estimate[:] = x
         state[_transition.Z] = (x * x).sum(axis=0)
-        state[_transition.GOOD_CHANCE] = self._first_good_chance
+        state[_transition.GOOD_CHANCE] = self._link.first_good_chance
         if problem.sensor is not None:
             blocks.unknown[:] = problem.reduction.filter_root @ rng.standard_normal(
                 (len(x), self.count)
             )
-        if self._replay is not None:
-            self._places = rng.integers(len(self._replay), size=self.count)
+        self._places = self._link.start(rng, self.count)
         # With x̂ = x_0 already, a silent step is the step that follows a reception.
         return self.step(rng, np.zeros(self.count, _INT64))
 
@@ -327,6 +304,5 @@ class Simulator:
         part.__setstate__(vars(self) | {"_state": self._state[:, mask].copy()})
         fresh = part.reset(rng, starts[mask] if starts is not None and starts.ndim == 2 else starts)
         self._state[:, mask] = part._state
-        if self._replay is not None:
-            self._places[mask] = part._places
+        self._places[mask] = part._places
         return outcome.replaced(mask, fresh)

@@ -13,10 +13,11 @@ from stable_baselines3 import DQN, PPO
 
 from ett_gym._files import files
 from ett_gym._support import Array, figures
+from ett_gym.problem import FILE_VERSION, file_version
 from ett_gym.scoring import Effort
 from ett_gym.training._selection import Candidate, set_weights, weights_of
 
-_FORMAT, _VERSION = "ett-gym checkpoint", 4
+_FORMAT, _VERSION = "ett-gym checkpoint", max(4, FILE_VERSION)
 """Version 2 adds the calibration, the error's scale, other lengths of episode and shared links.
 Version 3 adds ``between_packets`` and contended links. Version 4 has the priced reward's prices,
 where earlier ones have those that were steered as the run went on."""
@@ -41,6 +42,21 @@ class Run:
 
 def _group(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def _lowest_version(settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> int:
+    fields = settings["problem"]
+    added_in = {
+        "episode_steps": 2,
+        "loops": 2,
+        "gains": 2,
+        "scales": 2,
+        "priorities": 3,
+        "prices": 4,
+    }
+    names = (*settings, *fields, *(name.rpartition(".")[2] for name in arrays))
+    loops = fields.get("loops", [fields])
+    return max(*(added_in.get(name, 1) for name in names), *map(file_version, loops))
 
 
 class RunFolder:
@@ -117,13 +133,7 @@ class RunFolder:
             "best": best,
             "seconds": run.seconds,
         }
-        is_newer = any(name.endswith(("gains", "scales")) for name in arrays)
-        is_newer |= "episode_steps" in run.settings or "loops" in run.settings["problem"]
-        fields = run.settings["problem"]
-        is_newest = "priorities" in fields or any(
-            "between_packets" in loop for loop in fields.get("loops", [fields])
-        )
-        version = 4 if "prices" in arrays else 3 if is_newest else 2 if is_newer else 1
+        version = _lowest_version(run.settings, arrays)
         content = files.pack_record(_FORMAT, version, header, arrays)
         files.write_atomically(self.path / _CHECKPOINT, content)
 

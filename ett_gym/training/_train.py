@@ -246,7 +246,8 @@ def train(
     problem = presets.resolve(problem)
     if len(problem.distinct_loops) > 1:
         raise ValueError(
-            f"train shares one network among equal loops, and this link has {len(problem.distinct_loops)} "
+            "train shares one network among equal loops, and this link has "
+            f"{len(problem.distinct_loops)} "
             "different ones. Use the value scheduler, or train on ETT/Fleet-v0 in your own loop."
         )
     if resume and overwrite:

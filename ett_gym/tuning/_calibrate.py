@@ -166,8 +166,8 @@ def calibrate(
 
     A learner ends a little to one side of the objective: it violates it, or sends more than it
     must. The policy is left as it is, and is shown (x, e) times a gain for each phase of the
-    episode. The gains are fitted on episodes that ``evaluate`` never draws, with headroom for a fresh
-    ``"met"``. This takes about as long as six evaluations.
+    episode. The gains are fitted on episodes that ``evaluate`` never draws, with headroom for a
+    fresh ``"met"``. This takes about as long as six evaluations.
 
     On a single loop a guard also sends at large errors. It can do all the work for a policy that
     has learned nothing, so there is a warning if it alone causes over 10% of the sends.

@@ -14,7 +14,6 @@ from ett_gym._support import TRANSMIT_COST, checks
 from ett_gym.channels import Bernoulli, Channel, as_channel
 from ett_gym.wrappers._actions import DiscreteActions, actions_of
 from ett_gym.wrappers._controller import Controller, RunningController
-from ett_gym.wrappers._losses import Losses
 
 USUAL_CHANNEL = Bernoulli(0.8)
 _STREAM = 0x6C696E6B
@@ -38,6 +37,21 @@ class Parts(NamedTuple):
     """1 if the previous step sent a packet and lost it, else 0."""
 
 
+class Losses:
+    """Whether a packet would arrive at each step. Unlike a generator, it can be copied."""
+
+    def __init__(self, channel: Channel, rng: np.random.Generator) -> None:
+        self._channel, self._rng = channel, rng
+        self._ahead: list[bool] = []
+        self._place: int | None = None
+
+    def delivers(self) -> bool:
+        if not self._ahead:
+            self._ahead, self._place = self._channel.draws(self._rng, 256, self._place)
+            self._ahead.reverse()
+        return self._ahead.pop()
+
+
 class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Actions reach the environment only in packets, which cost something and may be lost.
 
@@ -57,7 +71,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         From the inner observation to an action. It runs once at every step. A name is imported,
         and lets the spec be saved as JSON. If it has a ``reset()``, as a PID controller does, that
         is called before each episode.
-    channel : Bernoulli, GilbertElliott or Trace
+    channel : Bernoulli, GilbertElliott, MarkovChannel or Trace
     transmit_cost : float
         It can be set later, as an attribute.
     between_packets : {"hold", "zero"}

@@ -8,7 +8,17 @@ import pytest
 from hypothesis import given, settings, strategies as st
 from support import CONTROLLERS, own_model, random_problem, with_controller
 
-from ett_gym import Bernoulli, Problem, Sensor, Trace, analysis, evaluate, policies, presets
+from ett_gym import (
+    Bernoulli,
+    MarkovChannel,
+    Problem,
+    Sensor,
+    Trace,
+    analysis,
+    evaluate,
+    policies,
+    presets,
+)
 
 
 def root(matrix):
@@ -128,11 +138,16 @@ class Draws:
 @st.composite
 def combinations(draw):
     rng, n = np.random.default_rng(draw(st.integers(0, 10**6))), draw(st.integers(1, 3))
-    link = draw(st.sampled_from(["independent", "bursts", "trace"]))
+    link = draw(st.sampled_from(["independent", "bursts", "fading", "trace"]))
     noise = draw(st.sampled_from(["gaussian", "uniform", "laplace"]))
     problem = random_problem(int(rng.integers(2**32)), n, link == "bursts", noise)
     changes = {"delay": draw(st.integers(0, 3)), "overshoot": draw(st.sampled_from([1, 4]))}
     changes["initial_state"] = draw(st.sampled_from([0, 1, 30])) * problem.initial_state
+    if link == "fading":
+        states = draw(st.integers(2, 4))
+        changes["channel"] = MarkovChannel(
+            rng.dirichlet(np.ones(states), states), rng.uniform(0.6, 1, states)
+        )
     if link == "trace":
         changes["channel"] = Trace(np.append(rng.random(30) < 0.85, [0, 1]))
     if draw(st.booleans()):
