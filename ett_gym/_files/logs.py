@@ -37,7 +37,7 @@ def _flags(cells: list[str], lines: np.ndarray) -> np.ndarray:
             hint = " For a list of the packets that arrived, give sequence_numbers."
             raise ValueError(
                 f"line {lines[cells.index(cell)]} must be 0, 1, true or false; got "
-                f"{checks.shown(cell)}.{hint * tables.is_number(cell)}"
+                f"{checks.shown(cell)}.{hint if tables.is_number(cell) else ''}"
             )
         known[cell] = flag
     return np.fromiter(map(known.get, cells), np.bool_, len(cells))
@@ -186,8 +186,8 @@ def _outcomes(
         log, index = _chosen(log, column, _SEQUENCE if sequence_numbers else _ARRIVED + _MISSING)
     except ValueError as error:
         has_numbers = not sequence_numbers and set(map(word, log.names)) & set(_SEQUENCE)
-        hint = ". For a list of the packets that arrived, give sequence_numbers" * bool(has_numbers)
-        raise ValueError(f"{error}{hint}") from None
+        hint = ". For a list of the packets that arrived, give sequence_numbers"
+        raise ValueError(f"{error}{hint if has_numbers else ''}") from None
     places = {place_of(key, log.names): values for key, values in allowed.items()}
     flags = _Outcomes()
     found = read_column(log, index, places, whole_numbers if sequence_numbers else flags)

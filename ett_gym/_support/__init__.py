@@ -1,6 +1,15 @@
 """Input checks, figures, processes and compilation. Nothing here is about control."""
 
-from ett_gym._support import checks, estimates, figures, markov, models, parallel, progress_bar
+from ett_gym._support import (
+    checks,
+    estimates,
+    figures,
+    markov,
+    models,
+    parallel,
+    progress_bar,
+    verdicts,
+)
 from ett_gym._support._compile import compiled
 from ett_gym._support._linalg import spectral_radius
 from ett_gym._support._policy import Policy
@@ -21,3 +30,4 @@ from ett_gym._support.defaults import (
     Default,
 )
 from ett_gym._support.estimates import Estimate
+from ett_gym._support.verdicts import Verdict

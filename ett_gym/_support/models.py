@@ -1,7 +1,7 @@
 """Stable-Baselines3 models that were trained on normalised observations."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
@@ -14,11 +14,21 @@ _PASS_STATISTICS = (
 )
 
 
+class Normaliser(Protocol):
+    """Stable-Baselines3's ``VecNormalize``."""
+
+    def normalize_obs(self, obs: np.ndarray) -> np.ndarray | dict[str, np.ndarray]: ...
+
+
+Statistics: TypeAlias = Normaliser | Literal[False] | None
+"""Those of a model's observations. False says that they were raw, and None to find out."""
+
+
 class Normalised:
     """A model behind the frozen statistics of a ``VecNormalize``."""
 
     def __init__(self, model: Any, wrapper: Any) -> None:
-        self._model, self._wrapper, self.members = model, wrapper, (model,)
+        self._model, self._wrapper = model, wrapper
 
     def predict(
         self,

@@ -12,8 +12,10 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from ett_gym._support import checks
+from ett_gym._support._cluster import on_cluster
 from ett_gym._support._worker import Worker, WorkerDied
 
+_K = TypeVar("_K")
 _R = TypeVar("_R")
 _TRIES = 2
 
@@ -62,16 +64,16 @@ def _alone(job: Callable[[], _R]) -> _R:
         return job()
 
 
-class _Pool(Generic[_R]):
+class _Pool(Generic[_K, _R]):
     """A thread for each worker takes jobs from one queue, and puts their outcomes in another."""
 
-    def __init__(self, jobs: Mapping[int, Callable[[], _R]], prepare: Callable[[], object]) -> None:
+    def __init__(self, jobs: Mapping[_K, Callable[[], _R]], prepare: Callable[[], object]) -> None:
         self.waiting, self._prepare = collections.deque(jobs.items()), prepare
-        self.done: queue.SimpleQueue[tuple[int | None, Any]] = queue.SimpleQueue()
+        self.done: queue.SimpleQueue[tuple[_K | None, Any]] = queue.SimpleQueue()
         self._workers: list[Worker] = []
         self._lock, self._closed = threading.Lock(), False
 
-    def take(self) -> tuple[int, Callable[[], _R]] | None:
+    def take(self) -> tuple[_K, Callable[[], _R]] | None:
         with self._lock:
             return self.waiting.popleft() if self.waiting and not self._closed else None
 
@@ -112,16 +114,21 @@ class _Pool(Generic[_R]):
 
 
 def run_jobs(
-    jobs: Mapping[int, Callable[[], _R]],
+    jobs: Mapping[_K, Callable[[], _R]],
     workers: int,
     here: bool = False,
     prepare: Callable[[], object] = int,
-) -> Generator[tuple[int, _R | WorkerDied], None, None]:
+    scheduler: str | None = None,
+) -> Generator[tuple[_K, _R | WorkerDied], None, None]:
     """Each job's key and result, as they finish. A job whose worker dies is run once more.
 
     With ``here`` the caller is one of the workers, and so waits for no process to start. Each
-    other worker calls ``prepare`` before it takes a job.
+    other worker calls ``prepare`` before it takes a job. With the address of a ``scheduler``, a
+    Dask cluster runs them all instead.
     """
+    if scheduler is not None and jobs:
+        yield from on_cluster(jobs, scheduler)
+        return
     pool = _Pool(jobs, prepare)
     threads = [
         threading.Thread(target=pool.feed, daemon=True)

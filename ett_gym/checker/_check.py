@@ -31,7 +31,8 @@ def describe_plant(problem: Problem) -> str:
     """How the plant and the link were read."""
     n, m = problem.input_matrix.shape
     text = (
-        f"The plant has {n} state{'s' * (n > 1)} and {m} input{'s' * (m > 1)}. In discrete time, "
+        f"The plant has {n} state{'s' if n > 1 else ''} and {m} input{'s' if m > 1 else ''}. In "
+        "discrete time, "
         f"ρ(A) = {spectral_radius(problem.state_matrix):.6g} and ρ(Ā) = "
         f"{spectral_radius(problem.closed_loop):.6g}."
     )

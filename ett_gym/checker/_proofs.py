@@ -169,4 +169,4 @@ def _floor_of_every_policy(problem: Problem) -> list[Condition]:
         f"however it picks what to send, every policy takes E‖x‖² to {share:.4g} times the "
         f"envelope or more by k = {k}"
     )
-    return [Condition("the floor under every policy fits", share <= goal, detail)] * (share > 0)
+    return [Condition("the floor under every policy fits", share <= goal, detail)] if share else []

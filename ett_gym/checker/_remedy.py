@@ -78,10 +78,8 @@ def changes_with_slack(problem: Problem) -> Remedy:
     def has_slack(changed: Problem) -> bool:
         return 1.05 * _limit(changed) < changed.bound and _is_met(changed)
 
-    bound, overshoot = (
-        _least(problem, "bound", _is_met),
-        _least(problem, "overshoot", has_slack),
-    )
+    bound = _least(problem, "bound", _is_met)
+    overshoot = _least(problem, "overshoot", has_slack)
     chance = _least(
         problem.replace(bound=max(problem.bound / _SLACK, 1e-30)), "success_prob", _is_met
     )

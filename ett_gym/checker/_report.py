@@ -45,7 +45,7 @@ class Report:
         """The cause and the remedies, in words."""
         if self.remedy is None:
             return []
-        lines = [f"The cause: {self.cause}."] * bool(self.cause)
+        lines = [f"The cause: {self.cause}."] if self.cause else []
         if self.combined_remedy:
             changes = ", ".join(f"{k} = {v:.10g}" for k, v in self.combined_remedy.items())
             return [

@@ -96,6 +96,8 @@ def _print_reasons(reasons: Mapping[str, str], singular: str, plural: str) -> No
 
 
 def print_benchmark(title: str, result: "Benchmark") -> None:
+    from ett_gym.scoring import CAVEATS, prose
+
     if (report := result.infeasible) is not None:
         print(f"{title} is infeasible: no policy can meet the objective.")
         print(
@@ -118,16 +120,12 @@ def print_benchmark(title: str, result: "Benchmark") -> None:
     results = {entry.name: entry.result for entry in result.entries}
     doubtful = {name: r.reason for name, r in results.items() if r.verdict == "inconclusive"}
     _print_reasons(doubtful, "is inconclusive", "are inconclusive")
-    short = {
-        name: r.reason.removesuffix(f". {r.advice}").partition("; ")[2]
+    caveats = {
+        name: prose(finding for finding in r.findings if finding.code in CAVEATS)
         for name, r in results.items()
-        if r.verdict == "met" and "; " in r.reason
+        if name not in doubtful and any(map(r.has, CAVEATS))
     }
-    _print_reasons(short, "is met so far", "are met so far")
-    advice = {
-        name: r.advice for name, r in results.items() if r.advice and r.verdict != "inconclusive"
-    }
-    _print_reasons(advice, "has a note", "have a note")
+    _print_reasons(caveats, "has a note", "have a note")
     _print_reasons(result.skipped, "is left out", "are left out")
 
 

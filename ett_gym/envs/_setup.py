@@ -39,7 +39,7 @@ _F = TypeVar("_F", bound=Callable[..., None])
 def spaces_of(system: System) -> tuple[spaces.Box, spaces.Space]:
     """The observation space and the action space of one environment."""
     limits = observation_limits(
-        *(loop.dimension for loop in system.loops), context=system.decisions.context
+        *(loop.dimension for loop in system.loops), contends=system.decisions.contends
     )
     choices, shape, _ = system.decisions
     actions = spaces.MultiDiscrete(np.full(shape, choices)) if shape else spaces.Discrete(choices)
@@ -48,7 +48,7 @@ def spaces_of(system: System) -> tuple[spaces.Box, spaces.Space]:
 
 def bidder_spaces(link: System, loop: Problem) -> tuple[spaces.Box, spaces.Discrete]:
     """Those of one of the loops that contend."""
-    limits = observation_limits(loop.dimension, context=link.decisions.context)
+    limits = observation_limits(loop.dimension, contends=link.decisions.contends)
     return spaces.Box(*limits, dtype=np.float32), spaces.Discrete(link.decisions.choices)
 
 

@@ -2,10 +2,10 @@
 
 import contextlib
 import dataclasses
+import enum
 import functools
-import itertools
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -103,15 +103,27 @@ def _row(label: str, name: str, recipe: Recipe, problem: System, context: Contex
     return Entry(describe(name, policy) if label == name else label, result)
 
 
+class _Extra(enum.Enum):
+    """What the default table has besides its rows."""
+
+    LOWER_BOUND = enum.auto()
+    REFERENCE = enum.auto()
+
+
+def _extra_jobs(problem: System, context: Context) -> dict[str | _Extra, Callable[[], Any]]:
+    steps = context.effort.length(problem)
+    jobs: dict[str | _Extra, Callable[[], Any]] = {
+        _Extra.LOWER_BOUND: functools.partial(link_lower_bound, problem, steps)
+    }
+    if problem.kind == "contended":
+        central = context._replace(problem=SharedLink(context.problem.loops))
+        row = _CENTRAL, "value", Recipe("value"), SharedLink(problem.loops), central
+        jobs[_Extra.REFERENCE] = functools.partial(_row, *row)
+    return jobs
+
+
 def warm_up() -> None:
     """Has a new worker import this module before it takes a row."""
-
-
-def _rank(entry: Entry) -> tuple[int, float]:
-    result = entry.result
-    if result.verdict == "violated":
-        return 2, result.peak_ratio
-    return int(result.verdict != "met"), result.transmission_fraction
 
 
 def benchmark(
@@ -159,57 +171,41 @@ def benchmark(
     infeasible = check(problem) if infeasibility_proofs(problem) else None
 
     context = Context(believed, effort, asked_for=policies is not None)
-    jobs: list[Any] = [
-        functools.partial(_row, label, str(labelled[label]), recipe, problem, context)
+    jobs: dict[str | _Extra, Callable[[], Any]] = {
+        label: functools.partial(_row, label, str(labelled[label]), recipe, problem, context)
         for label, recipe in recipes.items()
-    ]
-    length = effort.length(problem)
-    if with_bound := policies is None and not infeasible:
-        jobs.insert(1, functools.partial(link_lower_bound, problem, length))
-    if with_reference := with_bound and problem.kind == "contended":
-        central = context._replace(problem=SharedLink(believed.loops))
-        row = _CENTRAL, "value", Recipe("value"), SharedLink(problem.loops), central
-        jobs.insert(2, functools.partial(_row, *row))
-    counter = itertools.count()
-
-    def report() -> None:
-        if progress is not None:
-            progress(next(counter), len(labelled) + with_bound + with_reference)
-
-    report()
-    work = len(jobs) * effort.episodes * length * (problem.dimension + 1)
-    found: list[Any] = [None] * len(jobs)
-    running = parallel.run_jobs(
-        dict(enumerate(jobs)), workers if work > _WORTH_PROCESSES else 1, True, warm_up
-    )
+    }
+    if policies is None and not infeasible:
+        # They go after the first row, which is the longest, and before the short ones.
+        jobs = dict([next(iter(jobs.items()))]) | _extra_jobs(problem, context) | jobs
+    work = len(jobs) * effort.episodes * effort.length(problem) * (problem.dimension + 1)
+    total = len(jobs.keys() | labelled.keys())
+    found: dict[str | _Extra, Any] = {}
+    report = progress or (lambda done, total: None)
+    report(0, total)
+    running = parallel.run_jobs(jobs, workers if work > _WORTH_PROCESSES else 1, True, warm_up)
     with contextlib.closing(running), contextlib.ExitStack() as stack:
         stack.callback(_DRAWS.pop, threading.get_ident(), None)
-        for index, outcome in running:
-            found[index] = _DIED if isinstance(outcome, WorkerDied) else outcome
-            report()
-    reference = found.pop(2) if with_reference else None
-    bound = found.pop(1) if with_bound else None
-    bound = None if bound is _DIED else bound
-    rows = dict(zip(recipes, found, strict=True))
+        for key, outcome in running:
+            found[key] = _DIED if isinstance(outcome, WorkerDied) else outcome
+            report(len(found), total)
     for label, policy in labelled.items():
-        if label not in rows:  # A user's own policy need not be safe to run beside others.
-            rows[label] = Entry(label, evaluate(policy, problem, *effort))
-            report()
-    entries = sorted((rows[k] for k in labelled if isinstance(rows[k], Entry)), key=_rank)
-    skipped = {label: row for label, row in rows.items() if isinstance(row, str)}
+        if not isinstance(
+            policy, str
+        ):  # A user's own policy need not be safe to run beside others.
+            found[label] = Entry(label, evaluate(policy, problem, *effort))
+            report(len(found), total)
+
+    entries = [found[label] for label in labelled if isinstance(found[label], Entry)]
+    entries.sort(key=lambda entry: entry.result.rank)
+    skipped = {label: found[label] for label in labelled if isinstance(found[label], str)}
+    bound, reference = found.get(_Extra.LOWER_BOUND), found.get(_Extra.REFERENCE)
     if isinstance(reference, str):
-        skipped[_CENTRAL] = reference
+        skipped[_CENTRAL], reference = reference, None
     # With no policy that meets the objective, a floor on its cost would suggest that one exists.
-    if all(entry.result.verdict == "violated" for entry in entries):
+    if bound is _DIED or all(entry.result.verdict == "violated" for entry in entries):
         bound = None
-    return Benchmark(
-        problem,
-        tuple(entries),
-        skipped,
-        bound,
-        infeasible,
-        reference if isinstance(reference, Entry) else None,
-    )
+    return Benchmark(problem, tuple(entries), skipped, bound, infeasible, reference)
 
 
 def score_ledger(
@@ -229,13 +225,11 @@ def score_ledger(
 def checked_model(problem: System, model: presets.ProblemLike | None) -> System:
     def shape(system: System) -> str:
         dimensions = ", ".join(str(loop.dimension) for loop in system.loops)
-        return (
-            dimensions
-            if isinstance(system, Problem)
-            else f"loops of {dimensions} with slots = {system.slots}"
-            if system.kind == "shared"
-            else f"loops of {dimensions} with priorities = {system.decisions.choices - 1}"
-        )
+        if system.kind == "shared":
+            return f"loops of {dimensions} with slots = {system.slots}"
+        if system.kind == "contended":
+            return f"loops of {dimensions} with priorities = {system.decisions.choices - 1}"
+        return dimensions
 
     believed = problem if model is None else presets.resolve(model)
     if shape(believed) != shape(problem):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ett_gym._support import figures
+from ett_gym._support import figures, verdicts
 from ett_gym.scoring import Evaluation
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> 
     height = -(-len(shown) // columns)
     size = (3.6 * columns + 3, 3.4 * height)
     figure, axes = figures.new_figure(height, columns, size=size, sharex=True, sharey=True)
-    markers = {"met": "o", "inconclusive": "^", "violated": "x"}
+    markers = verdicts.MARKERS
     for panel, key in zip(axes, shown, strict=False):
         here = [row for row in rows if tuple(row[name] for name in others) == key]
         for colour, name in enumerate(names):

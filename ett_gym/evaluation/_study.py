@@ -158,5 +158,9 @@ def _read(name: str, value: Any, folder: Path) -> Any:
 def _recipe(name: str, folder: Path) -> Recipe:
     family, _, algo = name.partition(":")
     if family.strip().lower() == "train":
-        return Recipe("train", checks.choice("algorithm after 'train:'", algo, ALGORITHMS))
+        if (algo := algo.strip().lower()) not in ALGORITHMS:  # Those need no torch to be known.
+            from ett_gym import training
+
+            checks.choice("algorithm after 'train:'", algo, training.ALGORITHMS)
+        return Recipe("train", algo)
     return Recipe.parse(name, folder)

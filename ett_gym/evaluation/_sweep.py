@@ -17,7 +17,6 @@ from threadpoolctl import threadpool_limits
 from ett_gym import policies
 from ett_gym._files import files
 from ett_gym._support import VERSION, WorkerDied, parallel, versions
-from ett_gym._support._cluster import run_jobs
 from ett_gym.checker import feasibility, infeasibility_proofs
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import Context
@@ -191,7 +190,8 @@ def sweep(
     missing = {index: cell for index, cell in cells.items() if index not in done}
     report = progress or (lambda *_: None)
     report(len(done), len(cells))
-    jobs = run_jobs(functools.partial(_run_cell, trainer), missing, workers, scheduler)
+    work = {index: functools.partial(_run_cell, trainer, cell) for index, cell in missing.items()}
+    jobs = parallel.run_jobs(work, workers, scheduler=scheduler)
     with contextlib.closing(jobs):
         for index, outcome in jobs:
             if isinstance(outcome, WorkerDied):

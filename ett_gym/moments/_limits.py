@@ -15,8 +15,9 @@ from ett_gym.moments._dynamics import Cycle, Dynamics, Schedule
 
 _OVERFLOW = 1e250
 _SAFETY = 3
-"""Two for the half of the steps' errors that checks their own sum, and one for reading the result
-off."""
+"""The factor from the computed error bound V to the one that is claimed. V is itself computed with
+rounding, and is verified only against half of the steps' errors, so the true bound is 2V. A third V
+covers the rounding in summing Z up to E‖x‖²."""
 
 
 class Limit(NamedTuple):

@@ -197,10 +197,8 @@ class Moments:
         if self._has_a_path:
             values = self._path(count)[0][:count]
             return Shares(values, self.accuracy * values)
-        early, found = (
-            self._delayed_start(self.dynamics.frame)[0],
-            self._trajectory(count, noisy=False),
-        )
+        early = self._delayed_start(self.dynamics.frame)[0]
+        found = self._trajectory(count, noisy=False)
         return Shares(
             np.append(early, found.totals)[:count], np.append(0 * early, found.doubts)[:count]
         )

@@ -1,7 +1,15 @@
 """Reference policies. Each has Stable-Baselines3's ``predict`` and decides from observations."""
 
-from ett_gym.policies._adapt import PolicyLike, as_policy, is_uncalibrated
-from ett_gym.policies._base import Policy, proof_for, reseeded, schedules_of
+from ett_gym.policies._adapt import PolicyLike, as_policy, lacks_calibration
+from ett_gym.policies._base import (
+    OwnPolicy,
+    Policy,
+    foreign_parts,
+    is_built_in,
+    proof_for,
+    reseeded,
+    schedules_of,
+)
 from ett_gym.policies._bidder import BiddingNetwork
 from ett_gym.policies._calibrated import MOST_GUARD_SHARE, Calibrated, guard_share_of
 from ett_gym.policies._convert import as_network, converted
@@ -13,7 +21,7 @@ from ett_gym.policies._features import (
     within_reach,
 )
 from ett_gym.policies._fitted import FittedThreshold
-from ett_gym.policies._function import switches
+from ett_gym.policies._function import Function, switches
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._lookahead import EventTriggered, ExactLookahead
 from ett_gym.policies._network import Network

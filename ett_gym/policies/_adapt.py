@@ -1,23 +1,29 @@
 """Other people's policies: plain functions, and models that may expect other inputs than ours."""
 
 import inspect
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ett_gym._support import checks, models
-from ett_gym.policies._base import Policy
+from ett_gym.policies._base import OwnPolicy, Policy, foreign_parts, is_built_in
 from ett_gym.policies._function import Function
 from ett_gym.policies._isolation import require_isolation
-from ett_gym.policies._network import Network
 from ett_gym.policies._simple import Never
 from ett_gym.policies._team import Alone, Seat, Team
 from ett_gym.problem import Problem, System
-from ett_gym.simulation import CONTEXT_SIZE, looks_raw, loop_columns, observation_limits
+from ett_gym.simulation import (
+    dimensions_in,
+    looks_raw,
+    loop_columns,
+    observation_limits,
+    own_part,
+    width_of,
+)
 
-PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], Any] | Alone | Sequence[Any]
+PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], ArrayLike] | Alone | Sequence["PolicyLike"]
 
 _NEEDS_MASKS = (
     "this model takes action masks, and without those of its training it would act as another "
@@ -31,12 +37,10 @@ def _takes(model: Any, limits: tuple[np.ndarray, np.ndarray]) -> bool:
     return hasattr(space, "low") and np.array_equal((space.low, space.high), limits)
 
 
-def _suits(policy: Any, system: System) -> bool:
-    """One of our triggers would take a link's observation for that of one large plant."""
-    if hasattr(policy, "suits"):
-        return policy.suits(system)
-    is_alone = len(system.loops) == system.slots == 1
-    return is_alone or isinstance(policy, Never)
+class _Normalised(models.Normalised, OwnPolicy, built_in=True):
+    @property
+    def members(self) -> tuple[Policy]:
+        return (self._model,)
 
 
 def _model_loops(model: Any) -> list[int]:
@@ -46,7 +50,7 @@ def _model_loops(model: Any) -> list[int]:
     """
     space = model.observation_space
     low = space.low if hasattr(space, "low") and space.low.ndim == 1 else []
-    dimensions = [len(list(run)) // 2 for free, run in itertools.groupby(low, bool) if free]
+    dimensions = dimensions_in(np.asarray(low))
     choices = np.max(getattr(model.action_space, "nvec", getattr(model.action_space, "n", 0)))
     is_ours = dimensions and _takes(model, observation_limits(*dimensions))
     if not is_ours or (len(dimensions) > 1 and choices != len(dimensions) + 1):
@@ -81,24 +85,29 @@ def model_dimension(model: Any) -> int:
     return dimensions[0]
 
 
-def observation_statistics(model: Any, normalize: Any = None) -> Any:
+def observation_statistics(model: Any, normalize: models.Statistics = None) -> Any:
     """The ``VecNormalize`` that scales the model's inputs, or None if it takes them raw."""
-    # A contending loop's observation ends in ten numbers that are never negative, not four.
-    low = getattr(getattr(model, "observation_space", None), "low", ())
-    own = slice(-CONTEXT_SIZE if len(low) >= 12 and not np.any(low[-10:]) else None)
-    return models.observation_statistics(model, normalize, lambda seen: looks_raw(seen[..., own]))
+    low = np.ravel(getattr(getattr(model, "observation_space", None), "low", ()))
+    contends = [len(low)] == [width_of(n, contends=True) for n in dimensions_in(low)]
+    return models.observation_statistics(
+        model, normalize, lambda seen: looks_raw(own_part(seen) if contends else seen)
+    )
 
 
-def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
+def _with_statistics(policy: Policy, normalize: models.Statistics) -> Policy:
+    wrapper = observation_statistics(policy, normalize)
+    return policy if wrapper is None else _Normalised(policy, wrapper)
+
+
+def as_policy(policy: Any, system: System, normalize: models.Statistics = None) -> Policy:
     """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
     if isinstance(policy, type):
         raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
-    if isinstance(policy, Function | Team | models.Normalised) and normalize is None:
+    if isinstance(policy, Function | Team | _Normalised) and normalize is None:
         return policy  # It has been through here before.
     if system.kind == "contended":
         return _team(policy, system, normalize)
     dimensions, slots = [loop.dimension for loop in system.loops], system.slots
-    limits = observation_limits(*dimensions)
     if not hasattr(policy, "predict"):
         if not callable(policy):
             raise ValueError(
@@ -106,65 +115,59 @@ def as_policy(policy: Any, system: System, normalize: Any = None) -> Policy:
                 f"got {checks.shown(policy)}"
             )
         policy = Function(policy, system)
-    elif is_model(policy):
+    elif _is_model(policy):
         _refuse_masks(policy)
-        if not _takes(policy, limits) or _model_slots(policy) != slots:
+        if not _takes(policy, observation_limits(*dimensions)) or _model_slots(policy) != slots:
             raise ValueError(
                 f"the model was built for {_described(_model_loops(policy), _model_slots(policy))}"
                 f"; the problem has {_described(dimensions, slots).removeprefix('dimension ')}"
             )
     elif type(policy) is Never and slots > 1:
         policy = Function(lambda seen: np.zeros((*seen.shape[:-1], slots), np.int64), system)
-    elif type(policy).__module__.startswith("ett_gym.") and not _suits(policy, system):
+    elif is_built_in(policy) and not policy.suits(system):
         raise ValueError(
             f"{policy!r} was not built for {len(dimensions)} loop(s) of these dimensions on "
             f"{slots} "
             "slot(s). A shared link needs a scheduler that was built for it, such as Priority."
         )
-    wrapper = observation_statistics(policy, normalize)
-    return policy if wrapper is None else models.Normalised(policy, wrapper)
+    return _with_statistics(policy, normalize)
 
 
-def _bidder(policy: Any, link: System, loop: Problem, normalize: Any) -> tuple[Policy, bool]:
-    """A policy of one loop's rows, and whether it sees their last six numbers."""
-    limits = observation_limits(loop.dimension, context=link.decisions.context)
+def _is_for_one_loop(policy: Any, loop: Problem) -> bool:
+    """Whether it takes a loop's observation without the context of a contended link."""
+    if isinstance(policy, OwnPolicy):
+        return not policy.contends
+    if _is_model(policy):
+        return not _takes(policy, observation_limits(loop.dimension, contends=True))
+    # What is no policy at all goes the single loop's way, to be refused there.
+    return isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy))
+
+
+def _seat(policy: Any, link: System, places: list[int], normalize: models.Statistics) -> Seat:
+    loop = link.loops[places[0]]
     if isinstance(policy, Alone):
-        return as_policy(policy.policy, loop, normalize), False
-    if not hasattr(policy, "predict") and callable(policy) and not isinstance(policy, type):
-        place, ends = link.distinct_loops[loop][0], loop_columns(link)
-        policy = Function(policy, link, lambda seen: seen[:, ends[place] : ends[place + 1]])
-    elif is_model(policy) and _takes(policy, limits):
+        return Seat(as_policy(policy.policy, loop, normalize), False, places)
+    if _is_for_one_loop(policy, loop):
+        return Seat(as_policy(policy, loop, normalize), False, places)
+    if not hasattr(policy, "predict"):
+        first, end = loop_columns(link)[link.distinct_loops[loop][0] :][:2]
+        policy = Function(policy, link, lambda seen: seen[:, first:end])
+    elif _is_model(policy):
         _refuse_masks(policy)
         if (choices := getattr(policy.action_space, "n", None)) != link.decisions.choices:
             raise ValueError(
                 f"the model has {choices} actions, and this link {link.decisions.choices}: "
                 "silence, and one for each priority"
             )
-    elif not hasattr(policy, "predict") or is_model(policy) or isinstance(policy, type):
-        return as_policy(policy, loop, normalize), False
-    elif any(kind.__module__.startswith("ett_gym.") for kind in type(policy).__mro__):
-        if not getattr(policy, "contends", False):
-            return as_policy(policy, loop, normalize), False
-        if not policy.suits(link):
-            raise ValueError(
-                f"{policy!r} was not built for {len(link.loops)} contending loops of these "
-                f"dimensions with {link.decisions.choices - 1} priorities"
-            )
-    wrapper = observation_statistics(policy, normalize)
-    return (policy if wrapper is None else models.Normalised(policy, wrapper)), True
+    elif isinstance(policy, OwnPolicy) and not policy.suits(link):
+        raise ValueError(
+            f"{policy!r} was not built for {len(link.loops)} contending loops of these "
+            f"dimensions with {link.decisions.choices - 1} priorities"
+        )
+    return Seat(_with_statistics(policy, normalize), True, places)
 
 
-def _may_read_across_rows(policy: Any) -> bool:
-    """Our own policies and Stable-Baselines3's answer each row by itself."""
-    if isinstance(policy, Function):
-        return True
-    if type(policy).__module__.startswith("ett_gym."):
-        return any(map(_may_read_across_rows, getattr(policy, "members", ())))
-    source = getattr(policy.predict, "__module__", None) or ""
-    return not source.startswith(("stable_baselines3.", "sb3_contrib."))
-
-
-def _team(policy: Any, link: System, normalize: Any) -> Team:
+def _team(policy: Any, link: System, normalize: models.Statistics) -> Team:
     each = policy if isinstance(policy, list | tuple) else [policy] * len(link.loops)
     if len(each) != len(link.loops):
         raise ValueError(
@@ -174,12 +177,8 @@ def _team(policy: Any, link: System, normalize: Any) -> Team:
     groups: dict[tuple[int, Problem], list[int]] = {}
     for place, (own, loop) in enumerate(zip(each, link.loops, strict=True)):
         groups.setdefault((id(own), loop), []).append(place)
-    seats = [
-        Seat(*_bidder(each[places[0]], link, loop, normalize), places)
-        for (_, loop), places in groups.items()
-    ]
-    team = Team(link, seats)
-    if len(link.loops) > 1 and _may_read_across_rows(team):
+    team = Team(link, [_seat(each[at[0]], link, at, normalize) for at in groups.values()])
+    if len(link.loops) > 1 and not all(map(is_stock_model, foreign_parts(team))):
         require_isolation(team, link)
     return team
 
@@ -189,17 +188,21 @@ def _refuse_masks(model: Any) -> None:
         raise ValueError(_NEEDS_MASKS)
 
 
-def is_model(policy: Any) -> bool:
+def _is_model(policy: object) -> bool:
     """Whether it is a Stable-Baselines3 model or policy network, without importing either."""
     return any(kind.__module__.startswith("stable_baselines3.") for kind in type(policy).__mro__)
 
 
-def is_uncalibrated(policy: object) -> bool:
+def is_stock_model(policy: Any) -> bool:
+    """Whether it is one whose ``predict`` is the library's own."""
+    libraries = "stable_baselines3.", "sb3_contrib."
+    return _is_model(policy) and getattr(policy.predict, "__module__", "").startswith(libraries)
+
+
+def lacks_calibration(policy: object) -> bool:
     """Whether it is a user's own policy or a network, and has no gains yet."""
     if isinstance(policy, list | tuple):
-        return any(map(is_uncalibrated, policy))
+        return any(map(lacks_calibration, policy))
     if isinstance(policy, Alone):
-        return is_uncalibrated(policy.policy)
-    if isinstance(policy, Network):
-        return not policy.is_calibrated
-    return not type(policy).__module__.startswith("ett_gym.")
+        return lacks_calibration(policy.policy)
+    return policy.lacks_calibration if is_built_in(policy) else True

@@ -1,17 +1,22 @@
 """The interface that all policies share."""
 
 import abc
-from collections.abc import Mapping
-from typing import Any
+import sys
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import Array, Policy as Policy, compiled
+from ett_gym._support import Array, Policy as Policy
 from ett_gym.decisions import LinkFilter
 from ett_gym.moments import Schedule
 from ett_gym.problem import Problem, System
-from ett_gym.simulation import Observation
+from ett_gym.simulation import Observation, width_of
+
+PolicyState: TypeAlias = tuple[Any, ...] | Mapping[int, Any] | None
+"""What a policy remembers: arrays with an entry for each episode, or other policies' states."""
+Decision: TypeAlias = tuple[np.ndarray, PolicyState]
 
 
 def _own_words(policy: object) -> Mapping[str, object]:
@@ -19,6 +24,45 @@ def _own_words(policy: object) -> Mapping[str, object]:
     declared = vars(type(policy))
     patched = any(callable(getattr(type(policy), n, None)) for n in getattr(policy, "__dict__", ()))
     return {} if patched else declared
+
+
+class OwnPolicy:
+    """What ett-gym's policies declare about themselves, so that nothing has to be guessed.
+
+    Only a class that is defined with ``built_in=True`` is taken at its word that it answers each
+    row by itself and keeps all its memory in ``state``. A user's subclass may do otherwise.
+    """
+
+    contends = False
+    """Whether each row is a contending loop's observation, with its context."""
+
+    def __init_subclass__(cls, built_in: bool = False) -> None:
+        cls._is_built_in = built_in  # type: ignore[attr-defined]
+
+    @property
+    def members(self) -> Sequence[Policy]:
+        """The policies that it calls."""
+        return ()
+
+    @property
+    def lacks_calibration(self) -> bool:
+        """Whether ``calibrate`` is the remedy if it misses the objective."""
+        return False
+
+    def suits(self, system: System) -> bool:
+        """Whether it can run there. A trigger would take a link for one large plant."""
+        return len(system.loops) == system.slots == 1
+
+
+def is_built_in(policy: object) -> TypeGuard[OwnPolicy]:
+    return bool(_own_words(policy).get("_is_built_in"))
+
+
+def foreign_parts(policy: object) -> list[object]:
+    """The users' own policies in it, which may be the policy itself."""
+    if not is_built_in(policy):
+        return [policy]
+    return [part for member in policy.members for part in foreign_parts(member)]
 
 
 def _never_collide(schedules: Any) -> bool:
@@ -64,21 +108,32 @@ def reseeded(policy: Any, seed: int) -> Any:
     return policy.with_seed(seed) if hasattr(type(policy), "with_seed") else policy
 
 
-def as_batch(observation: ArrayLike, dimension: int | None) -> np.ndarray:
+def as_rows(observation: ArrayLike, widths: Collection[int], what: str) -> np.ndarray:
+    """One observation or a batch of them, as a batch. ``what`` describes one, for the error."""
     array = np.asarray(observation)
-    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or array.shape[-1] % 2:
+    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or array.shape[-1] not in widths:
         raise ValueError(
-            "an observation must be 2n + 4 numbers, or a batch of them; "
-            f"got shape {array.shape} of {array.dtype}"
-        )
-    n = array.shape[-1] // 2 - 2
-    if n < 1 or dimension not in (None, n):
-        needed = "at least 6" if dimension is None else f"{2 * dimension + 4} (n = {dimension})"
-        raise ValueError(
-            f"this policy needs observations of length {needed}; got {array.shape[-1]}. "
-            "A policy runs only on problems of the dimension that it was built for."
+            f"this policy needs observations of length {what}; got shape {array.shape} of "
+            f"{array.dtype}. A policy runs only on problems of the dimension that it was built for."
         )
     return array.reshape(-1, array.shape[-1])
+
+
+def as_batch(observation: ArrayLike, dimension: int | None) -> np.ndarray:
+    """For one loop, with this number of states or with any."""
+    if dimension is None:
+        widths = range(width_of(1), sys.maxsize, 2)
+        return as_rows(observation, widths, f"2n + {width_of(0)}")
+    return as_rows(observation, [width_of(dimension)], f"{width_of(dimension)} (n = {dimension})")
+
+
+def link_rows(observation: ArrayLike, link: System) -> np.ndarray:
+    """For a link: a row for each episode, or where loops contend, for each loop."""
+    if link.decisions.contends:
+        widths = sorted({width_of(loop.dimension, True) for loop in link.distinct_loops})
+        return as_rows(observation, widths, f"{' or '.join(map(str, widths))}, one loop's")
+    width = sum(width_of(p.dimension) * len(at) for p, at in link.distinct_loops.items())
+    return as_rows(observation, [width], f"{width}, its loops' end to end")
 
 
 def as_actions(sends: np.ndarray, observation: ArrayLike) -> np.ndarray:
@@ -111,25 +166,6 @@ def present_belief(
     return link.after(previous, seen.dropped > 0.5, (seen.inverse_age > 0.75) & ~fresh)
 
 
-@compiled
-def _unpack(batch: np.ndarray, pair: Array) -> bool:
-    count, n = len(batch), batch.shape[1] // 2 - 2
-    together = True
-    for j in range(count):
-        together &= batch[j, 2 * n + 1] == batch[0, 2 * n + 1]
-        for i in range(n):
-            pair[n + i, j] = batch[j, n + i]
-            pair[i, j] = batch[j, i] - pair[n + i, j]
-    return together
-
-
-def unpacked(batch: np.ndarray) -> tuple[Array, bool]:
-    """x̂/s above e/s with a column for each episode, and whether all are in the same phase."""
-    batch = np.ascontiguousarray(batch, None if batch.dtype == np.float32 else np.float64)
-    pair = np.empty((batch.shape[1] - 4, len(batch)))
-    return pair, _unpack(batch, pair)
-
-
 def advanced_clock(state: Any, episode_start: Any, count: int) -> np.ndarray:
     """This step's k for each episode, from the clock that travels in ``state``."""
     previous = np.zeros(count, np.int64) if state is None else np.asarray(state[0])
@@ -154,7 +190,42 @@ def serve(scores: Array, wanted: np.ndarray, slots: int, observation: ArrayLike)
     return actions.reshape(batch if slots == 1 else (*batch, slots))
 
 
-class ModelBased:
+class Rule(OwnPolicy, abc.ABC):
+    """A policy of ours that calls no other."""
+
+    @abc.abstractmethod
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision: ...
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: PolicyState = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> Decision:
+        """Decide, as a Stable-Baselines3 model does.
+
+        Parameters
+        ----------
+        observation : array_like
+            One observation, or a batch of them.
+        state : optional
+            What the last call returned. A policy with a clock or a belief keeps it there.
+        episode_start : array_like of bool, optional
+            Where an episode begins, so that its part of ``state`` starts afresh.
+        deterministic : bool
+            It has no effect: a policy that throws coins always does.
+
+        Returns
+        -------
+        actions : ndarray
+        state
+            To pass to the next call.
+        """
+        return self._decide(observation, state, episode_start)
+
+
+class ModelBased(OwnPolicy):
     """A policy that was worked out for one problem, which therefore cannot be replaced."""
 
     _problem: Problem
@@ -165,7 +236,7 @@ class ModelBased:
         return self._problem
 
 
-class Stateless(abc.ABC):
+class Stateless(Rule):
     """A policy that needs only the present observation."""
 
     _dimension: int | None = None
@@ -173,12 +244,5 @@ class Stateless(abc.ABC):
     @abc.abstractmethod
     def _sends(self, batch: np.ndarray) -> np.ndarray: ...
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
-        """The action for one observation, or the actions for a batch, and ``state`` unchanged."""
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
         return as_actions(self._sends(as_batch(observation, self._dimension)), observation), state

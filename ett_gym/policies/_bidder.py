@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym._support import checks
-from ett_gym.policies._base import as_actions, as_batch
+from ett_gym.policies._base import Decision, as_actions, as_rows
 from ett_gym.policies._features import link_feature_count, link_features, within_reach
 from ett_gym.policies._network import Network, unpacked_file
 from ett_gym.problem import System
-from ett_gym.simulation import CONTEXT_SIZE
+from ett_gym.simulation import own_part, width_of
 
 _CHUNK = 4096
 
 
-class BiddingNetwork(Network):
+class BiddingNetwork(Network, built_in=True):
     """Two networks. One ranks the places in the queue from what all loops know, and so hands out
     the priorities. The other says from a loop's own numbers whether it wants to send.
 
@@ -61,24 +61,13 @@ class BiddingNetwork(Network):
         asked = np.flatnonzero(bids)
         if len(asked):
             own = rows[asked].astype(np.float32)
-            self._scale(own[:, :-CONTEXT_SIZE])
+            self._scale(own_part(own))
             bids[asked] *= self._leads(within_reach(own, np)) > 0
         return bids
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
-        """The bid for one loop's observation, or the bids for a batch, and ``state`` unchanged."""
-        rows, width = as_batch(observation, None), 2 * self._dimension + 4 + CONTEXT_SIZE
-        if rows.shape[1] != width:
-            raise ValueError(
-                f"this network needs one contending loop's observation, of length {width}, in each "
-                f"row; got {rows.shape[1]}"
-            )
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
+        width = width_of(self._dimension, contends=True)
+        rows = as_rows(observation, [width], f"{width}, one contending loop's")
         bids = np.empty(len(rows), np.int64)
         for first in range(0, len(rows), _CHUNK):
             bids[first : first + _CHUNK] = self._bids(rows[first : first + _CHUNK])
@@ -86,7 +75,7 @@ class BiddingNetwork(Network):
 
     def suits(self, system: System) -> bool:
         """Whether the link has the loops and the priorities that it was trained for."""
-        own = {self._dimension}, (self._priorities + 1, (self._loops,), CONTEXT_SIZE)
+        own = {self._dimension}, (self._priorities + 1, (self._loops,), True)
         return ({loop.dimension for loop in system.loops}, system.decisions) == own
 
     def scheduling(self, slots: int | None) -> "Network":

@@ -11,21 +11,28 @@ from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import checks
 from ett_gym.policies._adapt import PolicyLike, as_policy
-from ett_gym.policies._base import Policy, as_batch, reseeded, restarts
+from ett_gym.policies._base import (
+    Decision,
+    OwnPolicy,
+    Policy,
+    PolicyState,
+    link_rows,
+    reseeded,
+    restarts,
+)
 from ett_gym.policies._convert import as_network
 from ett_gym.policies._gains import GUARD, Gains, guard_sends
 from ett_gym.policies._network import Network
-from ett_gym.policies._protocols import bidder_rows
 from ett_gym.policies._team import Team, places_of
 from ett_gym.problem import System
-from ett_gym.simulation import CONTEXT_SIZE, checked_actions, columns_by_loop, loop_columns
+from ett_gym.simulation import checked_actions, columns_by_loop, own_part
 
 FORMAT, _VERSION = "ett-gym calibration", 1
 MOST_GUARD_SHARE = 0.1
 """A policy whose guard alone causes more of the sends than this is a threshold in disguise."""
 
 
-class Calibrated:
+class Calibrated(OwnPolicy, built_in=True):
     """A policy that is shown (x, e) times a gain for each phase of the episode.
 
     ``ett_gym.calibrate`` fits the gains and returns one of these. A gain above 1 makes the state
@@ -67,12 +74,11 @@ class Calibrated:
         if isinstance(policy, Calibrated):
             normalize = policy.normalize if normalize is None else normalize
             policy = policy.policy
-        elif isinstance(policy, Network) and policy.is_calibrated:
+        elif isinstance(policy, Network) and not policy.lacks_calibration:
             policy = policy.uncalibrated()
         self._policy, self._normalize, self._system = policy, normalize, presets.resolve(problem)
         self._actor = as_policy(policy, self._system, normalize)
         self._columns = columns_by_loop(self._system)
-        self._width = int(loop_columns(self._system)[-1])
         self.contends = self._system.kind == "contended"
         self.guard_share: float | None = None
         self._gains = self._checked(gains)
@@ -160,39 +166,39 @@ class Calibrated:
 
     def _scaled(self, observation: ArrayLike) -> np.ndarray:
         """A batch of what the policy is shown."""
+        rows = link_rows(observation, self._system).astype(np.float32, order="C")
         if self.contends:
-            rows = bidder_rows(observation, self._system).astype(np.float32)
             if len(self._gains) == 1:
-                self._gains[0].scale(rows[:, :-CONTEXT_SIZE])
+                self._gains[0].scale(own_part(rows))
                 return rows
             row_places = places_of(rows, self._system)
             for gains, own in zip(self._gains, self._system.distinct_loops.values(), strict=True):
                 if (chosen := np.isin(row_places, own)).any():
-                    gains.scale((part := rows[chosen])[:, :-CONTEXT_SIZE])
+                    gains.scale(own_part(part := rows[chosen]))
                     rows[chosen] = part
             return rows
-        batch = as_batch(observation, None).astype(np.float32, order="C")
-        if batch.shape[1] != self._width:
-            raise ValueError(
-                f"this policy needs observations of length {self._width}; got {batch.shape[1]}"
-            )
         each = zip(self._gains, self._columns, self._system.distinct_loops.values(), strict=True)
         for gains, columns, places in each:
-            gains.scale(rows := batch[:, columns].reshape(len(batch) * len(places), -1))
+            gains.scale(part := rows[:, columns].reshape(len(rows) * len(places), -1))
             if len(self._gains) > 1:
-                batch[:, columns] = rows.reshape(len(batch), -1)
-        return batch
+                rows[:, columns] = part.reshape(len(rows), -1)
+        return rows
 
-    def decide(
-        self, observation: ArrayLike, state: Any, episode_start: Any, deterministic: bool = True
-    ) -> tuple[np.ndarray, np.ndarray, Any]:
+    def with_and_without_guard(
+        self,
+        observation: ArrayLike,
+        state: PolicyState,
+        episode_start: ArrayLike | None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, np.ndarray, PolicyState]:
         """For a batch: the actions, those of the policy without the guard, and its new state."""
         scaled = self._scaled(observation)
+        starts = restarts(state is None if episode_start is None else episode_start, len(scaled))
         # The guard looks first, as a user's policy may change the array that it is given.
         forced = None if self.guard is None else guard_sends(scaled, self.guard)
         predict = self._actor.bids if isinstance(self._actor, Team) else self._actor.predict
         wanted, state = predict(
-            scaled, state=state, episode_start=episode_start, deterministic=deterministic
+            scaled, state=state, episode_start=starts, deterministic=deterministic
         )
         if forced is None:
             return np.asarray(wanted), np.asarray(wanted), state
@@ -202,16 +208,14 @@ class Calibrated:
     def predict(
         self,
         observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
+        state: PolicyState = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
+    ) -> Decision:
         """The action for one observation, or the actions for a batch, and the policy's state."""
-        if episode_start is None:
-            episode_start = state is None
-        count = len(np.atleast_2d(observation))
-        starts = restarts(episode_start, count)
-        actions, _, state = self.decide(observation, state, starts, deterministic)
+        actions, _, state = self.with_and_without_guard(
+            observation, state, episode_start, deterministic
+        )
         return (actions if np.ndim(observation) > 1 else actions[0, ...]), state
 
     @property

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym.policies._adapt import is_model, model_dimension, observation_statistics
+from ett_gym.policies._adapt import is_stock_model, model_dimension, observation_statistics
+from ett_gym.policies._base import foreign_parts
 from ett_gym.policies._network import Network
 
 _ACTOR_CRITIC = "stable_baselines3.common.policies.ActorCriticPolicy"
@@ -67,13 +68,9 @@ def converted(
 
 def as_network(policy: Any, normalize: Any = None) -> Network | None:
     """The policy as one of our networks, if it certainly acts as one."""
-    if not hasattr(policy, "predict"):
-        return None
-    source = getattr(policy.predict, "__module__", None) or ""
     if isinstance(policy, Network):
-        is_plain = type(policy).__module__.startswith("ett_gym.") and source.startswith("ett_gym.")
-        return policy if is_plain and not normalize else None
-    if not is_model(policy) or not source.startswith("stable_baselines3."):
+        return policy if not foreign_parts(policy) and not normalize else None
+    if not is_stock_model(policy):
         return None
     try:
         return converted(policy, normalize)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ett_gym.simulation import own_part, split_contention, split_observation, state_and_error
+
 CONTEXT = 8
 """How many features come on top of the projections."""
 
@@ -14,8 +16,8 @@ def trigger_features(observation: Any, projection: Any, xp: Any, calibration: An
     on (x, e) for each stretch that they divide. ``xp`` is the module ``numpy`` or ``torch``.
     """
     # A row for each quantity, and log(1 + x) in place of log1p, let NumPy use vector instructions.
-    rows, n = observation.T, observation.shape[1] // 2 - 2
-    pair, root_bound = rows[: 2 * n], rows[-3]
+    seen, pair = split_observation(observation), state_and_error(observation).T
+    n, root_bound = len(pair) // 2, seen.root_bound
     if calibration is not None:
         phases = root_bound[:1] if (root_bound == root_bound[:1]).all() else root_bound
         pair = pair * calibration[1][xp.searchsorted(calibration[0], phases + 0)]
@@ -29,8 +31,8 @@ def trigger_features(observation: Any, projection: Any, xp: Any, calibration: An
         # The second moment peaks just before the envelope settles, so that stretch is magnified.
         2 * xp.exp(6 * (root_bound - 1)) * ~settled,
         settled * xp.ones_like(root_bound),
-        rows[-2],
-        rows[-1],
+        seen.inverse_age,
+        seen.dropped,
     ]
     return xp.concatenate([xp.log(1 + projected * projected), *(row[None] for row in context)]).T
 
@@ -41,10 +43,10 @@ outage as it does in a short one."""
 
 
 def within_reach(observation: Any, xp: Any) -> Any:
-    """A contending loop's own 2n + 4 numbers."""
-    pair = observation[:, :-10]
+    """A contending loop's own numbers, with (x, e)/s scaled back."""
+    pair = state_and_error(own := own_part(observation))
     length = xp.sqrt((pair * pair).sum(1) + 1e-12)[:, None]
-    return xp.concatenate([pair * (REACH / length).clip(None, 1.0), observation[:, -10:-6]], 1)
+    return xp.concatenate([pair * (REACH / length).clip(None, 1.0), own[:, pair.shape[1] :]], 1)
 
 
 def link_feature_count(loops: int) -> int:
@@ -53,7 +55,7 @@ def link_feature_count(loops: int) -> int:
 
 def link_features(observation: Any, loops: int, xp: Any) -> Any:
     """First what is the same for every loop, and last a flag for each value of ``behind``."""
-    heard, delivered, quiet, behind, clock, _ = observation.T[-6:]
+    heard, delivered, quiet, behind, clock, _ = split_contention(observation)[1]
     passed = xp.round(1 / quiet) - 1
     counts = passed, xp.round((behind - clock) * loops), xp.round(behind * loops)
     places = xp.arange(loops, dtype=quiet.dtype)[:, None]

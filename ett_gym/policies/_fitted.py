@@ -9,7 +9,7 @@ from ett_gym.policies._base import ModelBased, Stateless
 from ett_gym.simulation import PhaseClock, split_observation
 
 
-class FittedThreshold(ModelBased, Stateless):
+class FittedThreshold(ModelBased, Stateless, built_in=True):
     """Transmit when ‖e_k‖ ≥ level_k·√env_k. It reads k from √B/s.
 
     ``evaluation.make_policy("fitted-threshold", problem)`` fits the levels as a learner's

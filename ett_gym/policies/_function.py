@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from ett_gym.policies._base import foreign_parts
 from ett_gym.problem import System
 from ett_gym.simulation import simulator_for
 
-_ROWS, _COIN_ROWS = 251, 61
-_BATCH_THROWS, _ROW_THROWS = 200, 24
+_ROWS = 251
+"""In the first trial. A prime, so that a function cannot take the batch for a table of loops."""
+_COIN_ROWS, _BATCH_THROWS, _ROW_THROWS = 61, 200, 24
+"""A function that throws coins gets this many rows, as often in a batch and one by one."""
 _CHECK_EVERY, _CHECKED_ROWS = 16, 3
+"""In a run, every so many calls have so many rows of each answer checked."""
 
 _DOES_NOT_REPEAT = """this function gave different answers to the same observation. That is fine if
 it throws coins. If it keeps a counter or any other memory, its score is wrong, as many episodes run
@@ -173,7 +177,4 @@ class Function:
 
 def switches(policy: object) -> int:
     """How many of the functions in a policy have lost their batches in mid-run."""
-    if isinstance(policy, Function):
-        return policy.switches
-    is_ours = type(policy).__module__.startswith("ett_gym.")
-    return sum(map(switches, getattr(policy, "members", ()))) if is_ours else 0
+    return sum(part.switches for part in foreign_parts(policy) if isinstance(part, Function))

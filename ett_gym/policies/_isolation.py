@@ -11,7 +11,7 @@ import numpy as np
 
 from ett_gym.policies._team import Team
 from ett_gym.problem import System
-from ett_gym.simulation import CONTEXT_SIZE, loop_columns, simulator_for
+from ett_gym.simulation import loop_columns, own_part, simulator_for
 
 _EPISODES, _STEPS = 64, 256
 _LEAST_CHANGES = 12
@@ -64,8 +64,9 @@ def require_isolation(team: Team, link: System) -> None:
     watched = episodes % len(link.loops)
     swapped = steps.copy()
     for place in range(len(link.loops)):
-        private, others = slice(ends[place], ends[place + 1] - CONTEXT_SIZE), watched != place
-        swapped[:, others, private] = np.roll(steps[:, :, private], 1, axis=1)[:, others]
+        columns, others = own_part(np.arange(ends[place], ends[place + 1])), watched != place
+        moved = np.roll(steps[..., columns], 1, axis=1)
+        swapped[..., columns] = np.where(others[:, None], moved, steps[..., columns])
     first, second, third = _bids(team, steps), _bids(team, steps), _bids(team, swapped)
     if _differs(*(bids[:, episodes, watched] for bids in (first, second, third))):
         raise ValueError(

@@ -15,15 +15,15 @@ from ett_gym.policies._adapt import PolicyLike, as_policy
 from ett_gym.policies._base import (
     ModelBased,
     Policy,
+    PolicyState,
     as_actions,
     as_batch,
     present_belief,
     reseeded,
     restarts,
-    unpacked,
 )
 from ett_gym.problem import Problem
-from ett_gym.simulation import Observation, checked_actions, split_observation
+from ett_gym.simulation import Observation, checked_actions, split_observation, unpacked
 
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 8, 96
 _NEGLIGIBLE = 0.01
@@ -105,7 +105,7 @@ def _settle(
         new_balance[j, window] = decay * new_balance[j, window - one]
 
 
-class Ledger(ModelBased):
+class Ledger(ModelBased, built_in=True):
     """Meets the objective for every k, by proof, in any dimension and on any link.
 
     It adds up what each silence adds to every later second moment, and stays silent only while all
@@ -247,8 +247,8 @@ class Ledger(ModelBased):
     def predict(
         self,
         observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
+        state: PolicyState = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Memory]:
         """The actions and the new balance, which starts afresh wherever ``episode_start`` is

@@ -35,7 +35,7 @@ class _LookaheadRule(ModelBased, Stateless):
         return f"{type(self).__name__}(horizon={self.horizon})"
 
 
-class EventTriggered(_LookaheadRule):
+class EventTriggered(_LookaheadRule, built_in=True):
     """The paper's rule as published: G for a scalar plant and the bound Ḡ for a vector one.
 
     It starts to send when the criterion reaches 0, and keeps sending until a packet arrives. On
@@ -53,7 +53,7 @@ class EventTriggered(_LookaheadRule):
     _exact_for_vectors = False
 
 
-class ExactLookahead(_LookaheadRule):
+class ExactLookahead(_LookaheadRule, built_in=True):
     """:class:`EventTriggered` with the exact G in any dimension. It needs ρ(A)²(1−p) < 1."""
 
     _exact_for_vectors = True

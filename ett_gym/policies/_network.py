@@ -1,6 +1,7 @@
 """Trained policies that run in NumPy, and their pickle-free file format."""
 
 import copy
+import sys
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -9,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from ett_gym._files import files
 from ett_gym._support import checks, compiled
-from ett_gym.policies._base import Stateless, as_batch, serve
+from ett_gym.policies._base import Decision, Stateless, as_rows, serve
 from ett_gym.policies._features import CONTEXT, trigger_features
 from ett_gym.policies._gains import Gains, guard_sends
 from ett_gym.problem import System
+from ett_gym.simulation import width_of
 
 _FORMAT, _VERSION = "ett-gym policy", 4
 """Version 2 adds gains among the features and ``slots``, version 3 networks that bid, and version
@@ -41,7 +43,7 @@ def unpacked_file(content: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]
     return header, arrays
 
 
-class Network(Stateless):
+class Network(Stateless, built_in=True):
     """A small neural network that picks the action with the larger output.
 
     Get one from :func:`load`, :func:`pretrained`, ``training.train`` or ``training.export``.
@@ -89,7 +91,7 @@ class Network(Stateless):
         def rows(name: str) -> int:
             return len(np.atleast_1d(self._arrays.get(name, ())))
 
-        width = 2 * self._dimension + 4
+        width = width_of(self._dimension)
         needed = self._more_shapes()
         if self._arrays.keys() & {*_INPUT_GAINS, "guard"}:
             phases = rows("input_phases")
@@ -98,7 +100,7 @@ class Network(Stateless):
         if self._arrays.keys() & set(_NORMALISATION):
             needed |= {"mean": (width,), "scale": (width,), "clip": ()}
         if "projection" in self._arrays:
-            needed["projection"] = (rows("projection"), width - 4)
+            needed["projection"] = (rows("projection"), 2 * self._dimension)
             width = rows("projection") + CONTEXT
             if self._arrays.keys() & set(_FEATURE_GAINS):
                 needed |= {"phases": (rows("phases"),), "gains": (rows("phases") + 1,)}
@@ -162,30 +164,18 @@ class Network(Stateless):
                 np.tanh(values, out=values)
         return values
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
-        """The action for one observation, or the actions for a batch, and ``state`` unchanged."""
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
         if self._slots is None:
-            return super().predict(observation, state)
-        batch, width = as_batch(observation, None), 2 * self._dimension + 4
-        if batch.shape[1] % width:
-            raise ValueError(
-                f"this scheduler needs {width} numbers for each loop; got {batch.shape[1]}"
-            )
+            return super()._decide(observation, state, episode_start)
+        width = width_of(self._dimension)
+        batch = as_rows(observation, range(width, sys.maxsize, width), f"{width} for each loop")
         scores = self.scores(batch.reshape(-1, width)).reshape(len(batch), -1)
         return serve(scores, scores > 0, self._slots, observation), state
 
     def suits(self, system: System) -> bool:
         """Whether it has the slots for this link. On a single loop, ``predict`` checks the rest."""
-        dimensions, slots = (
-            [loop.dimension for loop in system.loops],
-            system.slots,
-        )
+        dimensions = [loop.dimension for loop in system.loops]
+        slots = system.slots
         if self._slots is None:
             return len(dimensions) == slots == 1
         return set(dimensions) == {self._dimension} and slots == self._slots
@@ -202,9 +192,9 @@ class Network(Stateless):
         return twin
 
     @property
-    def is_calibrated(self) -> bool:
-        """Whether it has gains."""
-        return "gains" in self._arrays or "input_gains" in self._arrays
+    def lacks_calibration(self) -> bool:
+        """Whether it has no gains."""
+        return self._arrays.keys().isdisjoint(("gains", "input_gains"))
 
     def _with_gains(self, gains: Gains, guard: float | None) -> Self:
         twin = self.uncalibrated()

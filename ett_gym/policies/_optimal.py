@@ -14,7 +14,7 @@ _SETTLED_STEPS = 200
 _LONGEST_TRANSIENT = 2000
 
 
-class Optimal(ModelBased, Stateless):
+class Optimal(ModelBased, Stateless, built_in=True):
     """The policy with the highest expected return on a scalar plant, up to the error of a grid.
 
     It is best for the reward, which is not the objective: score it with ``evaluate`` like any

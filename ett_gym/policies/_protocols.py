@@ -9,29 +9,18 @@ from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._support import Array, checks
-from ett_gym.policies._base import as_actions, restarts
+from ett_gym.policies._base import Decision, Rule, as_actions, link_rows, restarts
 from ett_gym.policies._team import places_of, whole
 from ett_gym.policies._value import value_rules
 from ett_gym.problem import ContendedLink, System
-from ett_gym.simulation import CONTEXT_SIZE, Context, Observation, split_contention
-
-
-def bidder_rows(observation: ArrayLike, link: System) -> np.ndarray:
-    array = np.asarray(observation)
-    widths = sorted({2 * loop.dimension + 4 + CONTEXT_SIZE for loop in link.distinct_loops})
-    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or array.shape[-1] not in widths:
-        raise ValueError(
-            f"this policy needs one loop's observation, of length {' or '.join(map(str, widths))}, "
-            f"in each row; got shape {array.shape} of {array.dtype}"
-        )
-    return array.reshape(-1, array.shape[-1])
+from ett_gym.simulation import Context, Observation, own_part, split_contention
 
 
 def _error_norms(seen: Observation) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", seen.error, seen.error))
 
 
-class _Protocol:
+class _Protocol(Rule):
     contends = True
 
     def __init__(self, link: presets.ProblemLike, level: float) -> None:
@@ -51,10 +40,10 @@ class _Protocol:
         return system.decisions == self._link.decisions and next(dimensions) == next(dimensions)
 
     def _split(self, observation: ArrayLike) -> tuple[Observation, Context]:
-        return split_contention(bidder_rows(observation, self._link))
+        return split_contention(link_rows(observation, self._link))
 
 
-class Token(_Protocol):
+class Token(_Protocol, built_in=True):
     """Takes turns, and so never collides. A loop with nothing to say passes its turn on.
 
     The turn starts at loop 0, goes to the next loop after a delivery, moves on by L after a step
@@ -99,7 +88,7 @@ class Token(_Protocol):
     def _values(
         self, rows: np.ndarray, state: Any, episode_start: Any
     ) -> tuple[Array, dict[int, Any]]:
-        own, fresh = rows[:, :-CONTEXT_SIZE], restarts(episode_start, len(rows))
+        own, fresh = own_part(rows), restarts(episode_start, len(rows))
         groups: dict[int, Any] = {0: slice(None)}
         if len(self._rules) > 1:
             numbers = self._rule_of_loop[places_of(rows, self._link)]
@@ -110,19 +99,10 @@ class Token(_Protocol):
             values[at], beliefs[number] = self._rules[number].values(own[at], previous, fresh[at])
         return values, beliefs
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
-        """The bids and, for the value, the beliefs about the loops' own links."""
-        rows, loops, most = (
-            bidder_rows(observation, self._link),
-            len(self._rule_of_loop),
-            self._link.priorities,
-        )
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
+        rows = link_rows(observation, self._link)
+        loops = len(self._rule_of_loop)
+        most = self._link.priorities
         seen, context = split_contention(rows)
         scores, state = (
             self._values(rows, state, episode_start) if self._rules else (_error_norms(seen), state)
@@ -135,7 +115,7 @@ class Token(_Protocol):
         return f"Token({self.level:g}, by={self._by!r})"
 
 
-class Oldest(_Protocol):
+class Oldest(_Protocol, built_in=True):
     """The loop that has waited longest bids, once its last reception is ``level`` steps old.
 
     Deliveries then go round in order, so every loop knows which one that is.
@@ -144,14 +124,7 @@ class Oldest(_Protocol):
     def __init__(self, link: presets.ProblemLike, level: float = 1) -> None:
         super().__init__(link, level)
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
-        """The bids, and ``state`` unchanged."""
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
         seen, context = self._split(observation)
         bids = (context.behind == 0) & (np.rint(1 / seen.inverse_age) >= self.level)
         return as_actions(bids, observation), state
@@ -160,7 +133,7 @@ class Oldest(_Protocol):
         return f"Oldest({self.level:g})"
 
 
-class Aloha(_Protocol):
+class Aloha(_Protocol, built_in=True):
     """A threshold with random back-off.
 
     A loop with ‖e‖ ≥ ``level``·√env bids, with ``probability`` and at a random priority.
@@ -180,14 +153,7 @@ class Aloha(_Protocol):
         twin._rng = np.random.default_rng(seed)
         return twin
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
-        """The bids, whatever ``deterministic`` says, and ``state`` unchanged."""
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
         sizes = _error_norms(self._split(observation)[0])
         bids = (sizes >= self.level) & (self._rng.random(len(sizes)) < self.probability)
         priorities = self._rng.integers(1, self._link.priorities + 1, len(bids))

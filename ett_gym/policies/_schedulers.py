@@ -9,15 +9,22 @@ from numpy.typing import ArrayLike
 from ett_gym import presets
 from ett_gym._support import Array, checks
 from ett_gym.moments import Schedule, shortest_round, turns
-from ett_gym.policies._base import advanced_clock, as_actions, restarts, serve
-from ett_gym.policies._protocols import bidder_rows
+from ett_gym.policies._base import (
+    Decision,
+    Rule,
+    advanced_clock,
+    as_actions,
+    link_rows,
+    restarts,
+    serve,
+)
 from ett_gym.policies._team import places_of
 from ett_gym.policies._value import value_rules
 from ett_gym.problem import SharedLink, System
 from ett_gym.simulation import columns_by_loop, split_observation
 
 
-class Scheduler:
+class Scheduler(Rule):
     """A policy that was built for one shared link."""
 
     def __init__(self, link: presets.ProblemLike) -> None:
@@ -38,20 +45,8 @@ class Scheduler:
             return False
         return (dimensions, system.slots) == (self._dimensions, self._link.slots)
 
-    def _batch(self, observation: ArrayLike) -> np.ndarray:
-        array, width = (
-            np.asarray(observation),
-            2 * sum(self._dimensions) + 4 * len(self._dimensions),
-        )
-        if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or array.shape[-1] != width:
-            raise ValueError(
-                f"this scheduler needs observations of length {width}, its loops' end to end; got "
-                f"shape {array.shape} of {array.dtype}"
-            )
-        return array.reshape(-1, width)
 
-
-class RoundRobin(Scheduler):
+class RoundRobin(Scheduler, built_in=True):
     """Serve the loops in turn, ``slots`` at a time, whether or not their packets arrive.
 
     The clock travels in ``state``, so pass on the ``state`` that each ``predict`` returns.
@@ -79,21 +74,14 @@ class RoundRobin(Scheduler):
         """When each loop sends, for the exact moments."""
         return turns(self._link, self._period)
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, tuple[np.ndarray]]:
-        """The actions and the advanced clock, which restarts wherever ``episode_start`` is true."""
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
         if self.contends:
-            rows = bidder_rows(observation, self._link)
+            rows = link_rows(observation, self._link)
             k = advanced_clock(state, episode_start, len(rows))
             phases = np.array([schedule.phase for schedule in self.schedules])
             own = phases[places_of(rows, self._link)]
             return as_actions(k % self._period == own, observation), (k,)
-        k = advanced_clock(state, episode_start, len(self._batch(observation)))
+        k = advanced_clock(state, episode_start, len(link_rows(observation, self._link)))
         due = k[:, None] % self._period == [schedule.phase for schedule in self.schedules]
         return serve(due.astype(np.float64), due, self._link.slots, observation), (k,)
 
@@ -101,7 +89,7 @@ class RoundRobin(Scheduler):
         return f"RoundRobin(period={self._period})"
 
 
-class Priority(Scheduler):
+class Priority(Scheduler, built_in=True):
     """Serve the loops with the highest scores, if those reach ``level``.
 
     Parameters
@@ -150,19 +138,10 @@ class Priority(Scheduler):
         """Those of each distinct loop, if the score is the value."""
         return [rule.prices for rule in self._rules]
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
-        """The actions and, for the value, the beliefs about the loops' links."""
-        batch, beliefs = self._batch(observation), []
-        scores, fresh = (
-            np.empty((len(batch), len(self._dimensions))),
-            restarts(episode_start, len(batch)),
-        )
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
+        batch, beliefs = link_rows(observation, self._link), []
+        scores = np.empty((len(batch), len(self._dimensions)))
+        fresh = restarts(episode_start, len(batch))
         for number, places in enumerate(self._link.distinct_loops.values()):
             own = batch[:, self._columns[number]].reshape(len(batch) * len(places), -1)
             seen = split_observation(own)

@@ -8,11 +8,19 @@ from numpy.typing import ArrayLike
 
 from ett_gym._support import checks
 from ett_gym.moments import ALWAYS, NEVER, Schedule
-from ett_gym.policies._base import Stateless, advanced_clock, as_actions, as_batch
+from ett_gym.policies._base import (
+    Decision,
+    Rule,
+    Stateless,
+    advanced_clock,
+    as_actions,
+    as_batch,
+)
+from ett_gym.problem import System
 from ett_gym.simulation import split_observation
 
 
-class Always(Stateless):
+class Always(Stateless, built_in=True):
     """Transmit at every step."""
 
     @property
@@ -27,13 +35,17 @@ class Always(Stateless):
         return "Always()"
 
 
-class Never(Stateless):
+class Never(Stateless, built_in=True):
     """Stay silent at every step."""
 
     @property
     def schedule(self) -> Schedule:
         """When it sends, for the exact moments."""
         return NEVER
+
+    def suits(self, system: System) -> bool:
+        """Silence means the same everywhere."""
+        return True
 
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         return np.zeros(len(batch), np.bool_)
@@ -42,7 +54,7 @@ class Never(Stateless):
         return "Never()"
 
 
-class Random(Stateless):
+class Random(Stateless, built_in=True):
     """Transmit with a fixed probability, whatever ``deterministic`` says.
 
     The coin has its own generator. ``evaluate`` seeds a copy of it from its own seed.
@@ -70,7 +82,7 @@ class Random(Stateless):
         return f"Random({self.probability:g})"
 
 
-class Threshold(Stateless):
+class Threshold(Stateless, built_in=True):
     """Transmit when ‖e_k‖ ≥ ``level``·√env_k."""
 
     def __init__(self, level: float) -> None:
@@ -84,7 +96,7 @@ class Threshold(Stateless):
         return f"Threshold({self.level:g})"
 
 
-class AgeOfInformation(Stateless):
+class AgeOfInformation(Stateless, built_in=True):
     """Transmit once the last reception is ``age`` steps old, and so retry until one arrives."""
 
     def __init__(self, age: int) -> None:
@@ -97,7 +109,7 @@ class AgeOfInformation(Stateless):
         return f"AgeOfInformation({self.age})"
 
 
-class Periodic:
+class Periodic(Rule, built_in=True):
     """Transmit at k = T, 2T, …, whether or not the packets arrive.
 
     The clock travels in ``state``, so pass on the ``state`` that each ``predict`` returns.
@@ -111,14 +123,7 @@ class Periodic:
         """When it sends, for the exact moments."""
         return Schedule(period=self.period)
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, tuple[np.ndarray]]:
-        """The actions and the advanced clock, which restarts wherever ``episode_start`` is true."""
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
         k = advanced_clock(state, episode_start, len(as_batch(observation, None)))
         return as_actions(k % self.period == 0, observation), (k,)
 

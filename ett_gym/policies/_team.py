@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ett_gym.policies._base import Policy, reseeded, restarts
+from ett_gym.policies._base import OwnPolicy, Policy, reseeded, restarts
 from ett_gym.problem import System
-from ett_gym.simulation import CONTEXT_SIZE, loop_columns, split_contention
+from ett_gym.simulation import loop_columns, own_part, split_contention
 
 
 @dataclasses.dataclass(frozen=True)
 class Alone:
     """Marks a function or a policy of your own as one that was written for a single loop.
 
-    On a contended link it then sees only its loop's 2n + 4 numbers, and bids 1 to transmit. Our own
+    On a contended link it then sees only its loop's own numbers, and bids 1 to transmit. Our own
     single-loop policies, and models of a single loop, need no such mark.
     """
 
@@ -45,7 +45,7 @@ class Seat(NamedTuple):
         self, rows: np.ndarray, state: Any, starts: np.ndarray, deterministic: bool
     ) -> tuple[np.ndarray, Any]:
         found, state = self.policy.predict(
-            rows if self.has_context else np.ascontiguousarray(rows[:, :-CONTEXT_SIZE]),
+            rows if self.has_context else np.ascontiguousarray(own_part(rows)),
             state=state,
             episode_start=starts,
             deterministic=deterministic,
@@ -59,7 +59,7 @@ class Seat(NamedTuple):
         return found, state
 
 
-class Team:
+class Team(OwnPolicy, built_in=True):
     """A policy of a contended link's joined observation, which gives each episode's bids."""
 
     def __init__(self, link: System, seats: list[Seat]) -> None:
@@ -67,7 +67,10 @@ class Team:
         self._columns = [
             np.concatenate([np.arange(ends[i], ends[i + 1]) for i in seat.places]) for seat in seats
         ]
-        self.members = [seat.policy for seat in seats]
+
+    @property
+    def members(self) -> list[Policy]:
+        return [seat.policy for seat in self._seats]
 
     def with_seed(self, seed: int) -> "Team":
         """A copy in which each of our policies that throws coins has its own."""

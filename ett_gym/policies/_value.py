@@ -11,15 +11,17 @@ from ett_gym._support import Array, checks, compiled
 from ett_gym.decisions import LinkFilter, Silence
 from ett_gym.moments import moment_radius
 from ett_gym.policies._base import (
+    Decision,
     ModelBased,
+    PolicyState,
+    Rule,
     as_actions,
     as_batch,
     present_belief,
     restarts,
-    unpacked,
 )
 from ett_gym.problem import Problem, System, basic_envelope, burst_growth
-from ett_gym.simulation import PhaseClock, split_observation
+from ett_gym.simulation import PhaseClock, split_observation, unpacked
 
 _LONGEST_TRANSIENT = 100_000
 _TABLE = 2**23
@@ -49,7 +51,7 @@ def _weigh(belief: Array, pulls: Array, pair: Array, values: Array) -> None:
                 values[j] += belief[s, j] * pulls[s, a, j] * pair[a, j]
 
 
-class ValueOfInformation(ModelBased):
+class ValueOfInformation(ModelBased, Rule, built_in=True):
     """Sends when a silence would add more, at the given prices, than the 1 that a packet costs::
 
         y_kᵀ ( Σ_{j>k} μ_j D_{j−k−1} / env_j ) y_k ≥ 1
@@ -127,7 +129,10 @@ class ValueOfInformation(ModelBased):
         return self._send_prob
 
     def values(
-        self, observation: ArrayLike, state: Any = None, episode_start: Any = None
+        self,
+        observation: ArrayLike,
+        state: PolicyState = None,
+        episode_start: ArrayLike | None = None,
     ) -> tuple[Array, tuple[Array]]:
         """What a silence would cost, in packets, for each observation, and the new ``state``."""
         batch = as_batch(observation, self._problem.dimension)
@@ -151,14 +156,7 @@ class ValueOfInformation(ModelBased):
         _weigh(belief, pulls, pair, values)
         return values, (belief,)
 
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, tuple[Array]]:
-        """The actions and the belief, which starts afresh wherever ``episode_start`` is true."""
+    def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
         values, state = self.values(observation, state, episode_start)
         return as_actions(values >= 1, observation), state
 

@@ -11,5 +11,5 @@ class Decisions(NamedTuple):
     choices: int
     """Each entry of an action is one of 0 … ``choices`` − 1."""
     shape: tuple[int, ...] = ()
-    context: int = 0
-    """The numbers that follow each loop's own 2n + 4."""
+    contends: bool = False
+    """Whether each loop decides for itself, and so also observes the link."""

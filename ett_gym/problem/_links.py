@@ -226,8 +226,8 @@ class ContendedLink(_Link):
 
     @property
     def decisions(self) -> Decisions:
-        """Each loop bids, and hears six numbers about the link."""
-        return Decisions(self.priorities + 1, (len(self.loops),), 6)
+        """Each loop bids, and observes the link too."""
+        return Decisions(self.priorities + 1, (len(self.loops),), contends=True)
 
 
 def _kind_of(table: Mapping[str, Any]) -> type[SharedLink] | type[ContendedLink]:

@@ -15,6 +15,7 @@ from ett_gym.scoring._evaluate import (
     evaluate,
     simulate,
 )
+from ett_gym.scoring._findings import CAVEATS, Code, prose
 from ett_gym.scoring._result import Evaluation
 from ett_gym.scoring._statistics import Estimate
 from ett_gym.scoring._verdict import LEAST_EPISODES, cut_short

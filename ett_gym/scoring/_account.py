@@ -9,6 +9,7 @@ from ett_gym.moments import ALWAYS, schedule_moments
 from ett_gym.problem import Problem
 from ett_gym.scoring._bands import Tallies
 from ett_gym.scoring._conditional import ConditionalEstimate
+from ett_gym.scoring._findings import prose
 from ett_gym.scoring._result import Evaluation
 from ett_gym.scoring._statistics import Scores
 from ett_gym.scoring._tails import SilentErrors
@@ -105,7 +106,7 @@ class Account:
         seen = Evidence(
             tally, self._episodes, self._steps, chosen_steps, diverged, heavy_index, risk
         )
-        verdict, basis, reason, band = judge(problem, claims, seen)
+        verdict, basis, findings, band = judge(problem, claims, seen)
         start = schedule_moments(problem, 0, ALWAYS)[0]
         mean, low, high, sample = (
             np.concatenate([[start], curve * envelope[1:]])
@@ -116,7 +117,8 @@ class Account:
             peak_ratio=float(band.mean.max()),
             peak_step=int(band.mean.argmax()) + 1,
             verdict=verdict,
-            reason=reason,
+            reason=prose(findings),
+            findings=findings,
             diverged_episodes=diverged,
             episodes=self._episodes,
             steps=self._steps,

@@ -42,10 +42,8 @@ def _add(
         sums = by_loop[loop]
         # Powers are taken about the first values, so a spread far below the mean survives rounding.
         if first:
-            sums[_PLAIN], sums[_CAPPED] = (
-                plain_sums[loop] / sizes[loop],
-                capped_sums[loop] / sizes[loop],
-            )
+            sums[_PLAIN] = plain_sums[loop] / sizes[loop]
+            sums[_CAPPED] = capped_sums[loop] / sizes[loop]
             sums[_CONDITIONAL] = excess[loop] * scale / sizes[loop]
         for g in range(loop, groups, len(by_loop)):
             plain = plain_sums[g] / sizes[g] - sums[_PLAIN]

@@ -25,7 +25,7 @@ from ett_gym.policies import (
     PolicyLike,
     as_policy,
     guard_share_of,
-    is_uncalibrated,
+    lacks_calibration,
     proof_for,
     reseeded,
     schedules_of,
@@ -34,7 +34,8 @@ from ett_gym.policies import (
 from ett_gym.problem import System
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
-from ett_gym.scoring._result import Evaluation, of_a_link
+from ett_gym.scoring._findings import Code
+from ett_gym.scoring._result import Evaluation, of_a_link, with_finding
 from ett_gym.scoring._statistics import Estimate, Scores
 from ett_gym.scoring._stress import stress_tested
 from ett_gym.scoring._verdict import LEAST_EPISODES, Claims, is_exact
@@ -191,23 +192,11 @@ def simulate(
 def _with_advice(result: Evaluation, policy: PolicyLike, system: System) -> Evaluation:
     """Name the remedy for a user's policy, and say where a score is not the policy's own."""
     if (share := guard_share_of(policy) or 0.0) > MOST_GUARD_SHARE:
-        advice = (
-            f"The guard alone causes {share:.0%} of the sends, so this score is in part a "
-            "threshold's and not the policy's own"
-        )
-    elif (
-        result.verdict == "met"
-        or result.episodes < LEAST_EPISODES
-        or not is_uncalibrated(policy)
-        or infeasibility_proofs(system)
-    ):
-        return result
-    else:
-        advice = (
-            "ett_gym.calibrate(policy, problem), or calibrated:NAME in a command, moves a policy "
-            "to just under the envelope"
-        )
-    return dataclasses.replace(result, reason=f"{result.reason}. {advice}", advice=advice)
+        return with_finding(result, Code.GUARD.found(share))
+    could_help = result.verdict != "met" and result.episodes >= LEAST_EPISODES
+    if could_help and lacks_calibration(policy) and not infeasibility_proofs(system):
+        return with_finding(result, Code.CALIBRATE.found())
+    return result
 
 
 def _with_priced_cost(result: Evaluation) -> Evaluation:

@@ -62,10 +62,8 @@ class ForcedRun:
         actions, self.state = self._actor.predict(
             self.observation, state=self.state, episode_start=self._starting, deterministic=True
         )
-        self._actions, self._starting = (
-            self.simulator.checked(actions),
-            np.zeros(self.count, np.bool_),
-        )
+        self._actions = self.simulator.checked(actions)
+        self._starting = np.zeros(self.count, np.bool_)
         attempts = self.simulator.attempts(self._actions)
         large = self.sizes > LARGE
         for places, own in zip(self.places, attempts, strict=True):

@@ -6,10 +6,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ett_gym._files import files
-from ett_gym._support import Array
+from ett_gym._support import Array, Verdict, verdicts
+from ett_gym.scoring._findings import Code, Finding, prose
 from ett_gym.scoring._statistics import Estimate
 
-Verdict: TypeAlias = Literal["met", "violated", "inconclusive"]
 Basis: TypeAlias = Literal["exact", "proof", "simulation"]
 
 _NO_COST = Estimate(0.0, 0.0, 0.0)
@@ -55,24 +55,33 @@ class Evaluation:
     """On a contended link, the share of the steps on which several loops transmit."""
     priced_cost: Estimate | None = None
     """With prices, minus the mean reward per step and loop. It is in packets per step."""
-    advice: str | None = None
-    """The end of ``reason``, if that names a remedy or warns that a guard earned the score."""
+    findings: tuple[Finding, ...] = dataclasses.field(default=(), repr=False)
+    """The parts of ``reason``, each with a ``code`` for programs to read."""
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        """Its place in a table: lower is better."""
+        return verdicts.rank(self.verdict, self.transmission_fraction, self.peak_ratio)
+
+    def has(self, code: Code) -> bool:
+        """Whether one of its findings has this code."""
+        return any(finding.code is code for finding in self.findings)
 
     def to_dict(self) -> dict[str, Any]:
         """The scores and curves in JSON's types."""
-        absent = {name: value is None for name, value in vars(self).items()}
-        absent["loops"] = not self.loops
-        fields = {name: value for name, value in vars(self).items() if not absent.get(name)}
+        fields = vars(self) | {"loops": self.loops or None, "findings": None}
+        fields = {name: value for name, value in fields.items() if value is not None}
         return {"format": "ett-gym evaluation", "version": 1, **files.plain(fields)}
+
+
+def with_finding(result: Evaluation, finding: Finding) -> Evaluation:
+    reason = f"{result.reason}; {prose([finding])}"
+    return dataclasses.replace(result, reason=reason, findings=(*result.findings, finding))
 
 
 def of_a_link(loops: list[Evaluation], scores: dict[str, Any], diverged: int) -> Evaluation:
     """The objective is met if it is met for every loop."""
-    order = ("met", "inconclusive", "violated")
-    worst = max(
-        loops,
-        key=lambda each: (order.index(each.verdict), (each.band_high / each.envelope)[1:].max()),
-    )
+    worst = max(loops, key=lambda each: (each.rank[0], (each.band_high / each.envelope)[1:].max()))
     # "Met" is only as sure as the least sure loop.
     simulated = worst.verdict == "met" and any(each.basis == "simulation" for each in loops)
     peak = max(loops, key=lambda each: each.peak_ratio)

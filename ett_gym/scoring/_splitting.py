@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.policies import Policy
+from ett_gym.policies import Function, Policy, foreign_parts, is_built_in
 from ett_gym.problem import System
 from ett_gym.scoring._forced_run import ForcedRun
 
@@ -55,8 +55,8 @@ def _remembers(holder: object, depth: int = 3) -> bool:
         if holder and len(holder) % _EPISODES == 0:
             return True
         inner = list(holder.values() if isinstance(holder, dict) else holder)[:64]
-    elif type(holder).__module__.startswith("ett_gym."):
-        return any(_remembers(member, depth) for member in getattr(holder, "members", ()))
+    elif is_built_in(holder) or isinstance(holder, Function):  # A function may keep no memory.
+        return any(_remembers(part, depth) for part in foreign_parts(holder) if part is not holder)
     else:
         inner = list(getattr(holder, "__dict__", {}).values())
     return depth > 0 and any(_remembers(each, depth - 1) for each in inner)
@@ -65,7 +65,11 @@ def _remembers(holder: object, depth: int = 3) -> bool:
 def _resample(
     order: np.ndarray, weights: Array, offset: float, rare: float
 ) -> tuple[np.ndarray, Array, Array]:
-    """Each child's parent and weight, and the weight of each parent that is rarer than ``rare``."""
+    """Each child's parent and weight, and the weight of each parent that is rarer than ``rare``.
+
+    ``order`` ranks the episodes, the largest error first. The children are spaced evenly in the
+    logarithm of the chance of so large an error, from the random ``offset``.
+    """
     ranked = weights[order]
     cumulative = ranked.cumsum()
     reach = (ranked / (cumulative + _RAREST)).cumsum()
@@ -79,7 +83,11 @@ def _resample(
 def splitting_shares(
     actor: Policy, system: System, steps: int, rare: float, rng: np.random.Generator
 ) -> Array:
-    """By k − 2 and loop, the share of the envelope that neglect rarer than ``rare`` takes up."""
+    """How much the rarest episodes add to E‖x‖²/env, with a column for each loop.
+
+    Row i is for the time i + 2. An episode counts if errors as large as its own have a chance under
+    ``rare``, and the policy has left that loop without a packet at a large error.
+    """
     run, weights = ForcedRun(actor, system, _EPISODES, rng), np.full(_EPISODES, 1 / _EPISODES)
     copies = {1, *map(len, run.places)}
     shares = np.zeros((steps, len(system.loops)))

@@ -23,11 +23,9 @@ class SilentErrors:
 
     def __init__(self, episodes: int, loops: int) -> None:
         self._kept = int(np.clip(episodes**0.5, 10, 150)) + 1
-        self._largest, self._total, self._silences = (
-            np.zeros((0, loops)),
-            np.zeros(loops),
-            np.zeros(loops),
-        )
+        self._largest = np.zeros((0, loops))
+        self._total = np.zeros(loops)
+        self._silences = np.zeros(loops)
 
     def open(self, columns: int) -> None:
         self._peaks, self._totals = np.zeros(columns), np.zeros(columns)

@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ett_gym._support import MAX_STEPS, Array
-from ett_gym.channels import Trace
+from ett_gym._support import MAX_STEPS, Array, Verdict
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import (
     ALWAYS,
-    ILL_CONDITIONED,
     ROUNDING,
     Schedule,
     has_finite_moment,
@@ -22,17 +20,14 @@ from ett_gym.moments import (
 )
 from ett_gym.problem import Problem, burst_growth, error_radius
 from ett_gym.scoring._bands import Band, Tally
-from ett_gym.scoring._result import Basis, Verdict
+from ett_gym.scoring._findings import Code, Finding
+from ett_gym.scoring._result import Basis
 
 LEAST_EPISODES = 100
 """With fewer, the band's normal approximation is too rough to support a verdict."""
 
 _FALSE_ALARM = 1e-4
 """The chance that two sound estimates are said to disagree."""
-_SILENT_AT_LARGE_ERRORS = (
-    "the policy stays silent at large errors, which looks like infinite variance (a tail of index "
-    "{:.2g}), so no upper band holds"
-)
 
 
 class Claims(NamedTuple):
@@ -60,7 +55,7 @@ class Evidence:
 class Judgement(NamedTuple):
     verdict: Verdict
     basis: Basis
-    reason: str
+    findings: tuple[Finding, ...]
     band: Band
     """As a share of the envelope, from k = 1."""
 
@@ -70,14 +65,10 @@ def _exact_ratios(problem: Problem, steps: int, schedule: Schedule) -> Array:
     return (moments / problem.envelope(np.arange(steps + 2)))[1:]
 
 
-def cut_short(problem: Problem) -> str | None:
+def cut_short(problem: Problem) -> list[Finding]:
     """Why a run of the default length can show nothing to be met, if that is so."""
-    if (needed := needed_steps(problem)) <= MAX_STEPS:
-        return None
-    return (
-        f"the problem is too slow for the cap of {MAX_STEPS:,} steps: it needs {needed:,}, "
-        "which steps can ask for"
-    )
+    needed = needed_steps(problem)
+    return [Code.TOO_SLOW.found(MAX_STEPS, needed)] if needed > MAX_STEPS else []
 
 
 def can_run_away(problem: Problem) -> bool:
@@ -85,39 +76,29 @@ def can_run_away(problem: Problem) -> bool:
     return not problem.predicts or error_radius(problem) >= 1 - ROUNDING
 
 
-def _without_always(problem: Problem) -> str | None:
+def _without_always(problem: Problem) -> Finding | None:
     """Why always-transmit's moments cannot carry the conditional estimate, if they cannot."""
     if (moments := moments_of(problem)).is_known:
         return None
     if np.isnan(moments.limit):
-        return ILL_CONDITIONED
+        return Code.ILL_CONDITIONED.found()
     if (growth := burst_growth(problem, 2)) >= 1 - ROUNDING:
-        return (
-            f"‖x‖² has infinite variance whatever is sent (ρ(A)² × loss rate = {growth:.4g} ≥ 1), "
-            "so no upper band holds"
-        )
-    return (
-        "the second moment has no limit even if every step transmits (its radius is "
-        f"{moment_radius(problem):.4g}), so no upper band holds"
-    )
+        return Code.TOO_LOSSY.found(growth)
+    return Code.NO_LIMIT.found(moment_radius(problem))
 
 
-def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[str]]:
+def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[Finding]]:
     """The tightest band that holds, and the reasons not to trust its upper limit."""
     tally, plain = seen.tally, seen.tally.plain(seen.risk)
-    doubts = []
-    if seen.diverged:
-        doubts.append(f"{seen.diverged} of {seen.episodes} episodes diverged")
+    doubts = [Code.DIVERGED.found(seen.diverged, seen.episodes)] if seen.diverged else []
     heavy = seen.heavy_index is not None and can_run_away(problem)
-    silent = [_SILENT_AT_LARGE_ERRORS.format(seen.heavy_index)] if heavy else []
-    if isinstance(
-        problem.channel, Trace
-    ):  # A stress test weighs the outages that the sample lacks.
+    silent = [Code.HEAVY_TAIL.found(seen.heavy_index)] if heavy else []
+    if not problem.channel.is_exact:  # A stress test weighs the outages that the sample lacks.
         return plain, doubts or silent
-    lacking = _without_always(problem)
-    if lacking == ILL_CONDITIONED and has_finite_moment(problem, 6):
-        return plain, doubts or silent
-    doubts += filter(None, [lacking])
+    if lacking := _without_always(problem):
+        if lacking.code is Code.ILL_CONDITIONED and has_finite_moment(problem, 6):
+            return plain, doubts or silent
+        doubts.append(lacking)
     if doubts:  # A saturated state no longer follows the equations that the estimate rests on.
         return plain, doubts
 
@@ -130,39 +111,31 @@ def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[str]]:
     gap = tally.gap(always, _FALSE_ALARM / 2)
     apart = np.maximum(gap.low, -gap.high if has_finite_moment(problem, 8) else 0.0)
     if (apart > 1e-6 * np.maximum(plain.mean, 1.0)).any():
-        return plain, [
-            f"at k = {apart.argmax() + 1} the conditional estimate and the plain mean disagree "
-            "beyond chance"
-        ]
+        return plain, [Code.DISAGREEMENT.found(apart.argmax() + 1)]
     return band, []
 
 
-def _by_simulation(problem: Problem, seen: Evidence, band: Band, doubts: list[str]) -> Judgement:
-    def judged(verdict: Verdict, *reasons: str) -> Judgement:
-        return Judgement(verdict, "simulation", "; ".join(reasons), band)
+def _by_simulation(
+    problem: Problem, seen: Evidence, band: Band, doubts: list[Finding]
+) -> Judgement:
+    def judged(verdict: Verdict, *findings: Finding) -> Judgement:
+        return Judgement(verdict, "simulation", findings, band)
 
     if seen.episodes < LEAST_EPISODES:
-        doubts = [*doubts, f"a verdict needs at least {LEAST_EPISODES} episodes"]
+        doubts = [*doubts, Code.FEW_EPISODES.found(LEAST_EPISODES)]
     elif band.low.max() > 1 + ROUNDING:
-        found = (
-            f"at k = {band.low.argmax() + 1} the second moment is at least "
-            f"{band.low.max():.4g} times the envelope"
-        )
-        return judged("violated", found, *doubts)
+        return judged("violated", Code.ABOVE.found(band.low.argmax() + 1, band.low.max()), *doubts)
     notes = []
     if not seen.chosen_steps:
-        doubts = [*doubts, *filter(None, [cut_short(problem)])]
+        doubts = [*doubts, *cut_short(problem)]
     elif seen.steps < (needed := needed_steps(problem)):
-        notes.append(f"the run is too short to speak for later steps, which takes {needed:,}")
+        notes.append(Code.SHORT_RUN.found(needed))
     if doubts:
         return judged("inconclusive", *doubts, *notes)
-    reach = f"{band.high.max():.4g} of the envelope at k = {band.high.argmax() + 1}"
+    reach = band.high.max(), band.high.argmax() + 1
     if not band.high.max() <= 1 + ROUNDING:
-        return judged(
-            "inconclusive", f"the band reaches {reach}; more episodes would narrow it", *notes
-        )
-    under = f"the band stays under the envelope up to k = {len(band.high)}, reaching {reach}"
-    return judged("met", under, *notes)
+        return judged("inconclusive", Code.WIDE_BAND.found(*reach), *notes)
+    return judged("met", Code.UNDER.found(len(band.high), *reach), *notes)
 
 
 def is_exact(problem: Problem, schedule: Schedule | None, steps: int) -> bool:
@@ -181,22 +154,20 @@ def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
         meets, detail = schedule_outcome(problem, claims.schedule)
         # Results are stored as JSON, which has no infinity.
         ratios = np.minimum(_exact_ratios(problem, seen.steps, claims.schedule), 1e200)
-        return Judgement(
-            "met" if meets else "violated", "exact", detail, Band(ratios, ratios, ratios)
-        )
+        verdict: Verdict = "met" if meets else "violated"
+        return Judgement(verdict, "exact", (Code.ANALYSIS.found(detail),), Band(*[ratios] * 3))
     simulated = _by_simulation(problem, seen, *_estimate(problem, seen))
     if claims.schedule is not None and problem.channel.is_exact:
         meets, detail = schedule_outcome(problem, claims.schedule)
         if meets is False:  # The verdict is known, though not the whole curve.
-            return Judgement("violated", "exact", detail, simulated.band)
+            return Judgement("violated", "exact", (Code.ANALYSIS.found(detail),), simulated.band)
     if simulated.verdict == "violated":
         if claims.proof is None:
             return simulated
-        return simulated._replace(reason=f"{simulated.reason}; this contradicts the policy's proof")
+        return simulated._replace(findings=(*simulated.findings, Code.AGAINST_PROOF.found()))
     if claims.proof is not None:
-        return Judgement("met", "proof", claims.proof, simulated.band)
+        return Judgement("met", "proof", (Code.ANALYSIS.found(claims.proof),), simulated.band)
     speaks_for_all = not seen.chosen_steps or seen.steps >= needed_steps(problem)
     if speaks_for_all and (proofs := infeasibility_proofs(problem)):
-        reason = f"no policy can meet the objective: {proofs[0]}"
-        return Judgement("violated", "proof", reason, simulated.band)
+        return Judgement("violated", "proof", (Code.INFEASIBLE.found(proofs[0]),), simulated.band)
     return simulated

@@ -6,16 +6,21 @@ This package is for ett-gym's own use, and its names may change in any release.
 from ett_gym.simulation._batch import Batch, Step, simulator_for
 from ett_gym.simulation._contended import ContendedSimulator
 from ett_gym.simulation._observation import (
-    CONTEXT_SIZE,
     Context,
     Observation,
     PhaseClock,
     columns_by_loop,
+    dimension_of,
+    dimensions_in,
     looks_raw,
     loop_columns,
     observation_limits,
+    own_part,
     split_contention,
     split_observation,
+    state_and_error,
+    unpacked,
+    width_of,
 )
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._prices import (

@@ -66,10 +66,8 @@ def _add_context(
     """``shares`` holds (i mod N)/N for i = 0 … 2N − 1."""
     width, loops, copies = np.uint64(out.shape[1] - CONTEXT_SIZE), len(shares) // 2, len(places)
     for j in range(len(common)):
-        heard, quiet = (
-            np.float32(common[j, HEARD] / priorities),
-            np.float32(1 / (1 + common[j, QUIET])),
-        )
+        heard = np.float32(common[j, HEARD] / priorities)
+        quiet = np.float32(1 / (1 + common[j, QUIET]))
         delivered, turn, time = np.float32(common[j, DELIVERED]), common[j, TURN], common[j, TIME]
         for copy in range(copies):
             row, i = np.uint64(j * copies + copy), places[copy]
@@ -84,7 +82,7 @@ class ContendedSimulator(SharedSimulator):
     """An episode's action is a bid from each loop."""
 
     def __init__(self, link: System, count: int, *weights: Any, **named_weights: Any) -> None:
-        super().__init__(link, count, *weights, **named_weights, context=CONTEXT_SIZE)
+        super().__init__(link, count, *weights, **named_weights, contends=True)
         self._loops, self._priorities = len(link.loops), link.decisions.choices - 1
         self._common = np.zeros((count, COMMON), np.int64)
         self._shares = np.tile(np.arange(self._loops) / self._loops, 2).astype(np.float32)

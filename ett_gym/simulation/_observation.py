@@ -1,13 +1,15 @@
-"""The layout of an observation."""
+"""The layout of an observation. No other module knows where a field lies or how many there are."""
 
 import itertools
+import math
 from typing import NamedTuple, overload
 
 import numpy as np
 
-from ett_gym._support import SATURATION
+from ett_gym._support import SATURATION, Array, compiled
 from ett_gym.presets import ProblemLike
 from ett_gym.problem import Problem, System, resolve
+from ett_gym.simulation._state import AGE, DECAY, DROPPED, ESTIMATE, Z
 
 
 class Observation(NamedTuple):
@@ -44,13 +46,79 @@ class Context(NamedTuple):
     """i/N."""
 
 
+_SCALARS = Observation._fields[2:]
+"""They follow x and e. None is negative, and each but these is at most 1."""
+_HIGHEST = {"root_z": SATURATION}
+_PHASE = _SCALARS.index("root_bound")
 CONTEXT_SIZE = len(Context._fields)
+
+
+@compiled
+def observe(bound: float, state: np.ndarray, work: np.ndarray, observation: np.ndarray) -> None:
+    """Fill a loop's own columns of ``observation``, with ``work`` as scratch."""
+    n, count = len(work) // 3, len(observation)
+    estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n : ESTIMATE + 2 * n]
+    decay, z, age, dropped = state[DECAY], state[Z], state[AGE], state[DROPPED]
+    inverse_scale, root_z, inverse_age = work[0], work[1], work[2]
+    for j in range(count):
+        inverse_scale[j] = 1.0 / math.sqrt(max(decay[j], bound))
+    for j in range(count):
+        root_z[j] = math.sqrt(z[j]) * inverse_scale[j]
+        inverse_age[j] = 1.0 / age[j]
+    for i in range(n):
+        for j in range(count):
+            observation[j, i] = (estimate[i, j] + error[i, j]) * inverse_scale[j]
+            observation[j, n + i] = error[i, j] * inverse_scale[j]
+    root_bound = math.sqrt(bound)
+    for j in range(count):
+        observation[j, 2 * n] = root_z[j]
+        observation[j, 2 * n + 1] = root_bound * inverse_scale[j]
+        observation[j, 2 * n + 2] = inverse_age[j]
+        observation[j, 2 * n + 3] = dropped[j]
+
+
+def width_of(dimension: int, contends: bool = False) -> int:
+    """The length of one loop's observation."""
+    return 2 * dimension + len(_SCALARS) + (CONTEXT_SIZE if contends else 0)
+
+
+def dimension_of(width: int) -> int:
+    """The inverse of :func:`width_of`, for a loop that does not contend."""
+    return (width - len(_SCALARS)) // 2
+
+
+def own_part(rows: np.ndarray) -> np.ndarray:
+    """A view of contending loops' observations without the :class:`Context`."""
+    return rows[..., :-CONTEXT_SIZE]
+
+
+def state_and_error(observation: np.ndarray) -> np.ndarray:
+    """A view of x/s and e/s, side by side."""
+    return observation[..., : -len(_SCALARS)]
+
+
+@compiled
+def _unpack(batch: np.ndarray, pair: Array) -> bool:
+    n, together = len(pair) // 2, True
+    for j in range(len(batch)):
+        together &= batch[j, 2 * n + _PHASE] == batch[0, 2 * n + _PHASE]
+        for i in range(n):
+            pair[n + i, j] = batch[j, n + i]
+            pair[i, j] = batch[j, i] - pair[n + i, j]
+    return together
+
+
+def unpacked(batch: np.ndarray) -> tuple[Array, bool]:
+    """x̂/s above e/s with a column for each episode, and whether all are in the same phase."""
+    batch = np.ascontiguousarray(batch, None if batch.dtype == np.float32 else np.float64)
+    pair = np.empty((2 * dimension_of(batch.shape[1]), len(batch)))
+    return pair, _unpack(batch, pair)
 
 
 def split_contention(observation: np.ndarray) -> tuple[Observation, Context]:
     """Name the parts of a contending loop's observation, of shape (..., 2n + 10)."""
     context = Context(*(observation[..., i] for i in range(-CONTEXT_SIZE, 0)))
-    return split_observation(observation[..., :-CONTEXT_SIZE]), context
+    return split_observation(own_part(observation)), context
 
 
 @overload
@@ -67,39 +135,38 @@ def split_observation(
     """
     if link is not None:
         system = resolve(link)
-        ends, context = loop_columns(system), system.decisions.context
+        ends, context = loop_columns(system), CONTEXT_SIZE if system.decisions.contends else 0
         if observation.shape[-1] != ends[-1]:
             raise ValueError(
-                f"this link's observation has {ends[-1]} numbers; got {observation.shape[-1]}"
-                + ". For one loop's, use split_contention" * bool(context)
+                f"this link's observation has {ends[-1]} numbers; got {observation.shape[-1]}. For "
+                "one contending loop's, use split_contention"
             )
         return tuple(
             split_observation(observation[..., start : end - context])
             for start, end in itertools.pairwise(ends)
         )
-    n = observation.shape[-1] // 2 - 2
-    return Observation(
-        observation[..., :n],
-        observation[..., n : 2 * n],
-        observation[..., -4],
-        observation[..., -3],
-        observation[..., -2],
-        observation[..., -1],
-    )
+    n = dimension_of(observation.shape[-1])
+    scalars = [observation[..., place] for place in range(-len(_SCALARS), 0)]
+    return Observation(observation[..., :n], observation[..., n : 2 * n], *scalars)
 
 
-def observation_limits(*dimensions: int, context: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def observation_limits(*dimensions: int, contends: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest observation of loops with these numbers of states."""
-    low = [value for n in dimensions for value in [-SATURATION] * (2 * n) + [0.0] * (4 + context)]
-    high = [
-        value for n in dimensions for value in [SATURATION] * (2 * n + 1) + [1.0] * (3 + context)
-    ]
+    tops = [_HIGHEST.get(name, 1.0) for name in _SCALARS + (Context._fields if contends else ())]
+    low = [value for n in dimensions for value in [-SATURATION] * 2 * n + [0.0] * len(tops)]
+    high = [value for n in dimensions for value in [SATURATION] * 2 * n + tops]
     return np.array(low, np.float32), np.array(high, np.float32)
+
+
+def dimensions_in(low: np.ndarray) -> list[int]:
+    """Each loop's number of states, if these are the lower limits of an observation."""
+    return [len(list(run)) // 2 for is_signed, run in itertools.groupby(low, bool) if is_signed]
 
 
 def loop_columns(system: System) -> np.ndarray:
     """Where each loop's numbers begin in the joined observation, and where the last one's end."""
-    return np.cumsum([0] + [2 * p.dimension + 4 + system.decisions.context for p in system.loops])
+    contends = system.decisions.contends
+    return np.cumsum([0] + [width_of(loop.dimension, contends) for loop in system.loops])
 
 
 def columns_by_loop(link: System) -> list[np.ndarray | slice]:

@@ -6,15 +6,17 @@ import numpy as np
 
 from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, Array, Default, checks
 from ett_gym.problem import LAWS, Problem, first_steps, mixing_matrix
-from ett_gym.simulation import _transition
+from ett_gym.simulation import _state, _transition
 from ett_gym.simulation._links import link_for
+from ett_gym.simulation._observation import observe, width_of
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import QuadraticCost
-from ett_gym.simulation._transition import ESTIMATE, FLAGS, NUMBERS, advance, first_invalid
+from ett_gym.simulation._state import ESTIMATE
+from ett_gym.simulation._transition import FLAGS, NUMBERS, advance, first_invalid
 
 WEIGHTS = {
-    "transmit_cost": _transition.TRANSMIT_WEIGHT,
-    "violation_cost": _transition.VIOLATION_WEIGHT,
+    "transmit_cost": _state.TRANSMIT_WEIGHT,
+    "violation_cost": _state.VIOLATION_WEIGHT,
 }
 """The reward's weights that each episode has for itself, and their rows."""
 
@@ -68,7 +70,6 @@ class Blocks(NamedTuple):
 class Simulator:
     """``count`` episodes of one problem, which draw from the generator that each call is given."""
 
-    _context = 0
     _is_plain = False
     """Whether the next step needs no :meth:`_prepare`."""
     _kicked: tuple[np.ndarray, Array] | None = None
@@ -82,11 +83,11 @@ class Simulator:
         state_cost: Any = 0.0,
         input_cost: Any = 0.0,
         prices: Array | None = None,
-        context: int = 0,
+        contends: bool = False,
     ) -> None:
-        """``prices`` must have been checked. ``context`` is the number of columns to leave free at
-        the end of an observation."""
-        self._context = context
+        """``prices`` must have been checked. A loop that ``contends`` leaves its context
+        unfilled."""
+        self._width = width_of(problem.dimension, contends)
         basic, n = problem.basic, problem.dimension
         self.problem = problem
         self._link = link_for(problem.channel)
@@ -128,7 +129,7 @@ class Simulator:
         n, count = self.problem.dimension, self._state.shape[1]
         self.count, self._work = count, np.zeros((3 * n + 1, count))
         self._noise, self._luck = self._work[2 * n : 3 * n], self._work[3 * n]
-        self._shapes = (count, 2 * n + 4 + self._context), (NUMBERS, count), (FLAGS, count)
+        self._shapes = (count, self._width), (NUMBERS, count), (FLAGS, count)
         self._blocks, self._remote = Blocks.of(self._state, n, self.problem.delay), None
         if self._effects is not None:
             moved, draws = (np.zeros((rows, count)) for rows in self._effects.shape)
@@ -171,7 +172,7 @@ class Simulator:
     @property
     def shrunk(self) -> Array:
         """The factor that saturation has taken off each episode's ‖x‖², or 0 if none."""
-        return self._state[_transition.SHRUNK]
+        return self._state[_state.SHRUNK]
 
     def seek(self, places: np.ndarray) -> None:
         """On a trace, make these the places of each episode's next outcome."""
@@ -198,7 +199,7 @@ class Simulator:
 
     def force_losses(self, loses: np.ndarray, held_at: np.ndarray | int = 0) -> Array:
         """See ``CompiledLink.force``."""
-        self._is_plain, good = False, self._state[_transition.GOOD_CHANCE]
+        self._is_plain, good = False, self._state[_state.GOOD_CHANCE]
         return self._link.force(self._places, good, loses, np.broadcast_to(held_at, self.count))
 
     def force_kicks(self, rng: np.random.Generator, columns: np.ndarray, factors: Array) -> Array:
@@ -269,7 +270,7 @@ class Simulator:
         """The present observations, without a transition. The other fields are zero."""
         observations, numbers, flags = self._shapes
         observation = np.empty(observations, np.float32)
-        _transition.observe(self.problem.bound, self._state, self._work, observation)
+        observe(self.problem.bound, self._state, self._work, observation)
         return Outcome(observation, np.zeros(numbers), np.zeros(flags, np.bool_))
 
     def reset(self, rng: np.random.Generator, starts: Array | None = None) -> Outcome:
@@ -279,13 +280,13 @@ class Simulator:
         if problem.norm_weight is not None:
             x = problem.reduction.root @ x
         state[len(WEIGHTS) :] = 0.0
-        state[_transition.DECAY] = problem.overshoot * (x * x).sum(axis=0)
+        state[_state.DECAY] = problem.overshoot * (x * x).sum(axis=0)
         if problem.delay:
             means, estimates = first_steps(self._silent_map, x, problem.delay)
             blocks.predictions[:], blocks.applied[1:], x = means[:-1], estimates[:-1], means[-1]
         blocks.estimate[:] = x
-        state[_transition.Z] = (x * x).sum(axis=0)
-        state[_transition.GOOD_CHANCE] = self._link.first_good_chance
+        state[_state.Z] = (x * x).sum(axis=0)
+        state[_state.GOOD_CHANCE] = self._link.first_good_chance
         if problem.sensor is not None:
             blocks.unknown[:] = problem.reduction.filter_root @ rng.standard_normal(
                 (len(x), self.count)

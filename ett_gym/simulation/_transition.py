@@ -10,12 +10,21 @@ import math
 import numpy as np
 
 from ett_gym._support import HINGE_CAP, LINEAR_UP_TO, SATURATION, compiled
+from ett_gym.simulation._observation import observe
+from ett_gym.simulation._state import (
+    AGE,
+    DECAY,
+    DROPPED,
+    ESTIMATE,
+    GOOD_CHANCE,
+    SHRUNK,
+    SQUARED_NORM,
+    TIME,
+    TRANSMIT_WEIGHT,
+    VIOLATION_WEIGHT,
+    Z,
+)
 
-# Rows of `state`. The reward's weights come first, and outlast a reset. SHRUNK is 0, or the factor
-# that saturation has taken off ‖x‖² so far. TIME is k, and is kept only where there are prices.
-# From ESTIMATE on come the blocks of `Blocks`.
-TRANSMIT_WEIGHT, VIOLATION_WEIGHT = range(2)
-DECAY, Z, AGE, GOOD_CHANCE, SQUARED_NORM, DROPPED, SHRUNK, TIME, ESTIMATE = range(2, 11)
 # Rows of `numbers` and of `flags`, which a transition fills.
 REWARD, COST, NORM, ENVELOPE, PERFORMANCE, NUMBERS = range(6)
 TRANSMITTED, RECEIVED, DIVERGED, FLAGS = range(4)
@@ -64,30 +73,6 @@ def _multiply(matrix: np.ndarray, columns: np.ndarray, out: np.ndarray, blas: bo
 
 
 @compiled
-def observe(bound: float, state: np.ndarray, work: np.ndarray, observation: np.ndarray) -> None:
-    """Fill the first 2n + 4 columns of ``observation``, with ``work`` as scratch."""
-    n, count = len(work) // 3, len(observation)
-    estimate, error = state[ESTIMATE : ESTIMATE + n], state[ESTIMATE + n : ESTIMATE + 2 * n]
-    decay, z, age, dropped = state[DECAY], state[Z], state[AGE], state[DROPPED]
-    inverse_scale, root_z, inverse_age = work[0], work[1], work[2]
-    for j in range(count):
-        inverse_scale[j] = 1.0 / math.sqrt(max(decay[j], bound))
-    for j in range(count):
-        root_z[j] = math.sqrt(z[j]) * inverse_scale[j]
-        inverse_age[j] = 1.0 / age[j]
-    for i in range(n):
-        for j in range(count):
-            observation[j, i] = (estimate[i, j] + error[i, j]) * inverse_scale[j]
-            observation[j, n + i] = error[i, j] * inverse_scale[j]
-    root_bound = math.sqrt(bound)
-    for j in range(count):
-        observation[j, 2 * n] = root_z[j]
-        observation[j, 2 * n + 1] = root_bound * inverse_scale[j]
-        observation[j, 2 * n + 2] = inverse_age[j]
-        observation[j, 2 * n + 3] = dropped[j]
-
-
-@compiled
 def _sense_and_relay(
     remote: tuple[np.ndarray, np.ndarray, np.ndarray], state: np.ndarray, work: np.ndarray
 ) -> None:
@@ -106,11 +91,9 @@ def _sense_and_relay(
             draws[i, j] = state[unknown + i, j]
     _multiply(effects, draws, moved, True)
     for i in range(ahead):
-        later, news, row = (
-            state[predictions + min(i + n, ahead - 1)],
-            moved[n + i],
-            state[predictions + i],
-        )
+        later = state[predictions + min(i + n, ahead - 1)]
+        news = moved[n + i]
+        row = state[predictions + i]
         if i + n < ahead:
             for j in range(count):
                 row[j] = later[j] + news[j]

@@ -8,6 +8,7 @@ if _util.find_spec("stable_baselines3") is None:
         name="stable_baselines3",
     )
 
+from ett_gym.training._algorithms import ALGORITHMS
 from ett_gym.training._export import export
 from ett_gym.training._features import TriggerFeatures
 from ett_gym.training._train import TrainingResult, train

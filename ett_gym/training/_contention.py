@@ -12,8 +12,9 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from ett_gym._support import VIOLATION_COST, Array
-from ett_gym.policies import link_feature_count, link_features, within_reach
+from ett_gym.policies import BiddingNetwork, link_feature_count, link_features, within_reach
 from ett_gym.problem import System
+from ett_gym.simulation import own_part, split_contention
 from ett_gym.training._experience import TrainingEnv
 from ett_gym.training._features import TriggerFeatures
 
@@ -32,7 +33,7 @@ class BidderFeatures(TriggerFeatures):
 
     def __init__(self, observation_space: spaces.Box, loops: int, **options: Any) -> None:
         self._loops, self.central = loops, _TOLD * loops
-        own = observation_space.shape[0] - self.central - 6
+        own = len(own_part(observation_space.low[: -self.central]))
         super().__init__(spaces.Box(-1, 1, (own,)), **options)
         self._features_dim += link_feature_count(loops) + self.central
 
@@ -143,10 +144,9 @@ class ContendingEnv(TrainingEnv):
         own: Any = self.observation_space
         self.observation_space = spaces.Box(-np.inf, np.inf, (own.shape[0] + _TOLD * loops,))
         self._others = (np.arange(loops)[:, None] + np.arange(loops)) % loops
-        self._n = link.loops[0].dimension
 
     def _told(self, rows: np.ndarray) -> np.ndarray:
-        state, error = rows[:, : self._n], rows[:, self._n : 2 * self._n]
+        state, error, *_ = split_contention(rows)[0]
         products = np.stack(
             [(a * b).sum(1) for a, b in ((state, state), (error, error), (state, error))], 1
         )
@@ -168,7 +168,7 @@ class ContendingEnv(TrainingEnv):
         reached = observation.copy()
         for index in np.flatnonzero(done):
             reached[index] = info["final_obs"][index]
-        is_lost = (observation[:, : self._n] ** 2).sum(1) > _LOST
+        is_lost = (split_contention(observation)[0].state ** 2).sum(1) > _LOST
         if is_lost.any():
             is_lost = is_lost.reshape(-1, self.link_size).any(axis=1).repeat(self.link_size)
             observation, _ = self._envs.reset(options={"reset_mask": is_lost})
@@ -178,3 +178,16 @@ class ContendingEnv(TrainingEnv):
             for index in np.flatnonzero(done):
                 infos[index] = {"terminal_observation": last[index], "TimeLimit.truncated": True}
         return self._told(observation), reward.astype(np.float32), done, infos
+
+
+def build_bidders(env: ContendingEnv, policy_kwargs: dict[str, Any], **settings: Any) -> PPO:
+    policy_kwargs["features_extractor_class"] = BidderFeatures
+    policy_kwargs["features_extractor_kwargs"]["loops"] = env.link_size
+    settings["batch_size"] = settings["n_steps"] * env.num_envs // 16
+    return TurnTakingPPO(CentralCriticPolicy, env, policy_kwargs=policy_kwargs, **settings)
+
+
+def export_bidders(model: Any, metadata: dict[str, Any] | None) -> BiddingNetwork:
+    link = model.get_env().problem
+    sizes = {"loops": len(link.loops), "priorities": link.priorities}
+    return BiddingNetwork(link.loops[0].dimension, "relu", model.policy.arrays(), metadata, **sizes)

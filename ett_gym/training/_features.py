@@ -7,6 +7,7 @@ from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from ett_gym.policies import CONTEXT, trigger_features
+from ett_gym.simulation import dimension_of
 
 
 class TriggerFeatures(BaseFeaturesExtractor):
@@ -31,7 +32,7 @@ class TriggerFeatures(BaseFeaturesExtractor):
         ``error_scale`` magnifies e for a plant whose errors matter while they are small."""
         super().__init__(observation_space, projections + CONTEXT)
         self.projection = torch.nn.Parameter(
-            torch.randn(projections, observation_space.shape[0] - 4)
+            torch.randn(projections, 2 * dimension_of(observation_space.shape[0]))
         )
         scales = torch.tensor([1.0, error_scale]).repeat_interleave(self.projection.shape[1] // 2)
         self.register_buffer("scales", None if error_scale == 1 else scales)

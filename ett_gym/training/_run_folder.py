@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
 
 from ett_gym._files import files
 from ett_gym._support import Array, figures
@@ -32,7 +32,7 @@ class Run:
     settings: dict[str, Any]
     effort: Effort
     """Of a validation."""
-    model: PPO | DQN
+    model: BaseAlgorithm
     prices: Array | None
     """None under the default reward."""
     curve: list[dict[str, float]] = dataclasses.field(default_factory=list)

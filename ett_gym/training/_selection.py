@@ -1,17 +1,17 @@
 """The weights that a run keeps, and the policy that it makes of them."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
 
-from ett_gym.policies import BiddingNetwork, Calibrated, Network
+from ett_gym.policies import Calibrated, Network
 from ett_gym.problem import System
 from ett_gym.scoring import SELECTING, Effort, simulate
 from ett_gym.simulation import PhaseClock
-from ett_gym.training._contention import CentralCriticPolicy
-from ett_gym.training._export import export
+from ett_gym.training._algorithms import algorithm_for
 from ett_gym.training._models import extractors
 from ett_gym.tuning import meets_with_headroom, padded_ratios
 
@@ -28,11 +28,11 @@ class Candidate:
     weights: dict[str, np.ndarray] = dataclasses.field(repr=False)
 
 
-def weights_of(model: PPO | DQN) -> dict[str, np.ndarray]:
+def weights_of(model: BaseAlgorithm) -> dict[str, np.ndarray]:
     return {name: tensor.numpy().copy() for name, tensor in model.policy.state_dict().items()}
 
 
-def set_weights(model: PPO | DQN, weights: dict[str, np.ndarray]) -> None:
+def set_weights(model: BaseAlgorithm, weights: dict[str, np.ndarray]) -> None:
     """Weights from 0.1.0 have no scales or calibration, and get those that change nothing."""
     own = model.policy.state_dict()
     neutral = {
@@ -43,18 +43,15 @@ def set_weights(model: PPO | DQN, weights: dict[str, np.ndarray]) -> None:
     model.policy.load_state_dict(neutral | {name: torch.tensor(a) for name, a in weights.items()})
 
 
-def exported(model: PPO | DQN, system: System, metadata: dict | None = None) -> Network:
-    if isinstance(model.policy, CentralCriticPolicy):
-        link = {"loops": len(system.loops), "priorities": system.decisions.choices - 1}
-        dimension = system.loops[0].dimension
-        return BiddingNetwork(dimension, "relu", model.policy.arrays(), metadata, **link)
-    return export(model, metadata=metadata).scheduling(
-        system.slots if system.kind == "shared" else None
-    )
+def exported(
+    model: BaseAlgorithm, algo: str, system: System, metadata: dict[str, Any] | None = None
+) -> Network:
+    network = algorithm_for(algo, system).export(model, metadata=metadata)
+    return network.scheduling(system.slots if system.kind == "shared" else None)
 
 
-def validate(model: PPO | DQN, system: System, effort: Effort) -> Candidate:
-    result = simulate(exported(model, system), system, effort, SELECTING)
+def validate(model: BaseAlgorithm, algo: str, system: System, effort: Effort) -> Candidate:
+    result = simulate(exported(model, algo, system), system, effort, SELECTING)
     return Candidate(
         model.num_timesteps,
         bool(meets_with_headroom(result)),
@@ -65,7 +62,7 @@ def validate(model: PPO | DQN, system: System, effort: Effort) -> Candidate:
     )
 
 
-def adopt_gains(model: PPO | DQN, calibrated: Calibrated) -> None:
+def adopt_gains(model: BaseAlgorithm, calibrated: Calibrated) -> None:
     """Put the gains in the model's features, so that it acts as the policy but for the guard."""
     for extractor in extractors(model):
         count = len(extractor.gains)

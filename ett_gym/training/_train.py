@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger, make_output_format
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.policies import ActorCriticPolicy
 from threadpoolctl import threadpool_limits
 
 from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import EPISODES, STEPS, Array, checks, versions
 from ett_gym.moments import run_length
-from ett_gym.policies import ALGORITHMS, Network
+from ett_gym.policies import Network
 from ett_gym.problem import System
 from ett_gym.scoring import (
     LEAST_EPISODES,
@@ -27,7 +29,8 @@ from ett_gym.scoring import (
     simulate,
 )
 from ett_gym.training import _selection
-from ett_gym.training._models import ROUND, anneal, build_model, revive, round_of
+from ett_gym.training._algorithms import ALGORITHMS, algorithm_for
+from ett_gym.training._models import ROUND, anneal, build_model, round_of
 from ett_gym.training._run_folder import Run, RunFolder
 from ett_gym.tuning import CalibrationError, GuardWarning, calibrate, objective_prices, tune_value
 
@@ -53,7 +56,7 @@ class TrainingResult:
     """The checkpoint that a run kept."""
 
     policy: Network
-    model: PPO | DQN
+    model: BaseAlgorithm
     """The Stable-Baselines3 model with the same weights and gains, which lacks only the guard.
     For a shared link it is one loop's."""
     met: bool
@@ -79,20 +82,32 @@ def _derived_seed(seed: int, round_: int) -> int:
     return int(np.random.SeedSequence([seed, round_]).generate_state(1)[0])
 
 
+def _revive(model: BaseAlgorithm) -> None:
+    """Turn an actor back into a fair coin, and keep what its critic has learned.
+
+    A policy that has gone silent for good sees only diverged states, where no action helps.
+    """
+    if isinstance(model.policy, ActorCriticPolicy):
+        for parameter in model.policy.action_net.parameters():
+            parameter.detach().zero_()
+            model.policy.optimizer.state.pop(parameter, None)
+        model._last_obs = None  # The next round starts new episodes.
+
+
 def _one_round(run: Run, problem: System, rounds: int) -> None:
     settings, model, done = run.settings, run.model, len(run.curve)
-    anneal(model, settings["algo"], done / rounds)
+    anneal(model, algorithm_for(settings["algo"], problem), done / rounds)
     recent = [point["peak_ratio"] for point in run.curve[-_PATIENCE:]]
     # Loops that contend starve until they have an order, which no price or fresh start mends.
     contends = problem.kind == "contended"
     is_stuck = min(recent, default=0) > _DIVERGED and not contends
     if is_stuck and done % _PATIENCE == 0 and done < rounds / 2:
-        revive(model)
+        _revive(model)
     model.learn(round_of(problem), reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
 
     seed = _derived_seed(settings["seed"], done)
     measured = simulate(
-        _selection.exported(model, problem),
+        _selection.exported(model, settings["algo"], problem),
         problem,
         Effort(_MEASURED_EPISODES, run.effort.steps, seed),
         STEERING,
@@ -105,7 +120,7 @@ def _one_round(run: Run, problem: System, rounds: int) -> None:
     model.logger.dump(model.num_timesteps)
 
     if settings["plain_reward"] and (rounds - len(run.curve)) % _VALIDATE_EVERY == 0:
-        found = _selection.validate(model, problem, run.effort)
+        found = _selection.validate(model, settings["algo"], problem, run.effort)
         run.best = max(filter(None, [run.best, found]), key=lambda each: each.mean_return)
 
 
@@ -128,7 +143,7 @@ def _pick_up(run: Run, size: int) -> None:
     """Give a restored run fresh random numbers and, as it is not stored, a replay buffer."""
     model = run.model
     model.set_random_seed(_derived_seed(run.settings["seed"], len(run.curve)))
-    if isinstance(model, DQN):
+    if isinstance(model, OffPolicyAlgorithm):
         gradient_steps, model.gradient_steps = model.gradient_steps, 0
         model.learn(4 * ROUND, log_interval=None)  # type: ignore[arg-type]
         model.gradient_steps = gradient_steps
@@ -166,14 +181,16 @@ def _best_return(run: Run, problem: System, notes: dict[str, Any]) -> _Kept:
         f"Kept the checkpoint at step {best.step:,}, which had the best return. It {outcome} the "
         "objective in validation."
     )
-    return _Kept(_selection.exported(run.model, problem, notes), best.met, summary)
+    return _Kept(_selection.exported(run.model, notes["algo"], problem, notes), best.met, summary)
 
 
 def _calibrated(run: Run, problem: System, notes: dict[str, Any]) -> _Kept:
     started = time.perf_counter()
     try:
         with warnings.catch_warnings(action="ignore", category=GuardWarning):
-            found = calibrate(_selection.exported(run.model, problem, notes), problem, *run.effort)
+            found = calibrate(
+                _selection.exported(run.model, notes["algo"], problem, notes), problem, *run.effort
+            )
         met = not found.leans_on_guard
         summary = f"Calibrated, it met the objective in validation. {found.summary}"
     except CalibrationError as error:
@@ -268,8 +285,7 @@ def train(
         "episodes": checks.integer("episodes", episodes, LEAST_EPISODES),
         "plain_reward": bool(plain_reward),
     }
-    if problem.kind == "contended" and settings["algo"] != "ppo":
-        raise ValueError("loops that contend are trained with ppo, which has a central critic")
+    algorithm_for(settings["algo"], problem)  # Refuses one that does not suit, before any work.
     length = run_length(problem)
     if folder and folder.stored:  # A run from 0.1.0 has episodes of 400 steps on any problem.
         begun = folder.stored[0]["settings"].get("episode_steps", STEPS)

@@ -6,7 +6,9 @@ import scipy.ndimage
 from ett_gym._support import Array
 
 _GAIN, _SPIKE_GAIN, _TRIM_GAIN = 1.5, 2.5, 4.0
+"""A price's logarithm moves by this times its miss: at most knots, at the corner, and in a trim."""
 _CAUTION = 0.03
+"""How much further under the envelope a step aims, for each unit that its log price is low."""
 _SMOOTHING = 9
 _PROFILE_RANGE = np.log([0.02, 1e4])
 
@@ -59,7 +61,11 @@ class PriceAscent:
         return np.exp(self.logs[-1] + np.append(self.logs[:-1] @ self._hats, 0.0))
 
     def _misses(self, used: Array, sharpness: float) -> tuple[Array, float]:
-        """The log of the share used: each knot's above the settled stretch's, and that one."""
+        """How far the policy is from using all of its slack, as logarithms. Above 0 it uses more.
+
+        The second result is for the settled stretch. The first has an entry for each knot: how much
+        more the steps near that knot use than the settled stretch does.
+        """
         misses, corner = np.log(np.clip(used, 0.05, 20.0)), self._hats.shape[1]
         late = misses[corner:]
         common = scipy.ndimage.uniform_filter1d(late, max(len(late) // 2, 1), mode="reflect").max()

@@ -8,11 +8,12 @@ import numpy as np
 from ett_gym import presets
 from ett_gym._support import EPISODES, Array
 from ett_gym.checker import infeasibility_proofs
-from ett_gym.policies import Calibrated, PolicyLike, as_network
+from ett_gym.policies import Calibrated, OwnPolicy, PolicyLike, as_network
 from ett_gym.problem import System
 from ett_gym.scoring import (
     LEAST_EPISODES,
     SELECTING,
+    Code,
     Effort,
     Evaluation,
     Progress,
@@ -23,7 +24,12 @@ from ett_gym.scoring import (
 )
 from ett_gym.simulation import PhaseClock
 from ett_gym.tuning._prices import calibration_gains, fit_prices
-from ett_gym.tuning._search import Search, meets_with_headroom, require_tunable
+from ett_gym.tuning._search import (
+    INFEASIBLE,
+    Search,
+    is_too_close,
+    meets_with_headroom,
+)
 
 _DISCOUNTS = 1e-10, 1e8
 """The range of the search for one common gain, whose setting is 1/gain²."""
@@ -55,12 +61,16 @@ class GuardWarning(UserWarning):
     """The guard does much of a calibrated policy's work."""
 
 
-class _GuardCounter:
+class _GuardCounter(OwnPolicy, built_in=True):
     """Runs a calibrated policy, and counts its sends and those that only the guard caused."""
 
     def __init__(self, policy: Calibrated) -> None:
-        self._policy, self.members = policy, (policy,)
+        self._policy = policy
         self.sends = self.by_guard = 0
+
+    @property
+    def members(self) -> tuple[Calibrated]:
+        return (self._policy,)
 
     def predict(
         self,
@@ -69,7 +79,9 @@ class _GuardCounter:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        actions, wanted, state = self._policy.decide(observation, state, episode_start)
+        actions, wanted, state = self._policy.with_and_without_guard(
+            observation, state, episode_start
+        )
         self.sends += int(actions.sum())
         self.by_guard += int(actions.sum() - wanted.sum())
         return actions, state
@@ -132,13 +144,11 @@ def _fitted(
 
 
 def _cause(system: System, effort: Effort, miss: Evaluation) -> str:
-    try:
-        require_tunable(system, effort)
-    except ValueError as error:
-        if str(error) in miss.reason:
-            return "The cause is the problem, and not the policy"
-        return f"The cause is the problem: {error}. `ett-gym check` says more"
-    if miss.peak_ratio < 1 and (miss.verdict == "met" or "more episodes" in miss.reason):
+    if miss.has(Code.TOO_SLOW):
+        return "The cause is the problem, and not the policy"
+    if infeasibility_proofs(system):
+        return f"The cause is the problem: {INFEASIBLE}. `ett-gym check` says more"
+    if is_too_close(miss):
         return f"That is too close to tell with {effort.episodes:,} episodes, so give more"
     if system.kind != "loop":
         return (

@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.ndimage
@@ -9,11 +11,34 @@ import scipy.ndimage
 from ett_gym import policies, presets
 from ett_gym._support import EPISODES
 from ett_gym.problem import System
-from ett_gym.scoring import SELECTING, Progress, checked_effort, simulate
+from ett_gym.scoring import SELECTING, Effort, Progress, checked_effort, simulate
 from ett_gym.tuning._search import LEVELS, Search, meets_with_headroom, require_tunable
 
+_P = TypeVar("_P")
 _ALOHA_GRID = (0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3), (0.15, 0.3, 0.45, 0.6, 0.8)
 """Levels and probabilities."""
+
+
+def _laziest(
+    system: System,
+    effort: Effort,
+    build: Callable[[Any], _P],
+    is_wait: bool,
+    most_eager: str,
+    progress: Progress | None,
+) -> _P:
+    """The member with the highest setting, a wait in steps or else a level, that is met.
+
+    ``most_eager`` says what the lowest setting does, for the error if not even that is met.
+    """
+    require_tunable(system, effort)
+    limits = (1, effort.length(system) + 1) if is_wait else LEVELS
+    search = Search(system, effort, build, limits, whole=is_wait, progress=progress)
+    if system.kind == "loop" and meets_with_headroom(search.check(silent := build(limits[1]))):
+        return silent
+    if (setting := search.exact_edge(search.rough_edge(5 if is_wait else 0.7))) is None:
+        search.require(build(setting := 1 if is_wait else 0.0), most_eager)
+    return build(setting)
 
 
 def tune_threshold(
@@ -35,14 +60,8 @@ def tune_threshold(
     ValueError
         If no level, not even 0, can be shown to meet the objective. The message says why.
     """
-    problem, effort = presets.resolve_loop(problem), checked_effort(episodes, steps, seed)
-    require_tunable(problem, effort)
-    search = Search(problem, effort, policies.Threshold, LEVELS, progress=progress)
-    if meets_with_headroom(search.check(silent := policies.Threshold(LEVELS[1]))):
-        return silent
-    if (level := search.exact_edge(search.rough_edge(0.7))) is None:
-        search.require(policies.Threshold(0.0))
-    return policies.Threshold(level or 0.0)
+    loop, effort = presets.resolve_loop(problem), checked_effort(episodes, steps, seed)
+    return _laziest(loop, effort, policies.Threshold, False, "always transmitting", progress)
 
 
 def tune_age(
@@ -54,16 +73,8 @@ def tune_age(
     progress: Progress | None = None,
 ) -> policies.AgeOfInformation:
     """The age-of-information policy with the longest wait. See :func:`tune_threshold`."""
-    problem, effort = presets.resolve_loop(problem), checked_effort(episodes, steps, seed)
-    require_tunable(problem, effort)
-    longest = effort.length(problem) + 1
-    build = policies.AgeOfInformation
-    search = Search(problem, effort, build, (1, longest), whole=True, progress=progress)
-    if meets_with_headroom(search.check(silent := build(longest))):
-        return silent
-    if (age := search.exact_edge(search.rough_edge(5))) is None:
-        search.require(build(1))
-    return build(int(age or 1))
+    loop, effort = presets.resolve_loop(problem), checked_effort(episodes, steps, seed)
+    return _laziest(loop, effort, policies.AgeOfInformation, True, "always transmitting", progress)
 
 
 def tune_priority(
@@ -77,27 +88,17 @@ def tune_priority(
 ) -> policies.Priority:
     """The priority by age or by error with the highest level. See :func:`tune_threshold`."""
     effort = checked_effort(episodes, steps, seed)
-    require_tunable(link, effort)
-    build, by_age = functools.partial(policies.Priority, link, by), by == "age"
-    limits = (1, effort.length(link) + 1) if by_age else LEVELS
-    search = Search(link, effort, build, limits, whole=by_age, progress=progress)
-    if (level := search.exact_edge(search.rough_edge(5 if by_age else 0.7))) is None:
-        search.require(build(0.0), "using every slot")
-    return build(level or 0.0)
+    build = functools.partial(policies.Priority, link, by)
+    return _laziest(link, effort, build, by == "age", "using every slot", progress)
 
 
 def tune_oldest(
     link: System, episodes: int, steps: int | None, seed: int, *, progress: Progress | None = None
 ) -> policies.Oldest:
     """The oldest-first protocol with the longest wait. See :func:`tune_threshold`."""
-    effort, build = checked_effort(episodes, steps, seed), functools.partial(policies.Oldest, link)
-    require_tunable(link, effort)
-    search = Search(
-        link, effort, build, (1, effort.length(link) + 1), whole=True, progress=progress
-    )
-    if (level := search.exact_edge(search.rough_edge(5))) is None:
-        search.require(build(1), "bidding in every turn")
-    return build(level or 1)
+    effort = checked_effort(episodes, steps, seed)
+    build = functools.partial(policies.Oldest, link)
+    return _laziest(link, effort, build, True, "bidding in every turn", progress)
 
 
 def tune_aloha(

@@ -15,9 +15,14 @@ from ett_gym.simulation import PhaseClock
 from ett_gym.tuning._ascent import PriceAscent
 from ett_gym.tuning._search import LEVELS, Search, advice, meets_with_headroom, require_tunable
 
-_ROUNDS, _AVERAGED, _TRIMS = 18, 6, 2
-_RUNGS, _NEAR = np.arange(-3, 6, 0.6), 0.7
-"""Logarithms of levels, from one that is too low for most problems, and of a miss that is near."""
+_ROUNDS = 18
+_AVERAGED = 6
+"""The prices of the last so many rounds are averaged, as each round is noisy."""
+_TRIMS = 2
+_LOG_LEVELS = np.arange(-3, 6, 0.6)
+"""Tried in turn on a contended link, from one that is too low for most problems."""
+_NEAR = 0.7
+"""The logarithm of a miss that is small enough to have been the best."""
 _T = TypeVar("_T")
 
 
@@ -28,7 +33,7 @@ def _climb(ascents: list[PriceAscent], probe: Callable[[], list[Array]]) -> None
     some price and rises beyond it.
     """
     previous = np.inf
-    for level in _RUNGS:
+    for level in _LOG_LEVELS:
         for ascent in ascents:
             ascent.logs[-1] = level
         miss = max(map(PriceAscent.settled_miss, ascents, probe()))
@@ -36,7 +41,7 @@ def _climb(ascents: list[PriceAscent], probe: Callable[[], list[Array]]) -> None
             return
         if previous < min(miss, _NEAR):
             for ascent in ascents:
-                ascent.highest = ascent.logs[-1] = level - (_RUNGS[1] - _RUNGS[0])
+                ascent.highest = ascent.logs[-1] = level - (_LOG_LEVELS[1] - _LOG_LEVELS[0])
             return
         previous = miss
 

@@ -13,10 +13,12 @@ from ett_gym.problem import Problem, System
 from ett_gym.scoring import (
     LEAST_EPISODES,
     SELECTING,
+    Code,
     Effort,
     Evaluation,
     Progress,
     cut_short,
+    prose,
     simulate,
 )
 
@@ -46,10 +48,14 @@ def meets_with_headroom(result: Evaluation) -> bool:
     return result.verdict == "met" and (proved or padded_ratios(result)[1:].max() <= 1)
 
 
+def is_too_close(result: Evaluation) -> bool:
+    """Whether a miss lies under the envelope, so that only more episodes are lacking."""
+    return result.peak_ratio < 1 and (result.verdict == "met" or result.has(Code.WIDE_BAND))
+
+
 def advice(result: Evaluation) -> str:
     """What to do about a nearest miss that lacks the headroom."""
-    is_near = result.verdict == "met" or "more episodes" in result.reason
-    if is_near and result.peak_ratio < 1:
+    if is_too_close(result):
         return (
             f"The nearest miss peaks at {result.peak_ratio:.3f} of it, too close to tell with "
             f"{result.episodes:,} episodes. Run again with more (--episodes)"
@@ -77,8 +83,8 @@ def require_tunable(problem: System, effort: Effort) -> None:
         is_short = effort.steps is not None and effort.steps < needed_steps(loop)
         if not is_short and infeasibility_proofs(problem):
             raise ValueError(INFEASIBLE)
-        if effort.steps is None and (reason := cut_short(loop)):
-            raise ValueError(reason)
+        if effort.steps is None and (findings := cut_short(loop)):
+            raise ValueError(prose(findings))
 
 
 class _Trial(NamedTuple):
@@ -238,7 +244,7 @@ class Search:
             self._progress(self._spent, self._spent)
         return None if best is None else best.setting
 
-    def require(self, last_resort: Any, name: str = "always transmitting") -> None:
+    def require(self, last_resort: Any, name: str) -> None:
         """Each family ends in transmitting whenever it can."""
         if not meets_with_headroom(result := self.check(last_resort)):
             raise ValueError(

@@ -1,12 +1,11 @@
 """The floor on the mean return, and the verdict on whether a sample keeps it."""
 
 import math
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-from ett_gym._support import Array, Estimate, estimates
+from ett_gym._support import Array, Estimate, Verdict, estimates
 from ett_gym.wrappers._episodes import Sample
 
-Verdict = Literal["met", "violated", "inconclusive"]
 _MOST_EPISODES = 10**6
 
 

@@ -132,13 +132,8 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
                 f"{env.observation_space}"
             )
         seen, action = map(spaces.flatten_space, (env.observation_space, env.action_space))
-        boxes: list[Any] = [
-            seen,
-            seen,
-            action,
-            *[action] * self.has_controller,
-            spaces.Box(0, 1, (2,)),
-        ]
+        proposed = action if self.has_controller else spaces.Box(0, 1, (0,))
+        boxes: list[Any] = [seen, seen, action, proposed, spaces.Box(0, 1, (2,))]  # As in Parts.
         with np.errstate(over="ignore"):
             low, high = (
                 np.concatenate([getattr(b, end) for b in boxes]).astype(np.float32)
@@ -148,7 +143,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         self.action_space = (
             spaces.Discrete(2) if self.has_controller else self._actions.with_silence()
         )
-        sizes = [len(box.low) for box in boxes[:-1]] + [0] * (not self.has_controller)
+        sizes = [len(box.low) for box in boxes[:-1]]
         ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
         self._columns = tuple(itertools.starmap(slice, ends))
         self._inner_space, self._seen = env.observation_space, np.zeros(len(low), np.float32)

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ett_gym._files import files
-from ett_gym._support import Estimate, figures, versions
-from ett_gym.wrappers._floor import Verdict
+from ett_gym._support import Estimate, Verdict, figures, verdicts, versions
 from ett_gym.wrappers._tuning import Point
 
 if TYPE_CHECKING:
@@ -73,7 +72,7 @@ class TradeOff:
         for number, entry in enumerate(self.entries):
             family = entry.name.partition(":")[0]
             colour = families.index(family) if family in families else len(families) + number
-            marker = {"met": "o", "inconclusive": "^", "violated": "x"}[entry.verdict]
+            marker = verdicts.MARKERS[entry.verdict]
             point = float(entry.transmission_fraction), float(entry.task_return)
             bars = [
                 [max(point[1] - entry.task_return.low, 0)],

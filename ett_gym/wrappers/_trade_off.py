@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ett_gym._support import checks, estimates, models, progress_bar
+from ett_gym._support import checks, estimates, models, progress_bar, verdicts
 from ett_gym.wrappers import _tuning
 from ett_gym.wrappers._copies import EnvLike, Runner
 from ett_gym.wrappers._episodes import Sample, always, fixed_action, run_rule
@@ -103,12 +103,10 @@ class _Scoring:
     def __init__(
         self, runner: Runner, seeds: _Seeds, worst_return: float | None, advance: Callable[[], None]
     ) -> None:
-        self._runner, self._seeds, self._claimed, self._advance = (
-            runner,
-            seeds,
-            worst_return,
-            advance,
-        )
+        self._runner = runner
+        self._seeds = seeds
+        self._claimed = worst_return
+        self._advance = advance
         self.worst = np.inf if worst_return is None else worst_return
 
     def note(self, lowest: float) -> None:
@@ -173,12 +171,6 @@ def _ends_otherwise(sample: Sample, reference: Sample) -> bool:
     return False
 
 
-def _rank(entry: Entry) -> tuple[int, float]:
-    if entry.verdict == "violated":
-        return 2, -entry.margin
-    return int(entry.verdict != "met"), entry.transmission_fraction
-
-
 def trade_off(
     env: EnvLike,
     policies: Mapping[str, Any] | None = None,
@@ -236,10 +228,8 @@ def trade_off(
 
     with contextlib.ExitStack() as stack:
         runner = Runner(env, workers, stack)
-        players, has_controller = (
-            _players(policies, runner, stack),
-            link_of(runner.env).has_controller,
-        )
+        players = _players(policies, runner, stack)
+        has_controller = link_of(runner.env).has_controller
         if not (has_controller or (floor is not None and players)):
             raise ValueError(
                 "without a controller there is no always-transmit and no opponent. Give floor and "
@@ -281,8 +271,9 @@ def trade_off(
                 "costs, ending early raises the return, so look at that row before you trust it."
             )
             warnings.warn(notes[-1], stacklevel=2)
+    entries.sort(key=lambda row: verdicts.rank(row.verdict, row.transmission_fraction, -row.margin))
     return TradeOff(
-        tuple(sorted(entries, key=_rank)),
+        tuple(entries),
         float(judge.levels.mean()),
         curves,
         episodes,

@@ -1,3 +1,4 @@
+import functools
 import json
 import subprocess
 import sys
@@ -11,8 +12,7 @@ from support import ROOT
 from typer.testing import CliRunner
 
 from ett_gym import GilbertElliott, evaluate, policies, presets, training
-from ett_gym._support import WorkerDied
-from ett_gym._support._cluster import run_jobs
+from ett_gym._support import WorkerDied, parallel
 from ett_gym.cli._commands import app
 from ett_gym.evaluation import sweep
 from ett_gym.evaluation._study import Study
@@ -121,9 +121,9 @@ def test_after_a_kill_only_the_missing_cells_run(tmp_path):
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
-def test_a_fault_of_the_workers_stops_the_sweep_with_advice():
-    with pytest.raises(ConnectionError, match="ModuleNotFoundError.*same command again"):
-        dict(run_jobs(eval, {0: "__import__('absent_package')"}, 1, None))
+def run_jobs(function, jobs, workers, scheduler):
+    jobs = {key: functools.partial(function, job) for key, job in jobs.items()}
+    return parallel.run_jobs(jobs, workers, scheduler=scheduler)
 
 
 def test_a_dying_worker_fails_only_its_own_job():
@@ -152,6 +152,8 @@ def test_a_worker_of_another_version_is_refused(tmp_path):
     pretend = "setattr(__import__('ett_gym'), '__version__', '0.0.1')"
     with cluster_of(1) as cluster:
         address = cluster.scheduler_address
+        with pytest.raises(ConnectionError, match="ModuleNotFoundError.*same command again"):
+            dict(run_jobs(eval, {0: "__import__('absent_package')"}, 1, address))
         with pytest.raises(ValueError, match="a worker has ett-gym 0.0.1"):  # After the start.
             dict(run_jobs(eval, {0: pretend, 1: pretend}, 1, address))
         with pytest.raises(ValueError, match="a worker has ett-gym 0.0.1"):

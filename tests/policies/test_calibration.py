@@ -61,7 +61,7 @@ def test_a_violating_policy_ends_just_under_the_envelope_in_a_literal_simulation
         sent += sends.mean() / 400
     assert max(ratios) < 1 and np.mean(ratios[200:]) > 0.88
     result = evaluate(fitted, QUICK, 4000)
-    assert (result.verdict, result.advice) == ("met", None)
+    assert result.verdict == "met" and "calibrate" not in result.reason
     assert result.transmission_fraction == pytest.approx(sent, rel=0.02)
     assert fitted.policy is lazy and fitted.guard_share < 0.02
     assert f"{fitted.gains.min():.3g} to {fitted.gains.max():.3g}" in fitted.summary
@@ -177,7 +177,7 @@ def test_each_contending_loop_may_have_its_own_policy():
 def test_the_name_works_in_tables_and_commands():
     assert isinstance(make_policy("calibrated:threshold:3", QUICK, 500), Calibrated)
     (entry,) = benchmark(QUICK, ["calibrated:never"], 500).entries
-    assert entry.name == "calibrated:never" and "guard" in entry.result.advice
+    assert entry.name == "calibrated:never" and "guard" in entry.result.reason
     with pytest.raises(ValueError, match="needs another policy"):
         make_policy("calibrated", QUICK)
 

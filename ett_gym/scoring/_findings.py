@@ -1,0 +1,77 @@
+"""The reasons for a verdict. Code reads their codes, and the prose is made from those."""
+
+import enum
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ett_gym.moments import ILL_CONDITIONED
+
+
+class Code(enum.Enum):
+    """Each value is its sentence, with places for the finding's numbers."""
+
+    ANALYSIS = "{}"
+    INFEASIBLE = "no policy can meet the objective: {}"
+    UNDER = (
+        "the band stays under the envelope up to k = {}, reaching {:.4g} of the envelope at k = {}"
+    )
+    ABOVE = "at k = {} the second moment is at least {:.4g} times the envelope"
+    WIDE_BAND = "the band reaches {:.4g} of the envelope at k = {}; more episodes would narrow it"
+    FEW_EPISODES = "a verdict needs at least {} episodes"
+    TOO_SLOW = (
+        "the problem is too slow for the cap of {:,} steps: it needs {:,}, which steps can ask for"
+    )
+    SHORT_RUN = "the run is too short to speak for later steps, which takes {:,}"
+    DIVERGED = "{} of {} episodes diverged"
+    HEAVY_TAIL = (
+        "the policy stays silent at large errors, which looks like infinite variance (a tail of "
+        "index {:.2g}), so no upper band holds"
+    )
+    ILL_CONDITIONED = ILL_CONDITIONED
+    TOO_LOSSY = (
+        "‖x‖² has infinite variance whatever is sent (ρ(A)² × loss rate = {:.4g} ≥ 1), so no upper "
+        "band holds"
+    )
+    NO_LIMIT = (
+        "the second moment has no limit even if every step transmits (its radius is {:.4g}), so no "
+        "upper band holds"
+    )
+    DISAGREEMENT = "at k = {} the conditional estimate and the plain mean disagree beyond chance"
+    AGAINST_PROOF = "this contradicts the policy's proof"
+    TRACE_OUTAGES = (
+        "the trace's worst outages are too rare for this many episodes, and weigh too much to "
+        "leave out (three episodes for each outcome would cover them)"
+    )
+    NO_RECOVERY = (
+        "the policy does not come back from a long outage or a large kick, or neglects a loop then"
+    )
+    DRIFT = "the policy can drift into large errors at which it gets no packet through"
+    RARE_EPISODES = "such rare episodes seem to add {:.2g} times the envelope"
+    NOT_SPLIT = (
+        "the splitting test was left out, as the policy's memory cannot be copied by episode: keep "
+        "it in `state`, as NumPy arrays with one axis over the episodes"
+    )
+    CALIBRATE = (
+        "ett_gym.calibrate(policy, problem), or calibrated:NAME in a command, moves a policy to "
+        "just under the envelope"
+    )
+    GUARD = (
+        "the guard alone causes {:.0%} of the sends, so this score is in part a threshold's and "
+        "not the policy's own"
+    )
+
+    def found(self, *values: object) -> "Finding":
+        return Finding(self, values)
+
+
+class Finding(NamedTuple):
+    code: Code
+    values: tuple[object, ...]
+
+
+CAVEATS = Code.SHORT_RUN, Code.NOT_SPLIT, Code.CALIBRATE, Code.GUARD
+"""What a table points out even where the verdict is plain."""
+
+
+def prose(findings: Iterable[Finding]) -> str:
+    return "; ".join(code.value.format(*values) for code, values in findings)

@@ -1,0 +1,71 @@
+"""The learning algorithms: one record for each."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from ett_gym.policies import Network, converted
+from ett_gym.problem import System
+from ett_gym.training._contention import build_bidders, export_bidders
+from ett_gym.training._dqn import MeanDQN
+
+
+class Algorithm(NamedTuple):
+    build: Callable[..., BaseAlgorithm]
+    """From the environment and the keywords of a Stable-Baselines3 model."""
+    settings: dict[str, Any]
+    outputs: Callable[[Any, torch.Tensor], torch.Tensor]
+    """From the model's ``policy`` and a batch to one number for each action. The largest wins."""
+    export: Callable[..., Network] = converted
+    """From the model and ``metadata`` to its network in NumPy."""
+
+
+def _logits(policy: Any, observations: torch.Tensor) -> torch.Tensor:
+    return policy.get_distribution(observations).distribution.logits
+
+
+ALGORITHMS = {
+    "ppo": Algorithm(
+        functools.partial(PPO, "MlpPolicy"),
+        {
+            "learning_rate": 3e-3,
+            "n_steps": 50,
+            "batch_size": 1600,
+            "n_epochs": 5,
+            "gamma": 0.97,
+            "gae_lambda": 0.8,
+            "ent_coef": 0.03,
+        },
+        _logits,
+    ),
+    "dqn": Algorithm(
+        functools.partial(MeanDQN, "MlpPolicy"),
+        {
+            "learning_rate": 2e-3,
+            "buffer_size": 400_000,
+            "learning_starts": 0,
+            "batch_size": 1024,
+            "gamma": 0.97,
+            "train_freq": 1,
+            "gradient_steps": 1,
+            "target_update_interval": 1280,
+            "exploration_initial_eps": 0.05,
+            "exploration_final_eps": 0.05,
+        },
+        lambda policy, observations: policy.q_net(observations),
+    ),
+}
+_CONTENDING_SETTINGS = ALGORITHMS["ppo"].settings | {"gae_lambda": 0.85, "n_epochs": 3}
+_CONTENDING = Algorithm(build_bidders, _CONTENDING_SETTINGS, _logits, export_bidders)
+
+
+def algorithm_for(name: str, system: System) -> Algorithm:
+    if system.kind != "contended":
+        return ALGORITHMS[name]
+    if name != "ppo":
+        raise ValueError("loops that contend are trained with ppo, which has a central critic")
+    return _CONTENDING
