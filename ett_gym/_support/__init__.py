@@ -30,4 +30,5 @@ from ett_gym._support.defaults import (
     Default,
 )
 from ett_gym._support.estimates import Estimate
+from ett_gym._support.tabular import Column, Table, shared_notes
 from ett_gym._support.verdicts import Verdict

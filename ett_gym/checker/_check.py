@@ -3,20 +3,11 @@
 import functools
 from typing import Any, Literal, NamedTuple
 
-from ett_gym import paper, presets
+from ett_gym import moments, paper, presets
 from ett_gym._support import checks, spectral_radius
 from ett_gym.checker import _proofs, _remedy
 from ett_gym.checker._overload import likely_overload
 from ett_gym.checker._report import LinkReport, Report
-from ett_gym.moments import (
-    LONGEST_PERIOD,
-    is_witness,
-    longest_round,
-    moment_radius,
-    periodic,
-    schedule_outcome,
-    shortest_round,
-)
 from ett_gym.paper import Condition
 from ett_gym.problem import Problem, System
 
@@ -44,7 +35,7 @@ def describe_plant(problem: Problem) -> str:
         if problem.channel.is_exact:
             text += (
                 " If every step transmits, the second moment's radius is "
-                f"{moment_radius(problem):.6g}."
+                f"{moments.moment_radius(problem):.6g}."
             )
     if trace := problem.channel.recording:
         text += (
@@ -75,13 +66,13 @@ def feasibility(problem: System) -> Feasibility:
     if not isinstance(problem, Problem):
         return _link_feasibility(problem)
     is_trace = not problem.channel.is_exact
-    for period in (None, *range(1 if is_trace else LONGEST_PERIOD, 0, -1)):
-        if period != 1 and not is_witness(problem, periodic(period)):
+    for period in (None, *range(1 if is_trace else moments.LONGEST_PERIOD, 0, -1)):
+        if period != 1 and not moments.is_witness(problem, moments.periodic(period)):
             continue
         meets, detail = (
             _proofs.always_outcome(problem)
             if period == 1
-            else schedule_outcome(problem, periodic(period))
+            else moments.schedule_outcome(problem, moments.periodic(period))
         )
         if meets:
             reason = f"Witness: {_schedule_name(period)}. Its exact {detail}."
@@ -89,7 +80,7 @@ def feasibility(problem: System) -> Feasibility:
     tried = (
         "On a trace, always and never transmitting are tried. Neither"
         if is_trace
-        else (f"No schedule with a period up to {LONGEST_PERIOD}")
+        else (f"No schedule with a period up to {moments.LONGEST_PERIOD}")
     )
     doubt = (
         f"{tried} is a witness, and no proof applies. A policy that sends selectively may still "
@@ -109,14 +100,15 @@ def _link_feasibility(link: System) -> Feasibility:
             "`ett-gym benchmark` simulates some schedulers."
         )
         return Feasibility("unknown", (doubt,))
-    if (period := longest_round(link)) is not None:
+    if (period := moments.longest_round(link)) is not None:
         reason = (
             f"Witness: round robin with period {period}. Every loop's exact moments stay under "
             "its envelope for all k."
         )
         return Feasibility("feasible", (reason,), period)
     doubt = (
-        f"Round robin, which serves each loop once in {shortest_round(link)} steps at best, is no "
+        f"Round robin, which serves each loop once in {moments.shortest_round(link)} steps at "
+        "best, is no "
         "witness, and no loop is infeasible alone. A selective scheduler may still meet the "
         "objective: `ett-gym benchmark` tries some."
     )

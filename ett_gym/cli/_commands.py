@@ -40,8 +40,7 @@ class _ListsPolicies(typer.core.TyperCommand):
 
 
 _Problem = Annotated[
-    str,
-    typer.Argument(help=f"{', '.join(presets.IDS)}, an id or a problem file."),
+    str, typer.Argument(help=f"{', '.join(presets.IDS)}, an id or a problem file.")
 ]
 _Model = Annotated[
     str | None,
@@ -181,7 +180,7 @@ def check(
         if isinstance(resolved, Problem):
             _output.print_triggers(**found)
         else:
-            _output.print_scores("\nRound robin", table.entries)
+            _output.print_table("\nRound robin", evaluation.scores_table(table.entries))
     raise typer.Exit(0 if report.verdict == "feasible" else 1)
 
 
@@ -201,13 +200,12 @@ def evaluate(
 ) -> None:
     """Score one policy."""
     with _output.running("Simulating") as progress:
-        from ett_gym import policies
-        from ett_gym.evaluation import Entry, checked_model, describe, evaluate, make_policy
+        from ett_gym import evaluation, policies
 
         resolved = presets.resolve(problem)
-        believed = checked_model(resolved, model)
-        built = make_policy(policy, believed, episodes, steps, seed, progress=progress)
-        result = evaluate(
+        believed = evaluation.checked_model(resolved, model)
+        built = evaluation.make_policy(policy, believed, episodes, steps, seed, progress=progress)
+        result = evaluation.evaluate(
             built,
             resolved,
             episodes,
@@ -218,11 +216,11 @@ def evaluate(
             prices=presets.priced_preset(problem),
             progress=progress,
         )
-    name = describe(policy, built)
+    name = evaluation.describe(policy, built)
     if as_json:
         _output.print_json({"policy": name, **result.to_dict()})
     else:
-        _output.print_scores(problem, [Entry(name, result)])
+        _output.print_table(problem, evaluation.scores_table([evaluation.Entry(name, result)]))
         print(f"\n{result.verdict}: {result.reason}.")
         if isinstance(built, policies.Calibrated):
             print(built.summary)
@@ -279,7 +277,9 @@ def train(
         _output.print_json({**result.to_dict(), "out": folder})
     else:
         entry = evaluation.Entry(algo, result.evaluation)
-        _output.print_scores(f"{problem}, on episodes not used in training", [entry])
+        _output.print_table(
+            f"{problem}, on episodes not used in training", evaluation.scores_table([entry])
+        )
         print(
             f"\n{result.summary}\nThe policy is {folder / 'policy.npz'}, beside its learning curve."
         )

@@ -3,21 +3,19 @@
 import collections
 import contextlib
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
-from rich import box
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from ett_gym._files import files
-from ett_gym._support import figures, progress_bar
+from ett_gym._support import Table, progress_bar
 
 if TYPE_CHECKING:
-    from ett_gym.evaluation import Benchmark, Entry, Evaluation, SweepResult
+    from ett_gym.evaluation import Benchmark, Evaluation, SweepResult
 
 _COLOURS = {"met": "green", "inconclusive": "yellow", "violated": "red"}
 
@@ -49,84 +47,18 @@ def print_json(value: Any) -> None:
     sys.stdout.write(files.to_json(value))
 
 
-def print_scores(
-    title: str,
-    entries: Sequence["Entry"],
-    lower_bound: float | None = None,
-    reference: "Entry | None" = None,
-) -> None:
-    if entries:
-        first = entries[0].result
-        title += f": {first.episodes:,} episodes of {first.steps:,} steps, seed {first.seed}"
-    console = Console(width=None if sys.stdout.isatty() else 200)
-    padding = (0, 0, 0, int(console.width >= 88))
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=padding)
-    table.add_column("policy", overflow="fold")
-    collides = any(entry.result.collision_fraction is not None for entry in entries)
-    for heading in ("fraction sent", "return", "peak", *["collided"] * collides):
-        table.add_column(heading, justify="right", no_wrap=True)
-    table.add_column("verdict", no_wrap=True)
-    table.add_column("basis", no_wrap=True)
-    if lower_bound is not None:
-        table.add_row("(lower bound)", f"{figures.rounded_down(lower_bound, 4)}{'':9}", style="dim")
-    for entry in [*filter(None, [reference]), *entries]:
-        result = entry.result
-        sent, score, peak = result.transmission_fraction, result.mean_return, result.peak_ratio
-        table.add_row(
-            Text(entry.name),
-            sent.shown(4),
-            score.shown(1),
-            f"{peak:.3f}" if peak < 1000 else f"{peak:.1e}",
-            *[f"{result.collision_fraction or 0:.4f}"] * collides,
-            Text(result.verdict, _COLOURS[result.verdict]),
-            result.basis,
-            style="dim" if entry is reference else None,
-        )
-    print(f"{title}\n")
-    console.print(table)
-
-
-def _print_reasons(reasons: Mapping[str, str], singular: str, plural: str) -> None:
-    """Each reason once, after all the names that share it."""
-    sharing = collections.defaultdict(list)
-    for name, reason in reasons.items():
-        sharing[reason.rstrip(".")].append(name)
-    for reason, names in sharing.items():
-        print(f"{', '.join(names)} {singular if len(names) == 1 else plural}: {reason}.")
+def print_table(title: str, table: Table) -> None:
+    text = Text(f"{title}: {table.text()}")
+    for verdict, colour in _COLOURS.items():
+        text.highlight_regex(rf"(?<=  ){verdict}\b", colour)
+    Console().print(text, soft_wrap=True)
 
 
 def print_benchmark(title: str, result: "Benchmark") -> None:
-    from ett_gym.scoring import CAVEATS, prose
-
     if (report := result.infeasible) is not None:
-        print(f"{title} is infeasible: no policy can meet the objective.")
-        print(
-            *(f"  {line}" for line in (*report.reasons, *report.advice, report.plant)), "", sep="\n"
-        )
-    print_scores(title, result.entries, result.lower_bound, result.reference)
-    print(
-        "\nPeak: the largest E‖x‖² / envelope. Exact verdicts and proofs cover all steps.\n"
-        "Intervals and simulated verdicts are at 95%."
-    )
-    if result.lower_bound is not None:
-        print("Lower bound: no policy that meets the objective sends less.")
-    if result.reference is not None:
-        print("The central scheduler sees every loop, so it is a reference and has no rank.")
-    if result.problem.kind != "loop":
-        print("What is sent is per loop and step. The peak is the worst loop's.")
-    for link in dict.fromkeys(loop.channel for loop in result.problem.distinct_loops):
-        if trace := link.recording:
-            print(f"The link is a trace. Policies that need a model use the fitted {trace.model}.")
-    results = {entry.name: entry.result for entry in result.entries}
-    doubtful = {name: r.reason for name, r in results.items() if r.verdict == "inconclusive"}
-    _print_reasons(doubtful, "is inconclusive", "are inconclusive")
-    caveats = {
-        name: prose(finding for finding in r.findings if finding.code in CAVEATS)
-        for name, r in results.items()
-        if name not in doubtful and any(map(r.has, CAVEATS))
-    }
-    _print_reasons(caveats, "has a note", "have a note")
-    _print_reasons(result.skipped, "is left out", "are left out")
+        print(f"{title} is infeasible: no policy can meet the objective.", end="\n  ")
+        print(*report.reasons, *report.advice, report.plant, sep="\n  ", end="\n\n")
+    print_table(title, result._table())
 
 
 def print_sweep(result: "SweepResult", out: Path) -> None:

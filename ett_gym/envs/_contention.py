@@ -9,22 +9,14 @@ import numpy as np
 from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils import parallel_to_aec
 
-from ett_gym import presets
+from ett_gym import presets, simulation
 from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, checks
 from ett_gym.envs import _rendering
 from ett_gym.envs._frame import FPS
 from ett_gym.envs._setup import NO_LIMIT, BuiltEnv, bidder_spaces, checked_limit, spaces_of
 from ett_gym.envs._vector import TransmissionVectorEnv
 from ett_gym.problem import System
-from ett_gym.simulation import (
-    ContendedSimulator,
-    PricesLike,
-    RowSimulator,
-    Step,
-    checked_prices,
-    loop_columns,
-    require_prices_within,
-)
+from ett_gym.simulation import ContendedSimulator, PricesLike, RowSimulator, Step
 
 LOCAL_RATIO = 0.5
 Info = dict[str, float]
@@ -88,7 +80,7 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         **changes: Any,
     ) -> None:
         link = self._build(problem, changes, ("local_ratio", "max_cycles"))
-        prices = checked_prices(prices, link, problem)
+        prices = simulation.checked_prices(prices, link, problem)
         self._simulator = ContendedSimulator(
             link, 1, transmit_cost, violation_cost, state_cost, input_cost, prices
         )
@@ -104,7 +96,7 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         self.observation_spaces = {agent: own[0] for agent, own in each.items()}
         self.action_spaces = {agent: own[1] for agent, own in each.items()}
         self.state_space = spaces_of(link)[0]
-        ends = itertools.pairwise(loop_columns(link).tolist())
+        ends = itertools.pairwise(simulation.loop_columns(link).tolist())
         self._columns = [slice(start, end) for start, end in ends]
         self._renderer = None if render_mode is None else _rendering.Renderer(render_mode, 1)
         self._latest: Step | None = None
@@ -122,7 +114,7 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
     @max_cycles.setter
     def max_cycles(self, value: int | None) -> None:
         limit = checked_limit(value, "max_cycles")
-        require_prices_within(self.prices, self.problem, limit)
+        simulation.require_prices_within(self.prices, self.problem, limit)
         self._limit = limit
 
     def _episode_steps(self) -> int | None:

@@ -6,25 +6,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from ett_gym import presets
+from ett_gym import presets, simulation
 from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, checks
 from ett_gym.envs import _rendering
 from ett_gym.envs._frame import FPS
-from ett_gym.envs._setup import (
-    NO_LIMIT,
-    SimulatedEnv,
-    limit_of_make,
-    spaces_of,
-    takes_config,
-)
-from ett_gym.simulation import (
-    ACTION_RULE,
-    PricesLike,
-    Step,
-    checked_prices,
-    require_prices_within,
-    simulator_for,
-)
+from ett_gym.envs._setup import NO_LIMIT, SimulatedEnv, limit_of_make, spaces_of, takes_config
+from ett_gym.simulation import PricesLike, Step
 
 _SILENT, _TRANSMIT = np.zeros(1, np.int64), np.ones(1, np.int64)
 
@@ -34,13 +21,13 @@ def _as_batch(action: Any) -> np.ndarray:
         array = np.asarray(action)
         if array.shape or array.dtype.kind not in "biu":
             raise ValueError(
-                f"{ACTION_RULE}, as one integer or boolean; got {checks.shown(action)}"
+                f"{simulation.ACTION_RULE}, as one integer or boolean; got {checks.shown(action)}"
             )
     if action == 0:
         return _SILENT
     if action == 1:
         return _TRANSMIT
-    raise ValueError(f"{ACTION_RULE}; got {action}")
+    raise ValueError(f"{simulation.ACTION_RULE}; got {action}")
 
 
 class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
@@ -122,8 +109,8 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         **changes: Any,
     ) -> None:
         built = self._build(problem, changes)
-        prices = checked_prices(prices, built, problem)
-        self._simulator = simulator_for(
+        prices = simulation.checked_prices(prices, built, problem)
+        self._simulator = simulation.simulator_for(
             built, 1, transmit_cost, violation_cost, state_cost, input_cost, prices
         )
         self._ends_after(NO_LIMIT)
@@ -137,7 +124,7 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     def _ends_after(self, limit: int) -> None:
         """Note the length of an episode, whether this object or a wrapper ends it."""
-        require_prices_within(self._simulator.parts[0].prices, self.problem, limit)
+        simulation.require_prices_within(self._simulator.parts[0].prices, self.problem, limit)
         self._length = None if limit == NO_LIMIT else limit
 
     def _episode_steps(self) -> int | None:

@@ -15,12 +15,7 @@ from ett_gym._support import STEPS, TRANSMIT_COST, VIOLATION_COST, Array, checks
 from ett_gym.envs import _rendering
 from ett_gym.envs._frame import FPS
 from ett_gym.envs._members import Members
-from ett_gym.envs._setup import (
-    NO_LIMIT,
-    SimulatedEnv,
-    checked_limit,
-    spaces_of,
-)
+from ett_gym.envs._setup import NO_LIMIT, SimulatedEnv, checked_limit, spaces_of
 from ett_gym.problem import System
 from ett_gym.simulation import (
     PricesLike,

@@ -2,8 +2,6 @@
 
 from ett_gym.decisions import link_lower_bound as lower_bound
 from ett_gym.evaluation._benchmark import (
-    Benchmark,
-    Entry,
     affordable_episodes,
     benchmark,
     checked_model,
@@ -11,6 +9,7 @@ from ett_gym.evaluation._benchmark import (
 )
 from ett_gym.evaluation._catalog import TITLES, policy_names
 from ett_gym.evaluation._plots import plot_moments
+from ett_gym.evaluation._ranking import Benchmark, Entry, scores_table
 from ett_gym.evaluation._recipes import describe, make_policy
 from ett_gym.evaluation._sweep import SweepResult, sweep
 from ett_gym.scoring import Estimate, Evaluation, evaluate

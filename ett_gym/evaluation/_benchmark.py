@@ -1,21 +1,18 @@
 """Many policies on one problem, under the same noise and losses."""
 
 import contextlib
-import dataclasses
 import enum
 import functools
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from ett_gym import presets
-from ett_gym._files import files
-from ett_gym._support import EPISODES, WorkerDied, parallel, versions
-from ett_gym.checker import LinkReport, Report, check, infeasibility_proofs
+from ett_gym._support import EPISODES, WorkerDied, parallel
+from ett_gym.checker import check, infeasibility_proofs
 from ett_gym.decisions import link_lower_bound
-from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import LEDGER_WORK, Context, default_names
+from ett_gym.evaluation._ranking import Benchmark, Entry
 from ett_gym.evaluation._recipes import Recipe, describe
 from ett_gym.moments import run_length, schedule_meets
 from ett_gym.policies import Ledger, PolicyLike
@@ -31,54 +28,6 @@ _DRAWS: dict[int, dict] = {}
 """By thread, what the rows of its present benchmark share."""
 _CENTRAL = "(central scheduler)"
 _DIED = "its process died twice, perhaps for want of memory. Run again with --workers 1"
-
-
-@dataclasses.dataclass(frozen=True)
-class Entry:
-    """One row of a benchmark."""
-
-    name: str
-    result: Evaluation
-
-
-@dataclasses.dataclass(frozen=True)
-class Benchmark:
-    """Scores in rank order: those that meet the objective first, by fraction sent.
-
-    Those that violate it come last, the nearest miss first.
-    """
-
-    problem: System
-    entries: tuple[Entry, ...]
-    skipped: Mapping[str, str]
-    """The policies that do not apply to the problem, each with the reason."""
-    lower_bound: float | None
-    """For a scalar plant, the fraction sent below which no policy meets the objective."""
-    infeasible: Report | LinkReport | None = None
-    """The checker's proof and remedy, if no policy can meet the objective."""
-    reference: Entry | None = None
-    """For loops that contend, the value rule as a central scheduler. It has no rank."""
-
-    def to_dict(self) -> dict[str, Any]:
-        """The benchmark in JSON's types."""
-        return {
-            "format": "ett-gym benchmark",
-            "version": 1,
-            "versions": versions(),
-            "problem": self.problem.to_dict(),
-            "infeasible": files.plain(self.infeasible),
-            "lower_bound": self.lower_bound,
-            "entries": [{"policy": entry.name, **entry.result.to_dict()} for entry in self.entries],
-            "skipped": dict(self.skipped),
-            **({"reference": self.reference.result.to_dict()} if self.reference else {}),
-        }
-
-    def save(self, folder: files.PathLike) -> None:
-        """Write ``benchmark.json`` and ``moments.png`` into the folder."""
-        files.write_atomically(Path(folder, "benchmark.json"), files.to_json(self))
-        if self.entries:
-            figure = _plots.plot_moments({entry.name: entry.result for entry in self.entries})
-            files.save_figure(figure, Path(folder, "moments.png"))
 
 
 def affordable_episodes(problem: System, steps: int | None) -> int:

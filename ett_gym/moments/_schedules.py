@@ -9,13 +9,7 @@ import numpy as np
 from ett_gym._support import MOST_STEPS, checks
 from ett_gym.moments._dynamics import Schedule
 from ett_gym.moments._modes import sure_radii
-from ett_gym.moments._moments import (
-    ILL_CONDITIONED,
-    Moments,
-    moments_of,
-    periodic,
-    step_budget,
-)
+from ett_gym.moments._moments import ILL_CONDITIONED, Moments, moments_of, periodic, step_budget
 from ett_gym.problem import Problem, loss_rate
 
 ROUNDING = 1e-9

@@ -8,14 +8,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._support import checks
 from ett_gym.moments import ALWAYS, NEVER, Schedule
-from ett_gym.policies._base import (
-    Decision,
-    Rule,
-    Stateless,
-    advanced_clock,
-    as_actions,
-    as_batch,
-)
+from ett_gym.policies._base import Decision, Rule, Stateless, advanced_clock, as_actions, as_batch
 from ett_gym.problem import System
 from ett_gym.simulation import split_observation
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ett_gym import presets
+from ett_gym import policies, presets, simulation
 from ett_gym._support import (
     EPISODES,
     MOST_EPISODES,
@@ -19,18 +19,7 @@ from ett_gym._support import (
 )
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import run_length
-from ett_gym.policies import (
-    MOST_GUARD_SHARE,
-    Policy,
-    PolicyLike,
-    as_policy,
-    guard_share_of,
-    lacks_calibration,
-    proof_for,
-    reseeded,
-    schedules_of,
-    switches,
-)
+from ett_gym.policies import Policy, PolicyLike
 from ett_gym.problem import System
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
@@ -39,14 +28,7 @@ from ett_gym.scoring._result import Evaluation, of_a_link, with_finding
 from ett_gym.scoring._statistics import Estimate, Scores
 from ett_gym.scoring._stress import stress_tested
 from ett_gym.scoring._verdict import LEAST_EPISODES, Claims, is_exact
-from ett_gym.simulation import (
-    Batch,
-    PricesLike,
-    Step,
-    checked_prices,
-    require_prices_within,
-    simulator_for,
-)
+from ett_gym.simulation import Batch, PricesLike, Step
 
 Progress: TypeAlias = Callable[[int, int], None]
 """Called with the work done so far and the total."""
@@ -131,8 +113,10 @@ def simulate(
     seeds = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist())
     world, coin, stress = seeds.spawn(3)
     distinct, loops = problem.distinct_loops, len(problem.loops)
-    actor = as_policy(reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize)
-    schedules, switched = schedules_of(policy, problem), switches(actor)
+    actor = policies.as_policy(
+        policies.reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize
+    )
+    schedules, switched = policies.schedules_of(policy, problem), policies.switches(actor)
     accounts = [
         Account(
             loop,
@@ -151,7 +135,7 @@ def simulate(
     with parallel.one_blas_thread(), generator(world, key, _draws(problem, episodes, steps)) as rng:
         for done in range(0, episodes, batch):
             count = min(batch, episodes - done)
-            simulator = simulator_for(problem, count, **weights)
+            simulator = simulation.simulator_for(problem, count, **weights)
             collided = np.zeros(count)
             for k, outcome in _run_batch(actor, simulator, accounts, rng, steps):
                 if outcome.collided is not None:
@@ -169,7 +153,7 @@ def simulate(
     results = {}
     for account, (loop, places) in zip(accounts, distinct.items(), strict=True):
         for member, place in enumerate(places):
-            claims = Claims(schedules[place], proof_for(actor, loop))
+            claims = Claims(schedules[place], policies.proof_for(actor, loop))
             results[place] = account.result(
                 member, claims, effort.steps is not None, effort.seed, estimates.RISK / (2 * loops)
             )
@@ -177,7 +161,9 @@ def simulate(
     with parallel.one_blas_thread():
         thorough = stream == REPORTING if stress_tests is None else stress_tests
         ordered = stress_tested(ordered, actor, problem, np.random.default_rng(stress), thorough)
-    if switches(actor) > switched:  # A function turned out to answer batches as another policy.
+    if (
+        policies.switches(actor) > switched
+    ):  # A function turned out to answer batches as another policy.
         return simulate(
             actor, problem, effort, stream, progress=progress, stress_tests=stress_tests, **weights
         )
@@ -191,10 +177,10 @@ def simulate(
 
 def _with_advice(result: Evaluation, policy: PolicyLike, system: System) -> Evaluation:
     """Name the remedy for a user's policy, and say where a score is not the policy's own."""
-    if (share := guard_share_of(policy) or 0.0) > MOST_GUARD_SHARE:
+    if (share := policies.guard_share_of(policy) or 0.0) > policies.MOST_GUARD_SHARE:
         return with_finding(result, Code.GUARD.found(share))
     could_help = result.verdict != "met" and result.episodes >= LEAST_EPISODES
-    if could_help and lacks_calibration(policy) and not infeasibility_proofs(system):
+    if could_help and policies.lacks_calibration(policy) and not infeasibility_proofs(system):
         return with_finding(result, Code.CALIBRATE.found())
     return result
 
@@ -268,8 +254,8 @@ def evaluate(
     ('met', True)
     """
     system, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
-    prices = checked_prices(prices, system, problem)
-    require_prices_within(prices, system, effort.length(system))
+    prices = simulation.checked_prices(prices, system, problem)
+    simulation.require_prices_within(prices, system, effort.length(system))
     result = simulate(
         policy,
         system,

@@ -57,11 +57,7 @@ def _acknowledge(received: np.ndarray, common: np.ndarray) -> None:
 
 @compiled
 def _add_context(
-    common: np.ndarray,
-    places: np.ndarray,
-    shares: np.ndarray,
-    priorities: int,
-    out: np.ndarray,
+    common: np.ndarray, places: np.ndarray, shares: np.ndarray, priorities: int, out: np.ndarray
 ) -> None:
     """``shares`` holds (i mod N)/N for i = 0 … 2N − 1."""
     width, loops, copies = np.uint64(out.shape[1] - CONTEXT_SIZE), len(shares) // 2, len(places)

@@ -14,10 +14,7 @@ from ett_gym.simulation._quadratic import QuadraticCost
 from ett_gym.simulation._state import ESTIMATE
 from ett_gym.simulation._transition import FLAGS, NUMBERS, advance, first_invalid
 
-WEIGHTS = {
-    "transmit_cost": _state.TRANSMIT_WEIGHT,
-    "violation_cost": _state.VIOLATION_WEIGHT,
-}
+WEIGHTS = {"transmit_cost": _state.TRANSMIT_WEIGHT, "violation_cost": _state.VIOLATION_WEIGHT}
 """The reward's weights that each episode has for itself, and their rows."""
 
 _INT64 = np.dtype(np.int64)

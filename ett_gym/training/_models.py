@@ -13,9 +13,7 @@ from ett_gym.moments import LONGEST_PERIOD, error_share, longest_period
 from ett_gym.problem import Problem, System
 from ett_gym.simulation import PhaseClock
 from ett_gym.training._algorithms import Algorithm, algorithm_for
-from ett_gym.training._contention import (
-    ContendingEnv,
-)
+from ett_gym.training._contention import ContendingEnv
 from ett_gym.training._experience import TrainingEnv
 from ett_gym.training._features import TriggerFeatures
 

@@ -5,31 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym import presets
+from ett_gym import presets, scoring
 from ett_gym._support import EPISODES, Array
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import Calibrated, OwnPolicy, PolicyLike, as_network
 from ett_gym.problem import System
-from ett_gym.scoring import (
-    LEAST_EPISODES,
-    SELECTING,
-    Code,
-    Effort,
-    Evaluation,
-    Progress,
-    checked_effort,
-    cut_short,
-    keeping_draws,
-    simulate,
-)
+from ett_gym.scoring import Code, Effort, Evaluation, Progress
 from ett_gym.simulation import PhaseClock
 from ett_gym.tuning._prices import calibration_gains, fit_prices
-from ett_gym.tuning._search import (
-    INFEASIBLE,
-    Search,
-    is_too_close,
-    meets_with_headroom,
-)
+from ett_gym.tuning._search import INFEASIBLE, Search, is_too_close, meets_with_headroom
 
 _DISCOUNTS = 1e-10, 1e8
 """The range of the search for one common gain, whose setting is 1/gain²."""
@@ -92,7 +76,7 @@ def _guard_share(policy: Calibrated, effort: Effort) -> float | None:
         return None
     counter = _GuardCounter(policy.with_seed(effort.seed))
     small = effort._replace(episodes=min(effort.episodes, _GUARD_EPISODES))
-    simulate(counter, policy.problem, small, SELECTING)
+    scoring.simulate(counter, policy.problem, small, scoring.SELECTING)
     return counter.by_guard / max(counter.sends, 1)
 
 
@@ -136,7 +120,7 @@ def _fitted(
     as_given, is_met = search.pilots[1.0], meets_with_headroom(found[1])
     is_no_dearer = as_given.transmission_fraction.low <= found[1].transmission_fraction.high
     if as_given.peak_ratio < 1 and (is_no_dearer or not is_met):
-        as_given = simulate(unit, system, effort, SELECTING, stress_tests=True)
+        as_given = scoring.simulate(unit, system, effort, scoring.SELECTING, stress_tests=True)
         is_no_dearer = as_given.transmission_fraction <= found[1].transmission_fraction.high
         if meets_with_headroom(as_given) and (is_no_dearer or not is_met):
             return unit, as_given
@@ -213,19 +197,21 @@ def calibrate(
     >>> evaluate(calibrate(lazy, "scalar", 2000), "scalar", 2000).verdict
     'met'
     """
-    system, effort = presets.resolve(problem), checked_effort(episodes, steps, seed)
-    if effort.episodes < LEAST_EPISODES:
-        raise ValueError(f"a verdict needs at least {LEAST_EPISODES} episodes; got {episodes}")
+    system, effort = presets.resolve(problem), scoring.checked_effort(episodes, steps, seed)
+    if effort.episodes < scoring.LEAST_EPISODES:
+        raise ValueError(
+            f"a verdict needs at least {scoring.LEAST_EPISODES} episodes; got {episodes}"
+        )
     ones = [1.0] * len(system.distinct_loops) if len(system.distinct_loops) > 1 else 1.0
     given = Calibrated(policy, system, ones, normalize=normalize)
     # A Stable-Baselines3 model runs several times faster as a network of ours.
     network = as_network(given.policy, given.normalize)
     unit = given if network is None else Calibrated(network, system, ones)
-    if effort.steps is None and any(map(cut_short, system.distinct_loops)):
-        small = effort._replace(episodes=LEAST_EPISODES)
-        found, validation = unit, simulate(unit, system, small, SELECTING)
+    if effort.steps is None and any(map(scoring.cut_short, system.distinct_loops)):
+        small = effort._replace(episodes=scoring.LEAST_EPISODES)
+        found, validation = unit, scoring.simulate(unit, system, small, scoring.SELECTING)
     else:
-        with keeping_draws({}):
+        with scoring.keeping_draws({}):
             found, validation = _fitted(unit, effort, progress)
     result = given.with_gains(found.gains)
     result.guard_share = _guard_share(found, effort)

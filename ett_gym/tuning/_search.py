@@ -6,21 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ett_gym import scoring
 from ett_gym._support import Array
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import ALWAYS, needed_steps, schedule_moments
 from ett_gym.problem import Problem, System
-from ett_gym.scoring import (
-    LEAST_EPISODES,
-    SELECTING,
-    Code,
-    Effort,
-    Evaluation,
-    Progress,
-    cut_short,
-    prose,
-    simulate,
-)
+from ett_gym.scoring import Code, Effort, Evaluation, Progress
 
 HEADROOM = 1.8
 """A chosen policy must fit under the envelope with its band this much wider, so that fresh
@@ -83,8 +74,8 @@ def require_tunable(problem: System, effort: Effort) -> None:
         is_short = effort.steps is not None and effort.steps < needed_steps(loop)
         if not is_short and infeasibility_proofs(problem):
             raise ValueError(INFEASIBLE)
-        if effort.steps is None and (findings := cut_short(loop)):
-            raise ValueError(prose(findings))
+        if effort.steps is None and (findings := scoring.cut_short(loop)):
+            raise ValueError(scoring.prose(findings))
 
 
 class _Trial(NamedTuple):
@@ -121,7 +112,9 @@ class Search:
         self._limits, self._whole, self._progress = limits, whole, progress
         # Equal loops of a link tell about each other, so fewer episodes do for them.
         share = 10 * math.sqrt(min(map(len, problem.distinct_loops.values())))
-        self._pilot = min(effort.episodes, max(int(effort.episodes / share), 2 * LEAST_EPISODES))
+        self._pilot = min(
+            effort.episodes, max(int(effort.episodes / share), 2 * scoring.LEAST_EPISODES)
+        )
         self.results: dict[float, Evaluation] = {}
         """Of the settings that were tried on all the episodes."""
         self.pilots: dict[float, Evaluation] = {}
@@ -134,8 +127,8 @@ class Search:
     def _run(self, policy: Any, episodes: int, *stream: int) -> Evaluation:
         effort = self._effort._replace(episodes=episodes)
         stress_tests = self._stress_tests and effort == self._effort and not stream
-        result = simulate(
-            policy, self._problem, effort, (SELECTING, *stream), stress_tests=stress_tests
+        result = scoring.simulate(
+            policy, self._problem, effort, (scoring.SELECTING, *stream), stress_tests=stress_tests
         )
         self._spent += episodes
         if self._progress is not None:

@@ -7,7 +7,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ett_gym._files import files
-from ett_gym._support import Estimate, Verdict, figures, verdicts, versions
+from ett_gym._support import (
+    Column,
+    Estimate,
+    Table,
+    Verdict,
+    figures,
+    shared_notes,
+    verdicts,
+    versions,
+)
 from ett_gym.wrappers._tuning import Point
 
 if TYPE_CHECKING:
@@ -93,53 +102,26 @@ class TradeOff:
         files.write_atomically(Path(folder, "trade_off.json"), files.to_json(self))
         files.save_figure(self.plot(), Path(folder, "trade_off.png"))
 
+    def _table(self) -> Table:
+        rows, decimals = self.entries, min(max(3 - int(math.log10(abs(self.floor) or 1)), 1), 12)
+        columns = [
+            Column("policy", [row.name for row in rows], False),
+            Column("fraction sent", [row.transmission_fraction.shown(4) for row in rows]),
+            Column("task return", [row.task_return.shown_with_limits(decimals) for row in rows]),
+            Column("above the floor", [row.margin.shown_with_limits(decimals) for row in rows]),
+            Column("steps", [f"{row.episode_length:.1f}" for row in rows]),
+            Column("terminated", [f"{row.terminated_fraction:.0%}" for row in rows]),
+            Column("verdict", [row.verdict for row in rows], False),
+        ]
+        doubts = {row.name: row.reason for row in rows if row.verdict == "inconclusive"}
+        notes = [
+            "Met: the mean return is above the floor, at 95%, if no episode can return less than "
+            f"{self.worst_return:.5g}.",
+            f"This is not the second-moment objective. {self.how}",
+            *shared_notes(doubts, "is inconclusive", "are inconclusive"),
+        ]
+        title = f"{self.episodes:,} episodes, seed {self.seed}. The floor is {self.floor:.5g}."
+        return Table(title, columns, [*notes, *self.notes])
+
     def __str__(self) -> str:
-        decimals = min(max(3 - int(math.log10(abs(self.floor) or 1.0)), 1), 12)
-        rows = [
-            (
-                "policy",
-                "fraction sent",
-                "task return",
-                "above the floor",
-                "steps",
-                "terminated",
-                "verdict",
-            )
-        ]
-        rows += [
-            (
-                " ".join(entry.name.split()),
-                entry.transmission_fraction.shown(4),
-                entry.task_return.shown_with_limits(decimals),
-                entry.margin.shown_with_limits(decimals),
-                f"{entry.episode_length:.1f}",
-                f"{entry.terminated_fraction:.0%}",
-                entry.verdict,
-            )
-            for entry in self.entries
-        ]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join(
-                f"{cell:{side}{width}}"
-                for cell, side, width in zip(row, "<>>>>><", widths, strict=True)
-            ).rstrip()
-            for row in rows
-        ]
-        return "\n".join(
-            [
-                f"{self.episodes:,} episodes, seed {self.seed}. The floor is {self.floor:.5g}.",
-                "",
-                *lines,
-                "",
-                f"Met: the mean return is above the floor, at 95%, if no episode can return less "
-                f"than {self.worst_return:.5g}.",
-                f"This is not the second-moment objective. {self.how}",
-                *(
-                    f"{e.name} is inconclusive: {e.reason}."
-                    for e in self.entries
-                    if e.verdict == "inconclusive"
-                ),
-                *self.notes,
-            ]
-        )
+        return self._table().text()
