@@ -1,14 +1,13 @@
 """The benchmark problems, and the lookup from a name, an id or a file to a problem."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
-from ett_gym._files import files
 from ett_gym.channels import Bernoulli, GilbertElliott
 from ett_gym.problem import (
     NAMED,
     ContendedLink,
     Problem,
+    ProblemLike,
     Sensor,
     SharedLink,
     System,
@@ -33,16 +32,24 @@ __all__ = [
     "scalar",
 ]
 
-ProblemLike: TypeAlias = System | files.PathLike | Mapping[str, Any]
-
 
 def scalar() -> Problem:
-    """The paper's scalar example: a = 1.05 and ā = 0.931, with 40% of packets lost."""
+    """The paper's scalar example: a = 1.05 and ā = 0.931, with 40% of packets lost.
+
+    Returns
+    -------
+    Problem
+    """
     return Problem(1.05, 1.0, -0.119, 1.0, 155.0, rate=0.98, bound=15.5, channel=Bernoulli(0.6))
 
 
 def planar() -> Problem:
-    """The paper's two-state example, with 20% of packets lost."""
+    """The paper's two-state example, with 20% of packets lost.
+
+    Returns
+    -------
+    Problem
+    """
     return Problem(
         state_matrix=[[0.8, 0.5], [-0.5, 1.0]],
         input_matrix=[[1.0, 0.0], [0.0, 1.0]],
@@ -60,6 +67,10 @@ def reactor() -> Problem:
 
     The plant is example 1 of Kautsky, Nichols and Van Dooren (1985), sampled at 0.05 s under
     LQR control. Its ‖Ā‖ exceeds 1, which puts it outside the paper's assumptions.
+
+    Returns
+    -------
+    Problem
     """
     a = [
         [1.38, -0.2077, 6.715, -5.676],
@@ -80,28 +91,65 @@ def reactor() -> Problem:
 
 
 def bursty() -> Problem:
-    """The scalar example with the same 40% of packets lost, but in bursts."""
+    """The scalar example with the same 40% of packets lost, but in bursts.
+
+    Returns
+    -------
+    Problem
+    """
     return scalar().replace(channel=GilbertElliott(good_to_bad=0.2, bad_to_good=0.3))
 
 
 def remote() -> Problem:
-    """The reactor, seen through two noisy outputs and heard two steps late, with a bound of 2."""
+    """The reactor, seen through two noisy outputs and heard two steps late, with a bound of 2.
+
+    Returns
+    -------
+    Problem
+    """
     sensor = Sensor([[1.0, 0.0, 1.0, -1.0], [0.0, 1.0, 0.0, 0.0]], 0.01)
     return reactor().replace(bound=2.0, sensor=sensor, delay=2)
 
 
 def hold() -> Problem:
-    """The reactor under a controller that holds its last input between packets."""
+    """The reactor under a controller that holds its last input between packets.
+
+    Returns
+    -------
+    Problem
+    """
     return reactor().replace(between_packets="hold")
 
 
 def fleet(loops: int = 8) -> SharedLink:
-    """Copies of the scalar example that share one transmission a step."""
+    """Copies of the scalar example that share one transmission a step.
+
+    Parameters
+    ----------
+    loops : int
+        The number of copies.
+
+    Returns
+    -------
+    SharedLink
+    """
     return SharedLink([scalar()]).replace(loops=loops)
 
 
 def contention(loops: int = 4, priorities: int = 1) -> ContendedLink:
-    """Copies of the scalar example that contend for the link, with no scheduler."""
+    """Copies of the scalar example that contend for the link, with no scheduler.
+
+    Parameters
+    ----------
+    loops : int
+        The number of copies.
+    priorities : int
+        The highest bid.
+
+    Returns
+    -------
+    ContendedLink
+    """
     return ContendedLink([scalar()], priorities).replace(loops=loops)
 
 

@@ -12,7 +12,16 @@ RISK = 0.05
 
 
 class Estimate(float):
-    """A mean that acts as a float and carries its 95% interval as ``low`` and ``high``."""
+    """A mean that acts as a float and carries its 95% interval as ``low`` and ``high``.
+
+    Parameters
+    ----------
+    value : float
+        The mean.
+    low : float
+    high : float
+        The ends of the interval, which become attributes.
+    """
 
     low: float
     high: float

@@ -1,7 +1,7 @@
 """Two separate questions: can any policy meet the objective, and do the paper's conditions hold?"""
 
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from ett_gym import moments, paper, presets
 from ett_gym._support import checks, spectral_radius
@@ -119,7 +119,7 @@ def _check_link(link: System, horizon: int) -> LinkReport:
     verdict, reasons, period = feasibility(link)
     if verdict == "unknown" and (cause := likely_overload(link)):
         reasons += (cause,)
-    alone = {loop: check(loop, horizon) for loop in link.distinct_loops}
+    alone = {loop: _check_loop(loop, horizon) for loop in link.distinct_loops}
     option, count = list(link.to_dict().items())[-1]
     noun = option if count > 1 else {"slots": "slot", "priorities": "priority"}[option]
     lines = [f"The link has {len(link.loops)} loops and {count} {noun}."]
@@ -145,7 +145,7 @@ def _conditions(problem: Problem) -> tuple[Condition, ...]:
     return (*_proofs.necessary_conditions(problem), enough)
 
 
-def check(problem: presets.ProblemLike, horizon: int = 1) -> Any:
+def check(problem: presets.ProblemLike, horizon: int = 1) -> Report | LinkReport:
     """Ask whether any policy can meet the objective, and whether the paper's conditions hold.
 
     Nothing is simulated. ``"feasible"`` comes with a periodic schedule whose exact second moments
@@ -161,6 +161,11 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Any:
     horizon : int
         The look-ahead horizon D at which to test the paper's conditions.
 
+    Returns
+    -------
+    Report or LinkReport
+        Print it to read it.
+
     Examples
     --------
     >>> report = check("scalar")
@@ -171,7 +176,10 @@ def check(problem: presets.ProblemLike, horizon: int = 1) -> Any:
     horizon = checks.integer("horizon", horizon)
     if not isinstance(problem, Problem):
         return _check_link(problem, horizon)
+    return _check_loop(problem, horizon)
 
+
+def _check_loop(problem: Problem, horizon: int) -> Report:
     def paper_holds(candidate: Problem) -> bool:
         return all(condition.holds for condition in paper.paper_conditions(candidate, horizon))
 

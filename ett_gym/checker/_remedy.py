@@ -23,6 +23,12 @@ class Remedy:
     """Changes of which each would do alone. One is None if no value would do.
 
     ``success_prob`` is for a Bernoulli link, even where the problem's own is bursty.
+
+    Attributes
+    ----------
+    bound : float or None
+    success_prob : float or None
+    overshoot : float or None
     """
 
     bound: float | None

@@ -10,35 +10,59 @@ from ett_gym.paper import Condition
 
 @dataclasses.dataclass(frozen=True)
 class Report:
-    """What :func:`check` found. ``print(report)`` gives it in words."""
+    """What :func:`check` found. ``print(report)`` gives it in words.
+
+    Attributes
+    ----------
+    verdict : {"feasible", "infeasible", "unknown"}
+        ``"feasible"`` has a witness and ``"infeasible"`` a proof.
+    reasons : tuple of str
+        The witness or the proofs, in words.
+    witness : str or None
+        The sparsest schedule found that meets the objective for all k.
+    witness_period : int or None
+        Its period. None if there is no witness, or if it never transmits.
+    conditions : tuple of Condition
+        The necessary conditions, and whether always transmitting is enough.
+    remedy : Remedy or None
+        Unless the problem is feasible: what would make always transmitting a witness, with slack.
+    horizon : int
+        The D at which the paper's conditions were tested.
+    paper_conditions_hold : bool
+        This is no guarantee that the paper's rule meets the objective. Simulate it.
+    paper_conditions : tuple of Condition
+    paper_remedy : Remedy or None
+        Unless the paper's conditions hold: what would make them.
+    critical_bound : float or None
+        This and the next three are the functions of those names, or None where they do not apply.
+    max_horizon : int or None
+    max_period : int or None
+    transmission_bound : float or None
+    plant : str
+        How the plant and the link were read.
+    cause : str or None
+        Unless the problem is feasible: why always transmitting fails.
+    combined_remedy : dict or None
+        A bound, rate and overshoot to set together, where one change alone would do badly.
+    """
 
     verdict: Literal["feasible", "infeasible", "unknown"]
-    """``"feasible"`` has a witness and ``"infeasible"`` a proof."""
     reasons: tuple[str, ...]
     witness: str | None
-    """The sparsest schedule found that meets the objective for all k."""
     witness_period: int | None
-    """Its period. None if there is no witness, or if it never transmits."""
     conditions: tuple[Condition, ...]
-    """The necessary conditions, and whether always transmitting is enough."""
     remedy: Remedy | None
-    """Unless the problem is feasible: what would make always transmitting a witness, with slack."""
     horizon: int
     paper_conditions_hold: bool
-    """This is no guarantee that the paper's rule meets the objective. Simulate it."""
     paper_conditions: tuple[Condition, ...]
     paper_remedy: Remedy | None
-    """Unless the paper's conditions hold: what would make them."""
     critical_bound: float | None
     max_horizon: int | None
     max_period: int | None
     transmission_bound: float | None
     plant: str = ""
-    """How the plant and the link were read."""
     cause: str | None = None
-    """Unless the problem is feasible: why always transmitting fails."""
     combined_remedy: dict[str, float] | None = None
-    """A bound, rate and overshoot to set together, where one change alone would do badly."""
 
     @property
     def advice(self) -> list[str]:
@@ -88,17 +112,27 @@ class Report:
 
 @dataclasses.dataclass(frozen=True)
 class LinkReport:
-    """What :func:`check` found for a shared link. ``print(report)`` gives it in words."""
+    """What :func:`check` found for a shared link. ``print(report)`` gives it in words.
+
+    Attributes
+    ----------
+    verdict : {"feasible", "infeasible", "unknown"}
+    reasons : tuple of str
+    witness : str or None
+        The sparsest round robin found that meets every loop's objective for all k.
+    witness_period : int or None
+    plant : str
+        How the link was read.
+    loops : tuple of Report
+        Each loop's own report, as if it had the link to itself.
+    """
 
     verdict: Literal["feasible", "infeasible", "unknown"]
     reasons: tuple[str, ...]
     witness: str | None
-    """The sparsest round robin found that meets every loop's objective for all k."""
     witness_period: int | None
     plant: str
-    """How the link was read."""
     loops: tuple[Report, ...]
-    """Each loop's own report, as if it had the link to itself."""
 
     @property
     def advice(self) -> list[str]:

@@ -12,7 +12,7 @@ from ett_gym._support import Array, checks
 from ett_gym.channels import Channel
 from ett_gym.checker._instability import why_no_limit
 from ett_gym.moments import NEVER, moments_of, schedule_meets, trace_limit
-from ett_gym.problem import Problem, discrete_plant
+from ett_gym.problem import Problem, SystemLike, discrete_plant
 
 _MARGIN = 0.05
 """The transient never quite ends, so B lies this share above what the limit alone would need."""
@@ -80,7 +80,7 @@ def with_slack(problem: Problem, slack: float) -> Problem:
 
 
 def suggest(
-    sys: Any,
+    sys: SystemLike,
     dt: float | None = None,
     *,
     noise_cov: ArrayLike,
@@ -103,6 +103,10 @@ def suggest(
         One number stands for every state. The default is zero, where the envelope is constant.
     slack : float
         Above 1. More slack lets a trigger send less.
+
+    Returns
+    -------
+    Problem
 
     Examples
     --------

@@ -67,6 +67,17 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
     On a bursty link the sensor is told the link's previous state. That keeps the bound valid,
     but makes it loose. So does taking a trace for a link that loses nothing.
     A result of 1 means that the problem is at or past the edge of feasibility.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    steps : int
+        The decisions in an episode.
+
+    Returns
+    -------
+    float
+        Packets per step.
     """
     problem = presets.resolve_loop(problem)
     decisions = checks.integer("steps", steps, 1, _MOST_STEPS)

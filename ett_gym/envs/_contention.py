@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils import parallel_to_aec
 
@@ -49,12 +50,27 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
 
     One loop's keys, and ``bid`` and ``collided``. All are floats, after a reset too.
 
-    ## Arguments
-
-    - ``problem``: a ``ContendedLink``, or its file.
-    - ``loops``: a list of problems, preset names or paths, or a number of equal loops.
-    - ``priorities``, ``local_ratio`` and ``max_cycles``, which is None for no limit.
-    - Those of one loop, which then hold for every loop.
+    Parameters
+    ----------
+    problem : ContendedLink, preset name or path
+    local_ratio : float
+        The share of a loop's own reward in the one that it gets.
+    max_cycles : int or None
+        The steps in an episode. None means no limit.
+    transmit_cost : float
+        The reward's weight on a packet.
+    violation_cost : float
+        Its weight on the cost. It is 1 by default with ``prices``.
+    state_cost : float or array_like
+        Q of a quadratic cost.
+    input_cost : float or array_like
+        R of that cost.
+    prices : array_like, optional
+        μ_1, μ_2, …, for the priced reward. ``evaluation.objective_prices`` gives them.
+    render_mode : {"rgb_array", "ansi", "human"}, optional
+    **changes
+        ``loops`` (a list, or a number of equal loops), ``priorities``, or any field of ``Problem``,
+        which then holds for every loop.
     """
 
     metadata = {  # noqa: RUF012
@@ -73,11 +89,11 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         max_cycles: int | None = None,
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
-        state_cost: Any = 0.0,
-        input_cost: Any = 0.0,
+        state_cost: ArrayLike = 0.0,
+        input_cost: ArrayLike = 0.0,
         prices: PricesLike = None,
         render_mode: str | None = None,
-        **changes: Any,
+        **changes: object,
     ) -> None:
         link = self._build(problem, changes, ("local_ratio", "max_cycles"))
         prices = simulation.checked_prices(prices, link, problem)
@@ -204,7 +220,7 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
             raise gym.error.ResetNeeded("call reset() before state()")
         return self._latest.observation[0].copy()
 
-    def render(self) -> Any:
+    def render(self) -> np.ndarray | str | None:
         """An RGB array, a string or (for ``"human"``, which draws at each step) ``None``."""
         frames = _rendering.frames(self._renderer, [0])
         return None if frames is None else frames[0]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym._support import Array, checks
-from ett_gym.problem import CHANGEABLE, Problem
+from ett_gym.problem import CHANGEABLE, Problem, System
 from ett_gym.simulation import COSTS, WEIGHTS, Batch, cost_limit
 
 
@@ -64,7 +64,7 @@ class _Fixed:
             if self._name in CHANGEABLE:
                 return tuple(_field(loop, self._name) for loop in env.problem.loops)
         elif self._name in CHANGEABLE:
-            return _field(env.problem, self._name)
+            return _field(env.problem.loops[0], self._name)
         raise AttributeError(f"{type(env).__name__!r} object has no attribute {self._name!r}")
 
     def __set__(self, env: "Settings", value: Any) -> None:
@@ -109,7 +109,7 @@ class Settings:
     input_cost = _Cost()
 
     @property
-    def problem(self) -> Any:
+    def problem(self) -> System:
         """The ``Problem`` or ``SharedLink`` that the environment runs."""
         return self._simulator.problem
 

@@ -36,12 +36,12 @@ class SharedLinkEnv(TransmissionEnv):
 
     The keys of one loop's info, each with an array of N values.
 
-    ## Arguments
-
-    - ``problem``: a ``SharedLink``, or its file.
-    - ``loops``: a list of problems, preset names or paths, or a number of equal loops.
-    - ``slots``: the transmissions in one step.
-    - Those of one loop, which then hold for every loop.
+    Parameters
+    ----------
+    problem : SharedLink, preset name or path
+    **keywords
+        ``loops`` (a list, or a number of equal loops), ``slots``, or those of one loop, which then
+        hold for every loop.
     """
 
     _kind = "shared"
@@ -56,7 +56,15 @@ class SharedLinkEnv(TransmissionEnv):
 
 class SharedLinkVectorEnv(TransmissionVectorEnv):
     """``num_envs`` copies of :class:`SharedLinkEnv`, with the options of
-    :class:`TransmissionVectorEnv`. Equal loops step in one compiled call."""
+    :class:`TransmissionVectorEnv`. Equal loops step in one compiled call.
+
+    Parameters
+    ----------
+    num_envs : int
+    problem : SharedLink, preset name or path
+    **keywords
+        Those of the two classes named above.
+    """
 
     _kind = "shared"
 

@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from numpy.typing import ArrayLike
 
 from ett_gym import presets, simulation
 from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, checks
@@ -82,15 +83,32 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     or cost_k), ``squared_norm``, ``envelope``, ``performance`` (h) and ``diverged`` describe
     time k + 1. With a quadratic cost, ``control_cost`` is that.
 
-    ## Arguments
-
-    - ``problem``: a ``Problem``, a preset's name or the path of a problem file.
-    - Any field of ``Problem``, or ``success_prob``, to change that problem.
-    - The reward's four weights, which can also be set later, as attributes.
-    - ``prices``: μ_1, μ_2, …, as ``evaluation.objective_prices`` gives them.
-    - ``render_mode``: ``"rgb_array"``, ``"ansi"`` or ``"human"``.
-
     The class also takes these in one dict, with ``max_episode_steps`` (400 by default).
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    transmit_cost : float
+        The reward's weight on a packet.
+    violation_cost : float
+        Its weight on the cost. It is 1 by default with ``prices``.
+    state_cost : float or array_like
+        Q of a quadratic cost.
+    input_cost : float or array_like
+        R of that cost.
+    prices : array_like, optional
+        μ_1, μ_2, …, for the priced reward. ``evaluation.objective_prices`` gives them.
+    render_mode : {"rgb_array", "ansi", "human"}, optional
+    **changes
+        Any field of ``Problem``, or ``success_prob``, to change that problem.
+
+    Examples
+    --------
+    >>> env = gym.make("ETT/ScalarPriced-v0")
+    >>> observation, info = env.reset(seed=0)
+    >>> observation, reward, terminated, truncated, info = env.step(1)
+    >>> observation.shape, info["transmitted"]
+    ((6,), True)
     """
 
     metadata = {"render_modes": list(_rendering.MODES), "render_fps": FPS}  # noqa: RUF012
@@ -102,11 +120,11 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         *,
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
-        state_cost: Any = 0.0,
-        input_cost: Any = 0.0,
+        state_cost: ArrayLike = 0.0,
+        input_cost: ArrayLike = 0.0,
         prices: PricesLike = None,
         render_mode: str | None = None,
-        **changes: Any,
+        **changes: object,
     ) -> None:
         built = self._build(problem, changes)
         prices = simulation.checked_prices(prices, built, problem)
@@ -149,7 +167,7 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
             self._renderer.record(self._simulator, self._latest, restarted=True)
         return self._latest.observation[0], self._latest.only()[1]
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._latest is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         outcome = self._simulator.step(self.np_random, self._as_batch(action), self._latest)
@@ -161,7 +179,7 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     _as_batch: Any = staticmethod(_as_batch)
 
-    def render(self) -> Any:
+    def render(self) -> np.ndarray | str | None:
         """An RGB array, a string or (for ``"human"``, which draws at each step) ``None``."""
         frames = _rendering.frames(self._renderer, [0])
         return None if frames is None else frames[0]

@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._support import STEPS, TRANSMIT_COST, VIOLATION_COST, Array, checks
@@ -82,12 +83,12 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
-        state_cost: Any = 0.0,
-        input_cost: Any = 0.0,
+        state_cost: ArrayLike = 0.0,
+        input_cost: ArrayLike = 0.0,
         prices: PricesLike = None,
         render_mode: str | None = None,
         disable_env_checker: bool | None = None,
-        **changes: Any,
+        **changes: object,
     ) -> None:
         built = self._build(problem, changes, ("num_envs", "max_episode_steps", "autoreset_mode"))
         if disable_env_checker is False:
@@ -184,7 +185,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         return self._simulator.reset_some(self.np_random, mask, starts, outcome)
 
     def step(
-        self, actions: Any
+        self, actions: ArrayLike
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
@@ -242,18 +243,18 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         info = outcome.info(self._everyone) | final
         return outcome.observation, reward, np.zeros(self.num_envs, np.bool_), truncated, info
 
-    def render(self) -> Any:
+    def render(self) -> tuple[np.ndarray | str | list[np.ndarray | str], ...] | None:  # type: ignore[override]
         """A tuple with one RGB array, string or list of those for each environment."""
         return self._frames(range(self._count))
 
     def _frames(self, indices: Sequence[int]) -> tuple[Any, ...] | None:
         return _rendering.frames(self._renderer, indices)
 
-    def get_attr(self, name: str) -> tuple[Any, ...]:
+    def get_attr(self, name: str) -> tuple[object, ...]:
         """Each environment's value of an attribute, as in ``SyncVectorEnv``."""
         return self.call(name)
 
-    def set_attr(self, name: str, values: Any) -> None:
+    def set_attr(self, name: str, values: object) -> None:
         """Set an attribute to one value, or to a list with one for each environment."""
         if not isinstance(values, list | tuple):
             values = [values] * self._count
@@ -261,7 +262,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
             raise ValueError(f"{name} needs one value or {self._count}; got {len(values)}")
         self.members.set(name, values, range(self._count))
 
-    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+    def call(self, name: str, *args: object, **kwargs: object) -> tuple[object, ...]:
         """Each environment's answer to a method, or its value of an attribute."""
         everyone = range(self._count)
         if name.endswith("_wrapper_attr") or callable(getattr(self, name, None)):

@@ -105,6 +105,16 @@ def benchmark(
         The most processes to use, this one included. The default is one for each core.
     progress : callable, optional
         Called with the rows done and their total.
+
+    Returns
+    -------
+    Benchmark
+
+    Examples
+    --------
+    >>> table = benchmark("scalar", ["paper", "ledger", "never"], episodes=2000)
+    >>> [entry.name for entry in table.entries]
+    ['ledger', 'paper', 'never']
     """
     problem = presets.resolve(problem)
     believed = checked_model(problem, model)

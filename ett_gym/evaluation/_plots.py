@@ -15,7 +15,14 @@ if TYPE_CHECKING:
 def plot_moments(results: Mapping[str, Evaluation]) -> "Figure":
     """Each result's second moment against the envelope, and their ratio with its 95% band.
 
-    ``results`` maps labels to evaluations on one problem. Returns a matplotlib ``Figure``.
+    Parameters
+    ----------
+    results : dict
+        From labels to evaluations on one problem.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     if not results:
         raise ValueError("results must hold at least one evaluation; got none")

@@ -15,7 +15,13 @@ from ett_gym.scoring import CAVEATS, Evaluation, prose
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
-    """One row of a benchmark."""
+    """One row of a benchmark.
+
+    Attributes
+    ----------
+    name : str
+    result : Evaluation
+    """
 
     name: str
     result: Evaluation
@@ -26,18 +32,28 @@ class Benchmark:
     """Scores in rank order: those that meet the objective first, by fraction sent.
 
     Those that violate it come last, the nearest miss first.
+
+    Attributes
+    ----------
+    problem : Problem, SharedLink or ContendedLink
+    entries : tuple of Entry
+        The rows, in rank order.
+    skipped : dict
+        The policies that do not apply to the problem, each with the reason.
+    lower_bound : float or None
+        For a scalar plant, the fraction sent below which no policy meets the objective.
+    infeasible : Report or LinkReport or None
+        The checker's proof and remedy, if no policy can meet the objective.
+    reference : Entry or None
+        For loops that contend, the value rule as a central scheduler. It has no rank.
     """
 
     problem: System
     entries: tuple[Entry, ...]
     skipped: Mapping[str, str]
-    """The policies that do not apply to the problem, each with the reason."""
     lower_bound: float | None
-    """For a scalar plant, the fraction sent below which no policy meets the objective."""
     infeasible: Report | LinkReport | None = None
-    """The checker's proof and remedy, if no policy can meet the objective."""
     reference: Entry | None = None
-    """For loops that contend, the value rule as a central scheduler. It has no rank."""
 
     def to_dict(self) -> dict[str, Any]:
         """The benchmark in JSON's types."""

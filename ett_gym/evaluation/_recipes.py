@@ -130,12 +130,34 @@ def make_policy(
     seed: int = 0,
     *,
     progress: scoring.Progress | None = None,
-) -> Any:
+) -> policies.PolicyLike:
     """The policy that a name stands for on the command line.
 
     ``name`` is one of those that ``ett-gym evaluate --help`` lists, such as ``"paper"``,
     ``"threshold"`` or ``"threshold:0.8"``, or a policy file, or the folder of a training run.
     A policy that needs tuning is tuned with ``episodes``, ``steps`` and ``seed``.
+
+    Parameters
+    ----------
+    name : str
+    problem : Problem, SharedLink, ContendedLink, preset name or path
+    episodes : int
+        Of each simulation.
+    steps : int, optional
+        In each episode. The default is ``analysis.run_length(problem)``.
+    seed : int
+    progress : callable, optional
+        Called with the work done and its total.
+
+    Returns
+    -------
+    policy
+        An object with ``predict``. For unlike loops that contend it may be a list of them.
+
+    Examples
+    --------
+    >>> make_policy("periodic", "scalar")
+    Periodic(3)
     """
     effort = scoring.checked_effort(episodes, steps, seed)
     return Recipe.parse(name).build(Context(presets.resolve(problem), effort, progress))

@@ -10,7 +10,7 @@ import json
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
@@ -37,9 +37,21 @@ _NEWER_COLUMNS = ("basis", "steps", "collision_fraction")
 _ONE_AT_A_TIME = threading.Lock()
 
 
+class Trained(Protocol):
+    @property
+    def policy(self) -> policies.Network: ...
+
+
 @dataclasses.dataclass(frozen=True)
 class SweepResult:
-    """The rows of ``results.csv``, and how many of them this call computed."""
+    """The rows of ``results.csv``, and how many of them this call computed.
+
+    Attributes
+    ----------
+    rows : list
+        One for each cell, from a column's name to its value.
+    computed : int
+    """
 
     rows: list[dict[str, Any]]
     computed: int
@@ -147,7 +159,7 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     retry_failed: bool = False,
-    trainer: Callable[..., Any] | None = None,
+    trainer: Callable[..., "Trained"] | None = None,
     progress: Progress | None = None,
 ) -> SweepResult:
     """Run the cells of a study that ``out`` lacks, and write ``results.csv`` and ``results.png``.
@@ -168,6 +180,10 @@ def sweep(
         What trains the ``train:`` policies, in place of ``ett_gym.training.train``.
     progress : callable, optional
         Called with the cells done and their total.
+
+    Returns
+    -------
+    SweepResult
     """
     plan, out = Study.load(study), Path(out)
     if workers is not None and scheduler is not None:

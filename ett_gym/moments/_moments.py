@@ -23,6 +23,7 @@ from ett_gym.moments._frames import Frame, Unspecified, frames
 from ett_gym.moments._limits import Limit, Trajectory, certified_limit, trajectory
 from ett_gym.moments._modes import sure_radii
 from ett_gym.moments._series import lyapunov
+from ett_gym.presets import ProblemLike, resolve_loop
 from ett_gym.problem import Problem, burst_growth, first_steps, loss_rate
 
 ILL_CONDITIONED = (
@@ -294,13 +295,32 @@ def _warn_if_unknown(values: Array | float) -> None:
         warnings.warn(f"NaN stands for what is unknown: {ILL_CONDITIONED}.", stacklevel=3)
 
 
-def second_moments(problem: Problem, steps: int, period: int | None = 1) -> Array:
+def second_moments(problem: ProblemLike, steps: int, period: int | None = 1) -> Array:
     """E‖x_k‖² for k = 0 … ``steps``, exactly, if the sensor sends at the multiples of ``period``.
 
     ``period=1`` always transmits and ``period=None`` never does. Bursts count in full, and the
     noise law matters only through its covariance. A trace counts as its fitted model. A value
     that rounding may have moved by a thousandth is NaN, with a warning.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    steps : int
+        The last k.
+    period : int or None
+        The sensor sends at its multiples. 1 always transmits, and None never does.
+
+    Returns
+    -------
+    ndarray
+        Of length ``steps`` + 1.
+
+    Examples
+    --------
+    >>> second_moments("scalar", 2).round(1)
+    array([24025. , 20824.9, 18052.2])
     """
+    problem = resolve_loop(problem)
     moments = schedule_moments(
         problem, checks.integer("steps", steps, 0, MOST_STEPS), periodic(period)
     )
@@ -308,10 +328,20 @@ def second_moments(problem: Problem, steps: int, period: int | None = 1) -> Arra
     return moments
 
 
-def limit_second_moment(problem: Problem, period: int | None = 1) -> float:
+def limit_second_moment(problem: ProblemLike, period: int | None = 1) -> float:
     """The limit of :func:`second_moments` at the worst phase of the period, or inf, or NaN.
 
     A state counts as reached by the noise unless the zeros of Σ and A rule that out.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    period : int or None
+        The sensor sends at its multiples. 1 always transmits, and None never does.
+
+    Returns
+    -------
+    float
 
     Examples
     --------
@@ -319,7 +349,7 @@ def limit_second_moment(problem: Problem, period: int | None = 1) -> float:
     >>> round(limit_second_moment(presets.scalar()), 4)
     8.7714
     """
-    limit = moments_of(problem, periodic(period)).limit
+    limit = moments_of(resolve_loop(problem), periodic(period)).limit
     _warn_if_unknown(limit)
     return limit
 

@@ -61,6 +61,14 @@ def run_length(problem: presets.ProblemLike) -> int:
     thousandth in square. The sum is rounded up to hundreds, and is never less than 400. A shared
     link takes the longest of its loops'.
 
+    Parameters
+    ----------
+    problem : Problem, SharedLink, ContendedLink, preset name or path
+
+    Returns
+    -------
+    int
+
     Examples
     --------
     >>> run_length("scalar"), run_length(presets.scalar().replace(rate=0.998))

@@ -10,6 +10,7 @@ from ett_gym._support import MOST_STEPS, checks
 from ett_gym.moments._dynamics import Schedule
 from ett_gym.moments._modes import sure_radii
 from ett_gym.moments._moments import ILL_CONDITIONED, Moments, moments_of, periodic, step_budget
+from ett_gym.presets import ProblemLike, resolve_loop
 from ett_gym.problem import Problem, loss_rate
 
 ROUNDING = 1e-9
@@ -85,13 +86,23 @@ def is_witness(problem: Problem, schedule: Schedule) -> bool:
     return moments_of(problem, schedule).is_known and bool(schedule_outcome(problem, schedule)[0])
 
 
-def schedule_meets(problem: Problem, period: int | None = 1) -> bool | None:
+def schedule_meets(problem: ProblemLike, period: int | None = 1) -> bool | None:
     """Whether :func:`second_moments` stay under the envelope for every k ≥ 1.
 
     The limit and a bound on what is left of the transient cover all k, not only a prefix. The
     answer is None if the transient is too slow to follow to its end, or rounding could change it.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    period : int or None
+        The sensor sends at its multiples. 1 always transmits, and None never does.
+
+    Returns
+    -------
+    bool or None
     """
-    return schedule_outcome(problem, periodic(period))[0]
+    return schedule_outcome(resolve_loop(problem), periodic(period))[0]
 
 
 def longest_passing(passes: Callable[[int], bool | None], least: int, limit: int) -> int | None:
@@ -105,11 +116,27 @@ def longest_passing(passes: Callable[[int], bool | None], least: int, limit: int
     return found
 
 
-def longest_period(problem: Problem, limit: int = LONGEST_PERIOD) -> int | None:
+def longest_period(problem: ProblemLike, limit: int = LONGEST_PERIOD) -> int | None:
     """The longest period up to ``limit`` for which :func:`schedule_meets` holds, or None.
 
     Past 32 it is found by bisection, so the next period fails but a later one might not.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    limit : int
+        The longest period to try.
+
+    Returns
+    -------
+    int or None
+
+    Examples
+    --------
+    >>> longest_period("scalar")
+    3
     """
+    problem = resolve_loop(problem)
     return longest_passing(
         lambda period: is_witness(problem, Schedule(period)),
         1,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ett_gym._support import Array, checks, compiled, spectral_radius
 from ett_gym.moments import Frame, dynamics_of, lyapunov
 from ett_gym.paper._symbols import Symbols
+from ett_gym.presets import ProblemLike, resolve_loop
 from ett_gym.problem import Problem, basic_envelope, noisy_states
 
 _TINY = 1e-150
@@ -133,7 +134,7 @@ def _evaluate(problem: Problem, x: Any, e: Any, z: Any, horizon: int, exact: boo
 
 
 def lookahead(
-    problem: Problem, x: ArrayLike, e: ArrayLike, z: ArrayLike, horizon: int = 1
+    problem: ProblemLike, x: ArrayLike, e: ArrayLike, z: ArrayLike, horizon: int = 1
 ) -> Array:
     """G, exact in any dimension: the expected h at the next reception.
 
@@ -145,10 +146,18 @@ def lookahead(
 
     Parameters
     ----------
+    problem : Problem, preset name or path
     x, e : (..., n) array_like
         The state, and the error x − x̂, in the observation's coordinates but not scaled.
     z : (...) array_like
         c^{2(k−R_k)} ‖x_{R_k}‖², where R_k is the last reception.
+    horizon : int
+        D.
+
+    Returns
+    -------
+    ndarray
+        G, with the shape that the arguments broadcast to.
 
     Raises
     ------
@@ -161,25 +170,56 @@ def lookahead(
     >>> round(float(lookahead(presets.scalar(), [2.0], [1.0], 4.0)), 4)
     -9.8054
     """
-    return _evaluate(problem, x, e, z, horizon, exact=True)
+    return _evaluate(resolve_loop(problem), x, e, z, horizon, exact=True)
 
 
 def lookahead_bound(
-    problem: Problem, x: ArrayLike, e: ArrayLike, z: ArrayLike, horizon: int = 1
+    problem: ProblemLike, x: ArrayLike, e: ArrayLike, z: ArrayLike, horizon: int = 1
 ) -> Array:
-    """Ḡ ≥ G, the paper's bound for vector plants. The arguments are those of :func:`lookahead`.
+    """Ḡ ≥ G, the paper's bound for vector plants.
 
     It is G's series with ‖Ā^s x̂ + A^s e‖ replaced by ā^s ‖x‖ + (a^s + ā^s) ‖e‖, and with noise
     that grows like a^{2s}. It needs a²(1−p) < 1 and ā²(1−p) < 1.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    x : (..., n) array_like
+        The state, in the observation's coordinates but not scaled.
+    e : (..., n) array_like
+        The error x − x̂, likewise.
+    z : (...) array_like
+        c^{2(k−R_k)} ‖x_{R_k}‖², where R_k is the last reception.
+    horizon : int
+        D, the steps of silence that the rule looks ahead.
+
+    Returns
+    -------
+    ndarray
+        Ḡ, with the shape that the arguments broadcast to.
     """
-    return _evaluate(problem, x, e, z, horizon, exact=False)
+    return _evaluate(resolve_loop(problem), x, e, z, horizon, exact=False)
 
 
-def reception_performance(problem: Problem, y: ArrayLike, horizon: int = 1) -> Array:
+def reception_performance(problem: ProblemLike, y: ArrayLike, horizon: int = 1) -> Array:
     """J: the look-ahead straight after a reception at which ‖x‖² = y.
 
     ``J = Σ_{s ≥ D} p (1−p)^{s−D} H(s, y)``. For a vector plant this is the paper's bound J̄.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    y : array_like
+        ‖x‖² at the last reception.
+    horizon : int
+        D, the steps of silence that the rule looks ahead.
+
+    Returns
+    -------
+    ndarray
+        J, with the shape of ``y``.
     """
+    problem = resolve_loop(problem)
     y = _squared_norms("y", y)
     x = np.sqrt(y)[..., None] * np.eye(problem.dimension)[0]
     return lookahead_bound(problem, x, np.zeros_like(x), y, horizon)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._support import Array, checks
 from ett_gym.paper._symbols import Symbols
-from ett_gym.problem import Problem
+from ett_gym.presets import ProblemLike, resolve_loop
 
 _LONGEST = 2**22
 """The searches for a horizon and a period stop here."""
@@ -18,7 +18,15 @@ _LONGEST = 2**22
 
 @dataclasses.dataclass(frozen=True)
 class Condition:
-    """A statement, whether it holds, and the numbers behind that."""
+    """A statement, whether it holds, and the numbers behind that.
+
+    Attributes
+    ----------
+    name : str
+    holds : bool
+    detail : str
+        The numbers behind it.
+    """
 
     name: str
     holds: bool
@@ -33,12 +41,21 @@ def _plant_assumptions(s: Symbols) -> list[Condition]:
     ]
 
 
-def standing_assumptions(problem: Problem) -> list[Condition]:
+def standing_assumptions(problem: ProblemLike) -> list[Condition]:
     """The paper's setting: a > 1, ā < c, some noise, a²(1−p) < 1 and independent losses.
 
     It has a predictor, and no overshoot, sensor, delay or trace. Anything else adds a condition
     that fails.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+
+    Returns
+    -------
+    list of Condition
     """
+    problem = resolve_loop(problem)
     s = Symbols.of(problem)
     growth = s.a**2 * (1 - s.p)
     transition, success, _ = problem.channel.chain()
@@ -66,17 +83,30 @@ def _failing(conditions: list[Condition]) -> list[Condition]:
     return [condition for condition in conditions if not condition.holds]
 
 
-def _plant_symbols(problem: Problem) -> Symbols:
+def _plant_symbols(problem: ProblemLike) -> Symbols:
     s = Symbols.of(problem)
     for condition in _failing(_plant_assumptions(s)):
         raise ValueError(f"this formula assumes {condition.name}; got {condition.detail}")
     return s
 
 
-def open_loop_performance(problem: Problem, steps: ArrayLike, y: ArrayLike) -> Array:
+def open_loop_performance(problem: ProblemLike, steps: ArrayLike, y: ArrayLike) -> Array:
     """H(s, y) = ā^{2s} y + M̄(a^{2s} − 1) − max(c^{2s} y, B), with M̄ = M/(a² − 1).
 
     This is the expected h, s steps after a reception with ‖x‖² = y, if none came since.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    steps : array_like
+        s.
+    y : array_like
+        ‖x‖² at the last reception.
+
+    Returns
+    -------
+    ndarray
+        H, with the shape that the arguments broadcast to.
     """
     s = Symbols.of(problem)
     steps, y = checks.real_array("steps", steps), checks.real_array("y", y)
@@ -88,18 +118,36 @@ def _open_loop_moment(s: Symbols, steps: Any, y: Any) -> Any:
 
 
 class OpenLoopShape(NamedTuple):
-    """The landmarks of H(·, y), which is the lesser of f₁ (against c^{2s} y) and f₂ (against B)."""
+    """The landmarks of H(·, y), which is the lesser of f₁ (against c^{2s} y) and f₂ (against B).
+
+    Attributes
+    ----------
+    case : int
+        The paper's case, 1 to 4. Only in case 4 does H turn negative again after it is positive.
+    minimum : tuple[float, float]
+        (s*, F*), the lowest point of f₂.
+    crossing : tuple[float, float]
+        (s**, F**), where f₁ = f₂.
+    """
 
     case: int
-    """The paper's case, 1 to 4. Only in case 4 does H turn negative again after it is positive."""
     minimum: tuple[float, float]
-    """(s*, F*), the lowest point of f₂."""
     crossing: tuple[float, float]
-    """(s**, F**), where f₁ = f₂."""
 
 
-def open_loop_shape(problem: Problem, y: float) -> OpenLoopShape:
-    """Which of the paper's four shapes H(·, y) takes, for y > B and ā ≠ 0."""
+def open_loop_shape(problem: ProblemLike, y: float) -> OpenLoopShape:
+    """Which of the paper's four shapes H(·, y) takes, for y > B and ā ≠ 0.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    y : float
+        ‖x‖² at the last reception.
+
+    Returns
+    -------
+    OpenLoopShape
+    """
     s = _plant_symbols(problem)
     if checks.number("y", y) <= s.bound or s.abar == 0:
         raise ValueError(f"the four cases need y > B and ā ≠ 0; got y = {y:g} and ā = {s.abar:g}")
@@ -122,17 +170,39 @@ def _least_bound(s: Symbols) -> float:
     return _log_growth(s) / (-2 * math.log(s.abar))
 
 
-def base_bound(problem: Problem) -> float:
-    """B_c = M̄ log(a²) / log(c²/ā²), which is 0 at ā = 0. Needs a > 1, ā < c and M > 0."""
+def base_bound(problem: ProblemLike) -> float:
+    """B_c = M̄ log(a²) / log(c²/ā²), which is 0 at ā = 0. Needs a > 1, ā < c and M > 0.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+
+    Returns
+    -------
+    float
+    """
     s = _plant_symbols(problem)
     return _log_growth(s) / (2 * math.log(s.c / s.abar)) if s.abar else 0.0
 
 
-def critical_bound(problem: Problem) -> float:
+def critical_bound(problem: ProblemLike) -> float:
     """B* ≥ B_c: for B above it, H(·, y) stays positive once it is positive, for every y.
 
     It is the larger root of the paper's F**(U(B)), and ``inf`` where ā is so close to c that
     the root is beyond the range of a float. Needs a > 1, ā < c and M > 0.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> round(critical_bound("scalar"), 2)
+    12.92
     """
     s = _plant_symbols(problem)
     if s.abar == 0:
@@ -161,19 +231,39 @@ def _margin(s: Symbols, horizon: Any, period: Any) -> Any:
         return np.where(converges & ~np.isnan(value), value, np.inf)
 
 
-def horizon_margin(problem: Problem, horizon: float = 1) -> float:
+def horizon_margin(problem: ProblemLike, horizon: float = 1) -> float:
     """𝒢(D) = (g_D(ā²) − g_D(c²)) B/c^{2D} + M̄ (g_D(a²) − 1/p), or inf if a²(1−p) ≥ 1.
 
     The paper asks for 𝒢(D) < 0. 𝒢 is convex in D but, against the paper's lemma, not increasing.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    horizon : float
+        D.
+
+    Returns
+    -------
+    float
     """
     return float(_margin(Symbols.of(problem), checks.non_negative("horizon", horizon), 1))
 
 
-def period_margin(problem: Problem, period: int) -> float:
+def period_margin(problem: ProblemLike, period: int) -> float:
     """The paper's periodic condition, which calls the period T sufficient where this is negative.
 
     ``(g_1(ā^{2T}) − g_1(c^{2T})) B/c^{2T} + M̄ (g_1(a^{2T}) − 1/p)``, or inf once
     a^{2T}(1−p) ≥ 1, where the formula means nothing.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    period : int
+        T.
+
+    Returns
+    -------
+    float
     """
     return float(_margin(Symbols.of(problem), 1, checks.integer("period", period)))
 
@@ -186,24 +276,56 @@ def _candidates(s: Symbols) -> Array:
     return np.arange(1.0, last + 1)
 
 
-def max_horizon(problem: Problem) -> int | None:
-    """The largest D with 𝒢(d) < 0 for every d ≤ D. None if there is none or an assumption fails."""
+def max_horizon(problem: ProblemLike) -> int | None:
+    """The largest D with 𝒢(d) < 0 for every d ≤ D. None if there is none or an assumption fails.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+
+    Returns
+    -------
+    int or None
+    """
+    problem = resolve_loop(problem)
     if _failing(standing_assumptions(problem)):
         return None
     s = Symbols.of(problem)
     return int(np.cumprod(_margin(s, _candidates(s), 1) < 0).sum()) or None
 
 
-def max_period(problem: Problem) -> int | None:
-    """The largest period with a negative margin. None if the paper's conditions fail at D = 1."""
+def max_period(problem: ProblemLike) -> int | None:
+    """The largest period with a negative margin. None if the paper's conditions fail at D = 1.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+
+    Returns
+    -------
+    int or None
+    """
+    problem = resolve_loop(problem)
     if _failing(paper_conditions(problem)):
         return None
     s = Symbols.of(problem)
     return int(np.flatnonzero(_margin(s, 1, _candidates(s)) < 0)[-1]) + 1
 
 
-def paper_conditions(problem: Problem, horizon: int = 1) -> list[Condition]:
-    """The standing assumptions and, where they hold, B > B* and 𝒢(d) < 0 for every d ≤ D."""
+def paper_conditions(problem: ProblemLike, horizon: int = 1) -> list[Condition]:
+    """The standing assumptions and, where they hold, B > B* and 𝒢(d) < 0 for every d ≤ D.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    horizon : int
+        D, the steps of silence that the rule looks ahead.
+
+    Returns
+    -------
+    list of Condition
+    """
+    problem = resolve_loop(problem)
     horizon = checks.integer("horizon", horizon)
     conditions = standing_assumptions(problem)
     if _failing(conditions):
@@ -222,11 +344,22 @@ def paper_conditions(problem: Problem, horizon: int = 1) -> list[Condition]:
     ]
 
 
-def transmission_bound(problem: Problem, horizon: int = 1) -> float | None:
+def transmission_bound(problem: ProblemLike, horizon: int = 1) -> float | None:
     """The paper's bound 1/(1 + (max_horizon − D) p) on its rule's long-run fraction sent.
 
     None for a vector plant, for which the paper has no bound, and where its conditions fail.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    horizon : int
+        D, the steps of silence that the rule looks ahead.
+
+    Returns
+    -------
+    float or None
     """
+    problem = resolve_loop(problem)
     if _failing(paper_conditions(problem, horizon)) or problem.dimension > 1:
         return None
     spare = max((max_horizon(problem) or 0) - horizon, 0)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ett_gym.problem import Problem
+from ett_gym.presets import ProblemLike, resolve_loop
 
 
 class Symbols(NamedTuple):
@@ -19,8 +19,8 @@ class Symbols(NamedTuple):
     bound: float
 
     @classmethod
-    def of(cls, problem: Problem) -> "Symbols":
-        problem = problem.basic
+    def of(cls, problem: ProblemLike) -> "Symbols":
+        problem = resolve_loop(problem).basic
         return cls(
             float(np.linalg.norm(problem.state_matrix, 2)),
             float(np.linalg.norm(problem.closed_loop, 2)),

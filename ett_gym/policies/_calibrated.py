@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._files import files
-from ett_gym._support import checks
+from ett_gym._support import checks, models
 from ett_gym.policies._adapt import PolicyLike, as_policy
 from ett_gym.policies._base import (
     Decision,
@@ -69,7 +69,7 @@ class Calibrated(OwnPolicy, built_in=True):
         problem: presets.ProblemLike,
         gains: ArrayLike | Sequence[ArrayLike],
         *,
-        normalize: Any = None,
+        normalize: models.Statistics = None,
     ) -> None:
         if isinstance(policy, Calibrated):
             normalize = policy.normalize if normalize is None else normalize
@@ -99,7 +99,7 @@ class Calibrated(OwnPolicy, built_in=True):
         return self._policy
 
     @property
-    def normalize(self) -> Any:
+    def normalize(self) -> models.Statistics:
         """The statistics that were given for the policy, if any."""
         return self._normalize
 
@@ -240,7 +240,9 @@ class Calibrated(OwnPolicy, built_in=True):
         files.write_atomically(path, files.pack_record(FORMAT, _VERSION, header, arrays))
 
     @classmethod
-    def load(cls, path: files.PathLike, policy: PolicyLike, *, normalize: Any = None) -> Self:
+    def load(
+        cls, path: files.PathLike, policy: PolicyLike, *, normalize: models.Statistics = None
+    ) -> Self:
         """Put the gains that :meth:`save` wrote round the policy again. Nothing is unpickled."""
         with files.naming(path):
             content = files.read_bytes(path)

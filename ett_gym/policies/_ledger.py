@@ -174,7 +174,7 @@ class Ledger(ModelBased, built_in=True):
         self._caps = np.array(caps)
 
     @property
-    def guarded(self) -> Any:
+    def guarded(self) -> Policy | None:
         """The policy that it guards, if any."""
         return self._guarded
 

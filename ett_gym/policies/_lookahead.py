@@ -54,6 +54,13 @@ class EventTriggered(_LookaheadRule, built_in=True):
 
 
 class ExactLookahead(_LookaheadRule, built_in=True):
-    """:class:`EventTriggered` with the exact G in any dimension. It needs ρ(A)²(1−p) < 1."""
+    """:class:`EventTriggered` with the exact G in any dimension. It needs ρ(A)²(1−p) < 1.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    horizon : int
+        D, the steps of silence that the rule looks ahead.
+    """
 
     _exact_for_vectors = True

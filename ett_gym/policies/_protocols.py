@@ -119,6 +119,12 @@ class Oldest(_Protocol, built_in=True):
     """The loop that has waited longest bids, once its last reception is ``level`` steps old.
 
     Deliveries then go round in order, so every loop knows which one that is.
+
+    Parameters
+    ----------
+    link : ContendedLink, preset name or path
+    level : float
+        The wait, in steps.
     """
 
     def __init__(self, link: presets.ProblemLike, level: float = 1) -> None:
@@ -138,6 +144,16 @@ class Aloha(_Protocol, built_in=True):
 
     A loop with ‖e‖ ≥ ``level``·√env bids, with ``probability`` and at a random priority.
     ``evaluate`` seeds a copy of the coin.
+
+    Parameters
+    ----------
+    link : ContendedLink, preset name or path
+    level : float
+        The threshold on ‖e‖/√env.
+    probability : float
+        Of a bid above it.
+    seed : int, optional
+        Of the coin.
     """
 
     def __init__(

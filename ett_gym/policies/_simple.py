@@ -51,6 +51,12 @@ class Random(Stateless, built_in=True):
     """Transmit with a fixed probability, whatever ``deterministic`` says.
 
     The coin has its own generator. ``evaluate`` seeds a copy of it from its own seed.
+
+    Parameters
+    ----------
+    probability : float
+    seed : int, optional
+        Of the coin.
     """
 
     def __init__(self, probability: float = 0.5, seed: int | None = None) -> None:
@@ -76,7 +82,12 @@ class Random(Stateless, built_in=True):
 
 
 class Threshold(Stateless, built_in=True):
-    """Transmit when ‖e_k‖ ≥ ``level``·√env_k."""
+    """Transmit when ‖e_k‖ ≥ ``level``·√env_k.
+
+    Parameters
+    ----------
+    level : float
+    """
 
     def __init__(self, level: float) -> None:
         self.level = checks.non_negative("level", level)
@@ -90,7 +101,13 @@ class Threshold(Stateless, built_in=True):
 
 
 class AgeOfInformation(Stateless, built_in=True):
-    """Transmit once the last reception is ``age`` steps old, and so retry until one arrives."""
+    """Transmit once the last reception is ``age`` steps old, and so retry until one arrives.
+
+    Parameters
+    ----------
+    age : int
+        In steps.
+    """
 
     def __init__(self, age: int) -> None:
         self.age = checks.integer("age", age)
@@ -106,6 +123,11 @@ class Periodic(Rule, built_in=True):
     """Transmit at k = T, 2T, …, whether or not the packets arrive.
 
     The clock travels in ``state``, so pass on the ``state`` that each ``predict`` returns.
+
+    Parameters
+    ----------
+    period : int
+        T.
     """
 
     def __init__(self, period: int) -> None:

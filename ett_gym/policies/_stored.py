@@ -18,7 +18,17 @@ def from_bytes(content: bytes) -> Network:
 
 
 def load(path: files.PathLike) -> Network:
-    """Read a policy file. This needs no torch and unpickles nothing."""
+    """Read a policy file. This needs no torch and unpickles nothing.
+
+    Parameters
+    ----------
+    path : path
+        A file that ``Network.save``, ``Calibrated.save`` or ``training.train`` wrote.
+
+    Returns
+    -------
+    Network
+    """
     with files.naming(path):
         content = files.read_bytes(path)
         if b"_stable_baselines3_version" in content:
@@ -35,7 +45,22 @@ def load(path: files.PathLike) -> Network:
 
 
 def pretrained(env_id: str, algo: str = "ppo") -> Network:
-    """The shipped ``"ppo"`` or ``"dqn"`` policy for a preset, given by its id or its name."""
+    """The shipped ``"ppo"`` or ``"dqn"`` policy for a preset, given by its id or its name.
+
+    Parameters
+    ----------
+    env_id : str
+    algo : {"ppo", "dqn"}
+
+    Returns
+    -------
+    Network
+
+    Examples
+    --------
+    >>> pretrained("scalar").predict([1.5, 1.5, 1.0, 1.0, 0.1, 0.0])[0]
+    array(1)
+    """
     if (name := presets.preset_named(env_id)) is None:
         ids = presets.IDS
         hint = checks.suggestion(env_id, [*ids.values(), *ids])

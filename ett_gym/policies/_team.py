@@ -1,6 +1,7 @@
 """The policies of loops that contend, each kept to its own loop's observation."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,13 @@ class Alone:
 
     On a contended link it then sees only its loop's own numbers, and bids 1 to transmit. Our own
     single-loop policies, and models of a single loop, need no such mark.
+
+    Parameters
+    ----------
+    policy : object with ``predict``, or function
     """
 
-    policy: Any
+    policy: Policy | Callable[[np.ndarray], object]
 
     def with_seed(self, seed: int) -> "Alone":
         """A copy whose policy takes its coins from this seed, if it is one of ours."""

@@ -6,7 +6,15 @@ Names that are not in ``__all__`` are offered to the other packages of ett-gym o
 from ett_gym.problem._controller import first_steps
 from ett_gym.problem._decisions import Kind
 from ett_gym.problem._file import VERSION as FILE_VERSION, file_version, render, with_files_read
-from ett_gym.problem._links import NAMED, ContendedLink, SharedLink, named, resolve, resolve_loop
+from ett_gym.problem._links import (
+    NAMED,
+    ContendedLink,
+    ProblemLike,
+    SharedLink,
+    named,
+    resolve,
+    resolve_loop,
+)
 from ett_gym.problem._noise import LAWS, mixing_matrix
 from ett_gym.problem._problem import CHANGEABLE, REQUIRED, Problem
 from ett_gym.problem._sensor import Sensor
@@ -19,6 +27,6 @@ from ett_gym.problem._stability import (
     noisy_states,
 )
 from ett_gym.problem._system import System
-from ett_gym.problem._systems import checked_pair, discrete_plant, lqr_gain
+from ett_gym.problem._systems import SystemLike, checked_pair, discrete_plant, lqr_gain
 
 __all__ = ["ContendedLink", "Problem", "Sensor", "SharedLink"]

@@ -7,7 +7,7 @@ import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from ett_gym._support import Array, checks
 from ett_gym.problem import _file
 from ett_gym.problem._decisions import Decisions, Kind
 from ett_gym.problem._problem import CHANGEABLE, Problem
+from ett_gym.problem._system import System
+
+ProblemLike: TypeAlias = System | files.PathLike | Mapping[str, Any]
 
 MAX_LOOPS = 256
 _VERSION = _file.VERSION - 1
@@ -31,8 +34,20 @@ def named(text: Any) -> Callable[[], Any] | None:
     )
 
 
-def resolve(problem: Any, folder: Path = Path()) -> "Problem | SharedLink | ContendedLink":
-    """What a preset's name, an environment id, a path or a dict stands for."""
+def resolve(problem: ProblemLike, folder: Path = Path()) -> "Problem | SharedLink | ContendedLink":
+    """What a preset's name, an environment id, a path or a dict stands for.
+
+    Parameters
+    ----------
+    problem : problem, link, str, path or dict
+        A dict is one that ``to_dict`` gave.
+    folder : Path
+        Where a relative path starts.
+
+    Returns
+    -------
+    Problem, SharedLink or ContendedLink
+    """
     for kind in (Problem, SharedLink, ContendedLink):
         if isinstance(problem, kind):
             checks.refuse_overrides(problem, kind, "Express the change through its fields.")
@@ -78,7 +93,7 @@ class _Link:
     _OPTION: ClassVar[str]
     loops: tuple[Problem, ...]
 
-    def __init__(self, loops: Sequence[Any], option: int = 1) -> None:
+    def __init__(self, loops: Sequence[ProblemLike], option: int = 1) -> None:
         if not isinstance(loops, list | tuple):
             raise ValueError(
                 f"loops must be a list of problems, names or paths; got {checks.shown(loops)}"
@@ -189,7 +204,7 @@ class SharedLink(_Link):
     loops: tuple[Problem, ...]
     slots: int
 
-    def __init__(self, loops: Sequence[Any], slots: int = 1) -> None:
+    def __init__(self, loops: Sequence[ProblemLike], slots: int = 1) -> None:
         super().__init__(loops, slots)
 
     @property
@@ -221,7 +236,7 @@ class ContendedLink(_Link):
     loops: tuple[Problem, ...]
     priorities: int
 
-    def __init__(self, loops: Sequence[Any], priorities: int = 1) -> None:
+    def __init__(self, loops: Sequence[ProblemLike], priorities: int = 1) -> None:
         super().__init__(loops, priorities)
 
     @property

@@ -307,7 +307,7 @@ class Problem(_Derived):
     @checks.explains_keywords
     def from_system(
         cls,
-        sys: Any,
+        sys: _systems.SystemLike,
         dt: float | None = None,
         gain: ArrayLike | None = None,
         *,

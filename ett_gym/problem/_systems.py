@@ -2,13 +2,26 @@
 
 import contextlib
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ett_gym._files import matrices
 from ett_gym._support import Array, checks, spectral_radius
 from ett_gym.problem import _riccati
+
+
+class StateSpace(Protocol):
+    """A model of python-control or SciPy."""
+
+    A: ArrayLike
+    B: ArrayLike
+    dt: float | bool | None
+
+
+SystemLike: TypeAlias = StateSpace | Sequence[ArrayLike]
 
 
 def checked_pair(state_matrix: Any, input_matrix: Any) -> tuple[Array, Array]:

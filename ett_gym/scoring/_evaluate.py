@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ett_gym import policies, presets, simulation
 from ett_gym._support import (
@@ -15,6 +16,7 @@ from ett_gym._support import (
     VIOLATION_COST,
     checks,
     estimates,
+    models,
     parallel,
 )
 from ett_gym.checker import infeasibility_proofs
@@ -101,7 +103,7 @@ def simulate(
     stream: int | tuple[int, ...],
     *,
     progress: Progress | None = None,
-    normalize: Any = None,
+    normalize: models.Statistics = None,
     stress_tests: bool | None = None,
     **weights: Any,
 ) -> Evaluation:
@@ -201,10 +203,10 @@ def evaluate(
     *,
     transmit_cost: float = TRANSMIT_COST,
     violation_cost: float = VIOLATION_COST,
-    state_cost: Any = 0.0,
-    input_cost: Any = 0.0,
+    state_cost: ArrayLike = 0.0,
+    input_cost: ArrayLike = 0.0,
     prices: PricesLike = None,
-    normalize: Any = None,
+    normalize: models.Statistics = None,
     progress: Progress | None = None,
 ) -> Evaluation:
     """Score a policy by simulation, and judge whether it meets the objective.
@@ -245,6 +247,11 @@ def evaluate(
         attached. Such a model is refused without them; ``False`` says that its inputs were raw.
     progress : callable, optional
         Called with the episodes done and their total.
+
+    Returns
+    -------
+    Evaluation
+        The scores, the curves and the verdict.
 
     Examples
     --------

@@ -23,12 +23,54 @@ class Evaluation:
 
     On a shared link the return and the control cost are sums over the loops, and what is sent is
     a mean over them. The peak and the second moments are those of the worst loop.
+
+    Attributes
+    ----------
+    mean_return : Estimate
+        Of an episode.
+    transmission_fraction : Estimate
+        Packets sent per step, which is what ranks a policy.
+    peak_ratio : float
+        The largest ``second_moment / envelope`` over k ≥ 1.
+    peak_step : int
+        The k of that peak.
+    verdict : str
+        "met", "violated" or "inconclusive".
+    reason : str
+        Why, in words.
+    diverged_episodes : int
+        How many saturated.
+    episodes : int
+    steps : int
+    seed : int
+    second_moment : ndarray
+        E‖x_k‖².
+    envelope : ndarray
+        What that must stay under.
+    band_low : ndarray
+    band_high : ndarray
+        With ``band_low``, a 95% band for the second moment that holds for all k at once.
+    send_rate : ndarray
+        The share of episodes that transmit at k. It is 0 at both ends, where nothing is decided.
+    basis : {"exact", "proof", "simulation"}
+        What the verdict rests on. Exact moments and proofs cover all k.
+    sample_second_moment : ndarray
+        The plain mean of ‖x_k‖², where ``second_moment`` is the best estimate that we have.
+    control_cost : Estimate
+        The mean of xᵀQx + uᵀRu per step, for the ``state_cost`` and ``input_cost`` given.
+    loops : tuple of Evaluation
+        On a shared link, each loop's own scores. The bands hold for all loops at once.
+    collision_fraction : Estimate or None
+        On a contended link, the share of the steps on which several loops transmit.
+    priced_cost : Estimate or None
+        With prices, minus the mean reward per step and loop. It is in packets per step.
+    findings : tuple of Finding
+        The parts of ``reason``, each with a ``code`` for programs to read.
     """
 
     mean_return: Estimate
     transmission_fraction: Estimate
     peak_ratio: float
-    """The largest ``second_moment / envelope`` over k ≥ 1."""
     peak_step: int
     verdict: Verdict
     reason: str
@@ -40,23 +82,14 @@ class Evaluation:
     envelope: Array = dataclasses.field(repr=False)
     band_low: Array = dataclasses.field(repr=False)
     band_high: Array = dataclasses.field(repr=False)
-    """With ``band_low``, a 95% band for the second moment that holds for all k at once."""
     send_rate: Array = dataclasses.field(repr=False)
-    """The share of episodes that transmit at k. It is 0 at both ends, where nothing is decided."""
     basis: Basis = "simulation"
-    """What the verdict rests on. Exact moments and proofs cover all k."""
     sample_second_moment: Array = dataclasses.field(repr=False, default_factory=lambda: np.zeros(0))
-    """The plain mean of ‖x_k‖², where ``second_moment`` is the best estimate that we have."""
     control_cost: Estimate = _NO_COST
-    """The mean of xᵀQx + uᵀRu per step, for the ``state_cost`` and ``input_cost`` given."""
     loops: tuple["Evaluation", ...] = dataclasses.field(default=(), repr=False)
-    """On a shared link, each loop's own scores. The bands hold for all loops at once."""
     collision_fraction: Estimate | None = None
-    """On a contended link, the share of the steps on which several loops transmit."""
     priced_cost: Estimate | None = None
-    """With prices, minus the mean reward per step and loop. It is in packets per step."""
     findings: tuple[Finding, ...] = dataclasses.field(default=(), repr=False)
-    """The parts of ``reason``, each with a ``code`` for programs to read."""
 
     @property
     def rank(self) -> tuple[int, float]:

@@ -13,37 +13,57 @@ from ett_gym.simulation._state import AGE, DECAY, DROPPED, ESTIMATE, Z
 
 
 class Observation(NamedTuple):
-    """The parts of one observation or of a batch. s is √env_k."""
+    """The parts of one observation or of a batch. s is √env_k.
+
+    Attributes
+    ----------
+    state : ndarray
+        x/s, of shape (..., n).
+    error : ndarray
+        e/s, of shape (..., n).
+    root_z : ndarray
+        √z/s.
+    root_bound : ndarray
+        √B/s, which rises to 1 as the envelope settles.
+    inverse_age : ndarray
+        1/(k − R_k).
+    dropped : ndarray
+        1 if the previous step sent a packet and lost it, else 0.
+    """
 
     state: np.ndarray
-    """x/s, of shape (..., n)."""
     error: np.ndarray
-    """e/s, of shape (..., n)."""
     root_z: np.ndarray
-    """√z/s."""
     root_bound: np.ndarray
-    """√B/s, which rises to 1 as the envelope settles."""
     inverse_age: np.ndarray
-    """1/(k − R_k)."""
     dropped: np.ndarray
-    """1 if the previous step sent a packet and lost it, else 0."""
 
 
 class Context(NamedTuple):
-    """What loop i of N knows of a contended link at step k. s is the last loop that got through."""
+    """What loop i of N knows of a contended link at step k. s is the last loop that got through.
+
+    Attributes
+    ----------
+    heard : ndarray
+        The last step's highest bid, over the number of priorities.
+    delivered : ndarray
+        1 if a packet arrived at the last step, whoever sent it.
+    quiet : ndarray
+        1/(1 + the steps with no bid since the last delivery).
+    behind : ndarray
+        ((i − s − 1) mod N)/N.
+    clock : ndarray
+        ((i − k) mod N)/N.
+    index : ndarray
+        i/N.
+    """
 
     heard: np.ndarray
-    """The last step's highest bid, over the number of priorities."""
     delivered: np.ndarray
-    """1 if a packet arrived at the last step, whoever sent it."""
     quiet: np.ndarray
-    """1/(1 + the steps with no bid since the last delivery)."""
     behind: np.ndarray
-    """((i − s − 1) mod N)/N."""
     clock: np.ndarray
-    """((i − k) mod N)/N."""
     index: np.ndarray  # type: ignore[assignment]
-    """i/N."""
 
 
 _SCALARS = Observation._fields[2:]
@@ -116,7 +136,18 @@ def unpacked(batch: np.ndarray) -> tuple[Array, bool]:
 
 
 def split_contention(observation: np.ndarray) -> tuple[Observation, Context]:
-    """Name the parts of a contending loop's observation, of shape (..., 2n + 10)."""
+    """Name the parts of a contending loop's observation, of shape (..., 2n + 10).
+
+    Parameters
+    ----------
+    observation : ndarray
+        One observation, or a batch of them.
+
+    Returns
+    -------
+    own : Observation
+    context : Context
+    """
     context = Context(*(observation[..., i] for i in range(-CONTEXT_SIZE, 0)))
     return split_observation(own_part(observation)), context
 
@@ -132,6 +163,22 @@ def split_observation(
 
     A shared link's observation looks like that of one large plant, so give the ``link`` too. The
     result then has an entry for each loop.
+
+    Parameters
+    ----------
+    observation : ndarray
+        One observation, or a batch of them.
+    link : SharedLink, preset name or path, optional
+
+    Returns
+    -------
+    Observation, or a tuple with one for each loop of ``link``
+
+    Examples
+    --------
+    >>> seen = split_observation(np.array([0.9, 0.2, 1.0, 0.5, 0.25, 0.0]))
+    >>> seen.error, 1 / seen.inverse_age.item()
+    (array([0.2]), 4.0)
     """
     if link is not None:
         system = resolve(link)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ett_gym._files import files
@@ -10,7 +12,7 @@ from ett_gym.policies import Network, converted
 
 
 def export(
-    model: Any,
+    model: BaseAlgorithm | BasePolicy,
     path: files.PathLike | None = None,
     *,
     normalize: VecNormalize | Literal[False] | None = None,
@@ -30,6 +32,10 @@ def export(
         of such a wrapper is refused without it; ``False`` says that its inputs were raw.
     metadata : mapping, optional
         Notes to store with the policy.
+
+    Returns
+    -------
+    Network
     """
     network = converted(model, normalize, metadata)
     if path is not None:

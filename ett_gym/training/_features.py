@@ -14,6 +14,16 @@ class TriggerFeatures(BaseFeaturesExtractor):
     """A features extractor for this task: squares of learned projections of (x, e), and the phase.
 
     Pass it as ``policy_kwargs={"features_extractor_class": TriggerFeatures}``.
+
+    Parameters
+    ----------
+    observation_space : gymnasium.spaces.Box
+    projections : int
+        How many are learned.
+    phases : int
+        The number of gains to hold, for the calibration with which ``train`` ends.
+    error_scale : float
+        Magnifies e, for a plant whose errors matter while they are small.
     """
 
     __module__ = "ett_gym.training"  # Saved models name the class by its public path.
@@ -28,8 +38,6 @@ class TriggerFeatures(BaseFeaturesExtractor):
         phases: int = 0,
         error_scale: float = 1.0,
     ) -> None:
-        """``phases`` is the number of the gains with which ``train`` ends, and
-        ``error_scale`` magnifies e for a plant whose errors matter while they are small."""
         super().__init__(observation_space, projections + CONTEXT)
         self.projection = torch.nn.Parameter(
             torch.randn(projections, 2 * dimension_of(observation_space.shape[0]))

@@ -53,21 +53,34 @@ _FLAT_PRICE = 0.1
 
 @dataclasses.dataclass(frozen=True)
 class TrainingResult:
-    """The checkpoint that a run kept."""
+    """The checkpoint that a run kept.
+
+    Attributes
+    ----------
+    policy : Network
+        It runs in NumPy.
+    model : BaseAlgorithm
+        The Stable-Baselines3 model with the same weights and gains, which lacks only the guard. For
+        a shared link it is one loop's.
+    met : bool
+        Whether it met the objective in validation, with headroom and by its own sends, and
+        ``evaluation`` is not violated.
+    summary : str
+        How it was chosen, in a sentence.
+    evaluation : Evaluation
+        Its scores on fresh episodes, used for neither training nor selection.
+    curve : list
+        ``step``, ``transmission_fraction``, ``peak_ratio`` and ``mean_return`` after each round.
+    seconds : float
+        Spent on learning and calibrating.
+    """
 
     policy: Network
     model: BaseAlgorithm
-    """The Stable-Baselines3 model with the same weights and gains, which lacks only the guard.
-    For a shared link it is one loop's."""
     met: bool
-    """Whether it met the objective in validation, with headroom and by its own sends, and
-    ``evaluation`` is not violated."""
     summary: str
-    """How it was chosen, in a sentence."""
     evaluation: Evaluation
-    """Its scores on fresh episodes, used for neither training nor selection."""
     curve: list[dict[str, float]] = dataclasses.field(repr=False)
-    """``step``, ``transmission_fraction``, ``peak_ratio`` and ``mean_return`` after each round."""
     seconds: float
 
     def to_dict(self) -> dict[str, Any]:
@@ -259,6 +272,10 @@ def train(
         Replace a run that is already in ``out``.
     progress : callable, optional
         Called with the steps done and their total.
+
+    Returns
+    -------
+    TrainingResult
     """
     problem = presets.resolve(problem)
     if len(problem.distinct_loops) > 1:

@@ -109,12 +109,12 @@ class TransmissionVecEnv(Settings, VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return self._envs.members.get(attr_name, list(self._get_indices(indices)))
 
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         chosen = list(self._get_indices(indices))
         self._envs.members.set(attr_name, [value] * len(chosen), chosen)
 
     def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+        self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         chosen = list(self._get_indices(indices))
         return self._envs.members.call(method_name, chosen, *args, **kwargs)

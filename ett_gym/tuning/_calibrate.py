@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym import presets, scoring
-from ett_gym._support import EPISODES, Array
+from ett_gym._support import EPISODES, Array, models
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import Calibrated, OwnPolicy, PolicyLike, as_network
 from ett_gym.problem import System
@@ -24,6 +24,12 @@ _GUARD_EPISODES = 2000
 
 class CalibrationError(ValueError):
     """No gains were found under which the policy meets the objective.
+
+    Parameters
+    ----------
+    message : str
+    nearest : Calibrated
+    validation : Evaluation
 
     Attributes
     ----------
@@ -153,7 +159,7 @@ def calibrate(
     steps: int | None = None,
     seed: int = 0,
     *,
-    normalize: Any = None,
+    normalize: models.Statistics = None,
     progress: Progress | None = None,
 ) -> Calibrated:
     """Put any policy just under the envelope, so that it can be ranked by what it sends.

@@ -55,6 +55,21 @@ def tune_threshold(
     an evaluation with the same number of episodes. More episodes narrow the band, and so allow
     a higher level. ``steps`` and ``progress`` are as for ``evaluate``.
 
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    episodes : int
+        Of each simulation.
+    steps : int, optional
+        In each episode. The default is ``analysis.run_length(problem)``.
+    seed : int
+    progress : callable, optional
+        Called with the work done and its total.
+
+    Returns
+    -------
+    Threshold
+
     Raises
     ------
     ValueError
@@ -72,7 +87,23 @@ def tune_age(
     *,
     progress: Progress | None = None,
 ) -> policies.AgeOfInformation:
-    """The age-of-information policy with the longest wait. See :func:`tune_threshold`."""
+    """The age-of-information policy with the longest wait. See :func:`tune_threshold`.
+
+    Parameters
+    ----------
+    problem : Problem, preset name or path
+    episodes : int
+        Of each simulation.
+    steps : int, optional
+        In each episode. The default is ``analysis.run_length(problem)``.
+    seed : int
+    progress : callable, optional
+        Called with the work done and its total.
+
+    Returns
+    -------
+    AgeOfInformation
+    """
     loop, effort = presets.resolve_loop(problem), checked_effort(episodes, steps, seed)
     return _laziest(loop, effort, policies.AgeOfInformation, True, "always transmitting", progress)
 

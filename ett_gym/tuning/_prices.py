@@ -204,13 +204,28 @@ def tune_value(
     seed: int = 0,
     *,
     progress: Progress | None = None,
-) -> Any:
+) -> policies.Policy:
     """The value rule, with prices that put the second moment just under the envelope.
 
     Small simulations shape the prices over time. Then one factor on all of them is searched as
     :func:`tune_threshold` searches its level, with the same headroom for a fresh ``"met"``. For a
     shared link the result is a ``Priority`` by value, with prices for each distinct loop, and
     for a contended link a ``Token``.
+
+    Parameters
+    ----------
+    problem : Problem, SharedLink, ContendedLink, preset name or path
+    episodes : int
+        Of each simulation.
+    steps : int, optional
+        In each episode. The default is ``analysis.run_length(problem)``.
+    seed : int
+    progress : callable, optional
+        Called with the work done and its total.
+
+    Returns
+    -------
+    ValueOfInformation, Priority or Token
 
     Raises
     ------

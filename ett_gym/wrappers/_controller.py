@@ -8,10 +8,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ett_gym._support import Policy, checks, models
 
-Controller = Policy | Callable[[Any], Any] | str
+Controller = Policy | Callable[..., ArrayLike] | str
 
 _USERS: weakref.WeakValueDictionary[int, "RunningController"] = weakref.WeakValueDictionary()
 """For each controller that has memory, by its id: who reset it last."""

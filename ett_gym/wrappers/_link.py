@@ -9,8 +9,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec, WrapperSpec
+from numpy.typing import ArrayLike
 
-from ett_gym._support import TRANSMIT_COST, checks
+from ett_gym._support import TRANSMIT_COST, checks, models
 from ett_gym.channels import Bernoulli, Channel, as_channel
 from ett_gym.wrappers._actions import DiscreteActions, actions_of
 from ett_gym.wrappers._controller import Controller, RunningController
@@ -21,20 +22,30 @@ _STREAM = 0x6C696E6B
 
 
 class Parts(NamedTuple):
-    """Of one observation or of a batch. A ``Discrete`` value appears as a flag for each choice."""
+    """Of one observation or of a batch. A ``Discrete`` value appears as a flag for each choice.
+
+    Attributes
+    ----------
+    observation : ndarray
+        The inner environment's, flattened.
+    delivered : ndarray
+        Its value when a packet last arrived.
+    held : ndarray
+        The action that the actuator applies if no packet arrives now.
+    proposed : ndarray
+        The controller's present action. It is empty if there is no controller.
+    inverse_age : ndarray
+        1 over the steps since a packet last arrived. A reset counts as one.
+    dropped : ndarray
+        1 if the previous step sent a packet and lost it, else 0.
+    """
 
     observation: np.ndarray
-    """The inner environment's, flattened."""
     delivered: np.ndarray
-    """Its value when a packet last arrived."""
     held: np.ndarray
-    """The action that the actuator applies if no packet arrives now."""
     proposed: np.ndarray
-    """The controller's present action. It is empty if there is no controller."""
     inverse_age: np.ndarray
-    """1 over the steps since a packet last arrived. A reset counts as one."""
     dropped: np.ndarray
-    """1 if the previous step sent a packet and lost it, else 0."""
 
 
 class Losses:
@@ -103,7 +114,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         channel: Channel = USUAL_CHANNEL,
         transmit_cost: float = TRANSMIT_COST,
         between_packets: str = "hold",
-        normalize: Any = None,
+        normalize: models.Statistics = None,
     ) -> None:
         self._channel = as_channel(channel)
         self._controller = None if controller is None else RunningController(controller, normalize)
@@ -255,7 +266,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
             raise ValueError(f"an action must be 0 (stay silent) or 1 (transmit); got {action}")
         return bool(action), self._proposed
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._losses is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         sends, packet = self._decided(action)

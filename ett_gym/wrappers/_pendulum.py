@@ -24,7 +24,18 @@ class _SetByEntryPoint(dict[str, Any]):
 
 
 def swing_up(observation: np.ndarray) -> np.ndarray:
-    """Pumps the pendulum's energy to that of standing still at the top, and balances it there."""
+    """Pumps the pendulum's energy to that of standing still at the top, and balances it there.
+
+    Parameters
+    ----------
+    observation : ndarray
+        Pendulum's own: cos θ, sin θ and the angular speed.
+
+    Returns
+    -------
+    ndarray
+        The torque.
+    """
     cos, sin, speed = observation.tolist()
     if cos > 0.85:
         torque = -10 * math.atan2(sin, cos) - 2 * speed

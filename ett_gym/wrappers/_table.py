@@ -25,39 +25,66 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
-    """One row of a trade-off. Each figure has its 95% interval in ``low`` and ``high``."""
+    """One row of a trade-off. Each figure has its 95% interval in ``low`` and ``high``.
+
+    Attributes
+    ----------
+    name : str
+    transmission_fraction : Estimate
+    task_return : Estimate
+        Without the cost of the packets.
+    margin : Estimate
+        The return less the floor, from paired episodes. The verdict rests on its interval.
+    verdict : str
+    reason : str
+    episode_length : float
+        The mean number of steps.
+    terminated_fraction : float
+        The share of the episodes that the task itself ended, and no time limit.
+    """
 
     name: str
     transmission_fraction: Estimate
     task_return: Estimate
-    """Without the cost of the packets."""
     margin: Estimate
-    """The return less the floor, from paired episodes. The verdict rests on its interval."""
     verdict: Verdict
     reason: str = ""
     episode_length: float = math.nan
-    """The mean number of steps."""
     terminated_fraction: float = math.nan
-    """The share of the episodes that the task itself ended, and no time limit."""
 
 
 @dataclasses.dataclass(frozen=True)
 class TradeOff:
-    """Scores in rank order: those that keep the return above the floor first, by fraction sent."""
+    """Scores in rank order: those that keep the return above the floor first, by fraction sent.
+
+    Attributes
+    ----------
+    entries : tuple of Entry
+        The rows, in rank order.
+    floor : float
+        The mean return to keep.
+    curves : dict
+        The settings that tuning tried in each family, on its own episodes.
+    episodes : int
+    seed : int
+    worst_return : float
+        The verdicts suppose that no episode can have a lower return.
+    first_seed : int
+        Episode i of each row began with ``reset(seed=first_seed + i)``.
+    notes : tuple of str
+    how : str
+        Whether the episodes ran in the given environment or in copies, which changes no number.
+    """
 
     entries: tuple[Entry, ...]
     floor: float
     curves: Mapping[str, Sequence[Point]]
-    """The settings that tuning tried in each family, on its own episodes."""
     episodes: int
     seed: int
     worst_return: float = math.nan
-    """The verdicts suppose that no episode can have a lower return."""
     first_seed: int = 0
-    """Episode i of each row began with ``reset(seed=first_seed + i)``."""
     notes: tuple[str, ...] = ()
     how: str = dataclasses.field(default="", compare=False)
-    """Whether the episodes ran in the given environment or in copies, which changes no number."""
 
     def to_dict(self) -> dict[str, Any]:
         """The trade-off in JSON's types."""

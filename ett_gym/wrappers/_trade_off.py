@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ett_gym._support import checks, estimates, models, progress_bar, verdicts
+from ett_gym._support import Policy, checks, estimates, models, progress_bar, verdicts
 from ett_gym.wrappers import _tuning
 from ett_gym.wrappers._copies import EnvLike, Runner
 from ett_gym.wrappers._episodes import Sample, always, fixed_action, run_rule
@@ -18,6 +18,7 @@ from ett_gym.wrappers._link import link_of, looks_raw
 from ett_gym.wrappers._table import Entry, TradeOff
 from ett_gym.wrappers._tuning import FAMILIES, LEAST_EPISODES, Tuned
 
+_Player = Policy | Callable[[np.ndarray], object]
 _TOLERANCE = 0.1
 _MOST_EPISODES = 10**7
 _SILENT_EPISODES = 300
@@ -173,7 +174,7 @@ def _ends_otherwise(sample: Sample, reference: Sample) -> bool:
 
 def trade_off(
     env: EnvLike,
-    policies: Mapping[str, Any] | None = None,
+    policies: Mapping[str, _Player | tuple[_Player, EnvLike]] | None = None,
     *,
     tolerance: float = _TOLERANCE,
     floor: float | None = None,

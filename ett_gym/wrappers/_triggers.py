@@ -1,7 +1,7 @@
 """The plain opponents of a learned trigger behind a :class:`LossyLink`."""
 
 import abc
-from typing import Any
+from typing import TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from ett_gym._support import checks
 from ett_gym.wrappers._link import Parts, link_of
+
+_S = TypeVar("_S")
 
 
 class Change(abc.ABC):
@@ -39,10 +41,10 @@ class Change(abc.ABC):
     def predict(
         self,
         observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
+        state: _S | None = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
-    ) -> tuple[np.ndarray, Any]:
+    ) -> tuple[np.ndarray, _S | None]:
         """The action for one observation, or the actions for a batch, and ``state`` unchanged."""
         array = np.asarray(observation)
         if array.shape[-1:] != (self._width,):
@@ -55,7 +57,14 @@ class Change(abc.ABC):
 
 
 class ObservationChange(Change):
-    """Transmit when the observation is ``level`` or more from its value at the last delivery."""
+    """Transmit when the observation is ``level`` or more from its value at the last delivery.
+
+    Parameters
+    ----------
+    env : gymnasium.Env
+        Behind a :class:`LossyLink` with a controller.
+    level : float
+    """
 
     def _compared(self, parts: Parts) -> tuple[np.ndarray, np.ndarray]:
         return parts.observation, parts.delivered
@@ -65,6 +74,12 @@ class ActionChange(Change):
     """Transmit when the controller's action is ``level`` or more from the held one.
 
     Two different ``Discrete`` actions are √2 apart.
+
+    Parameters
+    ----------
+    env : gymnasium.Env
+        Behind a :class:`LossyLink` with a controller.
+    level : float
     """
 
     def _compared(self, parts: Parts) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,60 @@
+"""`help()` is enough: every public name documents what it takes and gives, with real types."""
+
+import dataclasses
+import importlib
+import inspect
+import typing
+
+import numpy as np
+import pytest
+from numpydoc.docscrape import NumpyDocString
+from numpydoc.validate import validate
+from test_layout import PUBLIC
+
+from ett_gym import analysis, presets
+
+NAMES = {
+    f"ett_gym{suffix}.{name}": value
+    for suffix in (*PUBLIC, ".envs.contention_v0")
+    for name in importlib.import_module(f"ett_gym{suffix}").__all__
+    if inspect.isfunction(value := getattr(importlib.import_module(f"ett_gym{suffix}"), name))
+    or inspect.isclass(value)
+}
+NO_DOCSTRING, MISSING, UNKNOWN, NO_RETURNS = "GL08", "PR01", "PR02", "RT01"
+
+
+@pytest.mark.parametrize("path", NAMES)
+def test_the_docstring_is_complete(path):
+    value, errors = NAMES[path], dict(validate(path)["errors"])
+    sections = NumpyDocString(value.__doc__)
+    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    fields = getattr(value, "_fields", [field.name for field in fields])
+    if fields and not sections["Parameters"]:  # A result, which users read and do not build.
+        assert [each.name for each in sections["Attributes"]] == list(fields)
+    elif not getattr(value, "_is_protocol", False):
+        assert not errors.keys() & {NO_DOCSTRING, MISSING, UNKNOWN, NO_RETURNS}, errors
+
+
+@pytest.mark.parametrize("path", [path for path in NAMES if not path.endswith(".Policy")])
+def test_no_named_parameter_or_result_is_any(path):
+    members = inspect.getmembers(NAMES[path], inspect.isroutine)
+    for name, function in [("", NAMES[path]), *members]:
+        is_public = name == "__init__" or not name.startswith("_")
+        if is_public and inspect.isfunction(function) and function.__module__.startswith("ett_gym"):
+            signature = inspect.signature(function)
+            named = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+            assert typing.Any not in [signature.return_annotation, *(p.annotation for p in named)]
+
+
+ARGUMENTS = {"x": [2.0], "e": [1.0], "z": 4.0, "y": 100.0, "steps": 5, "period": 2}
+
+
+@pytest.mark.parametrize("name", [n for n in analysis.__all__ if n.islower() and n != "suggest"])
+def test_analysis_takes_a_name_or_a_file(name, tmp_path):
+    function = getattr(analysis, name)
+    given = {
+        key: ARGUMENTS[key] for key in inspect.signature(function).parameters if key in ARGUMENTS
+    }
+    presets.scalar().save(tmp_path / "mine.toml")
+    for source in ("scalar", tmp_path / "mine.toml"):
+        np.testing.assert_equal(function(source, **given), function(presets.scalar(), **given))
