@@ -45,7 +45,7 @@ ALGORITHMS = {
     "dqn": Algorithm(
         functools.partial(MeanDQN, "MlpPolicy"),
         {
-            "learning_rate": 2e-3,
+            "learning_rate": 3e-3,
             "buffer_size": 400_000,
             "learning_starts": 0,
             "batch_size": 1024,

@@ -10,7 +10,7 @@ _Q_SCALE = 0.25
 """Q per unit of reward. Stored checkpoints are on this scale."""
 _TYPICAL_SQUARE = 4.0
 """Beyond this ‖(x, e)‖²/env_k, the spread of a target grows in proportion to it."""
-_FAR_ERRORS = torch.logspace(0.5, 5, 64)[:, None]
+_FAR_ERRORS = torch.logspace(0.8, 5, 64)[:, None]
 """Sizes of ‖e‖/√env_k that experience hardly ever reaches, and at which silence must not last."""
 
 
