@@ -99,7 +99,8 @@ def offered(layer):
     """The names that a package's __init__ imports, or a module's public ones."""
     tree = SOURCES[f"ett_gym.{layer}"]
     if (PACKAGE / layer).is_dir():
-        return {name for _, name in imports(tree)}
+        taken = (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom))
+        return {alias.asname or alias.name for node in taken for alias in node.names}
     return {name for name in vars(importlib.import_module(f"ett_gym.{layer}")) if name[0] != "_"}
 
 

@@ -318,7 +318,7 @@ def second_moments(problem: ProblemLike, steps: int, period: int | None = 1) -> 
     Examples
     --------
     >>> second_moments("scalar", 2).round(1)
-    array([24025. , 20824.9, 18052.2])
+    array([24025. , 20824.9, 18051.3])
     """
     problem = resolve_loop(problem)
     moments = schedule_moments(

@@ -128,7 +128,7 @@ def test_one_observation_and_a_batch_agree(name):
         (lambda: policies.Always().predict(np.zeros(5)), r"2n \+ 4"),
         (
             lambda: policies.ExactLookahead("planar").predict(np.zeros(6)),
-            r"length 8 \(n = 2\); got 6",
+            r"length 8 \(n = 2\); got shape \(6,\)",
         ),
     ],
 )
@@ -176,7 +176,7 @@ def sb3_archive():
         (pickle.dumps([1]), "not a readable .npz"),
         (sb3_archive(), "holds pickles.*training.export"),
         (policy_file({"format": "other"}), "not an ett-gym policy"),
-        (policy_file({"version": 4}), "Upgrade"),
+        (policy_file({"version": 5}), "Upgrade"),
         (policy_file({"dimension": 2}), r"weight_0 must have shape \(2, 8\)"),
         (policy_file(bias_0=np.array([np.nan, 0])), "bias_0 must be finite"),
         (policy_file(bias_0=np.array([{}, {}])), "[Oo]bject arrays"),

@@ -7,7 +7,8 @@ from hypothesis import given, settings, strategies as st
 from support import CONTROLLERS, LiteralModel, own_model, problems, random_problem, with_controller
 
 from ett_gym import Bernoulli, Problem, SharedLink, Trace, analysis, evaluate, policies, presets
-from ett_gym.analysis import _dynamics, _grid
+from ett_gym.decisions import _grid
+from ett_gym.moments import _dynamics
 from ett_gym.evaluation import sweep, tune_value
 
 SCALAR, HOLD, INF = presets.scalar(), presets.hold(), np.inf
