@@ -5,8 +5,8 @@ runs are kept under --runs and are not repeated, so delete that folder to train 
 """
 
 import argparse
+import collections
 import functools
-import json
 import os
 import platform
 import statistics
@@ -17,14 +17,18 @@ from typing import Any
 
 from ett_gym import SharedLink, evaluate, policies, presets
 from ett_gym._files import files
-from ett_gym._support import Estimate, figures, parallel, versions
-from ett_gym.evaluation import describe, lower_bound, make_policy
+from ett_gym._support import figures, parallel, versions
+from ett_gym.evaluation import compare, describe, imported_learner, lower_bound, make_policy
+from ett_gym.evaluation._compare import LEADERBOARD_FILE, LEADERBOARD_FORMAT
+from ett_gym.evaluation._comparison import median_parity
 from experiments import pendulum
 
 IDS = presets.IDS
 SEED = 1000
 """Tunes and scores the rules, and scores the shipped networks. No setting was chosen on it."""
 SCORES = "transmission_fraction", "mean_return", "peak_ratio", "verdict"
+RUN = "seed", "seconds", "score", "guard_share", "priced_cost", "steps_to_parity", *SCORES
+Entry = Row = dict[str, Any]
 NOTES = {
     "dynamic programming": (
         "Dynamic programming has the best return, not the fewest sends. The reward charges each "
@@ -36,18 +40,6 @@ HERE = Path(__file__).parent
 WEIGHTS = HERE.parent / "ett_gym" / "policies" / "weights"
 
 
-def train_once(preset: str, algo: str, seed: int, folder: Path) -> None:
-    from ett_gym.training import train
-
-    if not (folder / "run.json").exists():
-        train(preset, algo, seed=seed, out=folder, resume=(folder / "checkpoint.npz").exists())
-        print(f"trained {folder.name}", flush=True)
-
-
-def run_folder(runs: Path, preset: str, algo: str, seed: int) -> Path:
-    return runs / f"{preset}-{algo}-{seed}"
-
-
 def scores(
     policy: policies.Policy, problem: presets.ProblemLike, seed: int = SEED
 ) -> dict[str, Any]:
@@ -55,23 +47,45 @@ def scores(
     return {name: getattr(result, name) for name in SCORES}
 
 
-def learner_rows(entry: dict[str, Any], preset: str, runs: Path) -> list[dict[str, Any]]:
-    """Each seed's own final scores. The median is shipped, and scored again on other episodes."""
-    rows, ranked = [], []
-    for seed in entry["seeds"]:
-        folder = run_folder(runs, preset, entry["train"], seed)
-        record = json.loads((folder / "run.json").read_text())
-        policy, own = policies.load(folder / "policy.npz"), record["evaluation"]
-        row = {"seed": seed, "seconds": record["seconds"], **{name: own[name] for name in SCORES}}
-        row |= {name: Estimate(*row[name].values()) for name in SCORES[:2]}
-        rows.append(row | {"uncalibrated": scores(policy.uncalibrated(), preset, seed)})
-        if record["met"] and own["verdict"] == "met":
-            ranked.append((row["transmission_fraction"], len(rows) - 1, policy))
-    if not ranked:
-        raise SystemExit(f"no {entry['name']} run met the objective on {preset}: nothing to ship")
-    _, place, policy = sorted(ranked)[(len(ranked) - 1) // 2]
-    policy.save(WEIGHTS / f"{preset}-{entry['train']}.npz")
-    rows[place]["rescored"] = scores(policy, preset)
+def presets_of(entry: Entry) -> list[str]:
+    return entry.get("presets", list(presets.ENV_IDS))
+
+
+def learner_runs(entries: list[Entry], runs: Path, workers: int) -> list[Row]:
+    """Each seed's own scores. Entries with the same tasks and seeds share one comparison."""
+    groups = collections.defaultdict(dict)
+    for entry in entries:
+        learner = imported_learner(entry["learner"]) if "learner" in entry else entry["policy"]
+        groups[tuple(presets_of(entry)), tuple(entry["seeds"])][entry["name"]] = learner
+    found = []
+    for number, ((tasks, seeds), learners) in enumerate(groups.items()):
+        folder = runs / f"comparison-{number}"
+        table = compare(learners, tasks, seeds, folder, workers=workers)
+        print(table, flush=True)
+        for row, seconds in zip(table.rows, table.seconds, strict=True):
+            if row["status"] != "ok":
+                raise SystemExit(f"{row['policy']} failed on {row['task']}: {row['reason']}")
+            if row["policy"] in learners:
+                weights = folder / "cells" / f"{row['cell']:05d}.npz"
+                found.append(row | {"seconds": seconds, "weights": weights})
+    return found
+
+
+def learner_rows(entry: Entry, preset: str, runs: list[Row]) -> list[Row]:
+    """The median seed of our own learners is shipped, and scored again on other episodes."""
+    runs = [run for run in runs if (run["policy"], run["task"]) == (entry["name"], preset)]
+    rows, networks = [], {run["seed"]: policies.load(run["weights"]) for run in runs}
+    for run in runs:
+        before = scores(networks[run["seed"]].uncalibrated(), preset, run["seed"])
+        rows.append({name: run[name] for name in RUN} | {"uncalibrated": before})
+    if "policy" in entry:
+        met = sorted((row for row in rows if row["score"]), key=lambda row: row[SCORES[0]])
+        if not met:
+            raise SystemExit(f"no {entry['name']} run is met on {preset}: nothing to ship")
+        median = met[(len(met) - 1) // 2]
+        network, algo = networks[median["seed"]], entry["policy"].removeprefix("train:")
+        network.save(WEIGHTS / f"{preset}-{algo}.npz")
+        median["rescored"] = scores(network, preset)
     return [row | {"shipped": "rescored" in row} for row in rows]
 
 
@@ -94,12 +108,12 @@ def rule_rows(entry: dict[str, Any], preset: str) -> list[dict[str, Any]]:
     ]
 
 
-def entry_rows(entry: dict[str, Any], preset: str, runs: Path) -> list[dict[str, Any]]:
+def entry_rows(entry: Entry, preset: str, runs: list[Row]) -> list[Row]:
     """No rows means that no setting was shown to meet the objective."""
-    return learner_rows(entry, preset, runs) if "train" in entry else rule_rows(entry, preset)
+    return learner_rows(entry, preset, runs) if "seeds" in entry else rule_rows(entry, preset)
 
 
-def table_row(name: str, rows: list[dict[str, Any]]) -> str:
+def table_row(name: str, rows: list[Row], has_curves: bool = False) -> str:
     def spread(key: str, digits: int) -> str:
         values = [row[key] for row in rows]
         if len(values) == 1:
@@ -107,7 +121,7 @@ def table_row(name: str, rows: list[dict[str, Any]]) -> str:
         return f"{statistics.mean(values):.{digits}f} (sd {statistics.stdev(values):.{digits}f})"
 
     if not rows:
-        return f"| {name} | no setting is met | | | | | |"
+        return f"| {name} | no setting is met | | | | | | |"
     verdicts = [row["verdict"] for row in rows]
     verdict = verdicts[0] if len(rows) == 1 else f"{verdicts.count('met')} of {len(rows)} met"
     peak = max(row["peak_ratio"] for row in rows)
@@ -119,6 +133,7 @@ def table_row(name: str, rows: list[dict[str, Any]]) -> str:
         f"{peak:.3f}" if peak < 1000 else f"{peak:.0e}",
         verdict,
         f"{statistics.mean(row['seconds'] for row in rows):.0f}",
+        median_parity(rows) if has_curves else "",
     ]
     return f"| {' | '.join(cells)} |"
 
@@ -141,14 +156,15 @@ def leaderboard(results: dict[str, Any]) -> str:
                 f"{figures.rounded_down(board['lower_bound'], 4)}.",
                 "",
             ]
-        lines += ["| entry | setting | fraction sent | return | peak ratio | verdict | seconds |"]
-        lines += ["|---|---|--:|--:|--:|---|--:|"]
+        heads = "fraction sent | return | peak ratio | verdict | seconds | steps to parity"
+        lines += [f"| entry | setting | {heads} |", "|---|---|--:|--:|--:|---|--:|--:|"]
         for name, rows in board["entries"].items():
-            lines.append(table_row(name, rows))
-            for row in (row for row in rows if row.get("shipped")):
-                before = [each | each["uncalibrated"] for each in rows]
-                shipped = row | row["rescored"] | {"setting": name.lower()}
+            has_curves = any(row.get("priced_cost") is not None for row in rows)
+            lines.append(table_row(name, rows, has_curves))
+            if before := [row | row["uncalibrated"] for row in rows if "uncalibrated" in row]:
                 lines.append(table_row(f"{name}, before its calibration", before))
+            for row in (row for row in rows if row.get("shipped")):
+                shipped = row | row["rescored"] | {"setting": name.lower()}
                 lines.append(table_row(f"{name}, shipped (seed {row['seed']})", [shipped]))
         lines += [line for name in NOTES if name in board["entries"] for line in ("", NOTES[name])]
     lines += ["", f"## {presets.PENDULUM_ID}", "", *pendulum.markdown(results["pendulum"])]
@@ -161,43 +177,29 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()
     entries = tomllib.loads((HERE / "recipes.toml").read_text())["entry"]
-    work = [
-        (entry, name)
-        for name in IDS
-        for entry in entries
-        if name in entry.get("presets", presets.ENV_IDS)
-    ]
-
-    def run_all(jobs: list[Any]) -> list[Any]:
-        found = dict(parallel.run_jobs(dict(enumerate(jobs)), options.workers))
-        return [found[index] for index in range(len(jobs))]
-
-    work.reverse()  # The longest first.
-    trainings = [
-        (name, entry["train"], seed) for entry, name in work for seed in entry.get("seeds", [])
-    ]
-    run_all(
-        [
-            functools.partial(train_once, *each, run_folder(options.runs, *each))
-            for each in trainings
-        ]
-    )
-    rows = run_all([functools.partial(entry_rows, *each, options.runs) for each in work])
+    runs = learner_runs([e for e in entries if "seeds" in e], options.runs, options.workers)
+    work = [(entry, name) for name in IDS for entry in entries if name in presets_of(entry)]
+    jobs = [functools.partial(entry_rows, *each, runs) for each in work]
+    longest_first = dict(reversed(list(enumerate(jobs))))
+    rows = dict(parallel.run_jobs(longest_first, options.workers))
     boards: dict[str, Any] = {
         name: {"lower_bound": lower_bound(presets.resolve(name), 400), "entries": {}}
         for name in IDS
     }
-    for (entry, name), found in reversed(list(zip(work, rows, strict=True))):
-        boards[name]["entries"][entry["name"]] = found
+    for index, (entry, name) in enumerate(work):
+        boards[name]["entries"][entry["name"]] = rows[index]
     results = {
         "format": "ett-gym leaderboard",
-        "version": 1,
+        "version": 2,
         "hardware": f"{os.cpu_count()} {platform.machine()} cores, {options.workers} runs at once",
         "versions": versions("stable-baselines3", "torch"),
         "seed": SEED,
         "presets": boards,
         "pendulum": pendulum.results(options.runs, options.workers),
     }
+    stored = [{name: run[name] for name in ("task", "policy", "status", *RUN)} for run in runs]
+    record = {"format": LEADERBOARD_FORMAT, "version": 1, "rows": stored}
+    files.write_atomically(LEADERBOARD_FILE, files.to_json(record))
     files.write_atomically(HERE / "scores.json", files.to_json(results))
     files.write_atomically(HERE / "LEADERBOARD.md", leaderboard(results))
 

@@ -1,25 +1,28 @@
 """From gym.make to a ranked row, with Stable-Baselines3's PPO as it comes."""
 
 import argparse
+from collections.abc import Iterator
 
-import gymnasium as gym
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from ett_gym import Problem, calibrate
-from ett_gym.evaluation import benchmark, objective_prices
+from ett_gym.evaluation import benchmark, priced_env
+
+ENVS, EPISODE = 32, 400
 
 
-def learn(problem: Problem | str, steps: int, seed: int) -> PPO:
-    # For a preset this is the environment of its Priced id, such as ETT/ScalarPriced-v0.
-    prices = objective_prices(problem)
-    envs = DummyVecEnv([lambda: gym.make("ETT/Scalar-v0", problem=problem, prices=prices)] * 32)
+def learn(problem: Problem | str, steps: int, seed: int) -> Iterator[tuple[int, PPO]]:
+    """Yields the steps so far and the model, as ``ett-gym compare`` takes them."""
+    # For "scalar", priced_env(problem) is gym.make("ETT/ScalarPriced-v0").
+    envs = DummyVecEnv([lambda: priced_env(problem)] * ENVS)
+    rollouts, done = max(steps // (ENVS * EPISODE), 1), 0
     model = PPO(
         "MlpPolicy",
         envs,
-        learning_rate=lambda left: 3e-3 * left,
-        n_steps=400,  # The environments run in step, so a rollout must hold a whole episode.
+        learning_rate=lambda _: 3e-3 * (1 - done / rollouts),
+        n_steps=EPISODE,  # The environments run in step, so a rollout must hold a whole episode.
         batch_size=1600,
         n_epochs=8,
         gamma=0.97,
@@ -27,7 +30,10 @@ def learn(problem: Problem | str, steps: int, seed: int) -> PPO:
         ent_coef=0.01,
         seed=seed,
     )
-    return model.learn(steps)
+    for done in range(1, rollouts + 1):
+        model.learn(ENVS * EPISODE, reset_num_timesteps=False)
+        if done % 8 == 0 or done == rollouts:
+            yield model.num_timesteps, model
 
 
 if __name__ == "__main__":
@@ -37,9 +43,8 @@ if __name__ == "__main__":
     parser.add_argument("--episodes", type=int, default=20_000)
     options = parser.parse_args()
     torch.set_num_threads(1)  # The network is too small for more.
-    model = learn(options.problem, options.steps, seed=0)
+    *_, (_, model) = learn(options.problem, options.steps, seed=0)
     policy = calibrate(model, options.problem, options.episodes)
     print(policy.summary)
     opponents = {"value": "value", "fitted-threshold": "fitted-threshold"}
-    for row in benchmark(options.problem, {"mine": policy} | opponents, options.episodes).entries:
-        print(f"{row.name:17} sends {row.result.transmission_fraction:.4f}  {row.result.verdict}")
+    print(benchmark(options.problem, {"mine": policy} | opponents, options.episodes))

@@ -66,7 +66,7 @@ def test_the_papers_figures_are_drawn(tmp_path):
 def test_a_learning_example_ends_calibrated(name, size):
     done = run_python(ROOT / "examples" / f"{name}.py", size, 2, "--episodes", 500)
     assert done.returncode == 0, done.stderr
-    assert "The gains range from" in done.stdout and "sends 0." in done.stdout
+    assert "The gains range from" in done.stdout and re.search(r"\b0\.\d{3}", done.stdout)
 
 
 def test_the_pendulum_example_runs():

@@ -30,8 +30,8 @@ LAYERS = [
     "cli",
 ]
 LIBRARIES = {
-    "gymnasium": {"wrappers", "envs", "training"},
-    "pettingzoo": {"envs"},
+    "gymnasium": {"wrappers", "envs", "training", "evaluation"},
+    "pettingzoo": {"envs", "evaluation"},
     "torch": {"training"},
 }
 LIBRARIES["stable_baselines3"] = {"training"}
@@ -57,7 +57,7 @@ PUBLIC = {
         Aloha Alone Oldest Token Random Threshold ValueOfInformation load pretrained""",
     ".evaluation": """Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
         make_policy plot_moments sweep tune_age tune_threshold tune_value CalibrationError calibrate
-        objective_prices""",
+        objective_prices Comparison compare plot_episode plot_policy priced_env""",
     ".training": "TrainingResult TransmissionVecEnv TriggerFeatures export train",
     ".wrappers": "ActionChange Entry LossyLink ObservationChange Parts TradeOff swing_up trade_off",
     ".cli": "main",

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import contextvars
+import csv
 import io
 import json
 import math
@@ -12,7 +13,7 @@ import tomllib
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -276,3 +277,16 @@ def to_json(value: Any) -> str:
 def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     with naming(path):
         return _checked_header(json.loads(read_bytes(path)), kind, version)
+
+
+def to_csv(rows: Sequence[Mapping[str, object]], columns: Sequence[str]) -> str:
+    def inert(value: object) -> object:
+        """A spreadsheet would run text that starts like a formula."""
+        risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{value}" if risky else value
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([inert(row.get(name)) for name in columns] for row in rows)
+    return text.getvalue()

@@ -25,10 +25,11 @@ from ett_gym._support.defaults import (
     MOST_STEPS,
     SATURATION,
     STEPS,
+    TRAIN_STEPS,
     TRANSMIT_COST,
     VIOLATION_COST,
     Default,
 )
 from ett_gym._support.estimates import Estimate
-from ett_gym._support.tabular import Column, Table, shared_notes
+from ett_gym._support.tabular import Column, Table, Tabular, flattened, shared_notes
 from ett_gym._support.verdicts import Verdict

@@ -7,6 +7,7 @@ MOST_STEPS = 10_000_000
 """The longest run that can be asked for, summed over a link's loops. Its curves take 2 GB."""
 EPISODES = 20_000
 MOST_EPISODES = 1_000_000_000
+TRAIN_STEPS = 1_638_400
 TRANSMIT_COST = 1.0
 
 

@@ -1,9 +1,22 @@
 """A table of results. Each kind of result says what its columns are, and this lays them out."""
 
+import abc
 import collections
+import html
 import operator
+import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+from ett_gym._support.estimates import Estimate
+
+if TYPE_CHECKING:
+    import pandas
+
+_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"{{{sign}}}" for sign in "[]*"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\`{}"}
+_LATEX |= {"±": r"$\pm$", "†": r"\dag{}"}
 
 
 class Column(NamedTuple):
@@ -29,6 +42,87 @@ class Table(NamedTuple):
         pads = [str.rjust if column.is_number else str.ljust for column in self.columns]
         lines = ["  ".join(map(operator.call, pads, row, widths)).rstrip() for row in rows]
         return "\n".join([self.title, "", *lines, "", *self.notes]).rstrip()
+
+    def markdown(self) -> str:
+        def escaped(text: str) -> str:
+            return re.sub(r"[\\|*_`\[\]<>&$~#]", r"\\\g<0>", _one_line(text))
+
+        head, *rows = (" | ".join(escaped(cell.strip()) for cell in row) for row in self.rows())
+        sides = " | ".join("--:" if column.is_number else "---" for column in self.columns)
+        lines = [f"| {row} |" for row in (head, sides, *rows)]
+        return (
+            "\n\n".join([escaped(self.title), "\n".join(lines), *map(escaped, self.notes)]) + "\n"
+        )
+
+    def html(self) -> str:
+        sides = ["right" if column.is_number else "left" for column in self.columns]
+
+        def escaped(text: str) -> str:  # A notebook would set what stands between two $ as maths.
+            return html.escape(text).replace("$", "<span>$</span>")
+
+        def line(tag: str, row: tuple[str, ...]) -> str:
+            pairs = zip(sides, map(escaped, row), strict=True)
+            cells = (f'<{tag} style="text-align: {side}">{cell}</{tag}>' for side, cell in pairs)
+            return f"<tr>{''.join(cells)}</tr>"
+
+        head, *rows = self.rows()
+        body = line("th", head) + "".join(line("td", row) for row in rows)
+        notes = "<br>".join(map(escaped, self.notes))
+        return f"<table><caption>{escaped(self.title)}</caption>{body}</table><p>{notes}</p>"
+
+    def latex(self) -> str:
+        def escaped(cell: str) -> str:  # Two hyphens would join into a dash.
+            return re.sub("-(?=-)", "-{}", cell.strip().translate(str.maketrans(_LATEX)))
+
+        head, *rows = (" & ".join(map(escaped, row)) + r" \\" for row in self.rows())
+        sides = "".join("r" if column.is_number else "l" for column in self.columns)
+        lines = [f"% {_one_line(text)}" for text in (self.title, *self.notes)]
+        lines += [rf"\begin{{tabular}}{{{sides}}}", r"\hline", head, r"\hline", *rows, r"\hline"]
+        return "\n".join([*lines, r"\end{tabular}"]) + "\n"
+
+
+class Tabular(abc.ABC):
+    """A result that prints as a table, shows as one in a notebook, and gives it in other forms."""
+
+    @abc.abstractmethod
+    def _table(self) -> Table: ...
+
+    @abc.abstractmethod
+    def _records(self) -> Sequence[Mapping[str, object]]:
+        """The rows of :meth:`to_frame`."""
+
+    def __str__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def to_markdown(self) -> str:
+        """The printed table, with its title and notes."""
+        return self._table().markdown()
+
+    def to_latex(self) -> str:
+        """The printed table as a ``tabular`` that needs no package, below its notes as comments."""
+        return self._table().latex()
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """The rows as numbers. An interval's ends are the columns ``NAME_low`` and
+        ``NAME_high``."""
+        try:
+            import pandas
+        except ModuleNotFoundError:
+            raise ModuleNotFoundError("to_frame needs pandas. Run: pip install pandas") from None
+        return pandas.DataFrame(map(flattened, self._records()))
+
+
+def flattened(record: Mapping[str, object]) -> dict[str, object]:
+    """With three plain numbers in place of each estimate."""
+    found: dict[str, object] = {}
+    for name, value in record.items():
+        found[name] = value
+        if isinstance(value, Estimate):
+            found |= {name: float(value), f"{name}_low": value.low, f"{name}_high": value.high}
+    return found
 
 
 def _one_line(text: str) -> str:

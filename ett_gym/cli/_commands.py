@@ -1,6 +1,7 @@
 """The commands. Each imports its work when it runs, so that ``--help`` is quick."""
 
 import atexit
+import contextlib
 import gc
 import io
 import sys
@@ -58,6 +59,9 @@ _TableEpisodes = Annotated[
     typer.Option(help="Episodes to simulate. [default: 20,000; fewer for a slow or large plant]"),
 ]
 _Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
+_Workers = Annotated[int | None, typer.Option(help="Local processes. [default: one per core]")]
+_Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")]
+_Retry = Annotated[bool, typer.Option("--retry-failed", help="Run the failed cells again.")]
 _Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 
 
@@ -290,13 +294,9 @@ def train(
 def sweep(
     study: Annotated[Path, typer.Argument(help="The study's TOML file.")],
     out: Annotated[Path, typer.Option(help="The folder for the results.")],
-    workers: Annotated[
-        int | None, typer.Option(help="Local processes. [default: one per core]")
-    ] = None,
-    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
-    retry_failed: Annotated[
-        bool, typer.Option("--retry-failed", help="Run the failed cells again.")
-    ] = False,
+    workers: _Workers = None,
+    scheduler: _Scheduler = None,
+    retry_failed: _Retry = False,
     as_json: _Json = False,
 ) -> None:
     """Run a grid of problem parameters × policies × seeds. A rerun does what is missing.
@@ -319,6 +319,88 @@ def sweep(
     else:
         _output.print_sweep(result, out)
     raise typer.Exit(1 if all(row["status"] == "failed" for row in result.rows) else 0)
+
+
+def _labelled(texts: list[str]) -> list[tuple[str, str]]:
+    """From LABEL=NAME, or from a name that is its own label."""
+    pairs = (text.partition("=") for text in texts)
+    return [
+        (label, name) if label and name else (text, text)
+        for text, (label, _, name) in zip(texts, pairs, strict=True)
+    ]
+
+
+@app.command(cls=_ListsPolicies)
+def compare(
+    learner: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="LABEL=MODULE:FUNCTION, for learn(problem, steps, seed); repeat for several."
+        ),
+    ] = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(help="[LABEL=]NAME; repeat for several. train:ppo, train:dqn, or as below."),
+    ] = None,
+    task: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="A preset or a problem file; repeat for several. [default: the six loops]"
+        ),
+    ] = None,
+    seeds: Annotated[int, typer.Option(help="How many seeds.")] = 5,
+    out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path(
+        "results/compare"
+    ),
+    train_steps: Annotated[
+        int | None, typer.Option(help="Environment steps for each learner. [default: 1,638,400]")
+    ] = None,
+    episodes: _Episodes = EPISODES,
+    calibrate: Annotated[bool, typer.Option(help="Calibrate each learner's last policy.")] = True,
+    leaderboard: Annotated[
+        bool, typer.Option("--leaderboard", help="Also show the leaderboard's stored learners.")
+    ] = False,
+    workers: _Workers = None,
+    scheduler: _Scheduler = None,
+    retry_failed: _Retry = False,
+    as_json: _Json = False,
+) -> None:
+    """Score learners and rules over tasks and seeds, in a paper's table. A rerun does what is
+    missing.
+
+    Exit status 1 means that every run of those that were asked for failed.
+    """
+    with _output.running("Comparing", "The same command will do what is missing.") as progress:
+        from ett_gym import evaluation
+
+        with contextlib.redirect_stdout(sys.stderr):  # Importing a learner may print.
+            learners = [
+                (label, evaluation.imported_learner(n)) for label, n in _labelled(learner or [])
+            ]
+        pairs = [*learners, *_labelled(policy or [])]
+        asked: dict[str, Any] = dict(pairs)
+        if len(asked) < len(pairs) or not (asked or leaderboard):
+            raise ValueError("give --learner or --policy at least once, each with its own label")
+        table = evaluation.compare(
+            asked,
+            task or None,
+            seeds,
+            out,
+            train_steps=train_steps,
+            episodes=episodes,
+            calibrate=calibrate,
+            leaderboard=leaderboard,
+            workers=workers,
+            scheduler=scheduler,
+            retry_failed=retry_failed,
+            progress=progress,
+        )
+    if as_json:
+        _output.print_json(table)
+    else:
+        print(f"{table}\n\nThe table is {out / 'table.tex'}, beside the runs and the plots.")
+    statuses = {row["status"] for row in table.rows if row["policy"] in asked}
+    raise typer.Exit(1 if statuses == {"failed"} else 0)
 
 
 def main() -> None:

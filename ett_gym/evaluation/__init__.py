@@ -1,4 +1,4 @@
-"""Monte Carlo scores and verdicts, tuned opponents, benchmarks, sweeps and plots."""
+"""Monte Carlo scores and verdicts, tuned opponents, benchmarks, comparisons, sweeps and plots."""
 
 from ett_gym.decisions import link_lower_bound as lower_bound
 from ett_gym.evaluation._benchmark import (
@@ -8,7 +8,12 @@ from ett_gym.evaluation._benchmark import (
     score_ledger,
 )
 from ett_gym.evaluation._catalog import TITLES, policy_names
+from ett_gym.evaluation._compare import LEADERBOARD_FILE, LEADERBOARD_FORMAT, compare
+from ett_gym.evaluation._comparison import Comparison, median_parity
+from ett_gym.evaluation._learners import imported_learner
+from ett_gym.evaluation._pictures import plot_episode, plot_policy
 from ett_gym.evaluation._plots import plot_moments
+from ett_gym.evaluation._priced import priced_env
 from ett_gym.evaluation._ranking import Benchmark, Entry, scores_table
 from ett_gym.evaluation._recipes import describe, make_policy
 from ett_gym.evaluation._sweep import SweepResult, sweep
@@ -25,16 +30,21 @@ from ett_gym.tuning import (
 __all__ = [
     "Benchmark",
     "CalibrationError",
+    "Comparison",
     "Entry",
     "Estimate",
     "Evaluation",
     "SweepResult",
     "benchmark",
     "calibrate",
+    "compare",
     "evaluate",
     "make_policy",
     "objective_prices",
+    "plot_episode",
     "plot_moments",
+    "plot_policy",
+    "priced_env",
     "sweep",
     "tune_age",
     "tune_threshold",

@@ -1,11 +1,11 @@
-"""The figures of benchmarks and sweeps."""
+"""The figures of benchmarks, sweeps and comparisons."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ett_gym._support import figures, verdicts
+from ett_gym._support import Estimate, figures, verdicts
 from ett_gym.scoring import Evaluation
 
 if TYPE_CHECKING:
@@ -89,4 +89,54 @@ def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> 
     lines = [axes[0].plot([], [], color=f"C{colour}")[0] for colour in range(len(names))]
     lines += [axes[0].plot([], [], marker, color="k")[0] for marker in markers.values()]
     figures.add_legend(figure, lines, [*names, *markers])
+    return figure
+
+
+def plot_scores(scores: Mapping[str, Estimate], rows: Sequence[Mapping[str, Any]]) -> "Figure":
+    figure, (panel,) = figures.new_figure(size=(7.5, 1.4 + 0.45 * len(scores)))
+    for place, (label, score) in enumerate(scores.items()):
+        runs = [row["score"] for row in rows if row["policy"] == label and row["score"] is not None]
+        panel.plot(runs, np.full(len(runs), place + 0.25), "|", color="0.5", markersize=6)
+        panel.plot([score.low, score.high], [place] * 2, color="C0", linewidth=7, alpha=0.4)
+        panel.plot(float(score), place, "o", color="C0")
+    panel.axvline(1, color="k", linestyle="--", linewidth=1)
+    panel.set_yticks(range(len(scores)), list(scores), parse_math=False)
+    panel.set(xlabel="score (1 is the value rule)", ylim=(len(scores) - 0.4, -0.6))
+    panel.set_title("Interquartile mean with its 95% interval, above each run", fontsize=11)
+    return figure
+
+
+def plot_curves(
+    curves: Sequence[Mapping[str, Any]], references: Sequence[Mapping[str, Any]]
+) -> "Figure":
+    if not curves:
+        raise ValueError("no learner yielded checkpoints, so there are no curves")
+    runs: dict[str, dict[tuple[str, int], list[tuple[int, float]]]] = {}
+    for point in curves:
+        run = runs.setdefault(point["task"], {}).setdefault((point["policy"], point["seed"]), [])
+        run.append((point["steps"], point["priced_cost"]))
+    labels = list(dict.fromkeys(point["policy"] for point in curves))
+    columns = min(len(runs), 3)
+    height = -(-len(runs) // columns)
+    figure, axes = figures.new_figure(height, columns, size=(4 * columns + 2, 3.3 * height))
+    for panel, (task, own) in zip(axes, runs.items(), strict=False):
+        for (label, _), points in own.items():
+            panel.plot(
+                *zip(*points, strict=True), ".-", color=f"C{labels.index(label)}", linewidth=1
+            )
+        if costs := [
+            r["priced_cost"] for r in references if r["task"] == task and r["priced_cost"]
+        ]:
+            # The first checkpoints can be wild, so the axis follows the rule and the last ones.
+            level, last = np.mean(costs), np.median([points[-1][1] for points in own.values()])
+            lowest = min(cost for points in own.values() for _, cost in points)
+            panel.axhline(level, color="k", linestyle="--")
+            panel.set_ylim(min(lowest, level) - 0.1 * abs(level), max(2 * abs(level), 1.5 * last))
+        panel.set(xlabel="environment steps", ylabel="priced cost")
+        panel.ticklabel_format(axis="x", scilimits=(0, 4))
+        panel.set_title(task, parse_math=False)
+    for panel in axes[len(runs) :]:
+        panel.set_visible(False)
+    lines = [axes[0].plot([], [], color=f"C{colour}")[0] for colour in range(len(labels))]
+    figures.add_legend(figure, [*lines, *axes[0].plot([], [], "k--")], [*labels, "value rule"])
     return figure

@@ -3,14 +3,17 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ett_gym._files import files
-from ett_gym._support import Column, Table, figures, shared_notes, versions
+from ett_gym._support import Column, Table, Tabular, figures, shared_notes, versions
 from ett_gym.checker import LinkReport, Report
 from ett_gym.evaluation import _plots
 from ett_gym.problem import System
 from ett_gym.scoring import CAVEATS, Evaluation, prose
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Entry:
 
 
 @dataclasses.dataclass(frozen=True)
-class Benchmark:
+class Benchmark(Tabular):
     """Scores in rank order: those that meet the objective first, by fraction sent.
 
     Those that violate it come last, the nearest miss first.
@@ -73,8 +76,14 @@ class Benchmark:
         """Write ``benchmark.json`` and ``moments.png`` into the folder."""
         files.write_atomically(Path(folder, "benchmark.json"), files.to_json(self))
         if self.entries:
-            figure = _plots.plot_moments({entry.name: entry.result for entry in self.entries})
-            files.save_figure(figure, Path(folder, "moments.png"))
+            files.save_figure(self.plot(), Path(folder, "moments.png"))
+
+    def plot(self) -> "Figure":
+        """Each row's second moment against the envelope."""
+        return _plots.plot_moments({entry.name: entry.result for entry in self.entries})
+
+    def _records(self) -> list[dict[str, object]]:
+        return [{"policy": entry.name, **entry.result.scores} for entry in self.entries]
 
     def _table(self) -> Table:
         notes = [
@@ -90,6 +99,8 @@ class Benchmark:
             notes.append("What is sent is per loop and step. The peak is the worst loop's.")
         for trace in dict.fromkeys(filter(None, (p.channel.recording for p in self.problem.loops))):
             notes.append(f"The link is a trace. Policies that need a model use {trace.model}.")
+        if self.infeasible is not None:
+            notes.append("The problem is infeasible: no policy can meet the objective.")
         doubts, caveats = {}, {}
         for entry in self.entries:
             if entry.result.verdict == "inconclusive":

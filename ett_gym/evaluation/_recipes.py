@@ -11,6 +11,7 @@ from typing import Any
 from ett_gym import policies, presets, scoring, tuning
 from ett_gym._support import EPISODES, checks
 from ett_gym.evaluation._catalog import ALIASES, FAMILIES, NAMES, TITLES, Context
+from ett_gym.evaluation._learners import Learner
 
 
 def _level_and_chance(text: str) -> tuple[float, float]:
@@ -29,9 +30,15 @@ class Recipe:
 
     family: str
     setting: Any = None
+    text: str = ""
+    """The name as it was written."""
 
     @classmethod
     def parse(cls, text: str, folder: Path = Path()) -> "Recipe":
+        return dataclasses.replace(cls._parsed(text, folder), text=text)
+
+    @classmethod
+    def _parsed(cls, text: str, folder: Path) -> "Recipe":
         name, colon, setting = (part.strip() for part in text.partition(":"))
         name = name.lower().replace("_", "-")
         if (name := ALIASES.get(name, name)) not in NAMES:
@@ -65,8 +72,8 @@ class Recipe:
 
     @property
     def digest(self) -> str | None:
-        """Of the policy file that it holds, if any."""
-        if isinstance(self.setting, Recipe):
+        """Of the policy file or the learner that it holds, if any."""
+        if isinstance(self.setting, Recipe | Learner):
             return self.setting.digest
         return hashlib.sha256(self.setting).hexdigest() if self.family == "file" else None
 

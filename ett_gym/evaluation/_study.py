@@ -1,4 +1,4 @@
-"""A study file: a grid of problem parameters × policies × seeds."""
+"""A study file: problems × a grid of their parameters × policies × seeds."""
 
 import dataclasses
 import itertools
@@ -11,21 +11,25 @@ from ett_gym import presets
 from ett_gym._files import files, matrices
 from ett_gym._support import EPISODES, STEPS, checks
 from ett_gym.channels import GilbertElliott
+from ett_gym.evaluation._learners import Learner
 from ett_gym.evaluation._recipes import Recipe
 from ett_gym.policies import ALGORITHMS
-from ett_gym.problem import CHANGEABLE, Problem, System, with_files_read
+from ett_gym.problem import CHANGEABLE, Kind, Problem, System, with_files_read
 from ett_gym.scoring import checked_effort
 
-_VERSION = 1
+_VERSION = 2
+"""Version 2 lets ``problem`` be a list."""
 _KEYS = ("version", "problem", "policies", "seeds", "episodes", "steps", "train_steps", "grid")
 _BURST_FIELDS = tuple(field.name for field in dataclasses.fields(GilbertElliott))
-_MAX_CELLS = 100_000
+MAX_CELLS = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
     """One unit of work, with all that it needs: a worker reads no file."""
 
+    task: str | None
+    """The problem's label, in a study that lists its problems."""
     problem: System
     changes: Mapping[str, Any]
     policy: str
@@ -34,6 +38,10 @@ class Cell:
     episodes: int
     steps: int | None
     train_steps: int | None
+    is_yardstick: bool = False
+    """Whether its policy is tuned once, for all the seeds."""
+    has_curve: bool = False
+    """Whether priced costs are wanted, for learning curves."""
 
     def changed_problem(self) -> System:
         changes = dict(self.changes)
@@ -54,13 +62,22 @@ class Cell:
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    problem: System
+    """``problem`` is one, or a dict from labels to several. A comparison also has ``yardsticks``:
+    for each label, the recipe for each kind of system that has one."""
+
+    problem: System | Mapping[str, System]
     grid: Mapping[str, list[Any]]
     recipes: Mapping[str, Recipe]
     seeds: list[int]
     episodes: int
     steps: int | None
     train_steps: int | None
+    yardsticks: Mapping[str, Mapping[Kind, Recipe]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        sizes = map(len, [self.tasks, self.recipes, self.seeds, *self.grid.values()])
+        if (size := math.prod(sizes)) > MAX_CELLS:
+            raise ValueError(f"a study may have at most {MAX_CELLS} cells; got {size}")
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Study":
@@ -76,8 +93,16 @@ class Study:
         files.check_version(table.get("version", 1), _VERSION, "study")
         checks.reject_unknown(table, _KEYS, "key")
         checks.require_keys(table, ["policies"], "a study")
-        problem = presets.resolve(str(table.get("problem", "scalar")), folder)
-        shared = () if problem.kind == "loop" else tuple(problem.to_dict())
+        named = table.get("problem", "scalar")
+        tasks = {
+            str(name): presets.resolve(str(name), folder) for name in _listed("problem", named)
+        }
+        problem = tasks if isinstance(named, list) else tasks[str(named)]
+        shared = [
+            key
+            for key in ("loops", "slots", "priorities")
+            if all(key in task.to_dict() for task in tasks.values())
+        ]
         if grid.keys() & {"loops", "slots", "priorities"} - set(shared):
             raise ValueError(
                 'a grid over loops or slots needs a shared link, such as problem = "fleet", and '
@@ -99,12 +124,10 @@ class Study:
         grid = {
             name: [_read(name, v, folder) for v in _listed(name, vs)] for name, vs in grid.items()
         }
-        if (size := math.prod(map(len, [names, seeds, *grid.values()]))) > _MAX_CELLS:
-            raise ValueError(f"a study may have at most {_MAX_CELLS} cells; got {size}")
         return cls(
             problem,
             grid,
-            {str(name): _recipe(str(name), folder) for name in names},
+            {str(name): parsed_recipe(str(name), folder) for name in names},
             seeds,
             episodes,
             steps,
@@ -115,18 +138,53 @@ class Study:
     def trains(self) -> bool:
         return any(recipe.family == "train" for recipe in self.recipes.values())
 
+    @property
+    def tasks(self) -> Mapping[Any, System]:
+        """A single problem has the label None."""
+        return self.problem if isinstance(self.problem, Mapping) else {None: self.problem}
+
     def cells(self) -> Iterator[Cell]:
         effort = (self.episodes, self.steps, self.train_steps)
-        for values in itertools.product(*self.grid.values()):
-            changes = dict(zip(self.grid, values, strict=True))
-            for (name, recipe), seed in itertools.product(self.recipes.items(), self.seeds):
-                yield Cell(self.problem, changes, name, recipe, seed, *effort)
+        learns = any(recipe.family in ("train", "learner") for recipe in self.recipes.values())
+        has_curve = learns and bool(self.yardsticks)
+        for task, problem in self.tasks.items():
+            yardsticks = {
+                k: v[problem.kind] for k, v in self.yardsticks.items() if problem.kind in v
+            }
+            runs = list(itertools.product({**self.recipes, **yardsticks}.items(), self.seeds))
+            for values in itertools.product(*self.grid.values()):
+                changes = dict(zip(self.grid, values, strict=True))
+                for (name, recipe), seed in runs:
+                    yield Cell(
+                        task,
+                        problem,
+                        changes,
+                        name,
+                        recipe,
+                        seed,
+                        *effort,
+                        name in yardsticks,
+                        has_curve,
+                    )
 
     def to_dict(self) -> dict[str, Any]:
-        """All that the results depend on, in order, with a digest in place of a policy file."""
+        """All that the results depend on, in order, with a digest in place of a file or a
+        learner."""
         fields = {**vars(self), "steps": self.steps or STEPS, "grid": list(self.grid.items())}
         fields["policies"] = [(name, each.digest) for name, each in fields.pop("recipes").items()]
+        if isinstance(self.problem, Mapping):
+            fields["problem"] = list(self.problem.items())
+        if fields.pop("yardsticks"):  # In a comparison, a label need not be the policy's name.
+            fields["recipes"] = [_named(recipe) for recipe in self.recipes.values()]
         return files.plain(fields)
+
+
+def _named(recipe: Recipe) -> list[object]:
+    if isinstance(recipe.setting, Recipe):
+        return [recipe.family, _named(recipe.setting)]
+    if isinstance(recipe.setting, Learner):
+        return [recipe.family, {"calibrate": recipe.setting.calibrate}]
+    return [recipe.family, None if recipe.digest else recipe.setting]
 
 
 def _listed(name: str, values: Any) -> list[Any]:
@@ -155,12 +213,12 @@ def _read(name: str, value: Any, folder: Path) -> Any:
     return value
 
 
-def _recipe(name: str, folder: Path) -> Recipe:
+def parsed_recipe(name: str, folder: Path) -> Recipe:
     family, _, algo = name.partition(":")
     if family.strip().lower() == "train":
         if (algo := algo.strip().lower()) not in ALGORITHMS:  # Those need no torch to be known.
             from ett_gym import training
 
             checks.choice("algorithm after 'train:'", algo, training.ALGORITHMS)
-        return Recipe("train", algo)
+        return Recipe("train", algo, name)
     return Recipe.parse(name, folder)

@@ -1,30 +1,23 @@
 """Running a study, one stored cell at a time."""
 
 import contextlib
-import csv
 import dataclasses
 import functools
 import hashlib
-import io
 import json
-import threading
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
-from threadpoolctl import threadpool_limits
-
-from ett_gym import policies
 from ett_gym._files import files
 from ett_gym._support import VERSION, WorkerDied, parallel, versions
-from ett_gym.checker import feasibility, infeasibility_proofs
 from ett_gym.evaluation import _plots
-from ett_gym.evaluation._catalog import Context
-from ett_gym.evaluation._recipes import describe
+from ett_gym.evaluation._cells import Done, Trainer, run_cells
 from ett_gym.evaluation._study import Cell, Study
-from ett_gym.scoring import Effort, Progress, evaluate
+from ett_gym.scoring import Progress
 
-_SWEEP, _CELL, _VERSION = "ett-gym sweep", "ett-gym sweep cell", 1
+_SWEEP, _SWEEP_VERSION = "ett-gym sweep", 2
+"""Version 2 has a list of problems."""
+_CELL, _CELL_VERSION = "ett-gym sweep cell", 1
 _COLUMNS = (
     *("policy", "seed", "status", "feasibility", "setting", "verdict"),
     *("transmission_fraction", "transmission_fraction_low", "transmission_fraction_high"),
@@ -32,14 +25,8 @@ _COLUMNS = (
 )
 _NEWER_COLUMNS = ("basis", "steps", "collision_fraction")
 """Each is left out of a table in which no cell has it, as 0.1.0 did not record them."""
-
-# Stable-Baselines3 seeds process-wide generators, so cells on one worker's threads take turns.
-_ONE_AT_A_TIME = threading.Lock()
-
-
-class Trained(Protocol):
-    @property
-    def policy(self) -> policies.Network: ...
+_RESULTS = "cells", "results.csv", "results.png", "runs.csv", "table.md", "table.tex"
+_DIED = Done({"status": "failed", "reason": "the worker's process died twice"})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,51 +44,30 @@ class SweepResult:
     computed: int
 
 
-def _score(trainer: Callable[..., Any] | None, cell: Cell) -> tuple[dict[str, Any], bytes | None]:
-    problem = cell.changed_problem()
-    verdict, reasons, _ = feasibility(problem)
-    row: dict[str, Any] = {"feasibility": verdict}
-    if infeasibility_proofs(problem):
-        return row | {"status": "infeasible", "reason": " ".join(reasons)}, None
-    weights = None
-    if cell.recipe.family == "train" and trainer is not None:
-        trained = trainer(
-            problem,
-            cell.recipe.setting,
-            steps=cell.train_steps,
-            seed=cell.seed,
-            episodes=cell.episodes,
-        )
-        policy: policies.PolicyLike = trained.policy
-        weights = trained.policy.to_bytes()
-    else:
-        try:
-            policy = cell.recipe.build(
-                Context(problem, Effort(cell.episodes, cell.steps, cell.seed))
+def cell_path(out: Path, index: int) -> Path:
+    return out / "cells" / f"{index:05d}.json"
+
+
+def _stored(out: Path, index: int) -> Done | None:
+    if not (path := cell_path(out, index)).exists():
+        return None
+    record = files.read_json(path, _CELL, _CELL_VERSION)
+    return Done(record["result"], seconds=record.get("seconds", 0.0))
+
+
+def _forget_changed_learners(out: Path, study: Study, stored: dict[str, Any]) -> None:
+    """A learner that was mended after it only failed may go on. Another change is refused."""
+    digests = dict(stored["policies"])
+    changed = [name for name, recipe in study.recipes.items() if recipe.digest != digests[name]]
+    own = {index: cell for index, cell in enumerate(study.cells()) if cell.policy in changed}
+    for index, cell in own.items():
+        if (done := _stored(out, index)) and done.row["status"] == "ok":
+            raise ValueError(
+                f"{cell.policy!r} has changed since its runs in {out} were made: its file or its "
+                "code differs. Restore it, or choose another output folder."
             )
-        except ValueError as error:
-            return row | {"status": "failed", "reason": str(error)}, None
-    result = evaluate(policy, problem, cell.episodes, cell.steps, cell.seed)
-    row |= {"status": "ok", "setting": describe(cell.policy, policy), "verdict": result.verdict}
-    for name in ("transmission_fraction", "mean_return"):
-        estimate = getattr(result, name)
-        row |= {name: float(estimate), f"{name}_low": estimate.low, f"{name}_high": estimate.high}
-    if result.collision_fraction is not None:
-        row["collision_fraction"] = float(result.collision_fraction)
-    names = ("peak_ratio", "reason", "basis", "steps")
-    return row | {name: getattr(result, name) for name in names}, weights
-
-
-def _run_cell(
-    trainer: Callable[..., Any] | None, cell: Cell
-) -> tuple[dict[str, Any], bytes | None]:
-    """Runs on a worker. One thread keeps the arithmetic the same on workers of any size."""
-    with _ONE_AT_A_TIME, threadpool_limits(1):
-        try:
-            return _score(trainer, cell)
-        except Exception as error:  # The study goes on, and the cell says what happened.
-            kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
-            return {"status": "failed", "reason": f"{kind}{error}"}, None
+    for index in own:
+        cell_path(out, index).unlink(missing_ok=True)
 
 
 def _claim(out: Path, study: Study) -> Study:
@@ -111,24 +77,90 @@ def _claim(out: Path, study: Study) -> Study:
     """
     marker, described = out / "study.json", study.to_dict()
     if marker.exists():
-        stored = files.read_json(marker, _SWEEP, _VERSION)
-        changed = files.changed_keys(stored.get("study", {}), described)
+        stored = files.read_json(marker, _SWEEP, _SWEEP_VERSION)
+        changed = files.changed_keys(earlier := stored.get("study", {}), described)
         if not stored.get("steps_by_run_length"):
             study = dataclasses.replace(study, steps=described["steps"])
         elif study.steps is not None and "steps" not in changed:
             changed.append("steps")
-        if changed:
+        if not changed:
+            return study
+        has_same_labels = [name for name, _ in earlier.get("policies", [])] == list(study.recipes)
+        if not (study.yardsticks and changed == ["policies"] and has_same_labels):
             raise ValueError(
                 f"{out} holds a different study (changed: {', '.join(changed)}). "
                 "Restore the study, or choose another output folder."
             )
-    elif any((out / name).exists() for name in ("cells", "results.csv", "results.png")):
+        _forget_changed_learners(out, study, earlier)
+    elif any((out / name).exists() for name in _RESULTS):
         raise ValueError(f"{out} holds results but no study.json. Choose another output folder.")
-    else:
-        record = {"format": _SWEEP, "version": _VERSION, "versions": versions(), "study": described}
-        record["steps_by_run_length"] = study.steps is None
-        files.write_atomically(marker, files.to_json(record))
+    version = 1 if None in study.tasks else 2
+    record = {"format": _SWEEP, "version": version, "versions": versions(), "study": described}
+    files.write_atomically(
+        marker, files.to_json(record | {"steps_by_run_length": study.steps is None})
+    )
     return study
+
+
+class Cells(NamedTuple):
+    """All of a study's, in order."""
+
+    cells: list[Cell]
+    done: list[Done]
+    computed: int
+    """How many of them were missing."""
+
+
+def run_study(
+    study: Study,
+    out: Path,
+    workers: int | None,
+    scheduler: str | None,
+    retry_failed: bool,
+    trainer: Trainer | None,
+    progress: Progress | None,
+) -> Cells:
+    """The one engine of sweeps and comparisons. Each cell is stored as it finishes."""
+    if workers is not None and scheduler is not None:
+        raise ValueError("give workers or a scheduler; got both")
+    workers = parallel.checked_workers(workers)
+    if trainer is None and study.trains:
+        from ett_gym.training import train  # Only now, as it needs the extra.
+
+        trainer = train
+    cells = list(_claim(out, study).cells())
+    done: dict[int, Done] = {}
+    jobs: dict[object, list[int]] = {}
+    for index, cell in enumerate(cells):
+        if (stored := _stored(out, index)) and not (
+            retry_failed and stored.row["status"] == "failed"
+        ):
+            done[index] = stored
+        else:
+            jobs.setdefault((cell.task, cell.policy) if cell.is_yardstick else index, []).append(
+                index
+            )
+    # Yardsticks are short, so they go last and fill the gaps that the learners leave.
+    work = {
+        tuple(job): functools.partial(run_cells, [cells[index] for index in job], trainer)
+        for job in sorted(jobs.values(), key=lambda job: cells[job[0]].is_yardstick)
+    }
+    report, computed = progress or (lambda done, total: None), len(cells) - len(done)
+    report(len(done), len(cells))
+    with contextlib.closing(parallel.run_jobs(work, workers, scheduler=scheduler)) as running:
+        for job, outcome in running:
+            for place, index in enumerate(job):
+                row, weights, seconds = _DIED if isinstance(outcome, WorkerDied) else outcome[place]
+                if weights is not None:
+                    files.write_atomically(cell_path(out, index).with_suffix(".npz"), weights)
+                head = {"format": _CELL, "version": _CELL_VERSION, "ett-gym": VERSION}
+                timed = {"seconds": seconds} if study.yardsticks else {}
+                files.write_atomically(
+                    cell_path(out, index), files.to_json(head | timed | {"result": row})
+                )
+                done[index] = Done(files.plain(row), seconds=seconds)
+                report(len(done), len(cells))
+    return Cells(cells, [done[index] for index in range(len(cells))], computed)
 
 
 def _as_cell(value: Any) -> Any:
@@ -139,19 +171,6 @@ def _as_cell(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 
-def _as_csv(rows: list[dict[str, Any]]) -> str:
-    def inert(value: Any) -> Any:
-        """A spreadsheet would run text that starts like a formula."""
-        risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{value}" if risky else value
-
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(rows[0])
-    writer.writerows([inert(value) for value in row.values()] for row in rows)
-    return text.getvalue()
-
-
 def sweep(
     study: files.PathLike,
     out: files.PathLike,
@@ -159,7 +178,7 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     retry_failed: bool = False,
-    trainer: Callable[..., "Trained"] | None = None,
+    trainer: Trainer | None = None,
     progress: Progress | None = None,
 ) -> SweepResult:
     """Run the cells of a study that ``out`` lacks, and write ``results.csv`` and ``results.png``.
@@ -186,50 +205,17 @@ def sweep(
     SweepResult
     """
     plan, out = Study.load(study), Path(out)
-    if workers is not None and scheduler is not None:
-        raise ValueError("give workers or a scheduler; got both")
-    workers = parallel.checked_workers(workers)
-    if trainer is None and plan.trains:
-        from ett_gym.training import train  # Only now, as it needs the extra.
-
-        trainer = train
-    plan = _claim(out, plan)
-
-    cells = dict(enumerate(plan.cells()))
-    paths = {index: out / "cells" / f"{index:05d}.json" for index in cells}
-    done = {}
-    for index, path in paths.items():
-        if path.exists():
-            row = files.read_json(path, _CELL, _VERSION)["result"]
-            if not (retry_failed and row["status"] == "failed"):
-                done[index] = row
-    missing = {index: cell for index, cell in cells.items() if index not in done}
-    report = progress or (lambda *_: None)
-    report(len(done), len(cells))
-    work = {index: functools.partial(_run_cell, trainer, cell) for index, cell in missing.items()}
-    jobs = parallel.run_jobs(work, workers, scheduler=scheduler)
-    with contextlib.closing(jobs):
-        for index, outcome in jobs:
-            if isinstance(outcome, WorkerDied):
-                outcome = {"status": "failed", "reason": "the worker's process died twice"}, None
-            done[index], weights = outcome
-            if weights is not None:
-                files.write_atomically(paths[index].with_suffix(".npz"), weights)
-            record = {
-                "format": _CELL,
-                "version": _VERSION,
-                "ett-gym": VERSION,
-                "result": done[index],
-            }
-            files.write_atomically(paths[index], files.to_json(record))
-            report(len(done), len(cells))
-
+    cells, done, computed = run_study(
+        plan, out, workers, scheduler, retry_failed, trainer, progress
+    )
+    newer = [name for name in _NEWER_COLUMNS if any(name in each.row for each in done)]
     rows = []
-    newer = [name for name in _NEWER_COLUMNS if any(name in row for row in done.values())]
-    for index, cell in cells.items():
-        known = done[index] | {"policy": cell.policy, "seed": cell.seed, "cell": index}
-        row = {k: _as_cell(v) for k, v in cell.changes.items()}
+    for index, (cell, own) in enumerate(zip(cells, done, strict=True)):
+        known = own.row | {"policy": cell.policy, "seed": cell.seed, "cell": index}
+        row = {name: _as_cell(value) for name, value in cell.changes.items()}
+        row |= {} if cell.task is None else {"problem": cell.task}
         rows.append(row | {name: known.get(name) for name in (*_COLUMNS, *newer)})
-    files.write_atomically(out / "results.csv", _as_csv(rows))
-    files.save_figure(_plots.plot_sweep(rows, list(plan.grid)), out / "results.png")
-    return SweepResult(rows, len(missing))
+    parameters = [name for name in rows[0] if name in (*plan.grid, "problem")]
+    files.write_atomically(out / "results.csv", files.to_csv(rows, list(rows[0])))
+    files.save_figure(_plots.plot_sweep(rows, parameters), out / "results.png")
+    return SweepResult(rows, computed)

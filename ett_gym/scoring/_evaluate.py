@@ -169,12 +169,11 @@ def simulate(
         return simulate(
             actor, problem, effort, stream, progress=progress, stress_tests=stress_tests, **weights
         )
-    if problem.kind == "loop":
-        return ordered[0]
     scores = overall.estimates()
     if outcome.collided is not None:
         scores["collision_fraction"] = collisions.estimate()
-    return of_a_link(ordered, scores, diverged)
+    result = ordered[0] if problem.kind == "loop" else of_a_link(ordered, scores, diverged)
+    return result if weights.get("prices") is None else _with_priced_cost(result)
 
 
 def _with_advice(result: Evaluation, policy: PolicyLike, system: System) -> Evaluation:
@@ -276,5 +275,4 @@ def evaluate(
         input_cost=input_cost,
         prices=prices,
     )
-    result = _with_advice(result, policy, system)
-    return result if prices is None else _with_priced_cost(result)
+    return _with_advice(result, policy, system)

@@ -96,6 +96,28 @@ class Evaluation:
         """Its place in a table: lower is better."""
         return verdicts.rank(self.verdict, self.transmission_fraction, self.peak_ratio)
 
+    @property
+    def scores(self) -> dict[str, Any]:
+        """What a table's row has of it: no curves, and only the scores that apply."""
+        names = ["verdict", "transmission_fraction", "mean_return", "collision_fraction"]
+        names += ["priced_cost", "peak_ratio", "reason", "basis", "steps"]
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def __str__(self) -> str:
+        numbers = {
+            "fraction sent": self.transmission_fraction.shown(4),
+            "peak ratio": f"{self.peak_ratio:.4g} at k = {self.peak_step}",
+            "return": self.mean_return.shown(1),
+            "priced cost": None if self.priced_cost is None else self.priced_cost.shown(4),
+            "control cost": self.control_cost.shown(4) if self.control_cost else None,
+            "collided": None
+            if self.collision_fraction is None
+            else self.collision_fraction.shown(4),
+            "from": f"{self.episodes:,} episodes of {self.steps:,} steps, seed {self.seed}",
+        }
+        lines = [f"  {name:14} {text.strip()}" for name, text in numbers.items() if text]
+        return "\n".join([f"{self.verdict} ({self.basis}): {self.reason}.", *lines])
+
     def has(self, code: Code) -> bool:
         """Whether one of its findings has this code."""
         return any(finding.code is code for finding in self.findings)

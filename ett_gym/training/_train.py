@@ -3,6 +3,7 @@
 import dataclasses
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from ett_gym import presets
 from ett_gym._files import files
-from ett_gym._support import EPISODES, STEPS, Array, checks, versions
+from ett_gym._support import EPISODES, STEPS, TRAIN_STEPS, Array, checks, versions
 from ett_gym.moments import run_length
 from ett_gym.policies import Network
 from ett_gym.problem import System
@@ -34,7 +35,6 @@ from ett_gym.training._models import ROUND, anneal, build_model, round_of
 from ett_gym.training._run_folder import Run, RunFolder
 from ett_gym.tuning import CalibrationError, GuardWarning, calibrate, objective_prices, tune_value
 
-DEFAULT_STEPS = 64 * ROUND
 CONTENTION_STEPS = 160 * ROUND
 
 _MEASURED_EPISODES = 128
@@ -61,7 +61,8 @@ class TrainingResult:
         It runs in NumPy.
     model : BaseAlgorithm
         The Stable-Baselines3 model with the same weights and gains, which lacks only the guard. For
-        a shared link it is one loop's.
+        a link it is one loop's. Where loops contend it can differ from ``policy`` in states far
+        out, as it limits (x, e) before its gains and not after them.
     met : bool
         Whether it met the objective in validation, with headroom and by its own sends, and
         ``evaluation`` is not violated.
@@ -243,6 +244,7 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
+    on_round: Callable[[int, int, Network], None] | None = None,
 ) -> TrainingResult:
     """Train a trigger that sends as little as it can while it meets the objective.
 
@@ -272,6 +274,8 @@ def train(
         Replace a run that is already in ``out``.
     progress : callable, optional
         Called with the steps done and their total.
+    on_round : callable, optional
+        Called likewise, and with the policy so far, which has no calibration.
 
     Returns
     -------
@@ -291,7 +295,7 @@ def train(
     folder = None if out is None else RunFolder(out, resume, overwrite)
     size = round_of(problem)
     if steps is None:
-        default = CONTENTION_STEPS if problem.kind == "contended" else DEFAULT_STEPS
+        default = CONTENTION_STEPS if problem.kind == "contended" else TRAIN_STEPS
         steps = folder.stored[0]["settings"]["steps"] if folder and folder.stored else default
     rounds = -(-checks.integer("steps", steps) // size)
     settings: dict[str, Any] = {
@@ -342,6 +346,9 @@ def train(
                     folder.save_checkpoint(run)
                 if progress is not None:
                     progress(len(run.curve) * size, rounds * size)
+                if on_round is not None:
+                    policy = _selection.exported(model, settings["algo"], problem)
+                    on_round(len(run.curve) * size, rounds * size, policy)
             result = _result(run, problem)
     finally:
         logger.close()

@@ -3,7 +3,12 @@
 This package is for ett-gym's own use. ``ett_gym.evaluation`` has its public names.
 """
 
-from ett_gym.tuning._calibrate import CalibrationError, GuardWarning, calibrate
+from ett_gym.tuning._calibrate import (
+    CalibrationError,
+    GuardWarning,
+    calibrate,
+    measured_guard_share,
+)
 from ett_gym.tuning._levels import tune_age, tune_aloha, tune_oldest, tune_priority, tune_threshold
 from ett_gym.tuning._objective import fit_objective_prices, objective_prices
 from ett_gym.tuning._prices import calibration_gains, fit_prices, tune_fitted_threshold, tune_value

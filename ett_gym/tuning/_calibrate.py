@@ -77,7 +77,7 @@ class _GuardCounter(OwnPolicy, built_in=True):
         return actions, state
 
 
-def _guard_share(policy: Calibrated, effort: Effort) -> float | None:
+def measured_guard_share(policy: Calibrated, effort: Effort) -> float | None:
     if policy.guard is None:
         return None
     counter = _GuardCounter(policy.with_seed(effort.seed))
@@ -220,7 +220,7 @@ def calibrate(
         with scoring.keeping_draws({}):
             found, validation = _fitted(unit, effort, progress)
     result = given.with_gains(found.gains)
-    result.guard_share = _guard_share(found, effort)
+    result.guard_share = measured_guard_share(found, effort)
     if not meets_with_headroom(validation):
         raise CalibrationError(
             "no gains were found under which this policy meets the objective. The nearest miss "

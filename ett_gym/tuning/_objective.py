@@ -1,5 +1,7 @@
 """Prices under which the reward stands for the objective."""
 
+import functools
+
 import numpy as np
 
 from ett_gym import presets
@@ -46,6 +48,7 @@ def _packets_per_unit(rule: ValueRule, prices: Array, loop: Problem, effort: Eff
     return 1.0  # The rule sends at no step, or at every one, so there is no trade-off to measure.
 
 
+@functools.lru_cache(maxsize=16)
 def fit_objective_prices(loop: Problem, effort: Effort, progress: Progress | None = None) -> Array:
     """:func:`objective_prices`, worked out afresh even for a preset."""
     require_tunable(loop, effort)
@@ -108,4 +111,4 @@ def objective_prices(
     loop = system.loops[0]
     if (preset := presets.preset_of(loop)) and effort == Effort(EPISODES, None, 0):
         return shipped_prices(preset).copy()
-    return fit_objective_prices(loop, effort, progress)
+    return fit_objective_prices(loop, effort, progress).copy()

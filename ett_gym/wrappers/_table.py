@@ -11,6 +11,7 @@ from ett_gym._support import (
     Column,
     Estimate,
     Table,
+    Tabular,
     Verdict,
     figures,
     shared_notes,
@@ -54,7 +55,7 @@ class Entry:
 
 
 @dataclasses.dataclass(frozen=True)
-class TradeOff:
+class TradeOff(Tabular):
     """Scores in rank order: those that keep the return above the floor first, by fraction sent.
 
     Attributes
@@ -150,5 +151,6 @@ class TradeOff:
         title = f"{self.episodes:,} episodes, seed {self.seed}. The floor is {self.floor:.5g}."
         return Table(title, columns, [*notes, *self.notes])
 
-    def __str__(self) -> str:
-        return self._table().text()
+    def _records(self) -> list[dict[str, Any]]:
+        rows = (dict(vars(entry)) for entry in self.entries)
+        return [{"policy": row.pop("name"), **row} for row in rows]

@@ -8,8 +8,8 @@ from support import CONTROLLERS, LiteralModel, own_model, problems, random_probl
 
 from ett_gym import Bernoulli, Problem, SharedLink, Trace, analysis, evaluate, policies, presets
 from ett_gym.decisions import _grid
-from ett_gym.moments import _dynamics
 from ett_gym.evaluation import sweep, tune_value
+from ett_gym.moments import _dynamics
 
 SCALAR, HOLD, INF = presets.scalar(), presets.hold(), np.inf
 

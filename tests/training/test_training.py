@@ -150,7 +150,7 @@ def test_dqn_learns_to_transmit_at_errors_that_it_never_met():
 
 def test_a_run_whose_final_score_is_violated_is_not_met(monkeypatch):
     monkeypatch.setattr("ett_gym.tuning._calibrate.meets_with_headroom", lambda result: True)
-    monkeypatch.setattr("ett_gym.tuning._calibrate._guard_share", lambda *_: 0.0)
+    monkeypatch.setattr("ett_gym.tuning._calibrate.measured_guard_share", lambda *_: 0.0)
     monkeypatch.setattr(
         "ett_gym.training._train.evaluate", lambda _, *rest: evaluate(policies.Never(), *rest)
     )

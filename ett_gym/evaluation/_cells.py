@@ -1,0 +1,197 @@
+"""The work of one cell, on a worker: build or learn a policy, and score it."""
+
+import contextlib
+import functools
+import os
+import pickle
+import random
+import sys
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ett_gym import policies, scoring, tuning
+from ett_gym._support import TRAIN_STEPS, checks, flattened
+from ett_gym.checker import feasibility, infeasibility_proofs
+from ett_gym.evaluation._catalog import Context
+from ett_gym.evaluation._recipes import describe
+from ett_gym.evaluation._study import Cell
+from ett_gym.policies import Calibrated, Network, PolicyLike
+from ett_gym.problem import System
+from ett_gym.scoring import Effort
+
+_CURVE_EPISODES = 2000
+_CURVE_POINTS = 16
+"""Of a run of ``train``."""
+# Stable-Baselines3 seeds process-wide generators, so cells on one worker's threads take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+class Trained(Protocol):
+    @property
+    def policy(self) -> Network: ...
+
+
+Trainer = Callable[..., Trained]
+
+
+class Done(NamedTuple):
+    row: dict[str, Any]
+    weights: bytes | None = None
+    """The policy file of what was learned, if it can have one."""
+    seconds: float = 0.0
+    """To build or learn the policy."""
+
+
+class _Curve:
+    """Priced costs, all on the same episodes, which no verdict uses."""
+
+    def __init__(self, cell: Cell, problem: System) -> None:
+        self._cell, self._problem = cell, problem
+        self.points: list[tuple[int, float]] = []
+
+    @functools.cached_property
+    def _prices(self) -> np.ndarray | None:
+        with contextlib.suppress(ValueError):
+            return tuning.objective_prices(self._problem) if self._cell.has_curve else None
+        return None
+
+    def cost(self, policy: PolicyLike) -> float | None:
+        if self._prices is None:
+            return None
+        cell, quick = self._cell, policies.as_network(policy) or policy
+        effort = Effort(min(cell.episodes, _CURVE_EPISODES), cell.steps, cell.seed)
+        result = scoring.simulate(
+            quick, self._problem, effort, scoring.STEERING, prices=self._prices
+        )
+        return float(result.priced_cost or 0.0)
+
+    def add(self, steps: int, policy: PolicyLike) -> None:
+        if (cost := self.cost(policy)) is not None:
+            self.points.append((steps, cost))
+
+
+def _checked_policy(policy: Any) -> PolicyLike:
+    parts = policy if isinstance(policy, list) and policy else [policy]
+    if not all(callable(p) or isinstance(p, policies.Policy | policies.Alone) for p in parts):
+        raise ValueError(
+            "a learner must return a policy, or yield pairs (steps so far, policy); got "
+            f"{checks.shown(policy)}"
+        )
+    return policy
+
+
+def _learned(cell: Cell, problem: System, curve: _Curve) -> PolicyLike:
+    learn = pickle.loads(cell.recipe.setting.pickled)
+    # What an earlier cell left in this process must not matter.
+    random.seed(cell.seed)
+    np.random.seed(cell.seed % 2**32)  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(cell.seed)
+        torch.set_num_threads(1)
+    found = learn(problem, cell.train_steps or TRAIN_STEPS, cell.seed)
+    if not isinstance(found, Iterator):
+        return _checked_policy(found)
+    policy, steps = None, -1
+    for checkpoint in found:
+        if not isinstance(checkpoint, tuple) or len(checkpoint) != 2:
+            raise ValueError(
+                f"a checkpoint must be (steps so far, policy); got {checks.shown(checkpoint)}"
+            )
+        steps = checks.integer("a checkpoint's steps so far", checkpoint[0], steps + 1)
+        curve.add(steps, policy := _checked_policy(checkpoint[1]))
+    return _checked_policy(policy)
+
+
+def _calibrated(policy: PolicyLike, problem: System, effort: Effort) -> Calibrated:
+    """Or else the nearest miss, whose verdict will say what is wrong."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=tuning.GuardWarning):
+            return tuning.calibrate(policy, problem, *effort)
+    except tuning.CalibrationError as error:
+        return error.nearest
+
+
+def _trained(cell: Cell, problem: System, curve: _Curve, trainer: Trainer) -> Network:
+    def on_round(steps: int, total: int, policy: Network) -> None:
+        if steps * _CURVE_POINTS // total > len(curve.points):
+            curve.add(steps, policy)
+
+    options = {"steps": cell.train_steps, "seed": cell.seed, "episodes": cell.episodes}
+    watching = {"on_round": on_round} if cell.has_curve else {}
+    return trainer(problem, cell.recipe.setting, **options, **watching).policy
+
+
+def _scored(cell: Cell, trainer: Trainer | None, tuned: dict[str, PolicyLike]) -> Done:
+    """``tuned`` keeps a yardstick's policy for its other seeds."""
+    problem, effort = cell.changed_problem(), Effort(cell.episodes, cell.steps, cell.seed)
+    verdict, reasons, _ = feasibility(problem)
+    row: dict[str, Any] = {"feasibility": verdict}
+    if infeasibility_proofs(problem):
+        return Done(row | {"status": "infeasible", "reason": " ".join(reasons)})
+    curve, network, started = _Curve(cell, problem), None, time.perf_counter()
+    policy: PolicyLike
+    if cell.recipe.family == "learner":
+        policy = _learned(cell, problem, curve)
+        if cell.recipe.setting.calibrate:
+            policy = _calibrated(policy, problem, effort)
+        network = policy.network if isinstance(policy, Calibrated) else policies.as_network(policy)
+    elif cell.recipe.family == "train" and trainer is not None:
+        policy = network = _trained(cell, problem, curve, trainer)
+    else:
+        context = Context(problem, effort._replace(seed=0) if cell.is_yardstick else effort)
+        try:
+            policy = tuned[cell.policy] = tuned.get(cell.policy) or cell.recipe.build(context)
+        except ValueError as error:
+            return Done(row | {"status": "failed", "reason": str(error)})
+        if cell.is_yardstick:
+            row["priced_cost"] = curve.cost(policy)
+    seconds = time.perf_counter() - started
+    if isinstance(policy, Calibrated) and policy.guard_share is None:
+        policy.guard_share = tuning.measured_guard_share(policy, effort)
+    if (share := policies.guard_share_of(policy)) is not None:
+        row["guard_share"] = share
+    if curve.points:
+        row |= {"priced_cost": curve.points[-1][1], "curve": curve.points}
+    named = cell.policy if cell.recipe.family == "learner" else describe(cell.recipe.text, policy)
+    result = scoring.evaluate(policy, problem, *effort)
+    row |= {"status": "ok", "setting": named, **flattened(result.scores)}
+    return Done(row, None if network is None else network.to_bytes(), seconds)
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """For the libraries that are loaded and those that will be. The arithmetic is then the same on
+    workers of any size, and cells do not fight over the cores."""
+    before = os.environ.get("OMP_NUM_THREADS")
+    os.environ["OMP_NUM_THREADS"] = "1"
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        os.environ.pop("OMP_NUM_THREADS", None)
+        os.environ.update({} if before is None else {"OMP_NUM_THREADS": before})
+
+
+def run_cells(cells: Sequence[Cell], trainer: Trainer | None) -> list[Done]:
+    """One cell, or those of one yardstick on one task."""
+    found: list[Done] = []
+    tuned: dict[str, PolicyLike] = {}
+    with _ONE_AT_A_TIME, _one_thread():
+        for cell in cells:
+            if found and found[0].row["status"] != "ok":  # Tuning would fail again, and alike.
+                found.append(found[0])
+                continue
+            try:
+                found.append(_scored(cell, trainer, tuned))
+            except BaseException as error:  # The study goes on, and the cell says what happened.
+                kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
+                row = {"status": "failed", "reason": f"{kind}{error}"}
+                found.append(Done(row | {"traceback": traceback.format_exc()}))
+    return found

@@ -1,0 +1,158 @@
+"""What ``compare`` returns, as a table, as files and as plots."""
+
+import collections
+import dataclasses
+import math
+import statistics
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ett_gym._files import files
+from ett_gym._support import Column, Estimate, Table, Tabular, shared_notes, versions
+from ett_gym.evaluation import _plots
+from ett_gym.evaluation._scores import is_met, leans_on_guard
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+REFERENCE = "value"
+COLUMNS = (
+    *("task", "policy", "seed", "status", "verdict", "score", "transmission_fraction"),
+    *("transmission_fraction_low", "transmission_fraction_high", "mean_return", "peak_ratio"),
+    *("basis", "setting", "guard_share", "priced_cost", "steps_to_parity", "stored", "reason"),
+    *("traceback", "cell"),
+)
+Row = dict[str, Any]
+
+
+def _grouped(rows: Sequence[Row]) -> dict[tuple[str, str], list[Row]]:
+    found = collections.defaultdict(list)
+    for row in rows:
+        found[row["policy"], row["task"]].append(row)
+    return found
+
+
+def _sent(runs: Sequence[Row]) -> str:
+    """A cell of the table."""
+    if not runs:
+        return ""
+    met = [run["transmission_fraction"] for run in runs if is_met(run)]
+    mark = "†" if any(map(leans_on_guard, runs)) else ""
+    return f"{f'{statistics.median(met):.4f}' if met else '-'}{mark} ({len(met)}/{len(runs)})"
+
+
+def median_parity(runs: Sequence[Row]) -> str:
+    """Of the runs' steps to parity, in words."""
+    steps = statistics.median_low(
+        math.inf if run["steps_to_parity"] is None else run["steps_to_parity"] for run in runs
+    )
+    return "not reached" if math.isinf(steps) else f"{steps:,}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison(Tabular):
+    """Learners and rules over tasks and seeds. ``print`` gives the table.
+
+    Attributes
+    ----------
+    rows : list of dict
+        One for each run, with the columns of ``runs.csv``: ``task``, ``policy``, ``seed``,
+        ``status``, ``verdict``, ``score``, ``transmission_fraction`` and more.
+    scores : dict
+        From each label to its aggregate, an ``Estimate``, the best first. A policy that lacks one
+        of the tasks has none.
+    curves : list of dict
+        One for each checkpoint: ``task``, ``policy``, ``seed``, ``steps`` and ``priced_cost``.
+    episodes : int
+        Of each run's evaluation.
+    computed : int
+        How many of the runs this call made. The others were stored.
+    seconds : list of float
+        For each row, the time that its policy took to learn or tune.
+    """
+
+    rows: list[Row] = dataclasses.field(repr=False)
+    scores: Mapping[str, Estimate]
+    curves: list[Row] = dataclasses.field(repr=False)
+    episodes: int
+    computed: int = dataclasses.field(compare=False)
+    seconds: list[float] = dataclasses.field(repr=False, compare=False)
+
+    def _records(self) -> list[Row]:
+        return self.rows
+
+    def _notes(self) -> list[str]:
+        notes = [
+            "Each task shows the median fraction sent of the runs that met the objective, and how "
+            "many did.",
+            "A run's score is the value rule's fraction over its own (the token's, where loops "
+            "contend), or 0 unless it is met.",
+            "The score shown is the interquartile mean of all runs, with a 95% bootstrap interval "
+            "over the seeds.",
+        ]
+        if any(map(leans_on_guard, self.rows)):
+            notes.append(
+                "† The guard alone caused over 10% of a run's sends, so that run scores 0."
+            )
+        if any(row["stored"] for row in self.rows):
+            notes.append(
+                "Stored rows are the leaderboard's, with its own seeds and 20,000 episodes."
+            )
+        if unscored := dict.fromkeys(row["task"] for row in self.rows if row["score"] is None):
+            notes.append(
+                f"The value rule has no run on {', '.join(unscored)}, so no score counts it."
+            )
+        runs, parity = _grouped(self.rows), collections.defaultdict(list)
+        for policy, task in _grouped(self.curves):
+            parity[policy].append(f"{task} {median_parity(runs[policy, task])}")
+        said = {policy: ", ".join(each) for policy, each in parity.items()}
+        notes += shared_notes(
+            said, "has the median steps to parity", "have the median steps to parity"
+        )
+        failures = {
+            f"{row['policy']} on {row['task']}": row["reason"][:300].partition("\n")[0]
+            for row in self.rows
+            if row["status"] != "ok"
+        }
+        return notes + shared_notes(failures, "has runs that failed", "have runs that failed")
+
+    def _table(self) -> Table:
+        runs, tasks = _grouped(self.rows), dict.fromkeys(row["task"] for row in self.rows)
+        labels = list(dict.fromkeys([*self.scores, *(row["policy"] for row in self.rows)]))
+        everywhere = [[run for task in tasks for run in runs[label, task]] for label in labels]
+        scores = [self.scores.get(label) for label in labels]
+        columns = [
+            Column("policy", labels, False),
+            *(Column(task, [_sent(runs[label, task]) for label in labels]) for task in tasks),
+            Column("met", [f"{sum(map(is_met, own))}/{len(own)}" for own in everywhere]),
+            Column("score", ["" if s is None else s.shown_with_limits(3) for s in scores]),
+        ]
+        seeds = len({row["seed"] for row in self.rows if not row["stored"]})
+        title = f"{seeds} seeds" if seeds > 1 else "One seed, so the intervals say nothing"
+        return Table(f"{title}. {self.episodes:,} episodes for each run.", columns, self._notes())
+
+    def plot(self) -> "Figure":
+        """Each aggregate with its interval, beside the scores of its runs."""
+        return _plots.plot_scores(self.scores, self.rows)
+
+    def plot_curves(self) -> "Figure":
+        """The priced cost of each learner's checkpoints, against the value rule's."""
+        return _plots.plot_curves(self.curves, [r for r in self.rows if r["policy"] == REFERENCE])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The comparison in JSON's types."""
+        head = {"format": "ett-gym comparison", "version": 1, "versions": versions()}
+        fields = {name: getattr(self, name) for name in ("episodes", "scores", "rows", "curves")}
+        return files.plain(head | fields)
+
+    def save(self, folder: files.PathLike) -> None:
+        """Write ``runs.csv``, ``curves.csv``, ``table.md``, ``table.tex`` and the plots."""
+        curve_columns = "task", "policy", "seed", "steps", "priced_cost"
+        files.write_atomically(Path(folder, "runs.csv"), files.to_csv(self.rows, COLUMNS))
+        files.write_atomically(Path(folder, "curves.csv"), files.to_csv(self.curves, curve_columns))
+        files.write_atomically(Path(folder, "table.md"), self.to_markdown())
+        files.write_atomically(Path(folder, "table.tex"), self.to_latex())
+        files.save_figure(self.plot(), Path(folder, "scores.png"))
+        if self.curves:
+            files.save_figure(self.plot_curves(), Path(folder, "curves.png"))

@@ -1,0 +1,230 @@
+"""Pictures of what one policy does: where it sends, and how an episode goes."""
+
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ett_gym import presets
+from ett_gym._support import Array, checks, figures, models
+from ett_gym.moments import run_length
+from ett_gym.policies import Policy, PolicyLike, as_policy, reseeded
+from ett_gym.problem import System
+from ett_gym.simulation import loop_columns, own_part, simulator_for, split_observation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_NUMBERS = 4_000_000
+"""Of the observations that a picture of a policy rests on."""
+_BINS, _GRID, _CONTEXTS = 40, 121, 8
+
+
+class _Visits(NamedTuple):
+    """One loop's steps, each array with a row for each step and a column for each episode."""
+
+    observations: np.ndarray
+    sent: np.ndarray
+    received: np.ndarray
+    squared_norms: Array
+    """Of the true state, when the decision is taken."""
+
+
+def _visits(actor: Policy, system: System, loop: int, count: int, seed: int) -> _Visits:
+    rng, simulator, state = np.random.default_rng(seed), simulator_for(system, count), None
+    first, end = loop_columns(system)[loop : loop + 2]
+    outcome, steps = simulator.reset(rng), []
+    for k in range(run_length(system)):
+        seen = outcome.observation[:, first:end].copy()
+        squared_norm = outcome.info(np.ones(count, np.bool_))["squared_norm"]
+        actions, state = actor.predict(
+            outcome.observation,
+            state=state,
+            episode_start=np.full(count, k == 0),
+            deterministic=True,
+        )
+        outcome = simulator.step(rng, simulator.checked(actions))
+        each = outcome.transmitted, outcome.received, squared_norm
+        own = own_part(seen) if system.decisions.contends else seen
+        steps.append([own, *(values.reshape(count, -1)[:, loop] for values in each)])
+    return _Visits(*map(np.array, zip(*steps, strict=True)))
+
+
+def _prepared(
+    policy: PolicyLike,
+    problem: presets.ProblemLike,
+    seed: int,
+    loop: int,
+    normalize: models.Statistics,
+) -> tuple[Policy, System]:
+    system = presets.resolve(problem)
+    checks.integer("loop", loop, 0, len(system.loops) - 1)
+    return as_policy(reseeded(policy, checks.integer("seed", seed, 0)), system, normalize), system
+
+
+def _edges(values: Array) -> Array:
+    low, high = np.quantile(values, [0.001, 0.999])
+    return np.linspace(low, high if high > low else low + 1, _BINS + 1)
+
+
+def _counts(sent: np.ndarray, *coordinates: Array) -> tuple[Array, Array]:
+    """The sends and the visits in each bin."""
+    bins = [_edges(values) for values in coordinates]
+    return np.histogramdd(coordinates, bins, weights=sent)[0], np.histogramdd(coordinates, bins)[0]
+
+
+def _telling(observations: np.ndarray, sent: np.ndarray) -> dict[str, Array]:
+    """The two coordinates that best tell the steps that send from the others."""
+    seen = split_observation(observations.astype(np.float64))
+    if (n := seen.state.shape[1]) == 1:
+        return {"state x / √envelope": seen.state[:, 0], "error e / √envelope": seen.error[:, 0]}
+    size = np.linalg.norm(seen.error, axis=1)
+    candidates = {
+        "‖e‖ / √envelope": size,
+        "x along e / √envelope": (seen.state * seen.error).sum(axis=1) / (size + 1e-300),
+        "‖x‖ / √envelope": np.linalg.norm(seen.state, axis=1),
+    }
+    for letter, part in (("e", seen.error), ("x", seen.state)):
+        candidates |= {f"{letter}[{i}] / √envelope": part[:, i] for i in range(n)}
+
+    def explained(*names: str) -> float:
+        sends, visits = _counts(sent, *(candidates[name] for name in names))
+        return float((sends**2 / np.maximum(visits, 1)).sum())
+
+    first = max(candidates, key=explained)
+    second = max((name for name in candidates if name != first), key=lambda n: explained(first, n))
+    return {name: candidates[name] for name in (second, first)}
+
+
+def _asked(actor: Policy, observations: np.ndarray) -> np.ndarray:
+    """Its actions, with no memory of earlier steps."""
+    starts = np.ones(len(observations), np.bool_)
+    with warnings.catch_warnings(action="ignore"):
+        return np.asarray(actor.predict(observations.copy(), None, starts, True)[0])
+
+
+def _draw_decisions(
+    panel: "Axes", actor: Policy | None, seen: np.ndarray, sent: np.ndarray
+) -> None:
+    """With an ``actor`` it is asked at every point. Otherwise only visited states are shown."""
+    coordinates = _telling(seen, sent)
+    across, up = map(_edges, coordinates.values())
+    sends, visits = _counts(sent, *coordinates.values())
+    if actor is None:
+        chance = np.divide(sends, visits, out=np.full_like(sends, np.nan), where=visits >= 5)
+        panel.pcolormesh(across, up, chance.T, cmap="coolwarm", vmin=0, vmax=1)
+    else:
+        x, e = np.meshgrid(
+            *(np.linspace(-1.2, 1.2, _GRID) * abs(edges).max() for edges in (across, up))
+        )
+        chance = np.zeros(x.size)
+        for context in seen[np.linspace(0, len(seen) - 1, _CONTEXTS, dtype=int)]:
+            grid = split_observation(rows := np.tile(context, (x.size, 1)))
+            grid.state[:, 0], grid.error[:, 0] = x.ravel(), e.ravel()
+            chance += _asked(actor, rows) / _CONTEXTS
+        panel.pcolormesh(x, e, chance.reshape(x.shape), cmap="coolwarm", vmin=0, vmax=1)
+        panel.plot(
+            *(values[:: 1 + len(seen) // 500] for values in coordinates.values()),
+            "w.",
+            markersize=2,
+        )
+    panel.set(**dict(zip(("xlabel", "ylabel"), coordinates, strict=True)))
+
+
+def plot_policy(
+    policy: PolicyLike,
+    problem: presets.ProblemLike,
+    seed: int = 0,
+    *,
+    loop: int = 0,
+    normalize: models.Statistics = None,
+) -> "Figure":
+    """Where a policy sends, while the envelope decays and once it has settled.
+
+    For one state this is the plane of x and e, with dots for states that the policy visits. The
+    rest of the observation is taken from those visits. For more states it is the chance of sending
+    over the two most telling coordinates of the visited states. A policy that decides from its
+    memory, or on a link, is likewise shown only where it has been.
+
+    Parameters
+    ----------
+    policy : object with ``predict``, or function
+        Anything that :func:`evaluate` takes.
+    problem : Problem, SharedLink, ContendedLink, preset name or path
+    seed : int
+    loop : int
+        Which loop of a link to show, counted from 0.
+    normalize : VecNormalize or False, optional
+        As for :func:`evaluate`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    actor, system = _prepared(policy, problem, seed, loop, normalize)
+    own, steps = system.loops[loop], run_length(system)
+    visits = _visits(
+        actor, system, loop, max(_NUMBERS // (steps * (6 + 2 * system.dimension)), 8), seed
+    )
+    corner = min(own.settling_time, steps)
+    stretches = {
+        "While the envelope decays": slice(corner // 2, corner - corner // 8),
+        "Once it has settled": slice(corner, steps),
+    }
+    stretches = {title: times for title, times in stretches.items() if times.stop > times.start + 4}
+    figure, panels = figures.new_figure(1, len(stretches), size=(5 * len(stretches) + 1, 4.2))
+    for panel, (title, times) in zip(panels, stretches.items(), strict=True):
+        seen, sent = np.concatenate(visits.observations[times]), visits.sent[times].ravel()
+        can_ask = system.kind == "loop" and own.dimension == 1
+        if can_ask:
+            some = slice(None, None, 1 + len(seen) // 2000)
+            can_ask = (_asked(actor, seen[some]) != sent[some]).sum() <= 0.02 * sent[some].sum()
+        _draw_decisions(panel, actor if can_ask else None, seen, sent)
+        panel.set_title(f"{title}, k = {times.start + 1} to {times.stop}", fontsize=11)
+    figure.colorbar(panels[0].collections[0], ax=panels, label="chance of sending")
+    return figure
+
+
+def plot_episode(
+    policy: PolicyLike,
+    problem: presets.ProblemLike,
+    seed: int = 0,
+    *,
+    loop: int = 0,
+    normalize: models.Statistics = None,
+) -> "Figure":
+    """A whole episode: the state against its envelope, the error, and each packet's fate.
+
+    It is the episode that ``reset(seed=seed)`` gives. One episode may pass the envelope, which
+    bounds only the mean of many.
+
+    Parameters
+    ----------
+    policy, problem, seed, loop, normalize
+        As for :func:`plot_policy`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    actor, system = _prepared(policy, problem, seed, loop, normalize)
+    seen, *flags, squared_norm = (a[:, 0] for a in _visits(actor, system, loop, 1, seed))
+    sent, received = np.array(flags, bool)
+    k, lost = np.arange(1, len(seen) + 1), sent & ~received
+    envelope, error = (
+        system.loops[loop].envelope(k),
+        np.linalg.norm(split_observation(seen).error, axis=1),
+    )
+    figure, (top, bottom) = figures.new_figure(2, 1, size=(10, 5.2), sharex=True)
+    lines = top.semilogy(k, envelope, "k--") + top.plot(k, squared_norm, linewidth=1.2)
+    top.set(
+        ylabel="‖x‖²", title=f"{sent.sum()} packets in {len(k)} steps, {lost.sum()} of them lost"
+    )
+    top.set_ylim(bottom=max(top.get_ylim()[0], envelope.min() / 1000))
+    bottom.plot(k, error, color="0.4", linewidth=1)
+    lines += bottom.plot(k[received], error[received], "o", color="#009e73", markersize=5)
+    lines += bottom.plot(k[lost], error[lost], "x", color="#d55e00")
+    bottom.set(xlabel="step k", ylabel="‖e‖ / √envelope")
+    figures.add_legend(figure, lines, ["envelope", "this episode", "received", "lost"])
+    return figure

@@ -1,0 +1,56 @@
+"""The environment to train on, for any problem."""
+
+from typing import Any
+
+import gymnasium as gym
+from pettingzoo import ParallelEnv
+
+from ett_gym import presets
+from ett_gym.envs import ContentionEnv
+from ett_gym.moments import run_length
+from ett_gym.problem import CHANGEABLE
+from ett_gym.tuning import objective_prices
+
+_PART_OF_THE_PROBLEM = {*CHANGEABLE, "problem", "prices", "loops", "slots", "priorities"}
+
+
+def priced_env(
+    problem: presets.ProblemLike, num_envs: int | None = None, **keywords: Any
+) -> gym.Env | gym.vector.VectorEnv | ParallelEnv:
+    """An environment with the problem's priced reward, and episodes as long as its evaluation's.
+
+    For a preset it is that of its ``Priced-v0`` id. Any other problem's prices are worked out at
+    the first call, by :func:`objective_prices`.
+
+    Parameters
+    ----------
+    problem : Problem, SharedLink, ContendedLink, preset name or path
+    num_envs : int, optional
+        Makes a vector environment of so many.
+    **keywords
+        As for ``gym.make`` or ``gym.make_vec``, except those that change the problem.
+
+    Returns
+    -------
+    gymnasium.Env or gymnasium.vector.VectorEnv
+        For loops that contend, PettingZoo's ``ParallelEnv``.
+
+    Examples
+    --------
+    >>> priced_env("hold", 64).num_envs
+    64
+    """
+    system = presets.resolve(problem)
+    for name in keywords.keys() & _PART_OF_THE_PROBLEM:
+        raise ValueError(f"the prices follow the problem, so change that and do not give {name}")
+    keywords |= {"problem": system, "prices": objective_prices(system)}
+    if system.kind == "contended":
+        if num_envs is not None:
+            raise ValueError("for a batch of contended links, use training.TransmissionVecEnv")
+        keywords.setdefault("max_cycles", run_length(system))
+        return ContentionEnv(**keywords)
+    keywords.setdefault("max_episode_steps", run_length(system))
+    env_id = presets.IDS["scalar" if system.kind == "loop" else "fleet"]
+    if num_envs is None:
+        return gym.make(env_id, **keywords)
+    return gym.make_vec(env_id, num_envs, **keywords)

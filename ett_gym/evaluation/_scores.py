@@ -1,0 +1,58 @@
+"""A run's score against the value rule, and the aggregate of many (Agarwal et al., 2021)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ett_gym._support import Estimate, estimates
+from ett_gym.policies import MOST_GUARD_SHARE
+
+_RESAMPLES, _AT_ONCE = 20_000, 500
+_PARITY = 0.05
+_LEAST_FRACTION = 1e-9
+"""Where silence meets the objective, a silent policy scores 1."""
+
+
+def leans_on_guard(row: Mapping[str, Any]) -> bool:
+    return (row.get("guard_share") or 0.0) > MOST_GUARD_SHARE
+
+
+def is_met(row: Mapping[str, Any]) -> bool:
+    """By its own sends."""
+    return row.get("verdict") == "met" and not leans_on_guard(row)
+
+
+def score(row: Mapping[str, Any], reference: Mapping[str, Any]) -> float | None:
+    """None where the reference itself could not be run, so that no run of the task has a score."""
+    if reference["status"] != "ok":
+        return None
+    if not is_met(row):
+        return 0.0
+    ours, theirs = (max(r["transmission_fraction"], _LEAST_FRACTION) for r in (reference, row))
+    return ours / theirs
+
+
+def steps_to_parity(curve: Sequence[Sequence[float]], reference: float | None) -> int | None:
+    """The first checkpoint from which the priced cost stays within 5% of the reference's."""
+    found = None
+    for steps, cost in reversed(curve):
+        if reference is None or cost > reference + _PARITY * abs(reference):
+            break
+        found = int(steps)
+    return found
+
+
+def aggregate(scores: Sequence[Sequence[float]]) -> Estimate:
+    """The interquartile mean of all the runs, given with a list of the seeds' scores for each task.
+
+    Its interval is a percentile bootstrap that resamples the seeds within each task.
+    """
+    import scipy.stats
+
+    rng, means = np.random.default_rng(0), []
+    for _ in range(_RESAMPLES // _AT_ONCE):
+        drawn = np.hstack([rng.choice(task, (_AT_ONCE, len(task))) for task in scores])
+        means.append(scipy.stats.trim_mean(drawn, 0.25, axis=1))
+    low, high = np.quantile(means, [estimates.RISK / 2, 1 - estimates.RISK / 2])
+    return Estimate(scipy.stats.trim_mean(np.concatenate(scores), 0.25), low, high)
