@@ -36,7 +36,10 @@ def _laziest(
     search = Search(system, effort, build, limits, whole=is_wait, progress=progress)
     if system.kind == "loop" and meets_with_headroom(search.check(silent := build(limits[1]))):
         return silent
-    if (setting := search.exact_edge(search.rough_edge(5 if is_wait else 0.7))) is None:
+    guess = search.rough_edge(5 if is_wait else 0.7)
+    if not is_wait:  # The pilots see the average loop, and a full trial the unluckiest.
+        guess *= len(system.loops) ** -0.06
+    if search.is_hopeless or (setting := search.exact_edge(guess)) is None:
         search.require(build(setting := 1 if is_wait else 0.0), most_eager)
     return build(setting)
 

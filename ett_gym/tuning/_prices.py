@@ -107,7 +107,8 @@ def fit_prices(
         for ascent, used in zip(ascents, search.probe(at(), round_, pilots=5), strict=True):
             ascent.trim(used)
     # The ascent aims at the envelope itself, so the edge lies a little inside its prices.
-    discount = search.exact_edge(0.98, 0.012)
+    # It lies further inside the more loops there are, as the unluckiest of them decides.
+    discount = search.exact_edge(0.98 * len(problem.loops) ** -0.018, 0.012)
     if discount is None:  # The nearest miss.
         discount = min(search.results, key=lambda tried: search.results[tried].peak_ratio)
     return at(discount), search.results[discount]

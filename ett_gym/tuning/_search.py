@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
 from ett_gym import scoring
 from ett_gym._support import Array
@@ -23,6 +24,8 @@ LEVELS = 2.0**-14, 2.0**12
 """The range of a threshold."""
 
 _PILOT_TRIALS, _FULL_TRIALS = 14, 12
+_SMOOTHED = 9
+"""A link's pilot is averaged over its equal loops, and over so many steps."""
 
 
 def padded_ratios(result: Evaluation, episodes: int | None = None) -> Array:
@@ -121,7 +124,7 @@ class Search:
         """Of those that were tried on the pilot's."""
         self.passed: list[float] = []
         """The settings that passed a trial of either size."""
-        self._stress_tests = stress_tests
+        self._stress_tests, self._is_link = stress_tests, len(problem.loops) > 1
         self._slope, self._spent, self._expected = 1.0, 0, work * effort.episodes
 
     def _run(self, policy: Any, episodes: int, *stream: int) -> Evaluation:
@@ -142,18 +145,31 @@ class Search:
             for loop, own in zip(self._problem.loops, result.loops or [result], strict=True)
         ]
 
+    def _pooled(self, result: Evaluation) -> list[Array]:
+        """The same for each distinct loop, as the mean of its copies."""
+        used = self._used(result)
+        return [
+            np.mean([used[place] for place in places], axis=0)
+            for places in self._problem.distinct_loops.values()
+        ]
+
+    def _miss(self, result: Evaluation) -> float:
+        """The log of the largest share of the slack used, as all the episodes would give it."""
+        if self._is_link and result.episodes < self._effort.episodes:
+            # The highest of so many noisy curves would be mostly noise.
+            used = scipy.ndimage.uniform_filter1d(self._pooled(result), _SMOOTHED)
+        else:
+            used = self._used(result)
+        return math.log(max(np.max(used), 1e-3))
+
     def probe(self, policy: Any, number: int, pilots: int = 1) -> list[Array]:
         """For each distinct loop, the share of the slack used by each of its basic problem's steps.
 
         Each ``number`` has episodes of its own.
         """
-        used = self._used(
-            self._run(policy, min(pilots * self._pilot, self._effort.episodes), number)
-        )
-        return [
-            np.mean([used[place] for place in places], axis=0)[min(loop.delay, len(used[0]) - 1) :]
-            for loop, places in self._problem.distinct_loops.items()
-        ]
+        result = self._run(policy, min(pilots * self._pilot, self._effort.episodes), number)
+        each = zip(self._problem.distinct_loops, self._pooled(result), strict=True)
+        return [used[min(loop.delay, len(used) - 1) :] for loop, used in each]
 
     def check(self, policy: Any) -> Evaluation:
         """Its scores, from the pilot's episodes where those are enough to tell."""
@@ -169,9 +185,8 @@ class Search:
         result = self._run(self._build(setting), episodes)
         if episodes == self._pilot:
             self.pilots[setting] = result
-        miss = math.log(max(np.max(self._used(result)), 1e-3))
-        capacity = min(self._problem.slots / len(self._problem.loops), 1)
-        saturated = (sent := float(result.transmission_fraction)) > 0.99 * capacity
+        miss = self._miss(result)
+        saturated, sent = self._saturates(result), float(result.transmission_fraction)
         if episodes < self._effort.episodes and not result.diverged_episodes:
             return _Trial(setting, miss <= 0, saturated, miss, sent)
         passes, self.results[setting] = meets_with_headroom(result), result
@@ -213,6 +228,8 @@ class Search:
             previous, aim = trial, -tolerance * (0.5 if low or number < 2 else 2 ** (number - 1))
             near = trial.passes and trial.miss > -tolerance
             tight = low and high and high.setting <= low.setting * (1 + tolerance) + self._whole
+            if low and high and self._is_link:
+                tight = tight or low.sent <= high.sent * (1 + tolerance / 2)
             if low and (near or tight):
                 return low, low.setting
             if trial.saturated and not low:
@@ -223,7 +240,19 @@ class Search:
 
     def rough_edge(self, start: float) -> float:
         """A guess at the edge, from the pilot's episodes."""
-        return self._close_in(self._rounded(start), self._pilot, 0.03, _PILOT_TRIALS)[1]
+        tolerance = 0.01 if self._is_link else 0.03  # A link's full trials are dear.
+        return self._close_in(self._rounded(start), self._pilot, tolerance, _PILOT_TRIALS)[1]
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the pilots came down to the most eager setting, and even that is violated."""
+        lowest = min(self.pilots)
+        is_most_eager = lowest == self._limits[0] or self._saturates(self.pilots[lowest])
+        return not self.passed and is_most_eager and self.pilots[lowest].verdict == "violated"
+
+    def _saturates(self, result: Evaluation) -> bool:
+        capacity = min(self._problem.slots / len(self._problem.loops), 1)
+        return bool(result.transmission_fraction > 0.99 * capacity)
 
     def sent_at_the_edge(self, start: float) -> float:
         """The fraction sent there, from the pilot's episodes and corrected for the last miss."""
@@ -232,6 +261,7 @@ class Search:
 
     def exact_edge(self, start: float, tolerance: float = 0.01) -> float | None:
         """The highest setting found that passes, or None if not even the lowest does."""
+        start = self._rounded(start) if self._is_link else start
         best, _ = self._close_in(start, self._effort.episodes, tolerance, _FULL_TRIALS)
         if self._progress is not None:
             self._progress(self._spent, self._spent)
