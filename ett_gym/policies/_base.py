@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import Array, Policy as Policy
+from ett_gym._support import Array, Policy as Policy, compiled
 from ett_gym.decisions import LinkFilter
 from ett_gym.moments import Schedule
 from ett_gym.problem import Problem, System
@@ -174,20 +174,29 @@ def advanced_clock(state: Any, episode_start: Any, count: int) -> np.ndarray:
     return 1 + (previous if episode_start is None else np.where(episode_start, 0, previous))
 
 
+@compiled
+def _serve_one(scores: Array, wanted: np.ndarray, actions: np.ndarray) -> None:
+    for j in range(len(scores)):
+        best, highest = 0, scores[j, 0]
+        for i in range(1, scores.shape[1]):
+            is_higher = scores[j, i] > highest
+            best = i if is_higher else best
+            highest = scores[j, i] if is_higher else highest
+        actions[j, 0] = (best + 1) * wanted[j, best]
+
+
 def serve(scores: Array, wanted: np.ndarray, slots: int, observation: ArrayLike) -> np.ndarray:
     """The actions that give the slots to the highest scores, among the loops that want one.
 
     ``wanted`` must hold for a loop whenever it holds for one with a lower score.
     """
-    rows, batch = np.arange(len(scores))[:, None], np.shape(observation)[:-1]
-    best = (
-        scores.argmax(axis=1)[:, None]
-        if slots == 1
-        else np.argsort(-scores, axis=1, kind="stable")[:, :slots]
-    )
-    actions = np.zeros((len(scores), slots), np.int64)
-    actions[:, : best.shape[1]] = (best + 1) * wanted[rows, best]
-    return actions.reshape(batch if slots == 1 else (*batch, slots))
+    actions, batch = np.zeros((len(scores), slots), np.int64), np.shape(observation)[:-1]
+    if slots == 1:
+        _serve_one(scores, wanted, actions)
+        return actions.reshape(batch)
+    best = np.argsort(-scores, axis=1, kind="stable")[:, :slots]
+    actions[:, : best.shape[1]] = (best + 1) * np.take_along_axis(wanted, best, 1)
+    return actions.reshape(*batch, slots)
 
 
 class Rule(OwnPolicy, abc.ABC):

@@ -60,7 +60,7 @@ class BiddingNetwork(Network, built_in=True):
         # Only the loops that have a turn are asked whether they want it.
         asked = np.flatnonzero(bids)
         if len(asked):
-            own = rows[asked].astype(np.float32)
+            own = rows[asked].astype(np.float32, order="F")
             self._scale(own_part(own))
             bids[asked] *= self._leads(within_reach(own, np)) > 0
         return bids

@@ -108,7 +108,8 @@ class Token(_Protocol, built_in=True):
             self._values(rows, state, episode_start) if self._rules else (_error_norms(seen), state)
         )
         passed = np.rint(1 / context.quiet).astype(np.int64) - 1
-        place = (whole(context.behind, loops) - most * passed) % loops
+        place = whole(context.behind, loops) - most * passed
+        place -= place // loops * loops  # NumPy's % is several times slower.
         return as_actions((most - place).clip(0) * (scores >= self.level), observation), state
 
     def __repr__(self) -> str:
