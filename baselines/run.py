@@ -197,6 +197,8 @@ def main() -> None:
         "presets": boards,
         "pendulum": pendulum.results(options.runs, options.workers),
     }
+    curves = options.runs / "comparison-0" / "curves.png"
+    files.write_atomically(HERE / "curves.png", curves.read_bytes())
     stored = [{name: run[name] for name in ("task", "policy", "status", *RUN)} for run in runs]
     record = {"format": LEADERBOARD_FORMAT, "version": 1, "rows": stored}
     files.write_atomically(LEADERBOARD_FILE, files.to_json(record))

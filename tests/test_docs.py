@@ -28,7 +28,10 @@ def text_of(page):
 def test_the_python_examples_run(page, tmp_path):
     for name, content in FILE.findall(text_of(page)):
         (tmp_path / name).write_text(content)
-    (tmp_path / "page.py").write_text("\n".join(EXAMPLE.findall(text_of(page))), encoding="utf-8")
+    code = "\n".join(EXAMPLE.findall(text_of(page)))
+    small = code.replace("STEPS, EPISODES = 1_000_000, 20_000", "STEPS, EPISODES = 12_800, 500")
+    assert (small != code) == (page.name == "tutorial.md")
+    (tmp_path / "page.py").write_text(small, encoding="utf-8")
     done = run_python("page.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
 

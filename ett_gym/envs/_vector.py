@@ -57,11 +57,15 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
     problem, transmit_cost, violation_cost, state_cost, input_cost, prices, **changes
         As for the single environment.
     max_episode_steps : int or None
-        ``None`` or −1 means no limit. In ``gym.make``, ``None`` means the id's own limit.
+        ``None`` or −1 means no limit. In ``gym.make`` and with ``vectorization_mode="sync"``,
+        ``None`` means the id's own limit. A spec keeps its own.
     autoreset_mode : AutoresetMode or {"next_step", "same_step", "disabled"}
         With ``"same_step"``, the last observation and info of an episode are in
         ``info["final_obs"]`` and ``info["final_info"]``. With ``"disabled"``, reset finished
-        episodes with ``options={"reset_mask": mask}``.
+        episodes with ``options={"reset_mask": mask}``. With ``"next_step"``, the step after an
+        episode's end ignores its action and resets it, with reward 0. Pass the mode as a keyword,
+        as Gymnasium refuses ``vector_kwargs`` for a native vector environment. Before Gymnasium
+        1.4, ``RecordEpisodeStatistics`` drops a step of each later episode with ``"same_step"``.
     render_mode : {"rgb_array", "ansi", "rgb_array_list", "ansi_list"}, optional
         ``render`` then returns one frame, or one list of frames, for each environment.
     disable_env_checker : bool, optional

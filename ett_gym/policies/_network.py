@@ -54,12 +54,37 @@ class Network(Stateless, built_in=True):
         n, the number of states.
     activation : {"relu", "tanh"}
     arrays : mapping
-        The weights, named as in the policy file (docs/formats.md).
+        The weights, named as in the policy file (see Notes).
     metadata : mapping, optional
         Notes on where the policy came from, in JSON's types.
     slots : int, optional
         Makes it a scheduler for any number of equal loops. It runs on each loop's observation, and
         gives the slots to the loops whose second output leads by most, if it leads.
+
+    Notes
+    -----
+    A policy file's header has ``format``, ``version``, ``dimension``, ``activation``, ``metadata``
+    and, from version 2, any ``slots``. Its arrays apply to an observation in this order, and all
+    but the last are optional:
+
+    1. ``input_phases``, ``input_gains``, ``guard`` (version 4): as in step 3. The policy transmits
+       regardless if ‖e‖/s then reaches ``guard``.
+    2. ``mean``, ``scale``, ``clip``: (observation − mean)/scale, limited to ±clip.
+    3. ``phases``, ``gains`` (version 2): x/s and e/s are multiplied by ``gains[i]``, where i is the
+       number of ``phases`` below √B/s.
+    4. ``projection``: the features below replace the observation.
+    5. ``weight_0``, ``bias_0``, ``weight_1``, …: affine layers, with the activation between them.
+       The last has two outputs, and the policy transmits if the second is larger.
+
+    Let y be the first 2n entries of the observation, b its √B/s, and P the projection. The features
+    are log(1 + (Py)²), log(1 + ‖x/s‖²), log(1 + ‖e/s‖²), b, ½ log(b + 10⁻⁴), 2 exp(6(b − 1)) if
+    b < 1 and otherwise 0, a flag for b ≥ 1, 1/(k − R_k), and ``dropped``.
+
+    With ``loops`` (N) and ``priorities`` in the header (version 3) it bids on a contended link.
+    After step 1, y is then scaled back to a length of at most 4. ``turn_weight_0`` to
+    ``turn_bias_1`` are a ReLU network that scores each value of ``behind``, and the best scores get
+    the highest priorities. It takes ``heard``, ``delivered``, max(``quiet``, 1/(N + 1)), and flags
+    for the quiet steps and for N(``behind`` − ``clock``), both mod N.
     """
 
     def __init__(

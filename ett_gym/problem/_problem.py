@@ -332,7 +332,8 @@ class Problem(_Derived):
         ----------
         sys : python-control or SciPy state-space model, or (A, B) or (A, B, C, D)
             A discrete model goes in as it is. A continuous one is sampled with a zero-order
-            hold. A tuple counts as continuous exactly when ``dt`` is given.
+            hold. A tuple counts as continuous exactly when ``dt`` is given, except SciPy's
+            discrete (A, B, C, D, dt). A ``dt`` must match a discrete model's own.
         dt : float, optional
             The sampling period of a continuous model.
         gain : (m, n) array_like, optional

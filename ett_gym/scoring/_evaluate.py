@@ -244,6 +244,9 @@ def evaluate(
     normalize : VecNormalize or False, optional
         The statistics of a model that was trained behind that wrapper, if it is no longer
         attached. Such a model is refused without them; ``False`` says that its inputs were raw.
+        A normalised DQN that was loaded with an unnormalised ``env`` leaves no trace, so pass them
+        there too. A model of stacked or otherwise changed observations is refused: give a policy
+        that changes them likewise.
     progress : callable, optional
         Called with the episodes done and their total.
 

@@ -280,6 +280,22 @@ def train(
     Returns
     -------
     TrainingResult
+
+    Notes
+    -----
+    Both algorithms use 256 environments, out of step with each other, and two hidden layers of 32
+    units on :class:`TriggerFeatures`. They see only observations and the reward, so on a bursty
+    link no belief. Three settings follow the plant:
+
+    - An episode has ``analysis.run_length`` steps.
+    - The discount and PPO's λ follow how long a correction takes to pay off, which is long if the
+      closed loop is slow or first magnifies an error.
+    - The features magnify e where the error under the sparsest feasible period is small.
+
+    If PPO goes silent for good in the first half of a run, its last layer is reset to a fair coin.
+    DQN is Double DQN with a squared error, as the usual Huber loss clips the rare large costs that
+    make up a second moment. Prefer PPO on a shared link, or where the closed loop overshoots
+    strongly.
     """
     problem = presets.resolve(problem)
     if len(problem.distinct_loops) > 1:
