@@ -24,7 +24,7 @@ from ett_gym import Bernoulli, Problem, evaluate, policies, presets
 from ett_gym.envs import ContentionRows, contention_v0
 
 SCALAR, FLEET, CARTPOLE = "ETT/Scalar-v0", "ETT/Fleet-v0", "CartPole-v1"
-ROOT, RELEASE = Path(__file__).parents[1], "e2c45d2"
+ROOT, RELEASE = Path(__file__).parents[1], "a4a6e47"
 Job = tuple[Callable[[], Any], int]
 """Some work, and the number of environment steps in it."""
 
@@ -183,27 +183,32 @@ def start_up() -> None:
 def against_release() -> None:
     """Needs git, to unpack the last release beside the checkout."""
 
-    def seconds(folder: Path, cache: str) -> float:
-        started, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
-        command = [sys.executable, "-m", "ett_gym", "benchmark"]
+    def seconds(folder: Path, cache: Path, *arguments: str) -> float:
+        started, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+        command = [sys.executable, "-m", "ett_gym", "benchmark", *arguments]
         subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
         return time.perf_counter() - started
 
-    with tempfile.TemporaryDirectory() as released:
+    with tempfile.TemporaryDirectory() as scratch:
         archive = subprocess.run(
-            ["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True
+            ["git", "archive", "--prefix=old/", RELEASE], cwd=ROOT, check=True, capture_output=True
         )
-        subprocess.run(["tar", "-x"], cwd=released, input=archive.stdout, check=True)
-        turns = []
-        for folder in (ROOT, Path(released)) * 3:
-            with tempfile.TemporaryDirectory() as cache:
-                turns.append([seconds(folder, cache) for _ in range(2)])
-    medians = np.median(np.reshape(turns, (3, 2, 2)), axis=0).T
-    for name, (ours, theirs), target in zip(("cold", "warm"), medians, (0.65, 0.85), strict=True):
-        print(
-            f"`ett-gym benchmark`, {name}: {ours:.1f} s against {RELEASE}'s {theirs:.1f} s, or "
-            f"{ours / theirs:.2f} (target: {target})."
-        )
+        subprocess.run(["tar", "-x"], cwd=scratch, input=archive.stdout, check=True)
+        sides = [(ROOT, Path(scratch, "ours")), (Path(scratch, "old"), Path(scratch, "theirs"))]
+        print(f"| seconds for the table of | now | {RELEASE} | ratio |\n|---|--:|--:|--:|")
+        for name, task, turns in (
+            ("Scalar, cold", "scalar", 1),
+            ("Scalar", "scalar", 3),
+            ("Fleet", "fleet", 1),
+            ("Contention", "contention", 1),
+            ("Pendulum", "pendulum", 1),
+        ):
+            if task in ("fleet", "contention"):  # To compile what these add.
+                for side in sides:
+                    seconds(*side, task, "--episodes", "100", "--workers", "1")
+            times = [[seconds(*side, task) for side in sides] for _ in range(turns)]
+            ours, theirs = np.median(times, axis=0)
+            print(f"| {name} | {ours:.1f} | {theirs:.1f} | {ours / theirs:.2f} |", flush=True)
 
 
 def training() -> None:
