@@ -11,12 +11,14 @@ import pytest
 import typer.main
 from support import ROOT
 
+from ett_gym import presets
 from ett_gym.cli._commands import app
 from ett_gym.envs import contention_v0
 
 STORED = ROOT / "tests" / "stored"
 FIRST_IN = {f"ETT/{name}-v0": "v1" for name in ("Scalar", "Planar", "Reactor", "Bursty")}
 FIRST_IN |= {"ETT/Remote-v0": "v2", "ETT/Fleet-v0": "v2", "ETT/Hold-v0": "v3"}
+FIRST_IN |= dict.fromkeys(presets.PRICED_IDS.values(), "v4")
 MODES = ["single", "next_step", "same_step"]
 MODULES = ["", ".channels", ".problem", ".presets", ".envs", ".analysis", ".policies"]
 MODULES += [".evaluation", ".training", ".cli", ".wrappers", ".envs.contention_v0"]

@@ -9,6 +9,7 @@ from support import ROOT
 from ett_gym import (
     ContendedLink,
     GilbertElliott,
+    MarkovChannel,
     Problem,
     SharedLink,
     Trace,
@@ -17,7 +18,7 @@ from ett_gym import (
     presets,
 )
 from ett_gym._files import files
-from ett_gym.evaluation import sweep
+from ett_gym.evaluation import compare, sweep
 from ett_gym.training import train
 
 
@@ -106,3 +107,18 @@ def test_the_files_of_release_0_3(tmp_path):
         actions, _ = policies.load(folder / "policy.npz").predict(record["observations"])
         np.testing.assert_array_equal(actions, record["actions"])
     assert len(train("contention", out=folder / "run", episodes=100, resume=True).curve) == 2
+
+
+def test_the_files_of_release_0_4(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "stored" / "v4", tmp_path / "v4")
+    problem = presets.scalar().replace(channel=MarkovChannel([[0.9, 0.1], [0.5, 0.5]], [0.9, 0.3]))
+    assert Problem.load(folder / "problem.toml") == problem
+    assert SharedLink.load(folder / "link.toml") == SharedLink(["planar", problem])
+    network = policies.load(folder / "policy.npz")
+    around = policies.Calibrated.load(folder / "gains.npz", policies.Threshold(1.0))
+    with np.load(folder / "policy-actions.npz") as record:
+        for name, policy in (("actions", network), ("calibrated", around)):
+            np.testing.assert_array_equal(policy.predict(record["observations"])[0], record[name])
+    assert len(train("scalar", out=folder / "run", episodes=100, resume=True).curve) == 2
+    table = compare(["paper"], ["scalar", "planar"], 1, folder / "comparison", episodes=100)
+    assert (table.computed, {row["status"] for row in table.rows}) == (1, {"ok"})
