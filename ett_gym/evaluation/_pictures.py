@@ -129,6 +129,7 @@ def _draw_decisions(
             "w.",
             markersize=2,
         )
+        panel.set(xlim=(x.min(), x.max()), ylim=(e.min(), e.max()))
     panel.set(**dict(zip(("xlabel", "ylabel"), coordinates, strict=True)))
 
 

@@ -97,7 +97,14 @@ def plot_scores(scores: Mapping[str, Estimate], rows: Sequence[Mapping[str, Any]
     for place, (label, score) in enumerate(scores.items()):
         runs = [row["score"] for row in rows if row["policy"] == label and row["score"] is not None]
         panel.plot(runs, np.full(len(runs), place + 0.25), "|", color="0.5", markersize=6)
-        panel.plot([score.low, score.high], [place] * 2, color="C0", linewidth=7, alpha=0.4)
+        panel.plot(
+            [score.low, score.high],
+            [place] * 2,
+            color="C0",
+            linewidth=7,
+            solid_capstyle="butt",
+            alpha=0.4,
+        )
         panel.plot(float(score), place, "o", color="C0")
     panel.axvline(1, color="k", linestyle="--", linewidth=1)
     panel.set_yticks(range(len(scores)), list(scores), parse_math=False)
