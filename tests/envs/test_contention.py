@@ -242,8 +242,9 @@ def test_a_short_training_run_is_stored_and_scored(tmp_path):
     policy = policies.load(tmp_path / "policy.npz")
     assert evaluate(policy, link, 100).to_dict() == result.evaluation.to_dict()
     seen = result.model.get_env().reset()
-    seen[:, :2] *= np.linspace(0, 0.2, len(seen))[:, None]  # Within reach, whatever the gains.
-    expected = result.model.predict(seen, deterministic=True)[0]
+    gain = result.model.policy.features_extractor.gains.max().item()
+    seen[:, :2] = np.random.default_rng(0).uniform(-2.8, 2.8, (len(seen), 2)) / max(gain, 1)
+    expected = result.model.predict(seen, deterministic=True)[0]  # Within the reach of both.
     np.testing.assert_array_equal(policy.predict(seen[:, :12])[0], expected)
     with pytest.raises(ValueError, match="not built for"):
         evaluate(policy, LINK)

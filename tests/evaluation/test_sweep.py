@@ -182,7 +182,7 @@ def test_the_command_fails_if_every_cell_did(tmp_path, chances, status):
         ('"paper"', '"papre"', "Did you mean 'paper'"),
         ('"paper"', '"train:sac"', "ppo, dqn"),
         ("[0, 1]", "[0.5]", "seeds must be a whole number"),
-        ("version = 1", "version = 2", "Upgrade"),
+        ("version = 1", "version = 3", "Upgrade"),
     ],
 )
 def test_a_bad_study_is_refused_before_any_work(tmp_path, old, new, message):
