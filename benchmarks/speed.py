@@ -173,7 +173,6 @@ def start_up() -> None:
         ("`import ett_gym`", ["-c", "import ett_gym"]),
         ("`ett-gym --help`", ["-m", "ett_gym", "--help"]),
         ("`gym.make` and a first step", ["-c", first_step]),
-        ("`ett-gym benchmark`", ["-m", "ett_gym", "benchmark"]),
     ):
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = (seconds(arguments, cache) for _ in range(3))
