@@ -198,10 +198,10 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         if actions.keys() != self.action_spaces.keys():
             checks.reject_unknown(actions, agents, "agent")
             checks.require_keys(actions, agents, "step, which takes a bid from each loop,")
-        bids = self._simulator.checked([[actions[agent] for agent in agents]])
+        checked = self._simulator.checked([[actions[agent] for agent in agents]])
         self._steps += 1
-        outcome = self._simulator.step(self._rng, bids)
-        observations, own, infos = self._report(outcome, bids[0].tolist())
+        outcome = self._simulator.step(self._rng, checked)
+        observations, own, infos = self._report(outcome, checked.bids[0].tolist())
         shared = (1 - self._local_ratio) * sum(own) / len(own)
         rewards = {a: self._local_ratio * r + shared for a, r in zip(agents, own, strict=True)}
         if ended := self._steps >= self._limit:

@@ -54,9 +54,9 @@ class BiddingNetwork(Network, built_in=True):
         arrays, loops = self._arrays, self._loops
         link = link_features(rows.astype(np.float32, order="F"), loops, np).T
         hidden = arrays["turn_weight_0"] @ link[:-loops] + arrays["turn_bias_0"][:, None]
-        scores = arrays["turn_weight_1"] @ hidden.clip(0) + arrays["turn_bias_1"][:, None]
+        scores = arrays["turn_weight_1"] @ np.maximum(hidden, 0) + arrays["turn_bias_1"][:, None]
         ahead = (scores > (scores * link[-loops:]).sum(axis=0)).sum(axis=0)
-        bids = (self._priorities - ahead).clip(0)
+        bids = np.maximum(self._priorities - ahead, 0)
         # Only the loops that have a turn are asked whether they want it.
         asked = np.flatnonzero(bids)
         if len(asked):

@@ -101,16 +101,17 @@ class Token(_Protocol, built_in=True):
 
     def _decide(self, observation: ArrayLike, state: Any, episode_start: Any) -> Decision:
         rows = link_rows(observation, self._link)
-        loops = len(self._rule_of_loop)
-        most = self._link.priorities
         seen, context = split_contention(rows)
         scores, state = (
             self._values(rows, state, episode_start) if self._rules else (_error_norms(seen), state)
         )
-        passed = np.rint(1 / context.quiet).astype(np.int64) - 1
-        place = whole(context.behind, loops) - most * passed
-        place -= place // loops * loops  # NumPy's % is several times slower.
-        return as_actions((most - place).clip(0) * (scores >= self.level), observation), state
+        # Few loops want to send at any step, so the turn is worked out only for those.
+        loops, most = len(self._rule_of_loop), self._link.priorities
+        bids, eager = np.zeros(len(rows), np.int64), np.flatnonzero(scores >= self.level)
+        passed = np.rint(1 / context.quiet[eager]).astype(np.int64) - 1
+        place = (whole(context.behind[eager], loops) - most * passed) % loops
+        bids[eager] = np.maximum(most - place, 0)
+        return as_actions(bids, observation), state
 
     def __repr__(self) -> str:
         return f"Token({self.level:g}, by={self._by!r})"

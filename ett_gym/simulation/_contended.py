@@ -1,6 +1,6 @@
 """Episodes of loops that contend: their bids, their collisions, and what they all hear."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,27 +11,31 @@ from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._shared import SharedOutcome, SharedSimulator
 from ett_gym.simulation._transition import COLLIDES, RECEIVED
 
-# Columns of an episode's common knowledge. TURN is s + 1, and SENDER is −1 unless one loop sent.
-HEARD, DELIVERED, QUIET, TURN, TIME, SENDER, BIDDERS, COMMON = range(8)
+# Columns of an episode's common knowledge. TURN is s + 1.
+HEARD, DELIVERED, QUIET, TURN, TIME, COMMON = range(6)
+# Columns of an arbitration's result. SENDER is −1 unless one loop sent.
+HIGHEST, BIDDERS, SENDER, RESULT = range(4)
+
+
+class Arbitration(NamedTuple):
+    """One step's checked bids, and what comes of them."""
+
+    bids: np.ndarray
+    sends: list[np.ndarray]
+    """Each part's actions: silent, sends alone, or collides."""
+    result: np.ndarray
 
 
 @compiled
-def _first_invalid(bids: np.ndarray, priorities: int) -> int:
-    for j in range(len(bids)):
-        for i in range(bids.shape[1]):
-            if not 0 <= bids[j, i] <= priorities:
-                return j
-    return -1
-
-
-@compiled
-def _arbitrate(bids: np.ndarray, sends: np.ndarray, common: np.ndarray) -> None:
-    """Fill ``sends`` with each loop's action, and note what is heard."""
+def _arbitrate(bids: np.ndarray, priorities: int, sends: np.ndarray, result: np.ndarray) -> int:
+    """Fill ``sends`` and ``result``. Returns the first episode with a bad bid, or −1."""
     loops = bids.shape[1]
     for j in range(len(bids)):
-        highest, bidders, sender = 0, 0, 0
+        lowest, highest, bidders, sender = 0, 0, 0, 0
         for i in range(loops):
-            highest = max(highest, bids[j, i])
+            lowest, highest = min(lowest, bids[j, i]), max(highest, bids[j, i])
+        if lowest < 0 or highest > priorities:
+            return j
         least = max(highest, 1)
         for i in range(loops):
             bidders += bids[j, i] >= least
@@ -39,17 +43,18 @@ def _arbitrate(bids: np.ndarray, sends: np.ndarray, common: np.ndarray) -> None:
         action = 1 if bidders == 1 else COLLIDES
         for i in range(loops):
             sends[j, i] = action * (bids[j, i] >= least)
-        common[j, HEARD], common[j, BIDDERS] = highest, bidders
-        common[j, SENDER] = sender if bidders == 1 else -1
+        result[j, HIGHEST], result[j, BIDDERS] = highest, bidders
+        result[j, SENDER] = sender if bidders == 1 else -1
+    return -1
 
 
 @compiled
-def _acknowledge(received: np.ndarray, common: np.ndarray) -> None:
+def _acknowledge(result: np.ndarray, received: np.ndarray, common: np.ndarray) -> None:
     loops = received.shape[1]
     for j in range(len(common)):
-        sender, time = common[j, SENDER], common[j, TIME] + 1
+        sender, time = result[j, SENDER], common[j, TIME] + 1
         delivered = received[j, max(sender, 0)] & (sender >= 0)
-        common[j, DELIVERED] = delivered
+        common[j, HEARD], common[j, DELIVERED] = result[j, HIGHEST], delivered
         common[j, QUIET] = (common[j, QUIET] + (common[j, HEARD] == 0)) * (1 - delivered)
         common[j, TURN] += (sender + 1 - common[j, TURN]) * delivered
         common[j, TIME] = time if time < loops else 0
@@ -90,33 +95,34 @@ class ContendedSimulator(SharedSimulator):
         return super().observed(parts)
 
     def checked(self, actions: Any) -> Any:
+        """The :class:`Arbitration` of these bids, which ``attempts`` and ``step`` take."""
         array = np.asarray(actions)
         is_formed = array.shape == self._shape and array.dtype.kind in "biu"
         if is_formed:
             array = array.astype(np.int64, order="C", copy=False)
-            if (index := _first_invalid(array, self._priorities)) < 0:
-                return array
+            sends, result = np.empty_like(array), np.empty((self.count, RESULT), np.int64)
+            if (index := _arbitrate(array, self._priorities, sends, result)) < 0:
+                return Arbitration(array, self._by_part(sends), result)
         got = f"{array[index]}" if is_formed else f"shape {array.shape} of {array.dtype}"
         raise ValueError(
             f"each of the {self._loops} loops must bid a whole number from 0 (stay silent) to "
             f"{self._priorities}; got {got}"
         )
 
-    def _by_part(self, bids: np.ndarray, common: np.ndarray) -> list[np.ndarray]:
-        _arbitrate(bids, sends := np.empty_like(bids), common)
+    def _by_part(self, sends: np.ndarray) -> list[np.ndarray]:
         if len(self.parts) == 1:
             return [sends.reshape(-1)]
         return [sends[:, places].ravel() for places in self._places]
 
     def attempts(self, actions: Any) -> list[np.ndarray]:
-        return [own & 1 for own in self._by_part(actions, self._common.copy())]
+        return [own & 1 for own in actions.sends]
 
     def step(self, rng: np.random.Generator, actions: Any, spent: Any = None) -> SharedOutcome:
-        sends = self._by_part(actions, self._common)
-        parts = [part.step(rng, own) for part, own in zip(self.parts, sends, strict=True)]
-        _acknowledge(self.joined([part.flags[RECEIVED] for part in parts]), self._common)
+        parts = [part.step(rng, own) for part, own in zip(self.parts, actions.sends, strict=True)]
+        received = self.joined([part.flags[RECEIVED] for part in parts])
+        _acknowledge(actions.result, received, self._common)
         outcome = SharedOutcome(self, parts)
-        outcome.collided = self._common[:, BIDDERS] > 1
+        outcome.collided = actions.result[:, BIDDERS] > 1
         return outcome
 
     def copy_episodes(self, parents: np.ndarray) -> None:

@@ -130,7 +130,7 @@ def _unpack(batch: np.ndarray, pair: Array) -> bool:
 
 def unpacked(batch: np.ndarray) -> tuple[Array, bool]:
     """x̂/s above e/s with a column for each episode, and whether all are in the same phase."""
-    batch = np.ascontiguousarray(batch, None if batch.dtype == np.float32 else np.float64)
+    batch = np.asarray(batch, None if batch.dtype == np.float32 else np.float64)
     pair = np.empty((2 * dimension_of(batch.shape[1]), len(batch)))
     return pair, _unpack(batch, pair)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ett_gym._support import Array, checks
 from ett_gym.problem import System
-from ett_gym.simulation._contended import ContendedSimulator
+from ett_gym.simulation._contended import Arbitration, ContendedSimulator
 from ett_gym.simulation._shared import SharedOutcome
 
 
@@ -56,7 +56,7 @@ class RowSimulator:
     def _rows(self, outcome: SharedOutcome) -> RowOutcome:
         return RowOutcome(outcome, self.count, self.local_ratio)
 
-    def checked(self, actions: Any) -> np.ndarray:
+    def checked(self, actions: Any) -> Arbitration:
         array = np.asarray(actions)
         if array.shape != (self.count,):
             raise ValueError(
@@ -64,10 +64,10 @@ class RowSimulator:
             )
         return self._whole.checked(array.reshape(-1, self._loops))
 
-    def attempts(self, actions: np.ndarray) -> list[np.ndarray]:
+    def attempts(self, actions: Arbitration) -> list[np.ndarray]:
         return self._whole.attempts(actions)
 
-    def step(self, rng: np.random.Generator, actions: np.ndarray, spent: Any = None) -> RowOutcome:
+    def step(self, rng: np.random.Generator, actions: Arbitration, spent: Any = None) -> RowOutcome:
         return self._rows(self._whole.step(rng, actions))
 
     def current(self) -> RowOutcome:

@@ -24,6 +24,7 @@ LEVELS = 2.0**-14, 2.0**12
 """The range of a threshold."""
 
 _PILOT_TRIALS, _FULL_TRIALS = 14, 12
+_CLOSE_MISS = 0.05
 _SMOOTHED = 9
 """A link's pilot is averaged over its equal loops, and over so many steps."""
 
@@ -262,6 +263,9 @@ class Search:
     def exact_edge(self, start: float, tolerance: float = 0.01) -> float | None:
         """The highest setting found that passes, or None if not even the lowest does."""
         start = self._rounded(start) if self._is_link else start
+        if self._whole and self._is_link and (above := self.pilots.get(start + 1)) is not None:
+            # A link's pilot is small. Where it only just failed, that setting is tried anyway.
+            start += self._miss(above) < _CLOSE_MISS
         best, _ = self._close_in(start, self._effort.episodes, tolerance, _FULL_TRIALS)
         if self._progress is not None:
             self._progress(self._spent, self._spent)
