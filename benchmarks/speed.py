@@ -180,7 +180,7 @@ def start_up() -> None:
 
 
 def against_release() -> None:
-    """Needs git, to unpack the last release beside the checkout."""
+    """Needs git and pip, to unpack the last release and its pool of workers, loky."""
 
     def seconds(folder: Path, cache: Path, *arguments: str) -> float:
         started, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": str(cache)}
@@ -193,7 +193,10 @@ def against_release() -> None:
             ["git", "archive", "--prefix=old/", RELEASE], cwd=ROOT, check=True, capture_output=True
         )
         subprocess.run(["tar", "-x"], cwd=scratch, input=archive.stdout, check=True)
-        sides = [(ROOT, Path(scratch, "ours")), (Path(scratch, "old"), Path(scratch, "theirs"))]
+        old = Path(scratch, "old")
+        install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", old]
+        subprocess.run([*install, "loky==3.7.0"], check=True, capture_output=True)
+        sides = [(ROOT, Path(scratch, "ours")), (old, Path(scratch, "theirs"))]
         print(f"| seconds for the table of | now | {RELEASE} | ratio |\n|---|--:|--:|--:|")
         for name, task, turns in (
             ("Scalar, cold", "scalar", 1),

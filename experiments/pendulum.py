@@ -21,7 +21,8 @@ LEARNERS: dict[str, tuple[int, dict[str, Any]]] = {
     "PPO": (800_000, {"transmit_cost": 1.0}),
     "PPO without the controller": (800_000, {"transmit_cost": 0.12, "controller": None}),
 }
-RUNS = Path(__file__).parents[1] / "runs" / "baselines"
+ROOT = Path(__file__).parents[1]
+RUNS, SCORES = ROOT / "runs" / "baselines", ROOT / "baselines" / "scores.json"
 
 
 def _train(name: str, seed: int, path: Path) -> None:
@@ -85,7 +86,8 @@ def markdown(table: dict[str, Any]) -> list[str]:
 
 
 def draw() -> Figure:
-    table, (figure, (panel,)) = results(), new_figure(size=(8, 4.2))
+    table = json.loads(SCORES.read_text())["pendulum"]
+    figure, (panel,) = new_figure(size=(8, 4.2))
     for family, curve in table["curves"].items():
         points = (
             [point[key] for point in curve] for key in ("transmission_fraction", "task_return")
