@@ -1,6 +1,13 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
+
+from ett_gym import scoring
+
+# The suite already fills the cores, so only tests that ask for workers start them.
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 
 settings.register_profile(
     "seeded",
@@ -18,3 +25,14 @@ def _one_blas_thread():
     """The suite runs one process per core."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture
+def unit_gains(monkeypatch):
+    """Calibration leaves every gain at 1. Its search is most of the time of a short run of `train`,
+    which tests of storing and resuming need not repeat."""
+
+    def unfitted(unit, effort, progress):
+        return unit, scoring.simulate(unit, unit.problem, effort, scoring.SELECTING)
+
+    monkeypatch.setattr("ett_gym.tuning._calibrate._fitted", unfitted)

@@ -30,7 +30,8 @@ def test_the_python_examples_run(page, tmp_path):
         (tmp_path / name).write_text(content)
     code = "\n".join(EXAMPLE.findall(text_of(page)))
     small = code.replace("STEPS, EPISODES = 1_000_000, 20_000", "STEPS, EPISODES = 12_800, 500")
-    assert (small != code) == (page.name == "tutorial.md")
+    small = small.replace("seeds=2, train_steps=25_600", "seeds=1, train_steps=12_800")
+    assert (small != code) == (page.name in ("tutorial.md", "comparing.md"))
     (tmp_path / "page.py").write_text(small, encoding="utf-8")
     done = run_python("page.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr

@@ -56,6 +56,7 @@ def test_a_sweep_survives_rounding_in_its_problem_but_not_a_change(stored):
         sweep(study, stored / "sweep")
 
 
+@pytest.mark.usefixtures("unit_gains")
 def test_a_checkpoint_resumes(stored):
     reports = []
     options = {"episodes": 100, "resume": True, "progress": lambda *report: reports.append(report)}
@@ -70,6 +71,7 @@ def test_a_half_finished_sweep_of_a_slow_problem_keeps_its_400_steps(stored):
     assert fresh.rows[0]["steps"] == analysis.run_length(stored / "slow.toml") > 400
 
 
+@pytest.mark.usefixtures("unit_gains")
 def test_a_half_finished_run_on_a_slow_problem_keeps_its_400_steps(stored):
     result = train(stored / "slow.toml", out=stored / "slow-run", episodes=100, resume=True)
     assert (len(result.curve), result.evaluation.steps) == (2, 400)
@@ -91,6 +93,7 @@ def test_the_files_of_release_0_2():
         np.testing.assert_array_equal(actions, record["actions"])
 
 
+@pytest.mark.usefixtures("unit_gains")
 def test_a_half_finished_run_and_sweep_of_release_0_2_resume(tmp_path):
     stored = shutil.copytree(ROOT / "tests" / "stored" / "v2", tmp_path / "v2")
     assert len(train("remote", out=stored / "run", episodes=100, resume=True).curve) == 2
@@ -109,6 +112,7 @@ def test_the_files_of_release_0_3(tmp_path):
     assert len(train("contention", out=folder / "run", episodes=100, resume=True).curve) == 2
 
 
+@pytest.mark.usefixtures("unit_gains")
 def test_the_files_of_release_0_4(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "stored" / "v4", tmp_path / "v4")
     problem = presets.scalar().replace(channel=MarkovChannel([[0.9, 0.1], [0.5, 0.5]], [0.9, 0.3]))

@@ -98,6 +98,7 @@ def test_a_fifty_state_plant_goes_through_check_and_benchmark():
     assert verdicts["exact"] == verdicts["threshold"] == verdicts["ledger"] == "met"
 
 
+@pytest.mark.usefixtures("unit_gains")
 def test_train_then_evaluate_the_run():
     done = run("train planar --steps 1 --episodes 100 --json")
     record = json.loads(done.stdout)

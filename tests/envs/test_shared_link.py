@@ -297,6 +297,7 @@ def test_plain_learners_run_and_are_scored(algo, env):
     assert len(evaluate(model, link, 10, 20).loops) == len(link.loops)
 
 
+@pytest.mark.usefixtures("unit_gains")
 def test_the_commands_take_a_link(tmp_path, monkeypatch):
     def run(command):
         return CliRunner().invoke(app, command, catch_exceptions=False)

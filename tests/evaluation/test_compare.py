@@ -16,7 +16,7 @@ from ett_gym.evaluation import _scores, compare, imported_learner, priced_env, s
 from ett_gym.evaluation._learners import Learner
 
 SMALL = presets.scalar().replace(initial_state=5.0)
-QUICK = {"tasks": {"small": SMALL}, "seeds": 2, "episodes": 400, "workers": 2}
+QUICK = {"tasks": {"small": SMALL}, "seeds": 2, "episodes": 400, "workers": 1}
 ODD = "=a_b & $x$ | <i>"
 MODULE = """
 LEVEL = {level}
@@ -105,9 +105,10 @@ def test_runs_are_scored_against_the_value_rule_on_their_own_seed(table, folder)
 
 
 def test_a_learner_that_dies_fails_alone_and_calibration_can_be_left_out():
-    found = compare({"dies": dies, "raw": raises}, calibrate=False, **QUICK | {"seeds": 1})
+    learners = {"dies": dies, "raw": raises}
+    found = compare(learners, ["scalar"], 1, episodes=400, calibrate=False, workers=2)
     assert "died" in runs_of(found, "dies")[0]["reason"]
-    direct = evaluate(policies.Threshold(0.8), SMALL, 400)
+    direct = evaluate(policies.Threshold(0.8), "scalar", 400)
     assert runs_of(found, "raw")[0]["transmission_fraction"] == direct.transmission_fraction
 
 
@@ -151,10 +152,10 @@ def test_a_changed_learner_is_told_from_a_reworded_one(tmp_path, monkeypatch):
 
 def test_the_command_runs_a_file_s_learner_alike_here_and_on_a_cluster(tmp_path):
     (tmp_path / "mine.py").write_text(MODULE.format(level=0.8, comment=""))
-    SMALL.save(tmp_path / "small.toml")
+    presets.scalar().save(tmp_path / "plant.toml")
 
     def command(*more):
-        arguments = "--learner a=mine:learn --task small.toml --seeds 1 --episodes 400 --json"
+        arguments = "--learner a=mine:learn --task plant.toml --seeds 1 --episodes 400 --json"
         return run_python("-m", "ett_gym", "compare", *arguments.split(), *more, cwd=tmp_path)
 
     near = json.loads(command("--out", "near").stdout)  # What the learner prints is not in it.

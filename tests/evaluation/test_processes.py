@@ -77,6 +77,7 @@ def test_a_bad_cache_costs_only_time(tmp_path, fault):
 
 
 def test_slurm_and_a_container_limit_the_cores(monkeypatch, tmp_path):
+    monkeypatch.delenv("LOKY_MAX_CPU_COUNT")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
     monkeypatch.setattr(parallel, "_CONTROL_GROUPS", tmp_path)
     for text, expected in (("max 100000", 64), ("550000 100000", 6)):

@@ -75,9 +75,11 @@ def test_a_cluster_gives_the_same_bytes_without_a_shared_disk(tmp_path, monkeypa
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
+    uncalibrated = functools.partial(training.train, plain_reward=True)
+    monkeypatch.setattr(training, "train", uncalibrated)
     with distributed.LocalCluster(**options) as cluster:
         monkeypatch.chdir(folder)  # The workers stay behind, where these paths lead nowhere.
-        sweep("study.toml", "far", scheduler=cluster.scheduler_address, trainer=training.train)
+        sweep("study.toml", "far", scheduler=cluster.scheduler_address, trainer=uncalibrated)
     sweep("study.toml", "near", workers=1)
     for name in ("results.csv", "cells/00002.npz"):
         assert (folder / "far" / name).read_bytes() == (folder / "near" / name).read_bytes()
@@ -87,7 +89,7 @@ def test_a_cluster_gives_the_same_bytes_without_a_shared_disk(tmp_path, monkeypa
 
     policies.pretrained("planar", "dqn").save(folder / "=mine.npz")
     with pytest.raises(ValueError, match="changed: policies"):
-        sweep("study.toml", "near", trainer=training.train)
+        sweep("study.toml", "near")
 
 
 def test_after_a_kill_only_the_missing_cells_run(tmp_path):

@@ -126,7 +126,7 @@ def test_rare_failures_are_never_met(case):
 def test_one_long_outage_in_a_trace_counts():
     problem = one_long_outage(15.5)
     assert trace_floor(problem, problem.channel) / 15.5 > 100
-    assert analysis.check(problem).verdict == "infeasible"
+    assert analysis.feasibility(problem).verdict == "infeasible"
     assert evaluate(policies.Always(), problem, 500).verdict == "violated"
     # Here the floor fits, so no proof applies, but always transmitting does not.
     problem = problem.replace(bound=0.85 * trace_limit(problem, problem.channel))

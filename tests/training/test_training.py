@@ -67,6 +67,7 @@ def checkpoint_curve(folder):
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])
+@pytest.mark.usefixtures("unit_gains")
 def test_a_killed_run_resumes(tmp_path, algo):
     command = f"-m ett_gym train --algo {algo} --steps {9 * ROUND} --episodes 1000 --seed 100 --out"
     with subprocess.Popen([sys.executable, *command.split(), tmp_path]) as process:
@@ -101,6 +102,7 @@ def test_there_must_be_something_to_resume(tmp_path):
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])
+@pytest.mark.usefixtures("unit_gains")
 def test_it_learns_on_the_public_priced_reward(algo):
     env = train("remote", algo, steps=1, episodes=100).model.get_env()
     np.testing.assert_array_equal(env.prices, objective_prices("remote"))
@@ -148,6 +150,7 @@ def test_dqn_learns_to_transmit_at_errors_that_it_never_met():
     assert model.predict(seen, deterministic=True)[0].all()
 
 
+@pytest.mark.usefixtures("unit_gains")
 def test_a_run_whose_final_score_is_violated_is_not_met(monkeypatch):
     monkeypatch.setattr("ett_gym.tuning._calibrate.meets_with_headroom", lambda result: True)
     monkeypatch.setattr("ett_gym.tuning._calibrate.measured_guard_share", lambda *_: 0.0)
@@ -159,6 +162,7 @@ def test_a_run_whose_final_score_is_violated_is_not_met(monkeypatch):
     assert result.summary.endswith("On fresh episodes it violated it.")
 
 
+@pytest.mark.usefixtures("unit_gains")
 def test_a_policy_that_has_gone_silent_for_good_is_revived(monkeypatch):
     def silent(*arguments):
         model = build_model(*arguments)
