@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -18,6 +19,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The imported libraries hold a million objects, which no collection need look at again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -4,6 +4,8 @@ import doctest
 import importlib
 import json
 import re
+import runpy
+import sys
 
 import pytest
 from support import ROOT, run_python
@@ -24,8 +26,22 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
+@pytest.fixture
+def run_script(tmp_path, monkeypatch, capsys):
+    """Runs a script in this process, which has torch loaded already, and returns what it prints."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def run(path, *arguments):
+        monkeypatch.setattr(sys, "argv", [str(each) for each in (path, *arguments)])
+        runpy.run_path(str(path), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(text_of(p))], ids=name_of)
-def test_the_python_examples_run(page, tmp_path):
+def test_the_python_examples_run(page, tmp_path, run_script):
     for name, content in FILE.findall(text_of(page)):
         (tmp_path / name).write_text(content)
     code = "\n".join(EXAMPLE.findall(text_of(page)))
@@ -33,8 +49,8 @@ def test_the_python_examples_run(page, tmp_path):
     small = small.replace("seeds=2, train_steps=25_600", "seeds=1, train_steps=12_800")
     assert (small != code) == (page.name in ("tutorial.md", "comparing.md"))
     (tmp_path / "page.py").write_text(small, encoding="utf-8")
-    done = run_python("page.py", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+    assert "ett_gym" in code.partition("ETT/")[0], "an id is used before it is registered"
+    run_script(tmp_path / "page.py")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
@@ -67,16 +83,14 @@ def test_the_papers_figures_are_drawn(tmp_path):
 @pytest.mark.parametrize(
     ("name", "size"), [("single_file_ppo", "--iterations"), ("stock_ppo", "--steps")]
 )
-def test_a_learning_example_ends_calibrated(name, size):
-    done = run_python(ROOT / "examples" / f"{name}.py", size, 2, "--episodes", 500)
-    assert done.returncode == 0, done.stderr
-    assert "The gains range from" in done.stdout and re.search(r"\b0\.\d{3}", done.stdout)
+def test_a_learning_example_ends_calibrated(name, size, run_script):
+    printed = run_script(ROOT / "examples" / f"{name}.py", size, 2, "--episodes", 500)
+    assert "The gains range from" in printed and re.search(r"\b0\.\d{3}", printed)
 
 
-def test_the_pendulum_example_runs():
-    done = run_python(ROOT / "examples" / "pendulum_ppo.py", "--steps", 1, "--episodes", 30)
-    assert done.returncode == 0, done.stderr
-    assert "\nppo " in done.stdout
+def test_the_pendulum_example_runs(run_script):
+    printed = run_script(ROOT / "examples" / "pendulum_ppo.py", "--steps", 1, "--episodes", 30)
+    assert "\nppo " in printed
 
 
 SCORES = json.loads(text_of(ROOT / "baselines" / "scores.json"))

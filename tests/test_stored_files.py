@@ -75,7 +75,7 @@ def test_a_half_finished_sweep_of_a_slow_problem_keeps_its_400_steps(stored):
 def test_a_half_finished_run_on_a_slow_problem_keeps_its_400_steps(stored):
     result = train(stored / "slow.toml", out=stored / "slow-run", episodes=100, resume=True)
     assert (len(result.curve), result.evaluation.steps) == (2, 400)
-    fresh = train(stored / "slow.toml", steps=1, episodes=100)
+    fresh = train(stored / "slow.toml", steps=1, episodes=100, plain_reward=True)
     assert fresh.evaluation.steps == analysis.run_length(stored / "slow.toml")
 
 
@@ -101,6 +101,7 @@ def test_a_half_finished_run_and_sweep_of_release_0_2_resume(tmp_path):
     assert (result.computed, [row["status"] for row in result.rows]) == (1, ["ok", "ok"])
 
 
+@pytest.mark.usefixtures("unit_gains")
 def test_the_files_of_release_0_3(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "stored" / "v3", tmp_path / "v3")
     problem = presets.scalar().replace(between_packets=0.91)

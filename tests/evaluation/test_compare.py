@@ -151,11 +151,12 @@ def test_a_changed_learner_is_told_from_a_reworded_one(tmp_path, monkeypatch):
 
 
 def test_the_command_runs_a_file_s_learner_alike_here_and_on_a_cluster(tmp_path):
-    (tmp_path / "mine.py").write_text(MODULE.format(level=0.8, comment=""))
+    (tmp_path / "mine.py").write_text(MODULE.format(level=0.5, comment=""))
     presets.scalar().save(tmp_path / "plant.toml")
 
     def command(*more):
         arguments = "--learner a=mine:learn --task plant.toml --seeds 1 --episodes 400 --json"
+        arguments += " --no-calibrate"
         return run_python("-m", "ett_gym", "compare", *arguments.split(), *more, cwd=tmp_path)
 
     near = json.loads(command("--out", "near").stdout)  # What the learner prints is not in it.

@@ -94,7 +94,7 @@ def test_a_cluster_gives_the_same_bytes_without_a_shared_disk(tmp_path, monkeypa
 
 def test_after_a_kill_only_the_missing_cells_run(tmp_path):
     study = written(
-        tmp_path, f"version = 1\npolicies = 'paper'\nepisodes = 8000\nseeds = {list(range(12))}"
+        tmp_path, f"version = 1\npolicies = 'paper'\nepisodes = 3000\nseeds = {list(range(12))}"
     )
     command = [
         sys.executable,

@@ -90,8 +90,9 @@ def in_a_band(batch):
 
 
 def one_long_outage(bound):
-    lengths = np.random.default_rng(0).geometric(np.tile([0.2, 0.6], 200_000))
-    outcomes = np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)[: 10**6]
+    lengths = np.random.default_rng(0).geometric(np.tile([0.2, 0.6], 1000))
+    # A stretch that repeats makes the fit of the trace's model quick.
+    outcomes = np.resize(np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)[:4096], 10**6)
     outcomes[4999:5171] = [True, *[False] * 170, True]
     return SETTLED.replace(channel=Trace(outcomes), bound=bound)
 
@@ -126,7 +127,7 @@ def test_rare_failures_are_never_met(case):
 def test_one_long_outage_in_a_trace_counts():
     problem = one_long_outage(15.5)
     assert trace_floor(problem, problem.channel) / 15.5 > 100
-    assert analysis.feasibility(problem).verdict == "infeasible"
+    assert analysis.check(problem).verdict == "infeasible"
     assert evaluate(policies.Always(), problem, 500).verdict == "violated"
     # Here the floor fits, so no proof applies, but always transmitting does not.
     problem = problem.replace(bound=0.85 * trace_limit(problem, problem.channel))

@@ -19,7 +19,9 @@ BRIEF = {"episodes": 1000, "seed": 100}
 
 
 @pytest.mark.parametrize(("algo", "kind"), [("ppo", PPO), ("dqn", DQN)])
-def test_brief_training_improves_on_a_random_policy(tmp_path, algo, kind):
+def test_brief_training_improves_on_a_random_policy(tmp_path, request, algo, kind):
+    if algo == "dqn":  # Its calibration has a test of its own.
+        request.getfixturevalue("unit_gains")
     result = train("scalar", algo, out=tmp_path, steps=8 * ROUND, tensorboard=True, **BRIEF)
     random = evaluate(policies.Random(), "scalar", 1000)
     assert result.evaluation.mean_return > random.mean_return.high
