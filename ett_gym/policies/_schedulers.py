@@ -142,6 +142,7 @@ class Priority(Scheduler, built_in=True):
         batch, beliefs = link_rows(observation, self._link), []
         scores = np.empty((len(batch), len(self._dimensions)))
         fresh = restarts(episode_start, len(batch))
+        all_equal = len(self._columns) == 1
         for number, places in enumerate(self._link.distinct_loops.values()):
             own = batch[:, self._columns[number]].reshape(len(batch) * len(places), -1)
             seen = split_observation(own)
@@ -153,12 +154,9 @@ class Priority(Scheduler, built_in=True):
                 previous = None if state is None else state[number]
                 found, belief = self._rules[number].values(own, previous, fresh.repeat(len(places)))
                 beliefs.append(belief)
-            scores[:, places if len(self._columns) > 1 else slice(None)] = found.reshape(
-                len(batch), -1
-            )
-        return serve(scores, scores >= self.level, self._link.slots, observation), tuple(
-            beliefs
-        ) or state
+            scores[:, slice(None) if all_equal else places] = found.reshape(len(batch), -1)
+        actions = serve(scores, scores >= self.level, self._link.slots, observation)
+        return actions, tuple(beliefs) or state
 
     def __repr__(self) -> str:
         return f"Priority(by={self._by!r}, level={self.level:g})"
