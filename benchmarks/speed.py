@@ -7,6 +7,7 @@ import argparse
 import functools
 import importlib.util
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -199,16 +200,20 @@ def against_release() -> None:
         sides = [(ROOT, Path(scratch, "ours")), (old, Path(scratch, "theirs"))]
         print(f"| seconds for the table of | now | {RELEASE} | ratio |\n|---|--:|--:|--:|")
         for name, task, turns in (
-            ("Scalar, cold", "scalar", 1),
-            ("Scalar", "scalar", 3),
+            ("Scalar, cold", "scalar", 5),
+            ("Scalar", "scalar", 5),
             ("Fleet", "fleet", 1),
-            ("Contention", "contention", 1),
+            ("Contention", "contention", 3),
             ("Pendulum", "pendulum", 1),
         ):
             if task in ("fleet", "contention"):  # To compile what these add.
                 for side in sides:
                     seconds(*side, task, "--episodes", "100", "--workers", "1")
-            times = [[seconds(*side, task) for side in sides] for _ in range(turns)]
+            times = []
+            for _ in range(turns):
+                for _, cache in sides if name.endswith("cold") else ():
+                    shutil.rmtree(cache, ignore_errors=True)
+                times.append([seconds(*side, task) for side in sides])
             ours, theirs = np.median(times, axis=0)
             print(f"| {name} | {ours:.1f} | {theirs:.1f} | {ours / theirs:.2f} |", flush=True)
 

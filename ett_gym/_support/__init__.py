@@ -10,7 +10,7 @@ from ett_gym._support import (
     progress_bar,
     verdicts,
 )
-from ett_gym._support._compile import compiled
+from ett_gym._support._compile import collect_garbage_seldom, compiled
 from ett_gym._support._linalg import spectral_radius
 from ett_gym._support._policy import Policy
 from ett_gym._support._versions import VERSION, versions

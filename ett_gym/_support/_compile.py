@@ -1,6 +1,7 @@
 """Compilation with numba, and a cache on disk that cannot go stale."""
 
 import contextlib
+import gc
 import hashlib
 import inspect
 import numbers
@@ -9,6 +10,12 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+
+
+def collect_garbage_seldom() -> None:
+    """For processes of our own. numba makes very many objects, and searching them for garbage
+    costs up to half a second."""
+    gc.set_threshold(10_000)
 
 
 def _borrowed(names: Mapping[str, Any], follow_modules: bool = True) -> Iterator[str]:

@@ -19,6 +19,8 @@ import traceback
 from collections.abc import Callable
 from typing import IO, NamedTuple, NoReturn, TypeVar
 
+from ett_gym._support._compile import collect_garbage_seldom
+
 _R = TypeVar("_R")
 _HAS_GROUPS = hasattr(os, "killpg")
 _READY = b"ett-gym worker is ready\n"
@@ -90,6 +92,7 @@ def _end_with_children() -> NoReturn:
 
 def serve(jobs: IO[bytes], answers: IO[bytes]) -> None:
     """The worker's side. It ends as soon as its parent does, even in the middle of a job."""
+    collect_garbage_seldom()
     waiting: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     pipes, own_pid = (jobs.fileno(), answers.fileno()), os.getpid()
 

@@ -13,7 +13,7 @@ import typer.core
 
 from ett_gym import presets
 from ett_gym._files import files
-from ett_gym._support import EPISODES, VERSION
+from ett_gym._support import EPISODES, VERSION, collect_garbage_seldom
 from ett_gym.cli import _init, _output
 from ett_gym.problem import Problem
 
@@ -408,7 +408,6 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # A legacy code page lacks ‖ and Σ.
-    # numba makes very many objects, and searching them for garbage costs up to half a second.
-    gc.set_threshold(10_000)
+    collect_garbage_seldom()
     atexit.register(gc.freeze)
     app(prog_name="ett-gym")

@@ -135,8 +135,12 @@ def benchmark(
         for label, recipe in recipes.items()
     }
     if policies is None and not infeasible:
-        # They go after the first row, which is the longest, and before the short ones.
-        jobs = dict([next(iter(jobs.items()))]) | _extra_jobs(problem, context) | jobs
+        # The first row is the longest. Next come jobs that begin with no simulation, so that on a
+        # first run the workers find the simulator compiled by the time they need it.
+        extras = _extra_jobs(problem, context)
+        early = [next(iter(jobs)), *extras, "optimal"]
+        jobs |= extras
+        jobs = {key: jobs[key] for key in early if key in jobs} | jobs
     work = len(jobs) * effort.episodes * effort.length(problem) * (problem.dimension + 1)
     total = len(jobs.keys() | labelled.keys())
     found: dict[str | _Extra, Any] = {}

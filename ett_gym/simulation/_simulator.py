@@ -89,7 +89,7 @@ class Simulator:
         self.problem = problem
         self._link = link_for(problem.channel)
         self._constants = np.array([problem.rate**2, problem.bound, *self._link.constants])
-        self.prices = prices
+        self.prices, self._priced = prices, prices is not None or None
         if prices is not None:
             # The step that a reset makes follows no decision, and so costs nothing.
             by_decision = [0.0, *prices[1:]] if len(prices) > 1 else [0.0, prices[0]]
@@ -238,6 +238,7 @@ class Simulator:
             spent.flags,
             self._remote,
             self._blas,
+            self._priced,
         )
         spent.control_cost = None if before is None else self._charge(before, spent)
         return spent

@@ -173,6 +173,7 @@ def advance(
     flags: np.ndarray,
     remote: tuple[np.ndarray, np.ndarray, np.ndarray] | None,
     blas: bool | None,
+    priced: bool | None,
 ) -> None:
     """Move ``state`` from k to k + 1, and fill ``observation``, ``numbers`` and ``flags``.
 
@@ -180,7 +181,8 @@ def advance(
     that is zero. ``work`` has 3n + 1 rows: 2n of scratch, then the step's draws, which are n
     rows of unit noise and one uniform row for the channel. With a sensor or a delay, ``remote``
     has the noise's draws and their effects, and I stands for Σ^½. ``blas`` is True from
-    ``BLAS_FROM`` states on. What is None is left out of the compiled code.
+    ``BLAS_FROM`` states on, and ``priced`` if ``constants`` ends in prices. What is None is left
+    out of the compiled code.
     """
     rate_squared, bound, stay_good, turn_good, good_success, bad_success = constants[:FIRST_PRICE]
     n, count = len(estimate_map), len(actions)
@@ -246,7 +248,7 @@ def advance(
         squared_out[j] = squared[j]
     if remote is not None:
         _true_state(n, len(remote[2]) > 2 * n, state, squared_out)
-    if len(constants) > FIRST_PRICE:
+    if priced is not None:
         _charge_prices(constants[FIRST_PRICE:], actions, state, numbers)
     else:
         _charge_hinge(actions, state, numbers)
