@@ -136,9 +136,10 @@ def benchmark(
     }
     if policies is None and not infeasible:
         # The first row is the longest. Next come jobs that begin with no simulation, so that on a
-        # first run the workers find the simulator compiled by the time they need it.
+        # first run the workers find the simulator compiled by the time they need it. ALOHA's
+        # search is long too, and would leave the other cores idle if it came last.
         extras = _extra_jobs(problem, context)
-        early = [next(iter(jobs)), *extras, "optimal"]
+        early = [next(iter(jobs)), *extras, "optimal", "aloha"]
         jobs |= extras
         jobs = {key: jobs[key] for key in early if key in jobs} | jobs
     work = len(jobs) * effort.episodes * effort.length(problem) * (problem.dimension + 1)
