@@ -35,7 +35,7 @@ class LinkFilter:
 
     def start(self, count: int) -> Array:
         """The belief at k = 1. The reception at k = 0 is given, and tells nothing."""
-        return np.repeat(self._stationary[:, None], count, axis=1)
+        return self._stationary[:, None].repeat(count, axis=1)
 
     def after(self, belief: Array, dropped: np.ndarray, received: np.ndarray) -> Array:
         """The belief one step later, given what became of this step's packet."""

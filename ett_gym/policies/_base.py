@@ -1,6 +1,7 @@
 """The interface that all policies share."""
 
 import abc
+import functools
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias, TypeGuard
@@ -119,12 +120,16 @@ def as_rows(observation: ArrayLike, widths: Collection[int], what: str) -> np.nd
     return array.reshape(-1, array.shape[-1])
 
 
+@functools.cache
+def _loop_widths(dimension: int | None) -> tuple[Collection[int], str]:
+    if dimension is None:
+        return range(width_of(1), sys.maxsize, 2), f"2n + {width_of(0)}"
+    return [width_of(dimension)], f"{width_of(dimension)} (n = {dimension})"
+
+
 def as_batch(observation: ArrayLike, dimension: int | None) -> np.ndarray:
     """For one loop, with this number of states or with any."""
-    if dimension is None:
-        widths = range(width_of(1), sys.maxsize, 2)
-        return as_rows(observation, widths, f"2n + {width_of(0)}")
-    return as_rows(observation, [width_of(dimension)], f"{width_of(dimension)} (n = {dimension})")
+    return as_rows(observation, *_loop_widths(dimension))
 
 
 def link_rows(observation: ArrayLike, link: System) -> np.ndarray:

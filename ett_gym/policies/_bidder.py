@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ett_gym._support import checks
 from ett_gym.policies._base import Decision, as_actions, as_rows
 from ett_gym.policies._features import link_feature_count, link_features, within_reach
-from ett_gym.policies._network import Network, unpacked_file
+from ett_gym.policies._network import Network, affine, unpacked_file
 from ett_gym.problem import System
 from ett_gym.simulation import own_part, width_of
 
@@ -53,8 +53,8 @@ class BiddingNetwork(Network, built_in=True):
     def _bids(self, rows: np.ndarray) -> np.ndarray:
         arrays, loops = self._arrays, self._loops
         link = link_features(rows.astype(np.float32, order="F"), loops, np).T
-        hidden = arrays["turn_weight_0"] @ link[:-loops] + arrays["turn_bias_0"][:, None]
-        scores = arrays["turn_weight_1"] @ np.maximum(hidden, 0) + arrays["turn_bias_1"][:, None]
+        hidden = affine(arrays["turn_weight_0"], arrays["turn_bias_0"], link[:-loops], True)
+        scores = affine(arrays["turn_weight_1"], arrays["turn_bias_1"], hidden, False)
         ahead = (scores > (scores * link[-loops:]).sum(axis=0)).sum(axis=0)
         bids = np.maximum(self._priorities - ahead, 0)
         # Only the loops that have a turn are asked whether they want it.

@@ -166,7 +166,9 @@ class Calibrated(OwnPolicy, built_in=True):
 
     def _scaled(self, observation: ArrayLike) -> np.ndarray:
         """A batch of what the policy is shown."""
-        rows = link_rows(observation, self._system).astype(np.float32, order="C")
+        # A network of ours reads a column at a time. Other policies may count on NumPy's order.
+        by_column = self._system.kind == "loop" and isinstance(self._actor, Network)
+        rows = link_rows(observation, self._system).astype(np.float32, "F" if by_column else "C")
         if self.contends:
             if len(self._gains) == 1:
                 self._gains[0].scale(own_part(rows))

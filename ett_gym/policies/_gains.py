@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._support import SATURATION, checks
 from ett_gym.problem import Problem
-from ett_gym.simulation import PhaseClock, split_observation
+from ett_gym.simulation import PhaseClock, split_observation, state_and_error
 
 GUARD = 4.0
 """The scaled ‖e‖/√env from which a calibrated trigger sends, whatever its policy says. Networks go
@@ -44,12 +44,12 @@ class Gains(NamedTuple):
 
     def scale(self, rows: np.ndarray) -> None:
         """In place, for a batch of the loop's observations. They stay within their space."""
-        seen = split_observation(rows)
-        in_step = (seen.root_bound == seen.root_bound[:1]).all()
-        stretch = self.phases.searchsorted(seen.root_bound[:1] if in_step else seen.root_bound)
+        root_bound = split_observation(rows).root_bound
+        in_step = (root_bound == root_bound[:1]).all()
+        stretch = self.phases.searchsorted(root_bound[:1] if in_step else root_bound)
         gain = self.values[stretch]
-        for column in (*seen.state.T, *seen.error.T):
-            np.clip(column * gain, -SATURATION, SATURATION, out=column)
+        for column in state_and_error(rows).T:
+            (column * gain).clip(-SATURATION, SATURATION, out=column)
 
 
 def guard_sends(scaled_rows: np.ndarray, guard: float) -> np.ndarray:

@@ -24,7 +24,9 @@ _NORMALISATION = ("mean", "scale", "clip")
 _FEATURE_GAINS = ("phases", "gains")
 _INPUT_GAINS = ("input_phases", "input_gains")
 _CHUNK, _PASS = 4096, 512
-"""Rows at a time for the features and for the layers, to stay in the processor's cache."""
+"""Rows at a time for the features and for the layers, to stay in the processor's cache. BLAS rounds
+by the size of a pass, so another size would change a few decisions of every stored policy."""
+_ZERO, _NO_FLOOR = np.float32(0), np.float32(-np.inf)
 
 
 @compiled
@@ -33,6 +35,13 @@ def _add_bias(values: np.ndarray, bias: np.ndarray, least: np.float32) -> None:
         own = bias[i]
         for j in range(values.shape[1]):
             values[i, j] = max(values[i, j] + own, least)
+
+
+def affine(weight: np.ndarray, bias: np.ndarray, columns: np.ndarray, rectify: bool) -> np.ndarray:
+    """One layer, for inputs in columns, with ReLU after it if ``rectify``."""
+    values = weight @ columns
+    _add_bias(values, bias, _ZERO if rectify else _NO_FLOOR)
+    return values
 
 
 def unpacked_file(content: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -146,7 +155,7 @@ class Network(Stateless, built_in=True):
         """
         if "input_gains" not in self._arrays:
             return self._leads(batch)
-        self._scale(scaled := batch.astype(np.float32))
+        self._scale(scaled := batch.astype(np.float32, order="F"))
         leads = self._leads(scaled)
         if "guard" in self._arrays:
             leads[guard_sends(scaled, float(self._arrays["guard"]))] = np.inf
@@ -173,7 +182,7 @@ class Network(Stateless, built_in=True):
         if "mean" in arrays:
             limit = float(arrays["clip"])
             batch = ((batch - arrays["mean"]) / arrays["scale"]).clip(-limit, limit)
-        batch = batch.astype(np.float32, order="F")
+        batch = np.asfortranarray(batch, np.float32)
         if "projection" in arrays:
             calibration = [arrays[name] for name in _FEATURE_GAINS if name in arrays]
             batch = trigger_features(batch, arrays["projection"], np, calibration or None)
@@ -182,9 +191,9 @@ class Network(Stateless, built_in=True):
     def _layers(self, values: np.ndarray) -> np.ndarray:
         arrays = self._arrays
         for layer in range(self._depth):
-            values, hidden = arrays[f"weight_{layer}"] @ values, layer < self._depth - 1
+            hidden = layer < self._depth - 1
             rectified = hidden and self._activation == "relu"
-            _add_bias(values, arrays[f"bias_{layer}"], np.float32(0 if rectified else -np.inf))
+            values = affine(arrays[f"weight_{layer}"], arrays[f"bias_{layer}"], values, rectified)
             if hidden and not rectified:
                 np.tanh(values, out=values)
         return values

@@ -145,7 +145,8 @@ class ValueOfInformation(ModelBased, Rule, built_in=True):
         times = self._clock.index(seen.root_bound[:1] if together else seen.root_bound)
         rows = (self._clock.last - 1 - times) // self._stride
         if len(rows) == 1:
-            pulls = self._table[rows[0]] @ pair[n:]
+            table = self._table[rows[0]]
+            pulls = table * pair[1] if n == 1 else table @ pair[n:]  # NumPy's @ is slow at n = 1.
         else:
             pulls, size = np.empty((len(belief), *pair.shape)), 1 + _GATHERED // self._table[0].size
             for part in (slice(first, first + size) for first in range(0, len(batch), size)):

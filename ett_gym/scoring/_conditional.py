@@ -112,9 +112,9 @@ class ConditionalEstimate:
             self.excess[:] = dynamics.norms(self._moments)
         else:
             step, adding, norms = self._flat
-            self._moments = step @ self._moments
-            self._moments += adding @ self._sums.reshape(-1, len(self.excess))
-            np.dot(norms, self._moments, self.excess)
+            self._moments = step.dot(self._moments)
+            self._moments += adding.dot(self._sums.reshape(-1, len(self.excess)))
+            norms.dot(self._moments, self.excess)
 
     def acknowledge(self, attempted: np.ndarray, received: np.ndarray) -> None:
         """A packet that collided was not attempted, and tells nothing about the loop's link."""

@@ -43,8 +43,8 @@ class _Recording(np.random.Generator):
 
 
 @contextlib.contextmanager
-def keeping_draws(kept: dict[Hashable, Array]) -> Iterator[None]:
-    """Simulations within this share their draws, through ``kept``. No result changes."""
+def keeping_draws(kept: dict[Hashable, Array] | None) -> Iterator[None]:
+    """Simulations within this share their draws through ``kept``, if given. No result changes."""
     token = _KEPT.set(kept)
     try:
         yield

@@ -83,7 +83,7 @@ def _run_batch(
     for account, part in zip(accounts, outcome.parts, strict=True):
         account.open(part)
     for k in range(1, steps + 1):
-        starting = np.full(simulator.count, k == 1)
+        starting = (np.ones if k == 1 else np.zeros)(simulator.count, np.bool_)
         actions, state = actor.predict(
             outcome.observation, state=state, episode_start=starting, deterministic=True
         )

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import operator
+from collections.abc import Callable
 from typing import NamedTuple, overload
 
 import numpy as np
@@ -71,6 +73,14 @@ _SCALARS = Observation._fields[2:]
 _HIGHEST = {"root_z": SATURATION}
 _PHASE = _SCALARS.index("root_bound")
 CONTEXT_SIZE = len(Context._fields)
+
+
+def _last_columns(count: int) -> Callable[[np.ndarray], tuple[np.ndarray, ...]]:
+    """What takes a view of each. Policies do so at every step, and a loop would be slower."""
+    return operator.itemgetter(*((..., place) for place in range(-count, 0)))
+
+
+_scalars_of, _context_of = _last_columns(len(_SCALARS)), _last_columns(CONTEXT_SIZE)
 
 
 @compiled
@@ -148,8 +158,7 @@ def split_contention(observation: np.ndarray) -> tuple[Observation, Context]:
     own : Observation
     context : Context
     """
-    context = Context(*(observation[..., i] for i in range(-CONTEXT_SIZE, 0)))
-    return split_observation(own_part(observation)), context
+    return split_observation(own_part(observation)), Context(*_context_of(observation))
 
 
 @overload
@@ -193,8 +202,7 @@ def split_observation(
             for start, end in itertools.pairwise(ends)
         )
     n = dimension_of(observation.shape[-1])
-    scalars = [observation[..., place] for place in range(-len(_SCALARS), 0)]
-    return Observation(observation[..., :n], observation[..., n : 2 * n], *scalars)
+    return Observation(observation[..., :n], observation[..., n : 2 * n], *_scalars_of(observation))
 
 
 def observation_limits(*dimensions: int, contends: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -246,4 +254,4 @@ class PhaseClock:
 
     def index(self, root_bound: np.ndarray) -> np.ndarray:
         """k − 1, or ``last`` − 1 for every later k."""
-        return np.searchsorted(self.boundaries, root_bound)
+        return self.boundaries.searchsorted(root_bound)

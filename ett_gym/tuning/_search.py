@@ -168,7 +168,8 @@ class Search:
 
         Each ``number`` has episodes of its own.
         """
-        result = self._run(policy, min(pilots * self._pilot, self._effort.episodes), number)
+        with scoring.keeping_draws(None):  # No later run would use them.
+            result = self._run(policy, min(pilots * self._pilot, self._effort.episodes), number)
         each = zip(self._problem.distinct_loops, self._pooled(result), strict=True)
         return [used[min(loop.delay, len(used) - 1) :] for loop, used in each]
 
