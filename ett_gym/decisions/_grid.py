@@ -124,6 +124,7 @@ class Grid:
         self._move_error = (average @ self.errors.split(growth * errors[:, None] + nodes)).toarray()
         moved = self.estimates.split(own * estimates)
         self._move_estimate = moved if half >= _SPARSE_FROM else moved.toarray()
+        self._move_upper_half = self._move_estimate[half:]
         self._receive = self.estimates.split(states)
         self._received_from = self._receive.T.tocsr()
         first_estimate = self.estimates.split(np.array(own * start)).toarray()[0]
@@ -132,11 +133,16 @@ class Grid:
         """The distribution at k = 1."""
 
     def choices(self, later: Array) -> tuple[Array, Array]:
-        """The mean of ``later``, a function of the next step's state, after silence and a send."""
-        known = self._knowledge
+        """The mean of ``later``, a function of the next step's state, after silence and a send.
+
+        ``later`` must not change when (x̂, e) changes sign. The noise is symmetric, so neither does
+        its mean, and the rows with x̂ < 0 are a mirror image.
+        """
+        known, half = self._knowledge, self._zero_error
         unheard = np.empty_like(later)
         for mode, out in zip(later, unheard, strict=True):
-            np.dot(self._move_estimate @ mode, self._move_error.T, out)
+            np.dot(self._move_upper_half @ mode, self._move_error.T, out[half:])
+            out[:half] = out[:half:-1, ::-1]
         if self._shift is not None:
             unheard = _applied(self._shift, unheard)
         heard = np.array([self._receive @ mode[:, self._zero_error] for mode in unheard])
