@@ -66,6 +66,13 @@ def shown(value: object) -> str:
     return reprlib.repr(value.item() if isinstance(value, np.generic) else value)
 
 
+def shown_apart(value: float, limit: float, digits: int) -> tuple[str, str]:
+    """Both numbers, with more than ``digits`` where they would otherwise read as the same."""
+    while digits < 17 and f"{value:.{digits}g}" == f"{limit:.{digits}g}":
+        digits += 1
+    return f"{value:.{digits}g}", f"{limit:.{digits}g}"
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the closest known name and lists them all."""
     names = list(known)

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from ett_gym._support import checks
 from ett_gym.decisions import link_lower_bound
 from ett_gym.moments import run_length, silent_spread, step_budget
 from ett_gym.problem import System
@@ -35,8 +36,9 @@ def overload_proof(link: System) -> str | None:
     worst = int((needed / windows).argmax())
     if needed[worst] <= slots * windows[worst] * (1 + 1e-9):
         return None
+    need, _ = checks.shown_apart(needed[worst], slots * windows[worst], 4)
     return (
-        f"once their envelopes have settled, the loops need {needed[worst]:.4g} transmissions or "
+        f"once their envelopes have settled, the loops need {need} transmissions or "
         f"more in every {windows[worst]} steps, and the link carries {slots * windows[worst]}"
     )
 

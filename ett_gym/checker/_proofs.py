@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from ett_gym._support import checks
 from ett_gym.channels import Trace
 from ett_gym.checker._floor import policy_floor
 from ett_gym.checker._overload import overload_proof
@@ -145,9 +146,8 @@ def _no_forced_overshoot(problem: Problem) -> Condition:
     envelope = problem.envelope(np.arange(len(pulls)))
     above = (least > envelope * (1 + ROUNDING))[1:]
     k = int(above.argmax()) + 1
-    detail = (
-        f"every policy has E‖x‖² ≥ {least[k]:.6g} at k = {k}; the envelope is {envelope[k]:.6g}"
-    )
+    value, limit = checks.shown_apart(least[k], envelope[k], 6)
+    detail = f"every policy has E‖x‖² ≥ {value} at k = {k}; the envelope is {limit}"
     return Condition(name, not above.any(), detail)
 
 

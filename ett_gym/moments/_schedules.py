@@ -31,10 +31,8 @@ def _up_to(problem: Problem, moments: Moments, last: int) -> tuple[bool | None, 
             above = (values - doubts > envelope)[1:]
         if above.any():
             k = int(above.argmax()) + 1
-            return (
-                False,
-                f"E‖x‖² is {values[k]:.6g} at k = {k}, above the envelope's {envelope[k]:.6g}",
-            )
+            value, limit = checks.shown_apart(values[k], float(problem.envelope(k)), 6)
+            return False, f"E‖x‖² is {value} at k = {k}, above the envelope's {limit}"
         if count > last:
             return (True, "") if (values + doubts <= envelope)[1:].all() else (None, _TOO_CLOSE)
         count = min(4 * count, last + 1)
@@ -55,6 +53,11 @@ def _without_a_limit(
     return None, "the noise may just miss a mode that would grow without limit"
 
 
+def tends_above(limit: float, bound: float) -> str:
+    shown_limit, shown_bound = checks.shown_apart(limit, bound, 6)
+    return f"E‖x‖² tends to {shown_limit}, above B = {shown_bound}"
+
+
 @functools.lru_cache(maxsize=512)
 def schedule_outcome(problem: Problem, schedule: Schedule) -> tuple[bool | None, str]:
     """Whether the schedule meets the objective for every k (None if undecided), and why."""
@@ -63,7 +66,7 @@ def schedule_outcome(problem: Problem, schedule: Schedule) -> tuple[bool | None,
         return _without_a_limit(problem, moments, schedule)
     limit, highest = moments.limit, moments.limit + moments.doubt
     if limit - moments.doubt > bound * (1 + ROUNDING):
-        return False, f"E‖x‖² tends to {limit:.6g}, above B = {bound:.6g}"
+        return False, tends_above(limit, bound)
     if (spare := bound * (1 + ROUNDING) - highest) < 0:
         return None, _TOO_CLOSE
     # Past the last doubtful step, the limit in place of N_k already fits under the envelope.

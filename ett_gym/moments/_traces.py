@@ -12,7 +12,7 @@ from ett_gym._support import Array
 from ett_gym.channels import Trace
 from ett_gym.moments._dynamics import NEVER, Schedule
 from ett_gym.moments._moments import Shares, moments_of, step_budget
-from ett_gym.moments._schedules import ROUNDING
+from ett_gym.moments._schedules import ROUNDING, tends_above
 from ett_gym.problem import Problem
 
 
@@ -65,7 +65,7 @@ def always_on_trace(problem: Problem, trace: Trace) -> tuple[bool, str]:
     if not math.isfinite(limit):
         return False, "the trace's outages are too long for exact moments"
     if limit > bound * (1 + ROUNDING):
-        return False, f"on the trace E‖x‖² tends to {limit:.6g}, above B = {bound:.6g}"
+        return False, f"on the trace {tends_above(limit, bound)}"
     start, rest = moments_of(ideal(problem)).transient(spare := bound * (1 + ROUNDING) - limit)
     # No noise is older than k steps, and a step's own noise is all that the first one has.
     noise = np.full(len(start), limit)

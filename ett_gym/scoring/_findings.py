@@ -15,8 +15,8 @@ class Code(enum.Enum):
     UNDER = (
         "the band stays under the envelope up to k = {}, reaching {:.4g} of the envelope at k = {}"
     )
-    ABOVE = "at k = {} the second moment is at least {:.4g} times the envelope"
-    WIDE_BAND = "the band reaches {:.4g} of the envelope at k = {}; more episodes would narrow it"
+    ABOVE = "at k = {} the second moment is at least {} times the envelope"
+    WIDE_BAND = "the band reaches {} of the envelope at k = {}; more episodes would narrow it"
     FEW_EPISODES = "a verdict needs at least {} episodes"
     TOO_SLOW = (
         "the problem is too slow for the cap of {:,} steps: it needs {:,}, which steps can ask for"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ett_gym._support import MAX_STEPS, Array, Verdict
+from ett_gym._support import MAX_STEPS, Array, Verdict, checks
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import (
     ALWAYS,
@@ -124,7 +124,8 @@ def _by_simulation(
     if seen.episodes < LEAST_EPISODES:
         doubts = [*doubts, Code.FEW_EPISODES.found(LEAST_EPISODES)]
     elif band.low.max() > 1 + ROUNDING:
-        return judged("violated", Code.ABOVE.found(band.low.argmax() + 1, band.low.max()), *doubts)
+        least, _ = checks.shown_apart(band.low.max(), 1.0, 4)
+        return judged("violated", Code.ABOVE.found(band.low.argmax() + 1, least), *doubts)
     notes = []
     if not seen.chosen_steps:
         doubts = [*doubts, *cut_short(problem)]
@@ -132,10 +133,11 @@ def _by_simulation(
         notes.append(Code.SHORT_RUN.found(needed))
     if doubts:
         return judged("inconclusive", *doubts, *notes)
-    reach = band.high.max(), band.high.argmax() + 1
-    if not band.high.max() <= 1 + ROUNDING:
-        return judged("inconclusive", Code.WIDE_BAND.found(*reach), *notes)
-    return judged("met", Code.UNDER.found(len(band.high), *reach), *notes)
+    reach, k = band.high.max(), band.high.argmax() + 1
+    if not reach <= 1 + ROUNDING:
+        most, _ = checks.shown_apart(reach, 1.0, 4)
+        return judged("inconclusive", Code.WIDE_BAND.found(most, k), *notes)
+    return judged("met", Code.UNDER.found(len(band.high), reach, k), *notes)
 
 
 def is_exact(problem: Problem, schedule: Schedule | None, steps: int) -> bool:

@@ -247,3 +247,20 @@ def test_an_infeasible_benchmark_carries_the_proof_and_ranks_the_nearest_miss_fi
     assert table.infeasible.verdict == "infeasible"
     assert [entry.name for entry in table.entries] == ["always", "never"]
     assert table.skipped["threshold"] == table.skipped["age"]
+
+
+@pytest.mark.parametrize(
+    ("policy", "words"),
+    [
+        (policies.Always(), "tends to 1.0000001, above B = 1"),
+        (lambda seen: np.ones(np.shape(seen)[:-1], int), "at least 1.0000001 times the envelope"),
+    ],
+)
+def test_a_narrow_violation_shows_the_digits_that_make_it_one(policy, words):
+    # From x_0 = 0, x_1 is the noise alone.
+    problem = presets.scalar().replace(
+        initial_state=0.0, bound=1.0, noise_cov=1.0000001, state_matrix=0.0, gain=0.0
+    )
+    result = evaluate(policy, problem, 200)
+    assert result.verdict == "violated"
+    assert words in result.reason
