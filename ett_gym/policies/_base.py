@@ -145,6 +145,12 @@ def as_actions(sends: np.ndarray, observation: ArrayLike) -> np.ndarray:
     return sends.astype(np.int64).reshape(np.shape(observation)[:-1])
 
 
+def one_if_equal(values: np.ndarray) -> np.ndarray:
+    """The first alone if all are the same. A batch usually runs in step, and then what depends
+    only on the time is worked out once and broadcast."""
+    return values[:1] if (values == values[:1]).all() else values
+
+
 def restarts(episode_start: Any, count: int) -> np.ndarray:
     """``episode_start`` as one flag for each observation."""
     flags = np.asarray(False if episode_start is None else episode_start, np.bool_).ravel()

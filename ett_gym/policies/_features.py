@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ett_gym.policies._base import one_if_equal
 from ett_gym.simulation import own_part, split_contention, split_observation, state_and_error
 
 CONTEXT = 8
@@ -19,7 +20,7 @@ def trigger_features(observation: Any, projection: Any, xp: Any, calibration: An
     seen, pair = split_observation(observation), state_and_error(observation).T
     n, root_bound = len(pair) // 2, seen.root_bound
     if calibration is not None:
-        phases = root_bound[:1] if (root_bound == root_bound[:1]).all() else root_bound
+        phases = one_if_equal(root_bound)
         pair = pair * calibration[1][xp.searchsorted(calibration[0], phases + 0)]
     squares, settled = pair * pair, root_bound >= 1
     projected = projection @ pair

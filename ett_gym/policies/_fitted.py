@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._support import Array, checks
-from ett_gym.policies._base import ModelBased, Stateless
+from ett_gym.policies._base import ModelBased, Stateless, one_if_equal
 from ett_gym.simulation import PhaseClock, split_observation
 
 
@@ -43,9 +43,7 @@ class FittedThreshold(ModelBased, Stateless, built_in=True):
     def _sends(self, batch: np.ndarray) -> np.ndarray:
         seen = split_observation(batch)
         phases = seen.root_bound
-        levels = self._levels[
-            self._clock.index(phases[:1] if (phases == phases[:1]).all() else phases)
-        ]
+        levels = self._levels[self._clock.index(one_if_equal(phases))]
         return np.einsum("ij,ij->i", seen.error, seen.error) >= levels**2
 
     def __repr__(self) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym._support import SATURATION, checks
+from ett_gym.policies._base import one_if_equal
 from ett_gym.problem import Problem
 from ett_gym.simulation import PhaseClock, split_observation, state_and_error
 
@@ -44,9 +45,7 @@ class Gains(NamedTuple):
 
     def scale(self, rows: np.ndarray) -> None:
         """In place, for a batch of the loop's observations. They stay within their space."""
-        root_bound = split_observation(rows).root_bound
-        in_step = (root_bound == root_bound[:1]).all()
-        stretch = self.phases.searchsorted(root_bound[:1] if in_step else root_bound)
+        stretch = self.phases.searchsorted(one_if_equal(split_observation(rows).root_bound))
         gain = self.values[stretch]
         for column in state_and_error(rows).T:
             (column * gain).clip(-SATURATION, SATURATION, out=column)

@@ -18,6 +18,7 @@ from ett_gym.policies._base import (
     PolicyState,
     as_actions,
     as_batch,
+    one_if_equal,
     present_belief,
     reseeded,
     restarts,
@@ -272,7 +273,7 @@ class Ledger(ModelBased, built_in=True):
             sends |= checked_actions(wanted, count) == 1
 
         k = old.k + 1
-        pair *= np.sqrt(self._problem.envelope(k[:1] if (k == k[0]).all() else k))
+        pair *= np.sqrt(self._problem.envelope(one_if_equal(k)))
         new_balance, rows = np.empty_like(old.balance), max(_CHUNK // max(self._costs.shape), 64)
         for part in (slice(first, first + rows) for first in range(0, count, rows)):
             costs = self._charges(pair[:, part].copy(), belief[:, part].copy())

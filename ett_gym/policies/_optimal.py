@@ -5,7 +5,7 @@ import numpy as np
 from ett_gym import presets
 from ett_gym._support import HINGE_CAP, TRANSMIT_COST, VIOLATION_COST, checks
 from ett_gym.decisions import Grid, knows_last_drop
-from ett_gym.policies._base import ModelBased, Stateless
+from ett_gym.policies._base import ModelBased, Stateless, one_if_equal
 from ett_gym.simulation import PhaseClock, split_observation
 
 _GRID = 120
@@ -72,9 +72,7 @@ class Optimal(ModelBased, Stateless, built_in=True):
         error = seen.error[:, 0] / root_bound
         estimate = seen.state[:, 0] / root_bound - error
         return self._tables[
-            self._clock.index(
-                root_bound[:1] if (root_bound == root_bound[:1]).all() else root_bound
-            ),
+            self._clock.index(one_if_equal(root_bound)),
             (seen.dropped > 0.5).astype(np.intp) if self._tables.shape[1] > 1 else 0,
             self._axes[0].nearest(estimate),
             self._axes[1].nearest(error),

@@ -82,11 +82,12 @@ def _run_batch(
     pairs = [part.pair for part in simulator.parts]
     for account, part in zip(accounts, outcome.parts, strict=True):
         account.open(part)
+    starting = np.ones(simulator.count, np.bool_)
     for k in range(1, steps + 1):
-        starting = (np.ones if k == 1 else np.zeros)(simulator.count, np.bool_)
         actions, state = actor.predict(
             outcome.observation, state=state, episode_start=starting, deterministic=True
         )
+        starting = np.zeros(simulator.count, np.bool_)
         actions = simulator.checked(actions)
         for account, pair, own in zip(accounts, pairs, simulator.attempts(actions), strict=True):
             account.decided(k, pair, own)
