@@ -67,8 +67,8 @@ def shown(value: object) -> str:
 
 
 def shown_apart(value: float, limit: float, digits: int) -> tuple[str, str]:
-    """Both numbers, with more than ``digits`` where they would otherwise read as the same."""
-    while digits < 17 and f"{value:.{digits}g}" == f"{limit:.{digits}g}":
+    """Both numbers, with more than ``digits`` where unequal ones would read as the same."""
+    while value != limit and digits < 17 and f"{value:.{digits}g}" == f"{limit:.{digits}g}":
         digits += 1
     return f"{value:.{digits}g}", f"{limit:.{digits}g}"
 

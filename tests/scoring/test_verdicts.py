@@ -16,6 +16,7 @@ from support import (
 )
 
 from ett_gym import GilbertElliott, Problem, analysis, evaluate, policies, presets
+from ett_gym._support import checks
 from ett_gym.evaluation import benchmark, tune_threshold
 from ett_gym.scoring import _conditional
 
@@ -264,3 +265,7 @@ def test_a_narrow_violation_shows_the_digits_that_make_it_one(policy, words):
     result = evaluate(policy, problem, 200)
     assert result.verdict == "violated"
     assert words in result.reason
+
+
+def test_equal_numbers_get_no_more_digits():
+    assert checks.shown_apart(0.1, 0.1, 6) == ("0.1", "0.1")
