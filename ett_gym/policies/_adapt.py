@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ett_gym._agents import models
 from ett_gym._support import checks
 from ett_gym.policies._base import OwnPolicy, Policy, foreign_parts, is_built_in
-from ett_gym.policies._foreign import HOW_TO_WRAP, Foreign, require_independent_rows
+from ett_gym.policies._foreign import HOW_TO_WRAP, Foreign, Normalised, require_independent_rows
 from ett_gym.policies._function import Function, is_unchecked
 from ett_gym.policies._isolation import require_isolation
 from ett_gym.policies._simple import Never
@@ -39,12 +39,6 @@ _NEEDS_MASKS = (
 def _takes(model: Any, limits: tuple[np.ndarray, np.ndarray]) -> bool:
     space = model.observation_space
     return hasattr(space, "low") and np.array_equal((space.low, space.high), limits)
-
-
-class _Normalised(models.Normalised, OwnPolicy, built_in=True):
-    @property
-    def members(self) -> tuple[Policy]:
-        return (self._model,)
 
 
 def _model_loops(model: Any) -> list[int]:
@@ -105,7 +99,7 @@ def _with_statistics(policy: Policy, normalize: models.Statistics) -> Policy:
         is_built_in(policy) or is_stock_model(policy) or isinstance(policy, Function | Foreign)
     ):
         policy = Foreign(policy)
-    return policy if wrapper is None else _Normalised(policy, wrapper)
+    return policy if wrapper is None else Normalised(policy, wrapper)
 
 
 def _as_function(policy: Any) -> Any:
@@ -147,7 +141,7 @@ def as_policy(policy: Any, system: System, normalize: models.Statistics = None) 
     """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
     if isinstance(policy, type):
         raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
-    if isinstance(policy, Function | Team | _Normalised | Stacked | Foreign) and normalize is None:
+    if isinstance(policy, Function | Team | Normalised | Stacked | Foreign) and normalize is None:
         return policy  # It has been through here before.
     if system.decisions.contends:
         return _team(policy, system, normalize)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -28,8 +27,8 @@ from ett_gym.policies._base import (
     reseeded,
     restarts,
 )
+from ett_gym.policies._behind_gains import sees_behind_gains
 from ett_gym.policies._convert import as_network
-from ett_gym.policies._foreign import Foreign
 from ett_gym.policies._gains import GUARD, Gains, guard_sends
 from ett_gym.policies._network import Network
 from ett_gym.policies._team import Team, places_of
@@ -69,13 +68,6 @@ class Calibration(NamedTuple):
         return cls(task, gains if len(gains) > 1 else gains[0], share, header.get("policy"))
 
 
-def _behind_gains_of(actor: Policy) -> Callable[..., Decision] | None:
-    """A subclass may decide otherwise than its parent, so an inherited one does not count."""
-    own = actor.members[0] if isinstance(actor, Foreign) else actor
-    method = vars(type(own)).get("behind_gains")
-    return method and functools.partial(method, own)
-
-
 class Calibrated(OwnPolicy, built_in=True):
     """A policy that is shown (x, e) times a gain for each phase of the episode.
 
@@ -86,7 +78,7 @@ class Calibrated(OwnPolicy, built_in=True):
     Gains mislead a policy that estimates something from its past observations. Its class may define
     ``behind_gains(observation, scaled, state, episode_start)``, which is then called in place of
     ``predict``: it estimates from the first batch, decides on the second, and returns the actions
-    and the next state.
+    and the next state. Where it cannot be called, as on a contended link, the policy is refused.
 
     Parameters
     ----------
@@ -130,7 +122,8 @@ class Calibrated(OwnPolicy, built_in=True):
             policy = policy.uncalibrated()
         self._policy, self._normalize, self._task = policy, normalize, presets.resolve(problem)
         self._system = stand_in(self._task)
-        self._actor = as_policy(policy, self._system, normalize)
+        self._actor: Any = as_policy(policy, self._system, normalize)
+        self._sees_behind_gains = sees_behind_gains(self._actor)
         self._columns = columns_by_loop(self._system)
         self.contends = self._system.decisions.contends
         self.guard_share: float | None = None
@@ -252,10 +245,9 @@ class Calibrated(OwnPolicy, built_in=True):
         starts = restarts(state is None if episode_start is None else episode_start, len(scaled))
         # The guard looks first, as a user's policy may change the array that it is given.
         forced = None if self.guard is None else guard_sends(scaled, self.guard)
-        if decide := _behind_gains_of(self._actor):
-            as_it_was = link_rows(observation, self._system).astype(np.float32)
-            with models.evaluation_mode():
-                wanted, state = decide(as_it_was, scaled, state, starts)
+        if self._sees_behind_gains:
+            as_it_was = np.asarray(observation, np.float32).reshape(scaled.shape)
+            wanted, state = self._actor.behind_gains(as_it_was, scaled, state, starts)
         else:
             predict = self._actor.bids if isinstance(self._actor, Team) else self._actor.predict
             wanted, state = predict(

@@ -8,6 +8,7 @@ import numpy as np
 
 from ett_gym.policies._adapt import is_stock_model, model_dimension, observation_statistics
 from ett_gym.policies._base import foreign_parts
+from ett_gym.policies._behind_gains import asks_to_see_behind
 from ett_gym.policies._network import Network
 from ett_gym.simulation import split_observation, width_of
 
@@ -121,7 +122,7 @@ def as_network(policy: Any, normalize: Any = None) -> Network | None:
     """The policy as one of our networks, if it certainly acts as one."""
     if isinstance(policy, Network):
         return policy if not foreign_parts(policy) and not normalize else None
-    if not is_stock_model(policy):
+    if not is_stock_model(policy) or asks_to_see_behind(policy):
         return None
     try:
         with warnings.catch_warnings(action="ignore"):  # Whoever runs the model warns of it.

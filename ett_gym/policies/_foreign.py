@@ -9,7 +9,7 @@ import cloudpickle
 import numpy as np
 
 from ett_gym._agents import models
-from ett_gym.policies._base import OwnPolicy, Policy
+from ett_gym.policies._base import Decision, OwnPolicy, Policy, PolicyState
 from ett_gym.policies._samples import sample_steps
 from ett_gym.problem import System
 
@@ -32,7 +32,7 @@ class Foreign(OwnPolicy, built_in=True):
     """Runs it with its torch modules in evaluation mode, and lets it return actions alone."""
 
     def __init__(self, policy: Policy) -> None:
-        self._policy = policy
+        self._policy: Any = policy
 
     @property
     def members(self) -> tuple[Policy]:
@@ -51,6 +51,24 @@ class Foreign(OwnPolicy, built_in=True):
             )
         is_pair = isinstance(found, tuple) or (isinstance(found, list) and np.ndim(found[0]) > 0)
         return (found[0], found[1]) if is_pair and len(found) == 2 else (found, state)
+
+    def behind_gains(
+        self, batch: np.ndarray, scaled: np.ndarray, state: PolicyState, episode_start: np.ndarray
+    ) -> Decision:
+        with models.evaluation_mode():
+            return self._policy.behind_gains(batch.copy(), scaled, state, episode_start)
+
+
+class Normalised(models.Normalised, OwnPolicy, built_in=True):
+    @property
+    def members(self) -> tuple[Policy]:
+        return (self._model,)
+
+    def behind_gains(
+        self, batch: np.ndarray, scaled: np.ndarray, state: PolicyState, episode_start: np.ndarray
+    ) -> Decision:
+        normalised = self._wrapper.normalize_obs
+        return self._model.behind_gains(normalised(batch), normalised(scaled), state, episode_start)
 
 
 def _first_half_s_actions(actor: Policy, steps: np.ndarray) -> np.ndarray:

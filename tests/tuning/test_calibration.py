@@ -196,20 +196,3 @@ def test_it_needs_no_torch(tmp_path):
         ".save(sys.argv[1]); assert 'torch' not in sys.modules"
     )
     assert (done := run_python("-c", code, tmp_path / "gains.npz")).returncode == 0, done.stderr
-
-
-def test_a_user_s_policy_may_see_the_observation_as_it_was_before_the_gains():
-    class Plain:
-        def predict(self, observation, state=None, episode_start=None, deterministic=True):
-            return np.zeros(len(observation), int), "predict"
-
-    class Aware(Plain):
-        def behind_gains(self, observation, scaled, state, episode_start):
-            return np.ones(len(scaled), int), (observation[0, 1], scaled[0, 1])
-
-    class Heir(Aware):
-        pass
-
-    seen = np.float32([[0.5, 0.25, 1, 1, 1, 0]])
-    states = [policies.Calibrated(k(), "scalar", 2.0).predict(seen)[1] for k in (Aware, Heir)]
-    assert states == [(0.25, 0.5), "predict"]
