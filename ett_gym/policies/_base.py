@@ -189,6 +189,12 @@ def link_rows(observation: ArrayLike, link: System) -> np.ndarray:
     return as_rows(observation, [width], f"{width}, its loops' end to end")
 
 
+def acts_alike(one: System, other: System) -> bool:
+    """Whether the two have the same observations and actions."""
+    dimensions = [[loop.dimension for loop in system.loops] for system in (one, other)]
+    return dimensions[0] == dimensions[1] and one.decisions == other.decisions
+
+
 def as_actions(sends: np.ndarray, observation: ArrayLike) -> np.ndarray:
     return sends.astype(np.int64).reshape(np.shape(observation)[:-1])
 

@@ -21,6 +21,7 @@ from ett_gym.policies._base import (
     OwnPolicy,
     Policy,
     PolicyState,
+    acts_alike,
     as_record,
     foreign_parts,
     link_rows,
@@ -208,8 +209,7 @@ class Calibrated(OwnPolicy, built_in=True):
 
     def suits(self, system: System) -> bool:
         """Whether it can run there: the actions and the loops' dimensions must be its own."""
-        own, other = ([loop.dimension for loop in each.loops] for each in (self._system, system))
-        return own == other and self._system.decisions == system.decisions
+        return acts_alike(self._system, system)
 
     def _scaled(self, observation: ArrayLike) -> np.ndarray:
         """A batch of what the policy is shown."""

@@ -13,15 +13,14 @@ from ett_gym._support import Array, checks
 from ett_gym.policies._base import (
     Decision,
     PolicyState,
-    Rule,
     ThrowsCoins,
     link_rows,
     restarts,
     squared_norms,
 )
+from ett_gym.policies._link_rule import ByScore, LinkRule
 from ett_gym.policies._team import places_of, whole
-from ett_gym.policies._value import value_rules
-from ett_gym.problem import ContendedLink, System
+from ett_gym.problem import ContendedLink
 from ett_gym.simulation import Context, Observation, own_part, split_contention
 
 
@@ -29,8 +28,9 @@ def _error_norms(seen: Observation) -> np.ndarray:
     return np.sqrt(squared_norms(seen.error))
 
 
-class _Protocol(Rule):
+class _Protocol(LinkRule):
     contends = True
+    _link: ContendedLink
 
     def __init__(self, link: presets.ProblemLike, level: float) -> None:
         found = presets.resolve_system(link)
@@ -38,21 +38,11 @@ class _Protocol(Rule):
             raise ValueError(f"{type(self).__name__} needs a ContendedLink, such as 'contention'")
         self._link, self.level = found, checks.non_negative("level", level)
 
-    @property
-    def link(self) -> ContendedLink:
-        """The link that the policy believes."""
-        return self._link
-
-    def suits(self, system: System) -> bool:
-        """Whether it can run there: the priorities and the loops' dimensions must be its own."""
-        dimensions = ([loop.dimension for loop in each.loops] for each in (system, self._link))
-        return system.decisions == self._link.decisions and next(dimensions) == next(dimensions)
-
     def _split(self, observation: ArrayLike) -> tuple[Observation, Context]:
         return split_contention(link_rows(observation, self._link))
 
 
-class Token(_Protocol, built_in=True):
+class Token(_Protocol, ByScore, built_in=True):
     """Takes turns, and so never collides. A loop with nothing to say passes its turn on.
 
     The turn starts at loop 0, goes to the next loop after a delivery, moves on by L after a step
@@ -81,27 +71,12 @@ class Token(_Protocol, built_in=True):
     ) -> None:
         super().__init__(link, level)
         implied = "error" if prices is None and send_probs is None else "value"
-        self._by = checks.choice("score", by or implied, ("error", "value"))
-        if (self._by, implied) == ("error", "value"):
-            raise ValueError("prices are for by='value', as are send_probs; got by='error'")
-        self._rules = value_rules(self._link, prices, send_probs) if self._by == "value" else []
+        self._score_by(
+            checks.choice("score", by or implied, ("error", "value")), prices, send_probs
+        )
         self._rule_of_loop = np.array(
             [list(self._link.distinct_loops).index(loop) for loop in self._link.loops]
         )
-
-    @property
-    def prices(self) -> list[Array]:
-        """Those of each distinct loop, if the score is the value."""
-        return [rule.prices for rule in self._rules]
-
-    @property
-    def send_probs(self) -> list[float]:
-        """Likewise. With ``prices`` they are the whole of a tuned rule."""
-        return [rule.send_prob for rule in self._rules]
-
-    def _arguments(self) -> dict[str, object]:
-        tuned = {"prices": self.prices, "send_probs": self.send_probs} if self._rules else {}
-        return {"link": self._link, "by": self._by, "level": self.level, **tuned}
 
     def _values(
         self, rows: np.ndarray, state: Any, episode_start: Any

@@ -8,44 +8,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
-from ett_gym._support import Array, checks
+from ett_gym._support import checks
 from ett_gym.moments import Schedule, shortest_round, turns
 from ett_gym.policies._base import (
     Decision,
     PolicyState,
-    Rule,
     advanced_clock,
     link_rows,
     restarts,
     serve,
     squared_norms,
 )
+from ett_gym.policies._link_rule import ByScore, LinkRule
 from ett_gym.policies._team import places_of
-from ett_gym.policies._value import value_rules
 from ett_gym.problem import SharedLink, System
 from ett_gym.simulation import columns_by_loop, split_observation
 
 
-class Scheduler(Rule):
-    """A policy that was built for one shared link."""
-
+class Scheduler(LinkRule):
     def __init__(self, link: presets.ProblemLike) -> None:
         found = presets.resolve_system(link)
-        self._link: System = found if found.is_link else SharedLink(found.loops)
+        self._link = found if found.is_link else SharedLink(found.loops)
         self.contends = found.decisions.contends
-        self._dimensions = [loop.dimension for loop in self._link.loops]
-
-    @property
-    def link(self) -> System:
-        """The link that the policy believes."""
-        return self._link
-
-    def suits(self, system: System) -> bool:
-        """Whether it can run there: the slots and the loops' dimensions must be its own."""
-        dimensions = [loop.dimension for loop in system.loops]
-        if self.contends != (system.decisions.contends):
-            return False
-        return (dimensions, system.slots) == (self._dimensions, self._link.slots)
 
 
 class RoundRobin(Scheduler, built_in=True):
@@ -65,6 +49,12 @@ class RoundRobin(Scheduler, built_in=True):
         super().__init__(link)
         least = shortest_round(self._link)
         self._period = least if period is None else checks.integer("period", period, least)
+
+    def suits(self, system: System) -> bool:
+        """Whether it can run there. It bids only 1, so any number of priorities will do."""
+        if self.contends and system.decisions.contends:
+            system = system.replace(priorities=self._link.decisions.choices - 1)
+        return super().suits(system)
 
     @property
     def period(self) -> int:
@@ -93,7 +83,7 @@ class RoundRobin(Scheduler, built_in=True):
         return f"RoundRobin(period={self._period})"
 
 
-class Priority(Scheduler, built_in=True):
+class Priority(Scheduler, ByScore, built_in=True):
     """Serve the loops with the highest scores, if those reach ``level``.
 
     Parameters
@@ -125,37 +115,15 @@ class Priority(Scheduler, built_in=True):
             raise ValueError(
                 "Priority is a central scheduler, and a ContendedLink has none. Use Token"
             )
-        self._by = checks.choice("score", by, ("age", "error", "value"))
+        self._score_by(checks.choice("score", by, ("age", "error", "value")), prices, send_probs)
         self.level = checks.non_negative("level", level)
         self._columns = columns_by_loop(self._link)
-        if not (prices is None and send_probs is None) and self._by != "value":
-            raise ValueError(f"prices are for by='value', as are send_probs; got by={by!r}")
-        self._rules = value_rules(self._link, prices, send_probs) if self._by == "value" else []
-
-    @property
-    def by(self) -> str:
-        """What the score is."""
-        return self._by
-
-    @property
-    def prices(self) -> list[Array]:
-        """Those of each distinct loop, if the score is the value."""
-        return [rule.prices for rule in self._rules]
-
-    @property
-    def send_probs(self) -> list[float]:
-        """Likewise. With ``prices`` they are the whole of a tuned rule."""
-        return [rule.send_prob for rule in self._rules]
-
-    def _arguments(self) -> dict[str, object]:
-        tuned = {"prices": self.prices, "send_probs": self.send_probs} if self._rules else {}
-        return {"link": self._link, "by": self._by, "level": self.level, **tuned}
 
     def decide(
         self, observation: np.ndarray, state: PolicyState, episode_start: np.ndarray
     ) -> Decision:
         batch, beliefs = link_rows(observation, self._link), []
-        scores = np.empty((len(batch), len(self._dimensions)))
+        scores = np.empty((len(batch), len(self._link.loops)))
         fresh = restarts(episode_start, len(batch))
         all_equal = len(self._columns) == 1
         for number, places in enumerate(self._link.distinct_loops.values()):

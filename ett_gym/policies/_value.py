@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,7 +18,7 @@ from ett_gym.policies._base import (
     present_belief,
     restarts,
 )
-from ett_gym.problem import Problem, System, basic_envelope, burst_growth
+from ett_gym.problem import Problem, basic_envelope, burst_growth
 from ett_gym.simulation import PhaseClock, split_observation, unpacked
 
 _LONGEST_TRANSIENT = 100_000
@@ -177,21 +175,3 @@ class ValueOfInformation(ModelBased, Rule, built_in=True):
     def __repr__(self) -> str:
         prices = f"{len(self._prices)} prices, the last {self._prices[-1]:.4g}"
         return f"ValueOfInformation({prices}, send_prob={self._send_prob:g})"
-
-
-def value_rules(
-    system: System, prices: Sequence[ArrayLike] | None, send_probs: Sequence[float | None] | None
-) -> list[ValueOfInformation]:
-    """One for each distinct loop."""
-    count = len(system.distinct_loops)
-    prices = [1.0] * count if prices is None else prices
-    send_probs = [None] * count if send_probs is None else send_probs
-    for name, given in (("prices", prices), ("send_probs", send_probs)):
-        if not isinstance(given, list | tuple) or len(given) != count:
-            raise ValueError(
-                f"{name} must be a list with an entry for each of the {count} distinct loops"
-            )
-    return [
-        ValueOfInformation(loop, own, send_prob=chance)
-        for loop, own, chance in zip(system.distinct_loops, prices, send_probs, strict=True)
-    ]
