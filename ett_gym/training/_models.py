@@ -19,11 +19,6 @@ from ett_gym.training._experience import TrainingEnv
 from ett_gym.training._features import TriggerFeatures
 
 
-def round_of(task: Task) -> int:
-    """It is the same for every algorithm that suits the task."""
-    return algorithm_for("ppo", task).round
-
-
 def _error_scale(problem: Problem) -> float:
     """Brings the errors that the sparsest feasible period leaves up to the presets' size."""
     period = longest_period(problem) or 1

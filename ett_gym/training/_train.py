@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -38,7 +39,7 @@ from ett_gym.scoring import (
 from ett_gym.simulation import Prices
 from ett_gym.training import _selection
 from ett_gym.training._algorithms import ALGORITHMS, ROUND, algorithm_for
-from ett_gym.training._models import anneal, build_model, round_of
+from ett_gym.training._models import anneal, build_model
 from ett_gym.training._run_folder import Run, RunFolder
 from ett_gym.tuning import (
     CalibrationError,
@@ -136,7 +137,7 @@ def _one_round(run: Run, problem: Task, rounds: int) -> None:
     is_stuck = min(recent, default=0) > _DIVERGED and algorithm.revives
     if is_stuck and done % _PATIENCE == 0 and done < rounds / 2:
         _revive(model)
-    model.learn(round_of(problem), reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
+    model.learn(algorithm.round, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
 
     seed = _derived_seed(settings["seed"], done)
     measured = simulate(
@@ -274,27 +275,24 @@ def _plan(
     folder: RunFolder | None,
 ) -> tuple[dict[str, Any], Effort]:
     """The checked settings that identify a run, and the size of its validations."""
-    size = round_of(problem)
+    algorithm = algorithm_for(algo := checks.choice("algo", algo, ALGORITHMS), problem)
+    stored = folder.stored[0]["settings"] if folder and folder.stored else None
     if steps is None:
-        default = algorithm_for("ppo", problem).steps
-        steps = folder.stored[0]["settings"]["steps"] if folder and folder.stored else default
-    rounds = -(-checks.integer("steps", steps) // size)
+        steps = stored["steps"] if stored else algorithm.steps
+    rounds = math.ceil(checks.integer("steps", steps) / algorithm.round)
     settings: dict[str, Any] = {
         "problem": problem.to_dict(),
-        "algo": checks.choice("algo", algo, ALGORITHMS),
-        "steps": rounds * size,
+        "algo": algo,
+        "steps": rounds * algorithm.round,
         "seed": checks.integer("seed", seed, 0),
         "episodes": checks.integer(
             "episodes", checked_effort(episodes, None, 0, problem).episodes, LEAST_EPISODES
         ),
         "plain_reward": bool(plain_reward),
     }
-    algorithm_for(settings["algo"], problem)  # Refuses one that does not suit, before any work.
     length = run_length(problem)
-    if folder and folder.stored:  # A run from 0.1.0 has episodes of 400 steps on any problem.
-        begun = folder.stored[0]["settings"].get("episode_steps", STEPS)
-    else:
-        begun = length
+    # A run from 0.1.0 has episodes of 400 steps on any problem.
+    begun = stored.get("episode_steps", STEPS) if stored else length
     if begun != STEPS:
         settings["episode_steps"] = begun
     effort = Effort(settings["episodes"], None if begun == length else begun, settings["seed"])
@@ -330,7 +328,7 @@ def _begun(
     if folder is not None:
         folder.begin(run)
         if run.curve:
-            _pick_up(run, round_of(problem))
+            _pick_up(run, algorithm_for(settings["algo"], problem).round)
     return run
 
 
@@ -422,7 +420,7 @@ def train(
                 run.model.logger.output_formats.append(writer)
                 stack.callback(run.model.logger.output_formats.clear)
                 stack.callback(writer.close)
-            size = round_of(problem)
+            size = algorithm_for(settings["algo"], problem).round
             while len(run.curve) * size < settings["steps"]:
                 started = time.perf_counter()
                 _one_round(run, problem, settings["steps"] // size)
