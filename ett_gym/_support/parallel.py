@@ -121,16 +121,22 @@ class Crew:
             self._failure = error
 
     def run(
-        self, jobs: Mapping[_K, Callable[[], _R]], here: Mapping[_K, Callable[[], _R]]
+        self,
+        jobs: Mapping[_K, Callable[[], _R]],
+        here: Mapping[_K, Callable[[], _R]],
+        only_here: Mapping[_K, Callable[[], _R]] | None = None,
     ) -> Iterator[tuple[_K, _R | WorkerDied]]:
         """See :func:`run_jobs`. If the caller is to work too, ``here`` has its form of each job."""
         done: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
         for key, job in jobs.items():
             self._waiting.put(_Ticket(key, job, done))
-        while len(self._threads) < min(self.size, len(jobs) - bool(here)):
+        for_others = len(jobs) - 1 if here and not only_here else len(jobs)
+        while len(self._threads) < min(self.size, for_others):
             self._threads.append(threading.Thread(target=self._feed, daemon=True))
             self._threads[-1].start()
         try:
+            for key, job in (only_here or {}).items():
+                yield key, job()
             for _ in jobs:
                 if here and done.empty() and (ticket := self._taken()):
                     yield ticket.key, _alone(here[ticket.key])
@@ -258,15 +264,17 @@ def run_jobs(
     here: bool = False,
     prepare: Callable[[], object] = int,
     scheduler: str | None = None,
+    only_here: Mapping[_K, Callable[[], _R]] | None = None,
 ) -> Generator[tuple[_K, _R | WorkerDied], None, None]:
     """Each job's key and result, as they finish. A job whose worker dies is run once more.
 
     With ``here`` the caller is one of the workers, and so waits for no process to start. Each
     other worker calls ``prepare`` before it takes a job. With the address of a ``scheduler``, a
-    Dask cluster runs them all instead.
+    Dask cluster runs them all instead. The caller begins with the further jobs ``only_here``, which
+    cannot travel, while the other workers begin with the rest.
     """
     if scheduler is not None and jobs:
         yield from on_cluster(jobs, scheduler)
         return
     with contextlib.closing(Crew(workers - here, prepare)) as own:
-        yield from own.run(jobs, jobs if here else {})
+        yield from own.run(jobs, jobs if here else {}, only_here)

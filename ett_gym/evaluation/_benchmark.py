@@ -35,7 +35,8 @@ from ett_gym.simulation import simulator_for
 _BUDGET = 4.5e7
 """Episodes × steps × (n + 1) in each row, for a table of about a minute at most on two cores."""
 _WORTH_PROCESSES = 6e7
-"""The same over all rows, below which starting the processes takes longer than they save."""
+"""The same over all rows, below which starting the processes takes longer than they save. A
+quarter of it will do where they start while this process scores a user's own policy."""
 _LEAST_EPISODES = 500
 _DRAWS: dict[int, dict] = {}
 """By thread, what the rows of its present benchmark share."""
@@ -145,10 +146,8 @@ def benchmark(
         "prices": presets.priced_preset(problem),
     }
     problem = presets.resolve(problem)
-    if not np.array_equal(state_cost, 0) or not np.array_equal(
-        input_cost, 0
-    ):  # Refuses bad ones at once.
-        simulator_for(problem, 1, state_cost=state_cost, input_cost=input_cost)
+    if not (np.array_equal(state_cost, 0) and np.array_equal(input_cost, 0)):
+        simulator_for(problem, 1, state_cost=state_cost, input_cost=input_cost)  # Checks them.
     believed = checked_model(problem, model)
     if episodes is None:
         episodes = affordable_episodes(problem, steps)
@@ -173,7 +172,7 @@ def benchmark(
         own = context._replace(problem=problem) if recipe.family == INFORMED else context
         jobs[label] = functools.partial(_row, label, recipe, problem, own, **reward)
     # A user's own policy need not be safe to copy, so its row stays in this process.
-    here = {
+    here: dict[str | _Extra, Callable[[], Any]] = {
         label: jobs.pop(label) for label, own in recipes.items() if own.innermost.family == "code"
     }
     if policies is None and not infeasible:
@@ -185,6 +184,8 @@ def benchmark(
         jobs |= extras
         jobs = {key: jobs[key] for key in early if key in jobs} | jobs
     work = len(jobs) * effort.episodes * effort.length(problem) * (problem.dimension + 1)
+    is_worth_it = work > (_WORTH_PROCESSES / 4 if here else _WORTH_PROCESSES)
+    most_processes = workers if is_worth_it else 1
     total = len(jobs.keys() | labelled.keys())
     found: dict[str | _Extra, Any] = {}
     report = progress or (lambda done, total: None)
@@ -193,16 +194,11 @@ def benchmark(
         stack.callback(_DRAWS.pop, threading.get_ident(), None)
         if isinstance(problem, ProblemSet):  # Each row uses every core for its members.
             stack.enter_context(on_every_core(workers))
-            running = ((key, job()) for key, job in jobs.items())
+            running = ((key, job()) for key, job in (here | jobs).items())
         else:
-            running = parallel.run_jobs(
-                jobs, workers if work > _WORTH_PROCESSES else 1, True, warm_up
-            )
+            running = parallel.run_jobs(jobs, most_processes, True, warm_up, only_here=here)
         for key, outcome in stack.enter_context(contextlib.closing(running)):
             found[key] = _DIED if isinstance(outcome, WorkerDied) else outcome
-            report(len(found), total)
-        for label, job in here.items():
-            found[label] = job()
             report(len(found), total)
     for label, recipe in recipes.items():
         if recipe.family == INFORMED and isinstance(found[label], Entry):
