@@ -334,3 +334,10 @@ def to_csv(rows: Sequence[Mapping[str, object]], columns: Sequence[str]) -> str:
         return text.getvalue().removesuffix("\r\n") + "\n"
 
     return line(columns) + "".join(line(inert(row.get(n)) for n in columns) for row in rows)
+
+
+def write_rows(
+    path: PathLike, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None
+) -> None:
+    """A CSV file, by default with the first row's columns."""
+    write_atomically(path, to_csv(rows, columns or list(rows[0])))

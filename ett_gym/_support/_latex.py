@@ -7,68 +7,17 @@ _SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"{{{sign}}}" for si
 _SIGNS |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _SIGNS |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\`{}"}
 _SIGNS |= {"†": r"\dag{}", "‡": r"\ddag{}"}
-_MATHS = dict(
-    zip(
-        "±×·−≤≥≠≈∞→←√‖∇∂ℓµϵϕαβγδεζηθικλμνξπρσςτυφχψωΓΔΘΛΞΠΣΥΦΨΩ",
-        [
-            r"\pm",
-            r"\times",
-            r"\cdot",
-            r"-",
-            r"\leq",
-            r"\geq",
-            r"\neq",
-            r"\approx",
-            r"\infty",
-            r"\to",
-            r"\gets",
-            r"\surd",
-            r"\|",
-            r"\nabla",
-            r"\partial",
-            r"\ell",
-            r"\mu",
-            r"\epsilon",
-            r"\phi",
-            r"\alpha",
-            r"\beta",
-            r"\gamma",
-            r"\delta",
-            r"\varepsilon",
-            r"\zeta",
-            r"\eta",
-            r"\theta",
-            r"\iota",
-            r"\kappa",
-            r"\lambda",
-            r"\mu",
-            r"\nu",
-            r"\xi",
-            r"\pi",
-            r"\rho",
-            r"\sigma",
-            r"\varsigma",
-            r"\tau",
-            r"\upsilon",
-            r"\varphi",
-            r"\chi",
-            r"\psi",
-            r"\omega",
-            r"\Gamma",
-            r"\Delta",
-            r"\Theta",
-            r"\Lambda",
-            r"\Xi",
-            r"\Pi",
-            r"\Sigma",
-            r"\Upsilon",
-            r"\Phi",
-            r"\Psi",
-            r"\Omega",
-        ],
-        strict=True,
-    )
-)
+_MATHS = {"±": r"\pm", "×": r"\times", "·": r"\cdot", "−": "-", "√": r"\surd", "‖": r"\|"}
+_MATHS |= {"≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "≈": r"\approx", "→": r"\to", "←": r"\gets"}
+_MATHS |= {"∞": r"\infty", "∇": r"\nabla", "∂": r"\partial", "ℓ": r"\ell", "µ": r"\mu"}
+# A Greek letter's command is the last word of its name in Unicode, but for those that follow.
+for _letter in "αβγδζηθικμνξπρστυχψω":
+    _name = unicodedata.name(_letter).split()[-1]
+    _MATHS[_letter] = f"\\{_name.lower()}"
+    if _letter.upper() in "ΓΔΘΞΠΣΥΨΩ":
+        _MATHS[_letter.upper()] = f"\\{_name.title()}"
+_MATHS |= {"λ": r"\lambda", "Λ": r"\Lambda", "φ": r"\varphi", "ϕ": r"\phi", "Φ": r"\Phi"}
+_MATHS |= {"ε": r"\varepsilon", "ϵ": r"\epsilon", "ς": r"\varsigma"}
 _SIGNS |= {sign: f"${name}$" for sign, name in _MATHS.items()}
 _SIGNS |= dict(zip("οΑΒΕΖΗΙΚΜΝΟΡΤΧ", "oABEZHIKMNOPTX", strict=True))  # These have no command.
 _SIGNS |= {sign: f"$^{digit}$" for digit, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}

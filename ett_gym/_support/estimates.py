@@ -48,6 +48,10 @@ class Estimate(float):
         decimals = min(max(decimals, -math.floor(math.log10(self.half_width))), 12)
         return f"{self:.{decimals}f} ± {self.half_width:.{decimals}f}"
 
+    def shown_at_any_size(self) -> str:
+        """The same to five significant digits, for a cost in the user's own units."""
+        return f"{self:.5g} ± {self.half_width:.2g}"
+
     def shown_with_limits(self, decimals: int) -> str:
         """The mean and both ends, for an interval that need not be even."""
         return f"{self:.{decimals}f} ({self.low:.{decimals}f} to {self.high:.{decimals}f})"

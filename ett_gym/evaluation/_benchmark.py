@@ -18,7 +18,7 @@ from ett_gym.checker import check, infeasibility_proofs
 from ett_gym.decisions import link_lower_bound
 from ett_gym.evaluation._catalog import INFORMED, LEDGER_WORK, Context, default_names
 from ett_gym.evaluation._ranking import Benchmark, Entry
-from ett_gym.evaluation._recipes import Recipe, describe
+from ett_gym.evaluation._recipes import Recipe, by_label, describe
 from ett_gym.moments import run_length, schedule_meets
 from ett_gym.policies import Ledger, PolicyLike
 from ett_gym.problem import Problem, ProblemSet, SharedLink, Task, stand_in
@@ -153,12 +153,7 @@ def benchmark(
         episodes = affordable_episodes(problem, steps)
     effort = checked_effort(episodes, steps, seed, problem)
     workers = parallel.checked_workers(workers)
-    wanted = default_names(believed) if policies is None else policies
-    if isinstance(wanted, str):
-        wanted = [wanted]
-    labelled: Mapping[str, Any] = (
-        wanted if isinstance(wanted, Mapping) else {name: name for name in wanted}
-    )
+    labelled = by_label(default_names(believed) if policies is None else policies)
     # Every name is checked before any work starts.
     recipes = {
         label: Recipe.parse(given) if isinstance(given, str) else Recipe("code", given)

@@ -39,8 +39,12 @@ def _sent(runs: Sequence[Row]) -> str:
     if not runs:
         return ""
     met = [run["transmission_fraction"] for run in runs if is_met(run)]
-    mark = "†" * any(map(leans_on_guard, runs)) + "‡" * any(run.get("extra_steps") for run in runs)
-    return f"{f'{statistics.median(met):.4f}' if met else '-'}{mark} ({len(met)}/{len(runs)})"
+    text = f"{statistics.median(met):.4f}" if met else "-"
+    if any(map(leans_on_guard, runs)):
+        text += "†"
+    if any(run.get("extra_steps") for run in runs):
+        text += "‡"
+    return f"{text} ({len(met)}/{len(runs)})"
 
 
 def _on_sets(rows: Sequence[Row]) -> Iterator[Table]:
@@ -207,16 +211,15 @@ class Comparison(Tabular):
         """Write ``runs.csv``, ``curves.csv``, ``table.md``, ``table.tex`` and the plots."""
         curve_columns = "task", "policy", "seed", "steps", "priced_cost"
         columns = [name for name in self.rows[0] if name != "problems"]
-        files.write_atomically(Path(folder, "runs.csv"), files.to_csv(self.rows, columns))
+        files.write_rows(Path(folder, "runs.csv"), self.rows, columns)
         by_problem = [
             {name: row[name] for name in ("task", "policy", "seed")} | each
             for row in self.rows
             for each in row.get("problems") or ()
         ]
         if by_problem:
-            members = files.to_csv(by_problem, list(by_problem[0]))
-            files.write_atomically(Path(folder, "members.csv"), members)
-        files.write_atomically(Path(folder, "curves.csv"), files.to_csv(self.curves, curve_columns))
+            files.write_rows(Path(folder, "members.csv"), by_problem)
+        files.write_rows(Path(folder, "curves.csv"), self.curves, curve_columns)
         files.write_atomically(Path(folder, "table.md"), self.to_markdown())
         files.write_atomically(Path(folder, "table.tex"), self.to_latex())
         files.save_figure(self.plot(), Path(folder, "scores.png"))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -16,7 +17,7 @@ from ett_gym._files import files
 from ett_gym._support import EPISODES, Column, Estimate, Table, Tabular, checks, flattened, versions
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import Context, default_curves, family_of
-from ett_gym.evaluation._recipes import Recipe
+from ett_gym.evaluation._recipes import Recipe, by_label
 from ett_gym.evaluation._user_code import imported, names_code
 from ett_gym.policies import PolicyLike
 from ett_gym.problem import Task, stand_in
@@ -65,8 +66,7 @@ class Frontier(Tabular):
             return [shown(row) for row in self.rows]
 
         def cost(row: dict[str, Any]) -> str:
-            own = row["control_cost"]
-            return "diverged" if row["diverged"] else f"{own:.5g} ± {own.half_width:.2g}"
+            return "diverged" if row["diverged"] else row["control_cost"].shown_at_any_size()
 
         columns = [
             Column("policy", cells(lambda row: row["policy"]), False),
@@ -94,9 +94,8 @@ class Frontier(Tabular):
 
     def save(self, folder: files.PathLike) -> None:
         """Write ``frontier.json``, ``frontier.csv`` and ``frontier.png`` into the folder."""
-        rows = list(map(flattened, self.rows))
         files.write_atomically(Path(folder, "frontier.json"), files.to_json(self))
-        files.write_atomically(Path(folder, "frontier.csv"), files.to_csv(rows, list(rows[0])))
+        files.write_rows(Path(folder, "frontier.csv"), list(map(flattened, self.rows)))
         files.save_figure(self.plot(), Path(folder, "frontier.png"))
 
 
@@ -136,7 +135,7 @@ def _points(label: str, given: Any, context: Context) -> list[_Point]:
     elif not is_pair:
         policies.as_policy(given, stand_in(context.problem))  # Refuses it before any work.
         return [_Point(label, None, given)]
-    settings = [files.plain(own) for _, own in zip(range(_MOST_POINTS + 1), settings, strict=False)]
+    settings = [files.plain(own) for own in itertools.islice(settings, _MOST_POINTS + 1)]
     if not 0 < len(settings) <= _MOST_POINTS:
         raise ValueError(f"a family needs 1 to {_MOST_POINTS:,} settings")
     return [_Point(label, own, tuning.member_of(family, own, context.problem)) for own in settings]
@@ -213,12 +212,10 @@ def frontier(
     weights = simulator_for(task, 1, **costs)
     if not any(np.any(weights.cost(name)) for name in costs):
         raise ValueError("a control cost needs state_cost or input_cost; got 0 for both")
-    wanted = default_curves(task) if policies is None else policies
-    wanted = [wanted] if isinstance(wanted, str) else wanted
-    labelled = wanted if isinstance(wanted, Mapping) else {name: name for name in wanted}
+    labelled = by_label(default_curves(task) if policies is None else policies)
     if not labelled or not all(isinstance(label, str) for label in labelled):
         raise ValueError(
-            f"policies must be a dict from labels to curves; got {checks.shown(wanted)}"
+            f"policies must be a dict from labels to curves; got {checks.shown(policies)}"
         )
     evaluate = functools.partial(scoring.evaluate, problem=task, **effort._asdict(), **costs)
     with scoring.on_every_core(workers):

@@ -152,7 +152,7 @@ def scores_table(entries: Sequence[Entry], lower_bound: float | None = None) -> 
         Column("peak", [shown_peak(row.peak_ratio) for row in rows]),
     ]
     if any(row.control_cost for row in rows):
-        costs = [f"{row.control_cost:.5g} ± {row.control_cost.half_width:.2g}" for row in rows]
+        costs = [row.control_cost.shown_at_any_size() for row in rows]
         columns.append(Column("control cost", costs))
     if any(row.priced_cost is not None for row in rows):
         columns[2] = columns[2]._replace(heading="priced return")

@@ -8,7 +8,7 @@ import functools
 import hashlib
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -164,6 +164,13 @@ class Recipe:
             assert family.build is not None
             return family.build(context)
         return family.build_with(context.problem, self.setting)
+
+
+def by_label(policies: Sequence[str] | Mapping[str, Any]) -> Mapping[str, Any]:
+    """A name that is given without a label is its own."""
+    if isinstance(policies, str):
+        policies = [policies]
+    return policies if isinstance(policies, Mapping) else {name: name for name in policies}
 
 
 def describe(name: str, policy: Any) -> str:

@@ -77,14 +77,12 @@ def run_study(
     done: dict[int, Done] = {}
     jobs: dict[object, list[int]] = {}
     for index, cell in enumerate(cells):
-        if (stored := stored_cell(out, index)) and not (
-            retry_failed and stored.row["status"] == "failed"
-        ):
+        stored = stored_cell(out, index)
+        if stored and not (retry_failed and stored.row["status"] == "failed"):
             done[index] = stored
-        else:
-            jobs.setdefault((cell.task, cell.policy) if cell.is_yardstick else index, []).append(
-                index
-            )
+        else:  # A yardstick is tuned once for all its seeds, so those are one job.
+            key = (cell.task, cell.policy) if cell.is_yardstick else index
+            jobs.setdefault(key, []).append(index)
     # Yardsticks are short, so they go last and fill the gaps that the learners leave.
     work = {
         tuple(job): functools.partial(run_cells, [cells[index] for index in job], trainer)
@@ -162,13 +160,13 @@ def _written(plan: Study, found: Cells, out: Path) -> SweepResult:
         row |= {} if cell.task is None else {"problem": cell.task}
         rows.append(row | {name: known.get(name) for name in (*_COLUMNS, *newer)})
     parameters = [name for name in rows[0] if name in (*plan.grid, "problem")]
-    files.write_atomically(out / "results.csv", files.to_csv(rows, list(rows[0])))
+    files.write_rows(out / "results.csv", rows)
     by_problem = [
         {name: row[name] for name in (*parameters, "policy", "seed", "cell")} | each
         for row, own in zip(rows, done, strict=True)
         for each in own.row.get("problems", ())
     ]
     if by_problem:
-        files.write_atomically(out / "members.csv", files.to_csv(by_problem, list(by_problem[0])))
+        files.write_rows(out / "members.csv", by_problem)
     files.save_figure(_plots.plot_sweep(rows, parameters), out / "results.png")
     return SweepResult(rows, computed)

@@ -97,7 +97,7 @@ def tune_threshold(
         If no level, not even 0, can be shown to meet the objective. The message says why.
     """
     effort = checked_effort(episodes, steps, seed, task := loop_or_set(problem))
-    return _laziest(task, effort, policies.Threshold, False, "always transmitting", progress)
+    return tune_level(policies.Threshold, task, effort, progress)
 
 
 def tune_age(
