@@ -45,7 +45,8 @@ def _flags(cells: list[str], lines: np.ndarray) -> np.ndarray:
 
 def _statuses(cells: list[str], lines: np.ndarray) -> np.ndarray:
     known = {cell: status(cell) for cell in dict.fromkeys(cells)}
-    for cell in (cell for cell, arrived in known.items() if arrived is None):
+    if unknown := [cell for cell, arrived in known.items() if arrived is None]:
+        cell = unknown[0]
         raise ValueError(
             f"line {lines[cells.index(cell)]} has {checks.shown(cell)}, and we cannot tell if that "
             "packet arrived. Write Success or Timeout in its place"

@@ -47,7 +47,7 @@ def _compiled(text: str) -> list[CodeType]:
         return []
 
 
-def _is_a_library_s(value: Any) -> bool:
+def _is_installed(value: Any) -> bool:
     """Whether a function or a class is installed, and found again by its name."""
     name = getattr(value, "__module__", None) or "builtins"
     if name == "__main__" or name not in sys.modules or sources.own_file(vars(sys.modules[name])):
@@ -105,7 +105,7 @@ class _Walk:
             is_own = sources.own_file(vars(value))
             return self._globals(vars(value), vars(value)) if is_own else [value.__name__]
         if isinstance(value, FunctionType | type):
-            if _is_a_library_s(value):
+            if _is_installed(value):
                 return [value.__module__.partition(".")[0], value.__qualname__]
             return self._class(value) if isinstance(value, type) else self._function(value)
         if isinstance(value, CodeType):

@@ -37,6 +37,10 @@ def _empty_module(about: dict[str, Any]) -> ModuleType:
     return module
 
 
+def _same(module: ModuleType) -> ModuleType:
+    return module
+
+
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
     return functools.lru_cache(**parameters)(function)
 
@@ -89,7 +93,7 @@ class _Pickler(cloudpickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, ModuleType) and sources.own_file(vars(value)):
-            return next, (_Made(iter, [self.module_of(vars(value))]),)
+            return _same, (self.module_of(vars(value)),)
         if _is_own(value):
             self.module_of(value.__globals__)
         return reduced(value) or super().reducer_override(value)
@@ -143,7 +147,8 @@ class Parcel(NamedTuple):
 
     content: bytes
     entries: tuple[tuple[int, str, int], ...]
-    """For each of those values: its module's number, its name, and where its pickle begins."""
+    """For each of those values: its module's number, its name, and where its pickle begins. That is
+    −1 for one that cannot travel."""
     modules_at: int
     files: tuple[Source, ...]
     """All of the user's own that the object's modules import."""
@@ -164,12 +169,12 @@ class Parcel(NamedTuple):
                     if source.path in loaded and source != own:
                         pickler.module_of(vars(loaded[source.path]))
                 # A script or a notebook holds much else, so only what the object uses is sent.
-                for name, held in (
-                    [] if namespace["__name__"] == "__main__" else [*namespace.items()]
-                ):
+                is_script = namespace["__name__"] == "__main__"
+                for name, held in [] if is_script else list(namespace.items()):
                     if not (name.startswith("__") and name.endswith("__")) or name == "__all__":
-                        entries.append((done, name, file.tell() if _can_travel(held) else -1))
-                        if entries[-1][2] >= 0:
+                        can_travel = _can_travel(held)
+                        entries.append((done, name, file.tell() if can_travel else -1))
+                        if can_travel:
                             pickler.dump(held)
                 done += 1
             modules_at = file.tell()

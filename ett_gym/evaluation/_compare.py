@@ -145,9 +145,8 @@ def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
         run = {"task": cell.task, "policy": cell.policy, "seed": cell.seed}
         known = row | run | {"stored": False, "cell": index, "needs_no_packets": free[cell.task]}
         known["score"] = _scores.score(row, reference, free[cell.task])
-        if (
-            taken := row.get("steps_taken", curve[-1][0] if curve else 0)
-        ) and cell.recipe.family == "learner":
+        taken = row.get("steps_taken", curve[-1][0] if curve else 0)
+        if taken and cell.recipe.family == "learner":
             known["extra_steps"] = max(taken - (cell.train_steps or TRAIN_STEPS), 0)
         if out is not None and (file := cell_path(out, index).with_suffix(".npz")).exists():
             known["file"] = file.relative_to(out).as_posix()
@@ -272,8 +271,8 @@ def compare(
     )
     most = max(map(study.episodes_on, systems.values()))
     stored = _stored_rows(systems) if leaderboard else []
-    for label in recipes.keys() & {row["policy"] for row in stored}:
-        raise ValueError(f"the leaderboard has a row {label!r}, so choose another label")
+    if clashes := recipes.keys() & {row["policy"] for row in stored}:
+        raise ValueError(f"the leaderboard has a row {min(clashes)!r}, so choose another label")
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
         stack.enter_context(files.holding(folder))

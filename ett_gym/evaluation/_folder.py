@@ -67,7 +67,7 @@ def _settle_changes(out: Path, study: Study, stored: dict[str, Any], reuse: bool
     runs = [(index, label, done) for index, label in cells if (done := stored_cell(out, index))]
     reasons = {}
     for label, found in changes.items():
-        more = f" and {len(found) - _MOST_NAMED} more" * (len(found) > _MOST_NAMED)
+        more = f" and {len(found) - _MOST_NAMED} more" if len(found) > _MOST_NAMED else ""
         listed = f"it has changed in {', '.join(found[:_MOST_NAMED])}{more}"
         reasons[label] = found[0] if found == [_BEGUN_BY_0_4] else listed
     for _, label, done in runs:

@@ -214,10 +214,8 @@ def plot_episode(
     seen, *flags, squared_norm = (a[:, 0] for a in _visits(actor, system, loop, 1, seed))
     sent, received = np.array(flags, bool)
     k, lost = np.arange(1, len(seen) + 1), sent & ~received
-    envelope, error = (
-        system.loops[loop].envelope(k),
-        np.linalg.norm(split_observation(seen).error, axis=1),
-    )
+    envelope = system.loops[loop].envelope(k)
+    error = np.linalg.norm(split_observation(seen).error, axis=1)
     figure, (top, bottom) = figures.new_figure(2, 1, size=(10, 5.2), sharex=True)
     lines = top.semilogy(k, envelope, "k--") + top.plot(k, squared_norm, linewidth=1.2)
     top.set(

@@ -96,7 +96,9 @@ def plot_frontier(rows: Sequence[Mapping[str, Any]]) -> "Figure":
     tame = [row for row in rows if not row["diverged"]]
     near = [row for row in tame if row["peak_ratio"] < 3] or tame or rows
     for panel, key in zip(panels, ("control_cost", "peak_ratio"), strict=True):
-        values = [float(row[key]) for row in near] + [1.0] * (key == "peak_ratio")
+        values = [float(row[key]) for row in near]
+        if key == "peak_ratio":
+            values.append(1.0)  # The envelope's line must show.
         margin = 0.08 * (np.ptp(values) or max(values) or 1.0)
         top = max(values) + margin
         panel.set(ylim=(min(values) - margin, top), xlabel="fraction sent")

@@ -56,8 +56,8 @@ def priced_env(
     """
     task = presets.resolve(problem)
     system = stand_in(task)
-    for name in keywords.keys() & _PART_OF_THE_PROBLEM:
-        raise ValueError(f"the prices follow the problem, so change that and do not give {name}")
+    if names := ", ".join(name for name in keywords if name in _PART_OF_THE_PROBLEM):
+        raise ValueError(f"the prices follow the problem, so change that and do not give {names}")
     keywords |= {"problem": task, "prices": objective_prices(task)}
     if system.decisions.contends:
         if num_envs is not None:

@@ -36,10 +36,8 @@ def _module_of_file(path: Path) -> ModuleType:
     if module := sources.own_modules().get(str(path)):
         return module
     for name, other in list(sys.modules.items()):
-        file, own = (
-            sources.own_file(getattr(other, "__dict__", {})),
-            path.parent / name.split(".")[0],
-        )
+        file = sources.own_file(getattr(other, "__dict__", {}))
+        own = path.parent / name.split(".")[0]
         is_shadowed = own.with_suffix(".py").is_file() or (own / "__init__.py").is_file()
         if file and is_shadowed and not Path(file).is_relative_to(path.parent):
             del sys.modules[name]

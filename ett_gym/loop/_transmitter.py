@@ -125,11 +125,8 @@ class Transmitter:
         if arrived and not self._has_sent:
             raise ValueError("no packet was sent at this step, so none can have arrived")
         if arrived:
-            self.estimate, self._z, self._last_reception = (
-                self._x,
-                self._squared_norm(self._x),
-                self.k,
-            )
+            self.estimate, self._last_reception = self._x, self.k
+            self._z = self._squared_norm(self._x)
         self._inputs.append(self.problem.gain @ self.estimate)
         self._dropped, self._has_sent = self._has_sent and not arrived, None
 

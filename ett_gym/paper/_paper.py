@@ -87,7 +87,7 @@ def _failing(conditions: list[Condition]) -> list[Condition]:
 
 def _plant_symbols(problem: ProblemLike) -> Symbols:
     s = Symbols.of(problem)
-    for condition in _failing(_plant_assumptions(s)):
+    if (condition := next(iter(_failing(_plant_assumptions(s))), None)) is not None:
         raise ValueError(f"this formula assumes {condition.name}; got {condition.detail}")
     return s
 

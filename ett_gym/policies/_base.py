@@ -124,13 +124,11 @@ def schedules_of(policy: Any, system: System) -> tuple[Schedule | None, ...]:
     A subclass may decide otherwise than its parent, so only a class's own word counts.
     """
     own, loops = _own_words(policy), len(system.loops)
-    declared = (
-        policy.schedules
-        if "schedules" in own
-        else [policy.schedule] * loops
-        if "schedule" in own
-        else ()
-    )
+    declared: Any = ()
+    if "schedules" in own:
+        declared = policy.schedules
+    elif "schedule" in own:
+        declared = [policy.schedule] * loops
     if system.decisions.contends and loops > 1 and not _never_collide(declared):
         return (None,) * loops
     is_sound = isinstance(declared, list | tuple) and all(

@@ -71,7 +71,7 @@ class Normalised(models.Normalised, OwnPolicy, built_in=True):
         return self._model.behind_gains(normalised(batch), normalised(scaled), state, episode_start)
 
 
-def _first_half_s_actions(actor: Policy, steps: np.ndarray) -> np.ndarray:
+def _actions_of_first_half(actor: Policy, steps: np.ndarray) -> np.ndarray:
     found, state = [], None
     for k, observation in enumerate(steps):
         starts = np.full(len(observation), k == 0)
@@ -94,7 +94,7 @@ def require_independent_rows(actor: Policy, system: System) -> None:
     for pick in (np.argmax, np.argmin):  # The wildest episode of each step, and then the calmest.
         changed = steps.copy()
         changed[:, _EPISODES // 2 :] = steps[np.arange(len(steps)), pick(sizes, axis=1)][:, None]
-        run = functools.partial(_first_half_s_actions, actor)
+        run = functools.partial(_actions_of_first_half, actor)
         try:
             runs = np.array([run(changed if other else steps) for other in _ORDER])
         except Exception:  # One that holds memory for a fixed number of episodes cannot be tried.

@@ -19,6 +19,8 @@ _COIN_ROWS, _BATCH_THROWS, _ROW_THROWS = 61, 200, 24
 """A function that throws coins gets this many rows, as often in a batch and one by one."""
 _CHECK_EVERY, _CHECKED_ROWS = 16, 3
 """In a run, every so many calls have so many rows of each answer checked."""
+_COIN_CHECKS = 128, 384
+"""A function that throws coins is dear to check, so that is done only at these calls."""
 
 _DOES_NOT_REPEAT = """this function gave different answers to the same observation. That is fine if
 it throws coins. If it keeps a counter or any other memory, its score is wrong, as many episodes run
@@ -146,7 +148,7 @@ class Function:
     def _passes_check(self, batch: np.ndarray, answers: np.ndarray) -> bool:
         """A few of this run's own rows, with both answers among them where there are two."""
         if not self._repeats:
-            return self._calls not in (128, 384) or self._answers_batches(batch[:_ROWS])
+            return self._calls not in _COIN_CHECKS or self._answers_batches(batch[:_ROWS])
         sends = np.count_nonzero(answers.reshape(len(batch), -1), axis=1) > 0
         turned = np.roll(np.arange(len(batch)), -self._calls)
         rows = np.concatenate([turned[sends[turned] == each][:_CHECKED_ROWS] for each in (0, 1)])
@@ -168,7 +170,7 @@ class Function:
     def _actions(self, observation: np.ndarray) -> np.ndarray:
         if self._batched:
             self._calls += 1
-            if self._calls % _CHECK_EVERY or self._needs_batches:
+            if self._calls % _CHECK_EVERY != 0 or self._needs_batches:
                 return self._whole(observation)
             if self._passes_check(observation, answers := self._whole(observation.copy())):
                 return answers

@@ -223,8 +223,8 @@ def from_table(table: dict[str, Any], folder: Path) -> SharedLink | ContendedLin
     for number, entry in enumerate(entries, start=1):
         fields = entry_fields(entry)
         with files.naming(f"loop {number}"):
-            for name in fields.keys() & {"slots", "priorities"}:
-                raise ValueError(f"{name} must stand above the first [[loop]] line")
+            if strays := fields.keys() & {"slots", "priorities"}:
+                raise ValueError(f"{min(strays)} must stand above the first [[loop]] line")
             count = _checked_count("count", fields.pop("count", 1))
             loops += [loop_of_entry(fields, folder)] * count
     return kind_of(table)(loops, table.get("slots", table.get("priorities", 1)))

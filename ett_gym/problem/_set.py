@@ -268,7 +268,7 @@ def _problems(
     found: list[Problem] = []
     for fields, count in zip(entries, counts, strict=True):
         with files.naming(f"{what} {len(found)}"):
-            for name in fields.keys() & {"members", "held_out"}:
-                raise ValueError(f"{name} must stand above the first [[...]] line")
+            if strays := fields.keys() & {"members", "held_out"}:
+                raise ValueError(f"{min(strays)} must stand above the first [[...]] line")
             found += [loop_of_entry(fields, folder)] * count
     return found

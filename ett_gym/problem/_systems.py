@@ -44,12 +44,12 @@ def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array, Any]:
         outputs = getattr(system, "C", np.eye(len(a)))
         continuous = _is_continuous(_sampling_period(system), dt)
     else:
-        hint = " Convert a transfer function with control.ss or .to_ss()."
+        is_transfer = hasattr(system, "num") or hasattr(system, "zeros")
         is_tuple = isinstance(system, tuple | list)
         raise ValueError(
             "sys must be a python-control or SciPy state-space model, (A, B) or (A, B, C, D); got "
             + (f"{len(system)} items." if is_tuple else f"{type(system).__name__}.")
-            + hint * any(hasattr(system, name) for name in ("num", "zeros"))
+            + (" Convert a transfer function with control.ss or .to_ss()." if is_transfer else "")
         )
     if not continuous:
         return a, b, outputs

@@ -108,10 +108,8 @@ def evaluate(
     ('met', True)
     """
     task = presets.resolve(problem)
-    effort, checked = (
-        checked_effort(episodes, steps, seed, task),
-        simulation.checked_prices(prices, task, problem),
-    )
+    effort = checked_effort(episodes, steps, seed, task)
+    checked = simulation.checked_prices(prices, task, problem)
     simulation.require_prices_within(checked, task, effort.length(task))
     workers = None if workers is None else parallel.checked_workers(workers)
     with on_every_core(workers) if isinstance(task, ProblemSet) else contextlib.nullcontext():

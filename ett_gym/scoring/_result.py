@@ -238,7 +238,7 @@ def worst_parts(results: Sequence[Evaluation]) -> tuple[list[str], list[str]]:
         ranks[name] = max(ranks.get(name, (0, 0.0)), (own.rank[0], own.peak_ratio))
     shown = set(sorted(ranks, key=ranks.__getitem__)[-_MOST_ROWS:])
     note = f"These are the {_MOST_ROWS} worst of {len(ranks):,} problems. The JSON has them all."
-    return [name for name in ranks if name in shown], [note] * (len(ranks) > _MOST_ROWS)
+    return [name for name in ranks if name in shown], [note] if len(ranks) > _MOST_ROWS else []
 
 
 def members_table(result: Evaluation) -> Table:

@@ -96,7 +96,8 @@ class _GuardCounter(OwnPolicy, built_in=True):
         return actions, state
 
 
-def _sends_and_guard_s(policy: Calibrated, effort: Effort, loop: Problem) -> tuple[int, int]:
+def _counted_sends(policy: Calibrated, effort: Effort, loop: Problem) -> tuple[int, int]:
+    """All of them, and those that only the guard caused."""
     counter = _GuardCounter(policy.with_seed(effort.seed))
     scoring.simulate(counter, loop, effort, scoring.SELECTING)
     return counter.sends, counter.by_guard
@@ -107,7 +108,7 @@ def measured_guard_share(policy: Calibrated, effort: Effort) -> float | None:
         return None
     loops = loops_in(policy.problem)
     episodes = min(effort.episodes, max(_GUARD_EPISODES // len(loops), scoring.LEAST_EPISODES))
-    count = functools.partial(_sends_and_guard_s, policy, effort._replace(episodes=episodes))
+    count = functools.partial(_counted_sends, policy, effort._replace(episodes=episodes))
     sends, by_guard = map(sum, zip(*scoring.spread(count, loops, users_code(policy)), strict=True))
     return by_guard / max(sends, 1)
 
@@ -254,10 +255,8 @@ def calibrate(
     'met'
     """
     system = presets.resolve(problem)
-    effort, loops = (
-        scoring.checked_effort(episodes, steps, seed, system),
-        stand_in(system).distinct_loops,
-    )
+    effort = scoring.checked_effort(episodes, steps, seed, system)
+    loops = stand_in(system).distinct_loops
     if effort.episodes < scoring.LEAST_EPISODES:
         raise ValueError(
             f"a verdict needs at least {scoring.LEAST_EPISODES} episodes; got {episodes}"

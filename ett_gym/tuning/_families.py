@@ -26,6 +26,8 @@ from ett_gym.tuning._set_search import search_for
 _SCANNED, _ZOOMS = 17, 5
 _CANDIDATES = 4
 """So many of the scan's cheapest stretches may be tried on all the episodes."""
+_NEIGHBOURS = 6
+"""So many settings on each side tell which way is the safe one."""
 _FAR_MISS = 0.3
 """The log of a share of the slack that no more episodes will bring under 1."""
 
@@ -61,7 +63,9 @@ class Tuning:
             text = (
                 f"No setting was shown to meet the objective. The nearest miss is {self.setting:g}."
             )
-        return text + " That is an end of the range, so a wider one may do better." * self.at_end
+        if self.at_end:
+            text += " That is an end of the range, so a wider one may do better."
+        return text
 
     def __str__(self) -> str:
         return f"{self.summary}\n{self.result}"
@@ -156,16 +160,19 @@ def _stretches(trials: list[Trial]) -> list[tuple[int, int]]:
     for first, end in np.flatnonzero(np.diff(passes)).reshape(-1, 2).tolist():
         found.append(min(range(first, end), key=lambda i: (trials[i].sent, trials[i].miss)))
     found = sorted(found, key=lambda i: trials[i].sent)[:_CANDIDATES]
-    if (nearest := min(range(len(trials)), key=lambda i: trials[i].miss)) not in found:
-        found += [nearest] * (trials[nearest].miss < _FAR_MISS)
+    nearest = min(range(len(trials)), key=lambda i: trials[i].miss)
+    if nearest not in found and trials[nearest].miss < _FAR_MISS:
+        found.append(nearest)
 
     def doubt(side: list[Trial]) -> tuple[float, float]:
         """Of the settings on one side. Those that send more are likelier to be safe."""
         return (-float(np.mean([t.sent for t in side])), side[0].miss) if side else (0.0, 0.0)
 
-    return [
-        (i, 1 if doubt(trials[i + 1 : i + 7]) < doubt(trials[:i][:-7:-1]) else -1) for i in found
-    ]
+    def inward(place: int) -> int:
+        above, below = trials[place + 1 :], trials[:place][::-1]
+        return 1 if doubt(above[:_NEIGHBOURS]) < doubt(below[:_NEIGHBOURS]) else -1
+
+    return [(place, inward(place)) for place in found]
 
 
 def _edge(
@@ -215,11 +222,11 @@ def _best(
             break
         # The full episodes may put the edge some way from where the pilot's did.
         best = known[place].item()
-        reach = max(abs(best) / 2 or np.ptp(known) / _SCANNED, settings.is_whole * 2)
-        reach = min(reach, max(np.ptp(known) / 4, settings.is_whole * 2))
+        unit, span = 1 if settings.is_whole else 0, np.ptp(known)
+        reach = max(min(abs(best) / 2 or span / _SCANNED, span / 4), 2 * unit)
         safe, far = (
             settings.rounded(float(np.clip(best + inward * step, known[0], known[-1])), reach)
-            for step in (reach, -reach / 5 - settings.is_whole)
+            for step in (reach, -reach / 5 - unit)
         )
         if edge := _edge(search_over, settings, safe, best, far):
             found.append(edge)
@@ -270,7 +277,8 @@ def tune(
     task, settings = presets.resolve(problem), _Range(low, high)
     effort = scoring.checked_effort(episodes, steps, seed, task)
     checks.integer("episodes", effort.episodes, scoring.LEAST_EPISODES)
-    if not callable(family) or hasattr(family, "predict") > isinstance(family, type):
+    is_one_policy = hasattr(family, "predict") and not isinstance(family, type)
+    if is_one_policy or not callable(family):
         raise ValueError(f"family must make a policy from a setting; got {checks.shown(family)}")
     tried: list[object] = [low]
 

@@ -107,11 +107,8 @@ def fit_prices(
             if max([abs(ascent.relevel(used)) for ascent, used in probed]) < 0.05:
                 break
     else:
-        log = (
-            np.log(level)
-            if level
-            else -np.log(search.rough_edge(start or (8.0 if shaped else 1.0)))
-        )
+        start = start or (8.0 if shaped else 1.0)
+        log = np.log(level) if level else -np.log(search.rough_edge(start))
         for ascent in ascents:
             ascent.logs[-1] = log
     kept = []

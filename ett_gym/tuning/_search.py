@@ -252,6 +252,7 @@ class Search:
             if previous and math.isfinite(rise := trial.miss - previous.miss):
                 slope = rise / math.log(trial.setting / previous.setting)
                 self._slope = float(np.clip(slope, self._slope / 3, self._slope * 3))
+            # It aims just inside the edge, and ever further inside for as long as nothing passes.
             previous, aim = trial, -tolerance * (0.5 if low or number < 2 else 2 ** (number - 1))
             near = trial.passes and trial.miss > -tolerance
             tight = low and high and high.setting <= low.setting * (1 + tolerance) + self._whole
@@ -291,7 +292,7 @@ class Search:
         start = self._rounded(start) if self._is_link else start
         if self._whole and self._is_link and (above := self.pilots.get(start + 1)) is not None:
             # A link's pilot is small. Where it only just failed, that setting is tried anyway.
-            start += self._miss(above) < _CLOSE_MISS
+            start += 1 if self._miss(above) < _CLOSE_MISS else 0
         best, _ = self._close_in(start, self._effort.episodes, tolerance, _FULL_TRIALS)
         if self._progress is not None:
             self._progress(self._spent, self._spent)

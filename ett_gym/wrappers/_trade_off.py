@@ -240,13 +240,14 @@ def trade_off(
                 "without a controller there is no always-transmit and no opponent. Give floor and "
                 "policies, or put {label: (model, env)} in the table of an environment that has one"
             )
-        total = len(players) + has_controller * (2 + len(FAMILIES)) + 2 * (worst_return is None)
+        total = len(players)  # Always and never transmitting are two jobs each.
+        total += 2 + len(FAMILIES) if has_controller else 0
+        total += 2 if worst_return is None else 0
         advance = stack.enter_context(progress_bar.counting("Scoring triggers", total))
         scoring, rows = _Scoring(runner, seeds, worst_return, advance), []
         if has_controller:
-            _tuning.rule_of(
-                runner.env, "action-change", 0
-            )  # Refuses changed spaces before any work.
+            # This refuses a wrapper that has changed the spaces, before any work is done.
+            _tuning.rule_of(runner.env, "action-change", 0)
             reference, practice = scoring.always()
             scoring.never([reference])
             rows.append(("always", reference))
