@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -103,11 +104,12 @@ def _counted_sends(policy: Calibrated, effort: Effort, loop: Problem) -> tuple[i
     return counter.sends, counter.by_guard
 
 
-def measured_guard_share(policy: Calibrated, effort: Effort) -> float | None:
+def measured_guard_share(policy: Calibrated, effort: Effort, thrifty: bool = False) -> float | None:
     if policy.guard is None:
         return None
     loops = loops_in(policy.problem)
-    episodes = min(effort.episodes, max(_GUARD_EPISODES // len(loops), scoring.LEAST_EPISODES))
+    in_all = _GUARD_EPISODES // 4 if thrifty else _GUARD_EPISODES
+    episodes = min(effort.episodes, max(in_all // len(loops), scoring.LEAST_EPISODES))
     count = functools.partial(_counted_sends, policy, effort._replace(episodes=episodes))
     sends, by_guard = map(sum, zip(*scoring.spread(count, loops, users_code(policy)), strict=True))
     return by_guard / max(sends, 1)
@@ -130,7 +132,7 @@ def _ignores_gains(policy: Calibrated) -> bool:
 
 
 def _fitted(
-    unit: Calibrated, effort: Effort, progress: Progress | None
+    unit: Calibrated, effort: Effort, is_dear: bool, progress: Progress | None
 ) -> tuple[Calibrated, Evaluation]:
     """The cheapest gains found that meet the objective, or else the nearest miss."""
     system = simplest(unit.problem)
@@ -146,8 +148,6 @@ def _fitted(
         each = zip(stand_in(system).distinct_loops, prices, counts, strict=True)
         return with_gains([calibration_gains(*own) for own in each])
 
-    # A large network's time goes by the episodes, so the rounds that only steer it get fewer.
-    is_dear = isinstance(unit.policy, Draft) and not isinstance(system, ProblemSet)
     search = Search(system, effort, common, _DISCOUNTS, stress_tests=True, thrifty=is_dear)
     discount = search.rough_edge(1.0)
     if not search.passed:
@@ -266,14 +266,17 @@ def calibrate(
     # A Stable-Baselines3 model runs several times faster as a network of ours.
     network = as_network(given.policy, given.normalize)
     unit = given if network is None else Calibrated(draft_of(network), system, ones)
-    with scoring.on_every_core(workers):
+    # A large network's time goes by the episodes, so the runs that only steer or count get fewer.
+    # It seldom has two trials on the same episodes, so their random numbers are not worth keeping.
+    is_dear = isinstance(unit.policy, Draft) and not isinstance(simplest(system), ProblemSet)
+    with scoring.on_every_core(workers), scoring.keeping_draws(None) if is_dear else nullcontext():
         if effort.steps is None and any(map(scoring.cut_short, loops_in(system))):
             small = effort._replace(episodes=scoring.LEAST_EPISODES)
             found, validation = unit, scoring.simulate(unit, system, small, scoring.SELECTING)
         else:
-            found, validation = _fitted(unit, effort, progress)
+            found, validation = _fitted(unit, effort, is_dear, progress)
         result = given.with_gains(found.gains)
-        result.guard_share = measured_guard_share(found, effort)
+        result.guard_share = measured_guard_share(found, effort, is_dear)
     result.ignores_gains = _ignores_gains(unit)
     if not meets_with_headroom(validation):
         raise CalibrationError(
