@@ -18,6 +18,22 @@ _PASS = 256
 """Rows at a time. The threads share out whole passes, so their number changes no result."""
 
 
+@compiled
+def _activate(row: np.ndarray, bias: np.float32, is_tanh: bool) -> None:
+    if not is_tanh:
+        for j in range(len(row)):
+            row[j] = max(row[j] + bias, np.float32(0))
+        return
+    for j in range(len(row)):  # Lambert's continued fraction, which reaches 1 at 4.97.
+        x = min(max(row[j] + bias, np.float32(-4.97)), np.float32(4.97))
+        s = x * x
+        above = np.float32(135135) + s * (np.float32(17325) + s * (np.float32(378) + s))
+        below = np.float32(135135) + s * (
+            np.float32(62370) + s * (np.float32(3150) + s * np.float32(28))
+        )
+        row[j] = x * above / below
+
+
 @functools.partial(compiled, allocates=True, nogil=True)
 def _fill_leads(
     weights: tuple[np.ndarray, ...],
@@ -28,29 +44,17 @@ def _fill_leads(
 ) -> None:
     for first in range(0, len(leads), _PASS):
         values = np.ascontiguousarray(features[:, first : first + _PASS])
-        for layer in range(len(weights)):
+        for layer in range(len(weights) - 1):
             values = np.dot(weights[layer], values)
             for i in range(len(values)):
-                row, bias = values[i], biases[layer][i]
-                if layer == len(weights) - 1:
-                    for j in range(len(row)):
-                        row[j] += bias
-                elif is_tanh:  # Lambert's continued fraction, which reaches 1 at 4.97.
-                    for j in range(len(row)):
-                        x = min(max(row[j] + bias, np.float32(-4.97)), np.float32(4.97))
-                        s = x * x
-                        above = np.float32(135135) + s * (
-                            np.float32(17325) + s * (np.float32(378) + s)
-                        )
-                        below = np.float32(135135) + s * (
-                            np.float32(62370) + s * (np.float32(3150) + s * np.float32(28))
-                        )
-                        row[j] = x * above / below
-                else:
-                    for j in range(len(row)):
-                        row[j] = max(row[j] + bias, np.float32(0))
-        for j in range(values.shape[1]):
-            leads[first + j] = values[1, j] - values[0, j]
+                _activate(values[i], biases[layer][i], is_tanh)
+        # Of the last layer's two outputs, only the difference is wanted.
+        own = leads[first : first + _PASS]
+        own[:] = biases[-1][1] - biases[-1][0]
+        for i in range(len(values)):
+            weight, row = weights[-1][1, i] - weights[-1][0, i], values[i]
+            for j in range(len(own)):
+                own[j] += weight * row[j]
 
 
 class Draft(Network, built_in=True):

@@ -30,6 +30,8 @@ _ROUNDS = 18
 _AVERAGED = 6
 """The prices of the last so many rounds are averaged, as each round is noisy."""
 _TRIMS = 2
+_THRIFTY_TRIM = 12
+"""The pilots in a trim of a thrifty search, whose pilots are small."""
 _LOG_LEVELS = np.arange(-3, 6, 0.6)
 """Tried in turn on a contended link, from one that is too low for most problems."""
 _NEAR = 0.7
@@ -120,7 +122,7 @@ def fit_prices(
     for number, ascent in enumerate(ascents):
         ascent.logs = np.mean([logs[number] for logs in kept[-_AVERAGED:]], axis=0)
     for round_ in range(_ROUNDS, _ROUNDS + _TRIMS):
-        shares = search.probe(at(), round_, pilots=12 if thrifty else 5)
+        shares = search.probe(at(), round_, pilots=_THRIFTY_TRIM if thrifty else 5)
         for ascent, used in zip(ascents, shares, strict=True):
             ascent.trim(used)
     # The ascent aims at the envelope itself, so the edge lies a little inside its prices.
