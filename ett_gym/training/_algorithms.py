@@ -90,11 +90,12 @@ def algorithm_for(name: str, task: Task) -> Algorithm:
 
 
 PPO_SETTINGS: dict[str, Any] = {
-    "learning_rate": 2e-3,
+    "learning_rate": 3e-3,
     "n_steps": 400,  # The environments run in step, so a rollout must hold a whole episode.
     "batch_size": 1600,
+    "n_epochs": 5,
     "gamma": 0.97,
     "gae_lambda": 0.8,
     "ent_coef": 0.01,
 }
-"""Keywords that suit Stable-Baselines3's PPO with its default network, on 32 environments."""
+"""Keywords that suit Stable-Baselines3's PPO with its default network, on 64 environments."""
