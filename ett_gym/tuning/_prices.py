@@ -128,7 +128,8 @@ def fit_prices(
     # The ascent aims at the envelope itself, so the edge lies a little inside its prices.
     # It lies further inside the more loops there are, as the unluckiest of them decides. Small
     # pilots have noisy peaks, and so aim further inside by themselves.
-    discount = search.exact_edge((0.987 if thrifty else 0.98) * len(problem.loops) ** -0.018, 0.012)
+    guess, tolerance = (0.989, 0.015) if thrifty else (0.98, 0.012)
+    discount = search.exact_edge(guess * len(problem.loops) ** -0.018, tolerance)
     if discount is None:  # The nearest miss.
         discount = min(search.results, key=lambda tried: search.results[tried].peak_ratio)
     return at(discount), search.results[discount]
