@@ -97,6 +97,11 @@ class _GuardCounter(OwnPolicy, built_in=True):
         return actions, state
 
 
+def _is_dear(policy: Calibrated) -> bool:
+    """A large network's time goes by the episodes, so runs that only steer or count get fewer."""
+    return isinstance(policy.policy, Draft) and not isinstance(simplest(policy.problem), ProblemSet)
+
+
 def _counted_sends(policy: Calibrated, effort: Effort, loop: Problem) -> tuple[int, int]:
     """All of them, and those that only the guard caused."""
     counter = _GuardCounter(policy.with_seed(effort.seed))
@@ -104,11 +109,11 @@ def _counted_sends(policy: Calibrated, effort: Effort, loop: Problem) -> tuple[i
     return counter.sends, counter.by_guard
 
 
-def measured_guard_share(policy: Calibrated, effort: Effort, thrifty: bool = False) -> float | None:
+def measured_guard_share(policy: Calibrated, effort: Effort) -> float | None:
     if policy.guard is None:
         return None
     loops = loops_in(policy.problem)
-    in_all = _GUARD_EPISODES // 4 if thrifty else _GUARD_EPISODES
+    in_all = _GUARD_EPISODES // 4 if _is_dear(policy) else _GUARD_EPISODES
     episodes = min(effort.episodes, max(in_all // len(loops), scoring.LEAST_EPISODES))
     count = functools.partial(_counted_sends, policy, effort._replace(episodes=episodes))
     sends, by_guard = map(sum, zip(*scoring.spread(count, loops, users_code(policy)), strict=True))
@@ -132,7 +137,7 @@ def _ignores_gains(policy: Calibrated) -> bool:
 
 
 def _fitted(
-    unit: Calibrated, effort: Effort, is_dear: bool, progress: Progress | None
+    unit: Calibrated, effort: Effort, progress: Progress | None
 ) -> tuple[Calibrated, Evaluation]:
     """The cheapest gains found that meet the objective, or else the nearest miss."""
     system = simplest(unit.problem)
@@ -148,6 +153,7 @@ def _fitted(
         each = zip(stand_in(system).distinct_loops, prices, counts, strict=True)
         return with_gains([calibration_gains(*own) for own in each])
 
+    is_dear = _is_dear(unit)
     search = Search(system, effort, common, _DISCOUNTS, stress_tests=True, thrifty=is_dear)
     discount = search.rough_edge(1.0)
     if not search.passed:
@@ -266,17 +272,16 @@ def calibrate(
     # A Stable-Baselines3 model runs several times faster as a network of ours.
     network = as_network(given.policy, given.normalize)
     unit = given if network is None else Calibrated(draft_of(network), system, ones)
-    # A large network's time goes by the episodes, so the runs that only steer or count get fewer.
-    # It seldom has two trials on the same episodes, so their random numbers are not worth keeping.
-    is_dear = isinstance(unit.policy, Draft) and not isinstance(simplest(system), ProblemSet)
-    with scoring.on_every_core(workers), scoring.keeping_draws(None) if is_dear else nullcontext():
+    # A dear one seldom has two trials on the same episodes, so their draws are not worth keeping.
+    draws = scoring.keeping_draws(None) if _is_dear(unit) else nullcontext()
+    with scoring.on_every_core(workers), draws:
         if effort.steps is None and any(map(scoring.cut_short, loops_in(system))):
             small = effort._replace(episodes=scoring.LEAST_EPISODES)
             found, validation = unit, scoring.simulate(unit, system, small, scoring.SELECTING)
         else:
-            found, validation = _fitted(unit, effort, is_dear, progress)
+            found, validation = _fitted(unit, effort, progress)
         result = given.with_gains(found.gains)
-        result.guard_share = measured_guard_share(found, effort, is_dear)
+        result.guard_share = measured_guard_share(found, effort)
     result.ignores_gains = _ignores_gains(unit)
     if not meets_with_headroom(validation):
         raise CalibrationError(

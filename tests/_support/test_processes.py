@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -136,3 +137,15 @@ def test_whatever_a_job_raises_reaches_the_caller():
             worker.run(job)
         assert "Traceback" in caught.value.__notes__[-1]
     worker.close()
+
+
+def test_the_workers_begin_while_the_caller_does_what_cannot_travel(tmp_path):
+    def wait_for_the_worker():
+        deadline = time.monotonic() + 120
+        while not (tmp_path / "begun").exists() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return os.getpid(), (tmp_path / "begun").exists()
+
+    jobs, own = {"theirs": (tmp_path / "begun").touch}, {"own": wait_for_the_worker}
+    found = dict(parallel.run_jobs(jobs, 2, here=True, only_here=own))
+    assert found == {"theirs": None, "own": (os.getpid(), True)}

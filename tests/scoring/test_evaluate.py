@@ -172,13 +172,14 @@ def test_a_benchmark_does_not_depend_on_the_number_of_cores(monkeypatch):
     monkeypatch.setattr("ett_gym.evaluation._benchmark._WORTH_PROCESSES", 0)
     tables, reports = [], []
     for cores in (1, 3):
-        names = ["value", "ppo", "random", "optimal"]
+        names = {name: name for name in ("value", "ppo", "random", "optimal")}
+        names["mine"] = lambda seen: seen[..., 2] > 0.5
         table = benchmark(
             "planar", names, 300, 60, workers=cores, progress=lambda *done: reports.append(done)
         )
         tables.append(table.to_dict())
     assert tables[0] == tables[1]
-    assert reports == [(done, 4) for done in range(5)] * 2
+    assert reports == [(done, 5) for done in range(6)] * 2
 
 
 def test_a_wrong_model_is_scored_on_the_true_problem():
