@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import SATURATION, checks
+from ett_gym._support import SATURATION, checks, compiled
 from ett_gym.policies._base import one_if_equal, squared_norms
 from ett_gym.problem import Problem
 from ett_gym.simulation import PhaseClock, split_observation, state_and_error
@@ -14,6 +14,20 @@ GUARD = 4.0
 """The scaled ‖e‖/√env from which a calibrated trigger sends, whatever its policy says. Networks go
 silent in states that they never met. As the guard is scaled too, a high enough gain meets the
 objective wherever a threshold can."""
+
+
+@compiled
+def _scale_first_columns(rows: np.ndarray, count: int, gains: np.ndarray) -> None:
+    """``gains`` has one entry for each row, or one for all."""
+    limit = np.float32(SATURATION)
+    for i in range(count):
+        if len(gains) == 1:
+            gain = gains[0]
+            for j in range(len(rows)):
+                rows[j, i] = min(max(rows[j, i] * gain, -limit), limit)
+        else:
+            for j in range(len(rows)):
+                rows[j, i] = min(max(rows[j, i] * gains[j], -limit), limit)
 
 
 class Gains(NamedTuple):
@@ -46,9 +60,7 @@ class Gains(NamedTuple):
     def scale(self, rows: np.ndarray) -> None:
         """In place, for a batch of the loop's observations. They stay within their space."""
         stretch = self.phases.searchsorted(one_if_equal(split_observation(rows).root_bound))
-        gain = self.values[stretch]
-        for column in state_and_error(rows).T:
-            (column * gain).clip(-SATURATION, SATURATION, out=column)
+        _scale_first_columns(rows, state_and_error(rows).shape[1], self.values[stretch])
 
 
 def guard_sends(scaled_rows: np.ndarray, guard: float) -> np.ndarray:
