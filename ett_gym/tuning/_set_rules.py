@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from typing import Any
 
 from ett_gym import policies
 from ett_gym._files import files
@@ -22,15 +23,28 @@ def _own_rule(effort: Effort, numbered: tuple[int, Problem]) -> Policy:
 def tune_informed(problems: ProblemSet, effort: Effort, progress: Progress | None) -> list[Policy]:
     """Each member's own value rule."""
     require_tunable(problems, effort)
-    with on_every_core():
+    with on_every_core() as crew:
         tune = functools.partial(_own_rule, effort)
-        return parallel.mapped(tune, list(enumerate(problems.members)), progress)
+        rules: list[Any] = parallel.mapped(tune, list(enumerate(problems.members)), progress)
+    for member, rule in zip(problems.members, rules, strict=True):
+        if not member.predicts:  # The table's other rows need not search for this again.
+            crew.notes[best_send_prob, policies.settled(member), effort] = rule.send_prob
+    return rules
 
 
-def _settled_rule(effort: Effort, numbered: tuple[int, Problem]) -> ValueOfInformation:
+def _models(problems: ProblemSet, effort: Effort) -> list[tuple[int, Problem, float | None]]:
+    """Each hypothesis's member and settled problem, and its ``send_prob`` if that is known."""
+    notes = parallel.present_crew().notes
+    return [
+        (member, settled, notes.get((best_send_prob, settled, effort)))
+        for member, settled, _ in policies.hypotheses_of(problems)
+    ]
+
+
+def _settled_rule(effort: Effort, model: tuple[int, Problem, float | None]) -> ValueOfInformation:
     """At the price that a verdict needs, which is higher where the band is wide."""
-    member, settled = numbered
-    chance = best_send_prob(settled, effort)
+    member, settled, known = model
+    chance = known or best_send_prob(settled, effort)
 
     def build(discount: float) -> ValueOfInformation:
         return ValueOfInformation(settled, 1 / discount, send_prob=chance)
@@ -53,15 +67,14 @@ def tune_common_value(
 ) -> Calibrated:
     """The value rule of the most central member, calibrated on them all."""
     require_tunable(problems, effort)
-    rule = _settled_rule(effort, policies.hypotheses_of(problems)[0][:2])
+    rule = _settled_rule(effort, _models(problems, effort)[0])
     return _calibrated(rule, problems, effort, progress)
 
 
 def tune_adaptive(problems: ProblemSet, effort: Effort, progress: Progress | None) -> Calibrated:
     require_tunable(problems, effort)
     with on_every_core():
-        models = [own[:2] for own in policies.hypotheses_of(problems)]
-        rules = parallel.mapped(functools.partial(_settled_rule, effort), models)
+        rules = parallel.mapped(functools.partial(_settled_rule, effort), _models(problems, effort))
         prices, chances = zip(*((own.prices.item(), own.send_prob) for own in rules), strict=True)
         rule = policies.Adaptive(problems, prices=prices, send_probs=chances)
         return _calibrated(rule, problems, effort, progress)

@@ -14,7 +14,6 @@ SET = ProblemSet.grid(SMALL, noise_cov=[0.4, 1], held_out=[SMALL.replace(noise_c
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_the_default_table(tmp_path):
     table = evaluation.benchmark(SET, episodes=500)
     names = [entry.name for entry in table.entries]
@@ -29,7 +28,6 @@ def test_the_default_table(tmp_path):
     assert len(stored["entries"][0]["held_out"]) == 1 and (tmp_path / "members.png").exists()
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_a_comparison_is_scored_against_informed(tmp_path):
     table = evaluation.compare(["threshold:0.5"], [SET], 1, tmp_path, episodes=300)
@@ -51,7 +49,6 @@ def test_a_sweep_changes_every_problem_of_a_set(tmp_path):
     assert (row["members_met"], row["held_out_met"]) == (2, 1)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.usefixtures("unit_gains")
 def test_a_run_on_a_set_resumes_with_its_prices(tmp_path):
@@ -77,3 +74,14 @@ def test_the_commands_show_each_problem(tmp_path):
         assert done.exit_code == 0 and "held out 0" in done.stdout, done.output
         stored = json.loads(CliRunner().invoke(app, [*words, path, "--json"]).stdout)
         assert len(stored["members"]) == 2
+
+
+@pytest.mark.slow
+def test_a_row_is_the_same_whether_or_not_informed_has_searched_before_it():
+    held = presets.scalar().replace(between_packets="hold", initial_state=10, bound=25)
+    mine = ProblemSet.grid(held, success_prob=[0.7, 0.9])
+    alone, after = (
+        evaluation.benchmark(mine, names, 200, 60, workers=1).entries[0].result.to_dict()
+        for names in (["value"], ["informed", "value"])
+    )
+    assert alone == after

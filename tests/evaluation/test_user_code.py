@@ -171,7 +171,6 @@ print(table.computed, policies.load("out/" + table.rows[0]["file"]).level)
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_killed_script_resumes_and_its_late_import_of_torch_is_seeded(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     assert run_python("script.py", "die", cwd=tmp_path).returncode == 9

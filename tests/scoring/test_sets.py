@@ -67,7 +67,6 @@ class Counting:
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(monkeypatch):
     """The caller is made to leave all that it may to its worker."""
     level = 0.6

@@ -22,7 +22,6 @@ def test_a_set_of_one_calibrates_as_its_problem_does():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_calibrated_policy_meets_every_member_in_a_literal_simulation(tmp_path):
     members = [
         SMALL,
