@@ -8,7 +8,7 @@ from ten times as many other episodes.
 Then come four policies that fail only in episodes far too rare for any sample, each on 20 seeds and
 at three sizes.
 
-Last, `trade_off` judges a trigger on Pendulum against a floor just above its true mean return. The
+Last, `trade_off` judges a trigger on Pendulum against a least return just above its true mean. The
 truth is the mean of 20,000 recorded episodes, from which each run draws its own.
 """
 
@@ -211,7 +211,7 @@ def draw() -> Figure:
             functools.partial(near_outcomes, seed, *plant) for seed, plant in enumerate(plants())
         ],
         "Policies that fail rarely": [functools.partial(rare_outcomes, k) for k in rare_failures()],
-        "Pendulum, just under its floor": trade_off_jobs(),
+        "Pendulum, just under its least return": trade_off_jobs(),
     }
     figure, panels = new_figure(1, 3, size=(16, 3.6))
     for panel, (title, jobs) in zip(panels, studies.items(), strict=True):
