@@ -7,17 +7,62 @@ _SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"{{{sign}}}" for si
 _SIGNS |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _SIGNS |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\`{}"}
 _SIGNS |= {"†": r"\dag{}", "‡": r"\ddag{}"}
-_MATHS = {"±": r"\pm", "×": r"\times", "·": r"\cdot", "−": "-", "√": r"\surd", "‖": r"\|"}
-_MATHS |= {"≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "≈": r"\approx", "→": r"\to", "←": r"\gets"}
-_MATHS |= {"∞": r"\infty", "∇": r"\nabla", "∂": r"\partial", "ℓ": r"\ell", "µ": r"\mu"}
-# A Greek letter's command is the last word of its name in Unicode, but for those that follow.
-for _letter in "αβγδζηθικμνξπρστυχψω":
-    _name = unicodedata.name(_letter).split()[-1]
-    _MATHS[_letter] = f"\\{_name.lower()}"
-    if _letter.upper() in "ΓΔΘΞΠΣΥΨΩ":
-        _MATHS[_letter.upper()] = f"\\{_name.title()}"
-_MATHS |= {"λ": r"\lambda", "Λ": r"\Lambda", "φ": r"\varphi", "ϕ": r"\phi", "Φ": r"\Phi"}
-_MATHS |= {"ε": r"\varepsilon", "ϵ": r"\epsilon", "ς": r"\varsigma"}
+_MATHS = {
+    "±": r"\pm",
+    "×": r"\times",
+    "·": r"\cdot",
+    "−": r"-",
+    "≤": r"\leq",
+    "≥": r"\geq",
+    "≠": r"\neq",
+    "≈": r"\approx",
+    "∞": r"\infty",
+    "→": r"\to",
+    "←": r"\gets",
+    "√": r"\surd",
+    "‖": r"\|",
+    "∇": r"\nabla",
+    "∂": r"\partial",
+    "ℓ": r"\ell",
+    "µ": r"\mu",
+    "ϵ": r"\epsilon",
+    "ϕ": r"\phi",
+    "α": r"\alpha",
+    "β": r"\beta",
+    "γ": r"\gamma",
+    "δ": r"\delta",
+    "ε": r"\varepsilon",
+    "ζ": r"\zeta",
+    "η": r"\eta",
+    "θ": r"\theta",
+    "ι": r"\iota",
+    "κ": r"\kappa",
+    "λ": r"\lambda",
+    "μ": r"\mu",
+    "ν": r"\nu",
+    "ξ": r"\xi",
+    "π": r"\pi",
+    "ρ": r"\rho",
+    "σ": r"\sigma",
+    "ς": r"\varsigma",
+    "τ": r"\tau",
+    "υ": r"\upsilon",
+    "φ": r"\varphi",
+    "χ": r"\chi",
+    "ψ": r"\psi",
+    "ω": r"\omega",
+    "Γ": r"\Gamma",
+    "Δ": r"\Delta",
+    "Θ": r"\Theta",
+    "Λ": r"\Lambda",
+    "Ξ": r"\Xi",
+    "Π": r"\Pi",
+    "Σ": r"\Sigma",
+    "Υ": r"\Upsilon",
+    "Φ": r"\Phi",
+    "Ψ": r"\Psi",
+    "Ω": r"\Omega",
+}
 _SIGNS |= {sign: f"${name}$" for sign, name in _MATHS.items()}
 _SIGNS |= dict(zip("οΑΒΕΖΗΙΚΜΝΟΡΤΧ", "oABEZHIKMNOPTX", strict=True))  # These have no command.
 _SIGNS |= {sign: f"$^{digit}$" for digit, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
