@@ -23,7 +23,7 @@ from ett_gym.evaluation._catalog import INFORMED
 from ett_gym.evaluation._cells import SET_COLUMNS
 from ett_gym.evaluation._comparison import COLUMNS, REFERENCE, Comparison, Row
 from ett_gym.evaluation._folder import cell_path
-from ett_gym.evaluation._recipes import Recipe
+from ett_gym.evaluation._recipes import Recipe, by_label
 from ett_gym.evaluation._study import MAX_CELLS, Study, parsed_recipe, priced_tasks
 from ett_gym.evaluation._sweep import Cells, run_study
 from ett_gym.evaluation._user_code import Learn, Packed, why_no_learner
@@ -97,7 +97,7 @@ def _is_a_policy(given: Any, task: Task) -> bool:
 
 def _recipes(policies: object, calibrate: bool, task: Task, taken: set[str]) -> dict[str, Recipe]:
     if isinstance(policies, list | tuple) and all(isinstance(name, str) for name in policies):
-        policies = {name: name for name in policies}
+        policies = by_label(policies)
     if not isinstance(policies, Mapping) or not all(isinstance(label, str) for label in policies):
         raise ValueError(
             "policies must be a dict from labels to learners or names, as in {'mine': learn}; got "
