@@ -83,6 +83,6 @@ class Policy:
 def learn(problem: ProblemSet, steps: int, seed: int) -> Policy:
     plant = np.mean([member.state_matrix for member in problem.members], axis=0)
     envs = Estimating(TransmissionVecEnv(problem, 64, prices=objective_prices(problem)), plant)
-    settings = PPO_SETTINGS | {"learning_rate": lambda left: 3e-3 * left}
+    settings = PPO_SETTINGS | {"learning_rate": lambda left: PPO_SETTINGS["learning_rate"] * left}
     model = PPO("MlpPolicy", envs, seed=seed, **settings)
     return Policy(model.learn(steps).policy, plant)

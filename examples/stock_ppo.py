@@ -21,8 +21,9 @@ def learn(problem: Problem | ProblemSet | str, steps: int, seed: int) -> Iterato
     length, prices = run_length(problem), objective_prices(problem)
     envs = TransmissionVecEnv(problem, ENVS, prices=prices, max_episode_steps=length)
     rollouts, done = max(steps // (ENVS * length), 1), 0
-    settings = {"learning_rate": lambda _: 3e-3 * (1 - done / rollouts), "n_steps": length}
-    model = PPO("MlpPolicy", envs, seed=seed, **PPO_SETTINGS | settings | {"n_epochs": 8})
+    settings = PPO_SETTINGS | {"n_steps": length, "n_epochs": 8}
+    settings["learning_rate"] = lambda _: PPO_SETTINGS["learning_rate"] * (1 - done / rollouts)
+    model = PPO("MlpPolicy", envs, seed=seed, **settings)
     for done in range(1, rollouts + 1):
         model.learn(ENVS * length, reset_num_timesteps=False)
         if done % 8 == 0 or done == rollouts:
