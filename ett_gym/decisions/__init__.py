@@ -8,5 +8,6 @@ from ett_gym.decisions._dual import link_lower_bound, transmission_lower_bound
 from ett_gym.decisions._grid import Grid, knows_last_drop
 from ett_gym.decisions._silence import Silence
 from ett_gym.decisions._slack import least_slack, tail_bound
+from ett_gym.decisions._window import Budget, CostWindow
 
 least_room = least_slack  # Its name up to 0.3.0.

@@ -16,12 +16,12 @@ from ett_gym.problem import Problem
 def least_slack(problem: Problem) -> Array:
     """Lower bounds on env_j − m_j for j = 0, 1, …, of which the last holds for every later j.
 
-    Always transmitting must meet the objective, so that the slack is never negative.
+    Where always transmitting misses the envelope, they are 0 and no longer bounds.
     """
     moments = moments_of(problem)
     limit = moments.limit + moments.doubt
     spare = problem.bound - limit
-    start, rest = moments.transient(1e-4 * spare, problem.settling_time + 1)
+    start, rest = moments.transient(1e-4 * abs(spare), problem.settling_time + 1)
     # The noise's share rises to its limit, which stands in for it past the budget.
     noise = np.full(len(start), limit)
     known = min(len(start), step_budget(problem))
@@ -39,6 +39,11 @@ class Tail(NamedTuple):
     decay: float
     difference: Array
     total: Array
+
+    @property
+    def size(self) -> float:
+        """Bounds ‖d‖‖t‖ / (‖e‖‖y‖) in every state, as d depends on e alone."""
+        return float(np.linalg.norm(self.difference) * np.linalg.norm(self.total))
 
 
 def _largest_ratio(forms: Array, bounds: Array) -> float:
@@ -77,7 +82,6 @@ def tail_bound(problem: Problem, silence: Silence, last: Array) -> Tail | None:
         values = np.maximum(values, 0) + 1e-14 * np.abs(values).max()
         root = vectors * np.sqrt(dynamics.success[:, None] * values)[:, None]
         tail = Tail(decay, (unheard - heard).T @ root, (unheard + heard).T @ root)
-        size = np.linalg.norm(tail.difference) * np.linalg.norm(tail.total)
-        if decay < 1 and size / (1 - decay) < least:
-            best, least = tail, size / (1 - decay)
+        if decay < 1 and tail.size / (1 - decay) < least:
+            best, least = tail, tail.size / (1 - decay)
     return best

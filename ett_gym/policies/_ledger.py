@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._support import Array, compiled
-from ett_gym.decisions import LinkFilter, Silence, least_slack, tail_bound
-from ett_gym.moments import ALWAYS, moments_of, schedule_outcome
+from ett_gym.decisions import Budget, CostWindow, LinkFilter
+from ett_gym.moments import ALWAYS, schedule_outcome
 from ett_gym.policies._adapt import PolicyLike, as_policy
 from ett_gym.policies._base import (
     ModelBased,
@@ -25,14 +25,13 @@ from ett_gym.policies._base import (
     reseeded,
     restarts,
 )
+from ett_gym.policies._episode_start import follows_a_reception, is_first
 from ett_gym.problem import Problem
-from ett_gym.simulation import Observation, checked_actions, split_observation, unpacked
+from ett_gym.simulation import checked_actions, split_observation, unpacked
 
-_SHORTEST_WINDOW, _LONGEST_WINDOW = 8, 96
+_LONGEST_WINDOW = 96
 _NEGLIGIBLE = 0.01
 """The window ends where a silence's cost is down to this share of its peak."""
-_FLOAT32_MARGIN = 1e-6
-"""Rounding x and e to float32 moves yᵀDy by less than this times ‖D‖ ‖e‖ (‖x‖ + ‖e‖)."""
 _CHUNK = 2**17
 """Numbers in one pass, so that they stay in the processor's cache."""
 
@@ -144,37 +143,11 @@ class Ledger(ModelBased, built_in=True):
             )
         self._guarded = None if policy is None else as_policy(policy, problem)
         self._link = LinkFilter(problem.channel)
-        # In this frame the margins stay small, however differently the states are scaled.
-        silence = Silence(problem)
-        self._frame, magnified = silence.frame, silence.frame.magnification
-        margin = _FLOAT32_MARGIN * magnified * (1 + _FLOAT32_MARGIN * magnified)
-        margin += moments_of(problem).accuracy
-        costs: list[Array] = []
-        weights, sizes = silence.squared_norm, [0.0]
-        while len(costs) < _SHORTEST_WINDOW or (
-            len(costs) < _LONGEST_WINDOW and sizes[-1] > _NEGLIGIBLE * max(sizes)
-        ):
-            cost, weights = silence.step(weights)
-            costs.append(cost)
-            sizes.append(float(np.linalg.norm(cost)))
-        self._tail = tail = tail_bound(problem, silence, weights)
+        window = CostWindow(problem, _NEGLIGIBLE, _LONGEST_WINDOW)
+        self._frame, self._costs, self._decay = window.frame, window.table, window.decay
+        self._tail = tail = window.tail
         self._tail_maps = np.zeros(0) if tail is None else np.array(tail[1:]).swapaxes(2, 3).copy()
-        self._decay = 1.0 if tail is None else tail.decay
-        sizes.append(
-            0.0
-            if tail is None
-            else float(np.linalg.norm(tail.difference) * np.linalg.norm(tail.total))
-        )
-        # Rows: products of the belief, y and e, then the margin. Columns: lags, then the tail.
-        table = np.column_stack([*(cost.ravel() for cost in costs), np.zeros(cost.size)])
-        self._costs = np.vstack([table, margin * np.array(sizes[1:])])
-        slack = np.pad(least_slack(problem), (0, problem.delay + len(costs) + 1), "edge")
-        self._slack = slack[problem.delay :]
-        # The most that the tail may hold at time j: decayed, it must fit at every later time.
-        caps = self._slack.tolist()
-        for j in reversed(range(len(caps) - 1)):
-            caps[j] = min(caps[j], caps[j + 1] / self._decay)
-        self._caps = np.array(caps)
+        self._slack, self._caps = Budget.of(problem, window)
 
     @property
     def guarded(self) -> Policy | None:
@@ -218,14 +191,6 @@ class Ledger(ModelBased, built_in=True):
             _charge_tail(self._tail_maps @ pair, belief, np.zeros((len(belief), 3, count)), costs)
         return costs
 
-    def _is_first(self, seen: Observation) -> np.ndarray:
-        """Whether x̂ and the phase are those of k = 1."""
-        basic, scale = self._problem.basic, np.sqrt(self._problem.envelope(1))
-        estimate = basic.estimate_map @ basic.initial_state / scale
-        slack = 1e-5 * (np.abs(seen.state) + np.abs(seen.error) + np.linalg.norm(estimate))
-        is_on_time = np.isclose(seen.root_bound, np.sqrt(self._problem.bound) / scale, 1e-5)
-        return is_on_time & (np.abs(seen.state - seen.error - estimate) <= slack).all(axis=1)
-
     def _recalled(self, state: Any, fresh: np.ndarray, begins: np.ndarray) -> Memory:
         shape = len(fresh), self._costs.shape[1]
         if state is None:
@@ -262,9 +227,9 @@ class Ledger(ModelBased, built_in=True):
         batch = as_batch(observation, self._problem.dimension)
         seen, count = split_observation(batch), len(batch)
         fresh = restarts(state is None or episode_start, count)
-        begins = (seen.inverse_age > 0.75) & (seen.dropped < 0.5)
+        begins = follows_a_reception(seen)
         if state is None:  # A step after any reception has that age too.
-            begins &= restarts(episode_start, count) | self._is_first(seen)
+            begins &= restarts(episode_start, count) | is_first(self._problem, seen)
         old = self._recalled(state, fresh, begins)
         belief = present_belief(self._link, old.belief, seen, fresh)
         sends, guarded, pair = old.blind.copy(), None, self._frame.into(unpacked(batch)[0])
