@@ -16,7 +16,7 @@ from ett_gym.problem import ContendedLink, Problem, ProblemSet, Sensor, SharedLi
 
 if _typing.TYPE_CHECKING:
     from ett_gym import analysis, evaluation, loop, policies, wrappers
-    from ett_gym.evaluation import calibrate, evaluate
+    from ett_gym.evaluation import calibrate, evaluate, shield
 
 __version__ = _support.VERSION
 __all__ = [
@@ -36,6 +36,7 @@ __all__ = [
     "loop",
     "policies",
     "presets",
+    "shield",
     "wrappers",
 ]
 
@@ -69,7 +70,7 @@ if presets.CONTENTION_ID not in _pettingzoo.parallel_registry:
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name in ("calibrate", "evaluate"):
+    if name in ("calibrate", "evaluate", "shield"):
         return getattr(_importlib.import_module("ett_gym.evaluation"), name)
     if name in ("analysis", "envs", "evaluation", "loop", "policies", "training", "wrappers"):
         return _importlib.import_module(f"ett_gym.{name}")

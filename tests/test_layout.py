@@ -42,7 +42,7 @@ LIBRARIES["stable_baselines3"] = {"training"}
 
 PUBLIC = {
     "": """Bernoulli ContendedLink GilbertElliott MarkovChannel Problem Sensor SharedLink Trace
-        ProblemSet loop analysis calibrate evaluate evaluation policies presets wrappers""",
+        ProblemSet loop analysis calibrate evaluate evaluation policies presets shield wrappers""",
     ".channels": "Bernoulli Chain Channel GilbertElliott MarkovChannel Trace",
     ".problem": "ContendedLink Problem ProblemSet Sensor SharedLink",
     ".presets": """ENV_IDS LINK_IDS PRICED_IDS SET_IDS PRICED_SET_IDS hold_set scalar_set
@@ -58,11 +58,11 @@ PUBLIC = {
         transmission_bound transmission_lower_bound""",
     ".policies": """AgeOfInformation Always Calibrated EventTriggered ExactLookahead FittedThreshold
         Ledger Network Never Optimal Periodic Policy Priority RoundRobin
-        Adaptive Dynamic Relative Rule Stateless Stochastic
+        Adaptive Dynamic Relative Rule Shielded Stateless Stochastic
         Aloha Alone Oldest Token Random Threshold ValueOfInformation load pretrained""",
     ".evaluation": """Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
         make_policy plot_moments sweep tune_age tune_threshold tune_value CalibrationError calibrate
-        Frontier Tuning frontier plot_members tune
+        Frontier Tuning frontier plot_members shield tune
         objective_prices Comparison compare plot_episode plot_policy priced_env""",
     ".training": "PPO_SETTINGS TrainingResult TransmissionVecEnv TriggerFeatures export train",
     ".wrappers": "ActionChange Entry LossyLink ObservationChange Parts TradeOff swing_up trade_off",

@@ -30,6 +30,7 @@ from ett_gym._support.defaults import (
     VIOLATION_COST,
     Default,
     DefaultCount,
+    SuitedCount,
 )
 from ett_gym._support.estimates import Estimate
 from ett_gym._support.tabular import Column, Table, Tabular, data_frame, flattened, shared_notes

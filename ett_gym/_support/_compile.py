@@ -63,7 +63,9 @@ class _Forgiving:
             self._forget()
 
 
-def compiled(function: _F, allocates: bool = False, nogil: bool = False) -> _F:
+def compiled(
+    function: _F, allocates: bool = False, nogil: bool = False, reorders: bool = False
+) -> _F:
     """Compile on first call, and keep the result on disk where some folder is writable.
 
     numba knows a cached function only by its name and its own file's date, and writes its index
@@ -72,7 +74,8 @@ def compiled(function: _F, allocates: bool = False, nogil: bool = False) -> _F:
 
     Unless it ``allocates``, it goes without numba's counting of references. It then compiles in
     less time and a call costs less, but it can neither make an array nor return one. With
-    ``nogil``, other threads run meanwhile.
+    ``nogil``, other threads run meanwhile. One that ``reorders`` may add up the terms of a sum in
+    any order, which lets it vectorise.
     """
     import numba
 
@@ -80,7 +83,7 @@ def compiled(function: _F, allocates: bool = False, nogil: bool = False) -> _F:
     wanted = {"error_model": "numpy", "_nrt": allocates, "no_cfunc_wrapper": True}
     options: dict[str, Any] = {key: value for key, value in wanted.items() if hasattr(known, key)}
 
-    options["nogil"] = nogil
+    options |= {"nogil": nogil, "fastmath": {"reassoc"} if reorders else False}
     source = Path(function.__code__.co_filename)
     digest = hashlib.sha256("\n".join(_borrowed(function.__globals__)).encode())
     digest.update(source.read_bytes() if source.is_file() else function.__code__.co_code)

@@ -20,6 +20,7 @@ from collections.abc import Callable
 from typing import IO, NamedTuple, NoReturn, TypeVar
 
 from ett_gym._support._compile import collect_garbage_seldom
+from ett_gym._support.progress_bar import leave_to_the_parent
 
 _R = TypeVar("_R")
 _HAS_GROUPS = hasattr(os, "killpg")
@@ -93,6 +94,7 @@ def _end_with_children() -> NoReturn:
 def serve(jobs: IO[bytes], answers: IO[bytes]) -> None:
     """The worker's side. It ends as soon as its parent does, even in the middle of a job."""
     collect_garbage_seldom()
+    leave_to_the_parent()
     waiting: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     pipes, own_pid = (jobs.fileno(), answers.fileno()), os.getpid()
 

@@ -11,6 +11,11 @@ class DefaultCount(int):
     """A keyword's default, which can be told from the same number given by the caller."""
 
 
+class SuitedCount(int):
+    """What that default became for one task. A shield that needs copies for each episode may be
+    scored on fewer."""
+
+
 EPISODES = DefaultCount(20_000)
 SET_EPISODES = 4_000
 """For each member of a set of problems, in place of that default."""

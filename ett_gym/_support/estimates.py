@@ -84,6 +84,31 @@ class RunningMean:
         return Estimate(mean, mean - reach, mean + reach)
 
 
+class ClusteredMean:
+    """The same for values that come in clusters, and are independent only between those."""
+
+    def __init__(self) -> None:
+        self._clusters, self._origin, self._sums = 0, 0.0, np.zeros(5)
+
+    def add(self, values: Array, clusters: int) -> None:
+        """Value j is in cluster j mod ``clusters``."""
+        if not self._clusters:
+            self._origin = float(values[0])
+        cluster = np.arange(len(values)) % clusters
+        sizes, totals = np.bincount(cluster), np.bincount(cluster, values - self._origin)
+        self._clusters += clusters
+        self._sums += sizes.sum(), totals.sum(), sizes @ sizes, sizes @ totals, totals @ totals
+
+    def estimate(self) -> Estimate:
+        """The mean of all the values, with Student's interval from the clusters' residuals."""
+        (count, total, sizes, mixed, squares), clusters = self._sums.tolist(), self._clusters
+        shift = total / count
+        residuals = max(squares - 2 * shift * mixed + shift**2 * sizes, 0.0)
+        error = math.sqrt(residuals * clusters / (clusters - 1)) / count
+        mean, reach = self._origin + shift, student_quantile(clusters, RISK / 2) * error
+        return Estimate(mean, mean - reach, mean + reach)
+
+
 def mean_of(values: Array) -> Estimate:
     (mean := RunningMean()).add(values)
     return mean.estimate()

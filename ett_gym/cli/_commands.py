@@ -183,6 +183,7 @@ def check(
             found = {
                 "paper_rule": table.entries[0].result if table.entries else None,
                 "paper_rule_skipped": table.skipped.get("paper"),
+                "shielded": evaluation.score_shield(resolved, episodes, steps, seed, progress),
                 "ledger": evaluation.score_ledger(resolved, episodes, steps, seed),
             }
         elif isinstance(resolved, ProblemSet):

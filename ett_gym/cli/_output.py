@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ett_gym.evaluation import Benchmark, Evaluation, SweepResult
 
 _COLOURS = {"met": "green", "inconclusive": "yellow", "violated": "red"}
+_IN_PYTHON = {"shielded": 'ett_gym.shield("value", problem)', "ledger": "policies.Ledger"}
 
 
 @contextlib.contextmanager
@@ -76,7 +77,10 @@ def print_sweep(result: "SweepResult", out: Path) -> None:
 
 
 def print_triggers(
-    paper_rule: "Evaluation | None", paper_rule_skipped: str | None, ledger: "Evaluation | None"
+    paper_rule: "Evaluation | None",
+    paper_rule_skipped: str | None,
+    shielded: "Evaluation | None",
+    ledger: "Evaluation | None",
 ) -> None:
     if paper_rule is None:
         print(f"\nThe paper's rule cannot be simulated: {paper_rule_skipped}")
@@ -87,12 +91,14 @@ def print_triggers(
             f"  fraction sent {paper_rule.transmission_fraction:.4f}, peak ratio "
             f"{paper_rule.peak_ratio:.4g}"
         )
-    if ledger is not None:
-        how = (
-            "meets the objective by proof"
-            if ledger.basis == "proof"
-            else f"is {ledger.verdict} in simulation"
-        )
-        sent = ledger.transmission_fraction
-        print(f"\nThe trigger to use: ledger (policies.Ledger), which {how}.")
-        print(f"  fraction sent {sent.shown(4)}")
+    found = {"shielded": shielded, "ledger": ledger}
+    ranked = sorted(((result.rank, name, result) for name, result in found.items() if result))
+    for opening, (_, name, result) in zip(
+        ("\nThe trigger to use", "Another"), ranked, strict=False
+    ):
+        how = f"is {result.verdict} in simulation"
+        how = "meets the objective by proof" if result.basis == "proof" else how
+        print(f"{opening}: {name} ({_IN_PYTHON[name]}), which {how}.")
+        print(f"  fraction sent {result.transmission_fraction.shown(4)}")
+    if shielded is not None:
+        print("A proof holds only if the model is right. The shield's needs the noise's whole law.")

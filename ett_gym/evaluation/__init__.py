@@ -6,6 +6,7 @@ from ett_gym.evaluation._benchmark import (
     benchmark,
     checked_model,
     score_ledger,
+    score_shield,
 )
 from ett_gym.evaluation._catalog import policy_names
 from ett_gym.evaluation._compare import LEADERBOARD_FILE, LEADERBOARD_FORMAT, compare
@@ -16,6 +17,7 @@ from ett_gym.evaluation._plots import plot_members, plot_moments
 from ett_gym.evaluation._priced import priced_env
 from ett_gym.evaluation._ranking import Benchmark, Entry, scores_table
 from ett_gym.evaluation._recipes import describe, evaluate, make_policy
+from ett_gym.evaluation._shield import shield
 from ett_gym.evaluation._sweep import SweepResult, sweep
 from ett_gym.evaluation._user_code import imported, imported as imported_learner
 from ett_gym.scoring import Estimate, Evaluation
@@ -52,6 +54,7 @@ __all__ = [
     "plot_moments",
     "plot_policy",
     "priced_env",
+    "shield",
     "sweep",
     "tune",
     "tune_age",

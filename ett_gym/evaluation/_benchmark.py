@@ -13,14 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
-from ett_gym._support import EPISODES, SET_EPISODES, WorkerDied, parallel
+from ett_gym._support import EPISODES, SuitedCount, WorkerDied, parallel
 from ett_gym.checker import check, infeasibility_proofs
 from ett_gym.decisions import link_lower_bound
-from ett_gym.evaluation._catalog import INFORMED, LEDGER_WORK, Context, default_names
+from ett_gym.evaluation._catalog import INFORMED, LEDGER_WORK, SHIELDED, Context, default_names
 from ett_gym.evaluation._ranking import Benchmark, Entry
 from ett_gym.evaluation._recipes import Recipe, by_label, describe
 from ett_gym.moments import run_length, schedule_meets
-from ett_gym.policies import Ledger, PolicyLike
+from ett_gym.policies import Ledger, PolicyLike, why_no_proof_on
 from ett_gym.problem import Problem, ProblemSet, SharedLink, Task, stand_in
 from ett_gym.scoring import (
     Evaluation,
@@ -41,6 +41,7 @@ _LEAST_EPISODES = 500
 _DRAWS: dict[int, dict] = {}
 """By thread, what the rows of its present benchmark share."""
 _CENTRAL = "(central scheduler)"
+_ON_ANOTHER_MODEL = "it has no proof on another model. Run --policy shielded for its scores"
 _DIED = "its process died twice, perhaps for want of memory. Run again with --workers 1"
 
 
@@ -49,11 +50,11 @@ def affordable_episodes(task: Task, steps: int | None) -> int:
 
     A preset always gets them all, so that its table has the leaderboard's verdicts.
     """
-    usual, system = SET_EPISODES if isinstance(task, ProblemSet) else int(EPISODES), stand_in(task)
+    usual, system = checked_effort(None, None, 0, task).episodes, stand_in(task)
     if steps is not None or presets.preset_of(task):
         return usual
     share = _BUDGET / (run_length(task) * (system.dimension + len(system.loops)))
-    return min(max(int(float(f"{share:.2g}")), _LEAST_EPISODES), usual)
+    return SuitedCount(min(max(int(float(f"{share:.2g}")), _LEAST_EPISODES), usual))
 
 
 def _row(label: str, recipe: Recipe, problem: Task, context: Context, **reward: Any) -> Entry | str:
@@ -65,6 +66,10 @@ def _row(label: str, recipe: Recipe, problem: Task, context: Context, **reward: 
             return str(error)
         result = evaluate(policy, problem, *context.effort, **reward)
     return Entry(describe(label, policy) if label == recipe.text else label, result)
+
+
+def _in_turn(jobs: Mapping[str, Callable[[], Entry | str]]) -> dict[str, Entry | str]:
+    return {label: job() for label, job in jobs.items()}
 
 
 class _Extra(enum.Enum):
@@ -161,11 +166,18 @@ def benchmark(
     }
     infeasible = check(problem) if infeasibility_proofs(problem) else None
 
-    context = Context(believed, effort, asked_for=policies is not None)
+    context = Context(believed, effort, asked_for=policies is not None, value_rules={})
     jobs: dict[str | _Extra, Callable[[], Any]] = {}
     for label, recipe in recipes.items():
         own = context._replace(problem=problem) if recipe.family == INFORMED else context
         jobs[label] = functools.partial(_row, label, recipe, problem, own, **reward)
+    if policies is None and believed != problem and SHIELDED in jobs:
+        jobs[SHIELDED] = functools.partial(str, _ON_ANOTHER_MODEL)
+    # The value rule is tuned once for all the rows that need it, so those are one job.
+    sharing = [label for label, recipe in recipes.items() if recipe.needs_the_value_rule]
+    if len(sharing) > 1:
+        jobs[sharing[0]] = functools.partial(_in_turn, {label: jobs[label] for label in sharing})
+        jobs = {label: job for label, job in jobs.items() if label not in sharing[1:]}
     # A user's own policy need not be safe to copy, so its row stays in this process.
     here: dict[str | _Extra, Callable[[], Any]] = {
         label: jobs.pop(label) for label, own in recipes.items() if own.innermost.family == "code"
@@ -193,7 +205,9 @@ def benchmark(
         else:
             running = parallel.run_jobs(jobs, most_processes, True, warm_up, only_here=here)
         for key, outcome in stack.enter_context(contextlib.closing(running)):
-            found[key] = _DIED if isinstance(outcome, WorkerDied) else outcome
+            if isinstance(outcome, WorkerDied):
+                outcome = dict.fromkeys(sharing if key in sharing else [key], _DIED)
+            found |= outcome if isinstance(outcome, dict) else {key: outcome}
             report(len(found), total)
     for label, recipe in recipes.items():
         if recipe.family == INFORMED and isinstance(found[label], Entry):
@@ -223,6 +237,20 @@ def score_ledger(
     ledger, effort = Ledger(problem), checked_effort(episodes, steps, seed)
     affordable = LEDGER_WORK / (10 * ledger.work * effort.length(problem))
     return evaluate(ledger, problem, int(min(episodes, max(affordable, 16))), steps, seed)
+
+
+def score_shield(
+    problem: Problem, episodes: int, steps: int | None, seed: int, progress: Progress | None = None
+) -> Evaluation | None:
+    """The scores of the shielded value rule, or None where the shield has no proof."""
+    if why_no_proof_on(problem):
+        return None
+    context = Context(problem, checked_effort(episodes, steps, seed), progress)
+    try:
+        shielded = Recipe(SHIELDED).build(context)
+    except ValueError:  # The value rule does not apply.
+        return None
+    return evaluate(shielded, problem, *context.effort, progress=progress)
 
 
 def checked_model(problem: Task, model: presets.ProblemLike | None) -> Task:

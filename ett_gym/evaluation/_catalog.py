@@ -27,6 +27,8 @@ class Context(NamedTuple):
     progress: scoring.Progress | None = None
     asked_for: bool = True
     """False for a row of the default table, which may be left out if it would take too long."""
+    value_rules: dict[System, tuning.ValueRule] | None = None
+    """Those that have been tuned, where several rows of a table need the same one."""
 
     @property
     def longest_period(self) -> int:
@@ -35,6 +37,13 @@ class Context(NamedTuple):
 
     def tuned(self, tune: Callable[..., policies.Policy]) -> policies.Policy:
         return tune(self.problem, *self.effort, progress=self.progress)
+
+    def value_rule(self) -> tuning.ValueRule:
+        known = {} if self.value_rules is None else self.value_rules
+        if self.problem not in known:
+            tuning.require_tunable(self.problem, self.effort)
+            known[self.problem] = tuning.fit_value_rule(self.problem, self.effort, self.progress)
+        return known[self.problem]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,6 +123,17 @@ def _ledger(context: Context) -> policies.Policy:
     return ledger
 
 
+def _shielded_value_rule(context: Context) -> policies.Policy:
+    """The proof is the shield's, so the rule need not have been shown to meet the objective."""
+    if context.asked_for:  # Nor need the run be long enough to show that.
+        steps = context.effort.length(context.problem)
+        if context.effort.steps is None and scoring.cut_short(context.problem):
+            context = context._replace(effort=context.effort._replace(steps=steps))
+    elif reason := policies.why_no_proof_on(context.problem):
+        raise ValueError(f"it has no proof here ({reason}). Run --policy shielded for its scores")
+    return policies.Shielded(context.value_rule().nearest, context.problem)
+
+
 def _round_robin(context: Context) -> policies.Policy:
     period = longest_round(context.problem, context.longest_period)
     return policies.RoundRobin(context.problem, period)
@@ -179,9 +199,14 @@ _ROWS = (
     Family(
         "value",
         "the value-of-information rule, with fitted prices",
-        lambda context: context.tuned(tuning.tune_value),
+        lambda context: context.value_rule().required(),
     ),
-    Family("ledger[:NAME]", "meets the objective by proof, and can guard another policy", _ledger),
+    Family(
+        "shielded[:NAME]",
+        "another policy or a file, by default the value rule, with a proof",
+        _shielded_value_rule,
+    ),
+    Family("ledger[:NAME]", "a dearer proof that holds for any noise law", _ledger),
     Family(
         "paper[:D]",
         "the paper's rule, with horizon 1 by default",
@@ -322,7 +347,7 @@ _ROWS = (
     ),
     *map(_calibrated, TITLES),
 )
-INFORMED = "informed"
+INFORMED, SHIELDED = "informed", "shielded"
 
 
 def _for_sets(name: str, summary: str, tune: Callable[..., Any]) -> Family:

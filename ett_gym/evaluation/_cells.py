@@ -32,6 +32,11 @@ from ett_gym.scoring import Effort
 from ett_gym.simulation import Prices, checked_prices
 
 SET_COLUMNS = "members", "members_met", "held_out", "held_out_met", "held_out_peak"
+ORACLE = "it has a policy for each member, and so knows which problem it is in"
+_SHIELDED = (
+    "the learner returns a shielded policy, and even silence scores well behind a shield. Return "
+    "the policy inside to rank the learner"
+)
 _CURVE_EPISODES = 2000
 """On a set they are shared among the members."""
 _OF_A_PROBLEM = "verdict", "transmission_fraction", "peak_ratio"
@@ -188,7 +193,9 @@ def _scored(
     policy: PolicyLike
     if cell.recipe.family == "learner":
         policy = _learned(recipe.setting, cell, problem, curve)
-        if cell.recipe.setting.calibrate:
+        if policies.shields_in(policy):
+            row["unranked"] = _SHIELDED
+        elif cell.recipe.setting.calibrate:
             policy = _calibrated(policy, problem, effort)
         if curve.steps is not None:
             row["steps_taken"] = curve.steps
@@ -203,6 +210,8 @@ def _scored(
         if cell.is_yardstick:
             row["priced_cost"] = curve.cost(policy)
     seconds = time.perf_counter() - started
+    if isinstance(problem, ProblemSet) and isinstance(policy, list | tuple):
+        row["unranked"] = ORACLE
     if isinstance(policy, Calibrated) and policy.guard_share is None:
         policy.guard_share = tuning.measured_guard_share(policy, effort)
     if (share := policies.guard_share_of(policy)) is not None:
@@ -214,6 +223,8 @@ def _scored(
     stored = policies.quicker(policy, problem) or policy
     result = scoring.evaluate(stored, problem, *effort, prices=cell.prices)
     row |= {"status": "ok", "setting": named, **flattened(result.scores)}
+    if result.episodes < cell.episodes:
+        row["episodes"] = result.episodes
     if result.members:
         row["problems"] = [
             {"member": name, "label": own.label}

@@ -7,7 +7,7 @@ import contextlib
 import itertools
 import os
 import tempfile
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from ett_gym._support import EPISODES, MOST_EPISODES, TRAIN_STEPS, DefaultCount,
 from ett_gym.checker import needs_no_packets
 from ett_gym.evaluation import _scores
 from ett_gym.evaluation._catalog import INFORMED
-from ett_gym.evaluation._cells import SET_COLUMNS
+from ett_gym.evaluation._cells import ORACLE, SET_COLUMNS
 from ett_gym.evaluation._comparison import COLUMNS, REFERENCE, Comparison, Row
 from ett_gym.evaluation._folder import cell_path
 from ett_gym.evaluation._recipes import Recipe, by_label
@@ -35,6 +35,8 @@ from ett_gym.simulation import simulator_for
 
 LEADERBOARD_FILE = Path(__file__).with_name("leaderboard.json")
 LEADERBOARD_FORMAT = "ett-gym stored runs"
+_RARE_COLUMNS = "shield_share", "episodes", "unranked"
+"""Each is left out of a table in which no run has it."""
 
 
 def _yardsticks(task: Task) -> dict[str, Recipe]:
@@ -136,7 +138,8 @@ def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
         for cell, row in pairs
         if cell.policy == (INFORMED if isinstance(cell.problem, ProblemSet) else REFERENCE)
     }
-    columns = (*COLUMNS, *SET_COLUMNS, "problems") if _has_sets(found) else COLUMNS
+    columns = [*COLUMNS, *((*SET_COLUMNS, "problems", "unranked") if _has_sets(found) else ())]
+    columns += [name for name in _RARE_COLUMNS if any(name in row for _, row in pairs)]
     problems = {cell.task: cell.problem for cell in found.cells}
     free = {task: needs_no_packets(problem) for task, problem in problems.items()}
     rows, curves = [], []
@@ -144,6 +147,8 @@ def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
         reference, curve = references[cell.task, cell.seed], row.get("curve", [])
         run = {"task": cell.task, "policy": cell.policy, "seed": cell.seed}
         known = row | run | {"stored": False, "cell": index, "needs_no_packets": free[cell.task]}
+        if cell.recipe.family == INFORMED:  # Older folders do not record it.
+            known["unranked"] = ORACLE
         known["score"] = _scores.score(row, reference, free[cell.task])
         taken = row.get("steps_taken", curve[-1][0] if curve else 0)
         if taken and cell.recipe.family == "learner":
@@ -169,7 +174,8 @@ def _stored_rows(tasks: Mapping[str, Task]) -> list[Row]:
     return [row | {"stored": True} for row in rows]
 
 
-def _aggregates(rows: Sequence[Row], unranked: Container[str]) -> dict[str, Estimate]:
+def _aggregates(rows: Sequence[Row]) -> dict[str, Estimate]:
+    unranked = {row["policy"] for row in rows if row.get("unranked")}
     scores: dict[str, dict[str, list[float]]] = collections.defaultdict(dict)
     for row in rows:
         if row["score"] is not None:
@@ -228,7 +234,8 @@ def compare(
         Of each calibration and evaluation. On a set they count for each problem, and the default
         is 4,000.
     calibrate : bool
-        Whether a learner's last policy is calibrated before it is scored.
+        Whether a learner's last policy is calibrated before it is scored. A shielded one is scored
+        as it is, and its learner is not ranked.
     leaderboard : bool
         Also show the leaderboard's learners, from stored runs.
     reuse : bool
@@ -269,7 +276,7 @@ def compare(
         _yardsticks,
         priced_tasks(sources),
     )
-    most = max(map(study.episodes_on, systems.values()))
+    most = int(max(map(study.episodes_on, systems.values())))
     stored = _stored_rows(systems) if leaderboard else []
     if clashes := recipes.keys() & {row["policy"] for row in stored}:
         raise ValueError(f"the leaderboard has a row {min(clashes)!r}, so choose another label")
@@ -281,7 +288,7 @@ def compare(
         seconds = [done.seconds for done in found.done] + [row.pop("seconds") for row in stored]
         unscored = {row["task"] for row in rows if row["score"] is None}
         rows += [row | {"score": None} if row["task"] in unscored else row for row in stored]
-        scores = _aggregates(rows, taken & {INFORMED})
+        scores = _aggregates(rows)
         table = Comparison(rows, scores, curves, most, found.computed, seconds)
         if out is not None:
             table.save(out)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ett_gym._files import files
 from ett_gym._support import Column, Estimate, Table, Tabular, checks, shared_notes, versions
 from ett_gym.evaluation import _plots, _scores
+from ett_gym.evaluation._ranking import fewer_episodes
 from ett_gym.evaluation._scores import is_met, leans_on_guard
 from ett_gym.scoring import shown_peak
 
@@ -44,6 +45,8 @@ def _sent(runs: Sequence[Row]) -> str:
         text += "†"
     if any(run.get("extra_steps") for run in runs):
         text += "‡"
+    if any(run.get("shield_share") is not None for run in runs):
+        text += "§"
     return f"{text} ({len(met)}/{len(runs)})"
 
 
@@ -90,7 +93,7 @@ class Comparison(Tabular):
         of the run's policy or gains, within ``out``.
     scores : dict
         From each label to its aggregate, an ``Estimate``, the best first. A policy that lacks one
-        of the tasks has none.
+        of the tasks has none, and nor has one whose rows say why it is ``unranked``.
     curves : list of dict
         One for each checkpoint: ``task``, ``policy``, ``seed``, ``steps`` and ``priced_cost``.
     episodes : int
@@ -111,6 +114,28 @@ class Comparison(Tabular):
     def _records(self) -> list[Row]:
         return self.rows
 
+    @property
+    def _unranked(self) -> dict[str, str]:
+        return {row["policy"]: row["unranked"] for row in self.rows if row.get("unranked")}
+
+    def _on_shields(self) -> list[str]:
+        runs = _grouped([row for row in self.rows if row.get("shield_share") is not None])
+        shares = [
+            f"{statistics.median(run['shield_share'] for run in own):.1%} for {policy} on {task}"
+            for (policy, task), own in runs.items()
+        ]
+        if not shares:
+            return []
+        counts = {
+            f"{policy} on {task}": own[0].get("episodes") or self.episodes
+            for (policy, task), own in runs.items()
+        }
+        return [
+            "§ The figure is that of a shield and its policy together, and does not rank a "
+            f"learner. Of the sends, the shield forced {', '.join(shares)}.",
+            *fewer_episodes(counts, self.episodes),
+        ]
+
     def _notes(self) -> list[str]:
         notes = [
             "Each task shows the median fraction sent of the runs that met the objective, and how "
@@ -122,8 +147,8 @@ class Comparison(Tabular):
         ]
         if sets := dict.fromkeys(row["task"] for row in self.rows if row.get("members")):
             notes.append(
-                f"On {', '.join(sets)} the score is against informed, which is told its member "
-                "and has no rank. Every member must be met."
+                f"On {', '.join(sets)} the score is against informed, the oracle. Every member "
+                "must be met."
             )
         if any(map(leans_on_guard, self.rows)):
             notes.append(
@@ -138,6 +163,8 @@ class Comparison(Tabular):
             )
         if extra := max(row.get("extra_steps") or 0 for row in self.rows):
             notes.append(f"‡ A run took more steps than it was given, by up to {extra:,}.")
+        notes += self._on_shields()
+        notes += shared_notes(self._unranked, "is not ranked", "are not ranked")
         if free := dict.fromkeys(row["task"] for row in self.rows if row.get("needs_no_packets")):
             notes.append(
                 f"{', '.join(free)} needs no packets, as silence meets its objective. There a run "

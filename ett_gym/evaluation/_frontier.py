@@ -17,6 +17,7 @@ from ett_gym._files import files
 from ett_gym._support import EPISODES, Column, Estimate, Table, Tabular, checks, flattened, versions
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import Context, default_curves, family_of
+from ett_gym.evaluation._ranking import FORCED, fewer_episodes
 from ett_gym.evaluation._recipes import Recipe, by_label
 from ett_gym.evaluation._user_code import imported, names_code
 from ett_gym.policies import PolicyLike
@@ -43,7 +44,8 @@ class Frontier(Tabular):
     rows : list of dict
         One for each point: ``policy``, ``setting`` (None for a single policy),
         ``transmission_fraction``, ``control_cost``, ``peak_ratio``, ``verdict`` and ``diverged``.
-        The three numbers are estimates with 95% intervals.
+        The three numbers are estimates with 95% intervals. A shielded policy's also has
+        ``shield_share`` and ``episodes``.
     costs : dict
         The ``state_cost`` and ``input_cost`` that were given.
     episodes : int
@@ -80,6 +82,11 @@ class Frontier(Tabular):
             "Control cost: the mean of xᵀQx + uᵀRu per step, the start's decay included.",
             "Peak: the largest E‖x‖² / envelope. Intervals and simulated verdicts are at 95%.",
         ]
+        if shielded := [row for row in self.rows if "shield_share" in row]:
+            shares = cells(lambda r: f"{r['shield_share']:.1%}" if "shield_share" in r else "")
+            columns.insert(-1, Column("forced", shares))
+            notes.append(FORCED)
+            notes += fewer_episodes({r["policy"]: r["episodes"] for r in shielded}, self.episodes)
         title = f"{self.episodes:,} episodes of {self.steps:,} steps, seed {self.seed}"
         return Table(title, columns, notes)
 
@@ -95,7 +102,9 @@ class Frontier(Tabular):
     def save(self, folder: files.PathLike) -> None:
         """Write ``frontier.json``, ``frontier.csv`` and ``frontier.png`` into the folder."""
         files.write_atomically(Path(folder, "frontier.json"), files.to_json(self))
-        files.write_rows(Path(folder, "frontier.csv"), list(map(flattened, self.rows)))
+        rows = list(map(flattened, self.rows))
+        columns = list(dict.fromkeys(name for row in rows for name in row))
+        files.write_rows(Path(folder, "frontier.csv"), rows, columns)
         files.save_figure(self.plot(), Path(folder, "frontier.png"))
 
 
@@ -141,6 +150,10 @@ def _points(label: str, given: Any, context: Context) -> list[_Point]:
     return [_Point(label, own, tuning.member_of(family, own, context.problem)) for own in settings]
 
 
+def _of_a_shield(result: Evaluation) -> dict[str, object]:
+    return {"shield_share": result.shield_share, "episodes": result.episodes}
+
+
 def _row(
     evaluate: Callable[[PolicyLike], Evaluation], points: Sequence[_Point], place: int
 ) -> dict[str, Any]:
@@ -163,7 +176,7 @@ def _row(
         "peak_ratio": Estimate(result.peak_ratio, low, high),
         "verdict": result.verdict,
         "diverged": bool(result.diverged_episodes or result.peak_ratio > _RUNS_AWAY),
-    }
+    } | ({} if result.shield_share is None else _of_a_shield(result))
 
 
 def frontier(
@@ -225,7 +238,7 @@ def frontier(
                 curves.append(_points(label, given, Context(task, effort)))
         rows = _rows(evaluate, curves, progress)
     given_costs = {name: weights.cost(name) for name in costs}
-    return Frontier(task, rows, given_costs, effort.episodes, effort.length(task), effort.seed)
+    return Frontier(task, rows, given_costs, int(effort.episodes), effort.length(task), effort.seed)
 
 
 def _rows(

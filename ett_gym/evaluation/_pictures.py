@@ -11,8 +11,9 @@ from ett_gym import presets
 from ett_gym._agents import models
 from ett_gym._support import Array, checks, figures
 from ett_gym.moments import run_length
-from ett_gym.policies import Policy, PolicyLike, as_policy, reseeded
+from ett_gym.policies import Policy, PolicyLike, as_policy, require_one_loop, reseeded, shields_in
 from ett_gym.problem import System
+from ett_gym.scoring import plan_for
 from ett_gym.simulation import loop_columns, own_part, simulator_for, split_observation
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ def _prepared(
 ) -> tuple[Policy, System]:
     system = presets.resolve_system(problem)
     checks.integer("loop", loop, 0, len(system.loops) - 1)
+    if shields_in(policy):
+        require_one_loop(system)
     return as_policy(reseeded(policy, checks.integer("seed", seed, 0)), system, normalize), system
 
 
@@ -166,9 +169,9 @@ def plot_policy(
     """
     actor, system = _prepared(policy, problem, seed, loop, normalize)
     own, steps = system.loops[loop], run_length(system)
-    visits = _visits(
-        actor, system, loop, max(_NUMBERS // (steps * (6 + 2 * system.dimension)), 8), seed
-    )
+    count = max(_NUMBERS // (steps * (6 + 2 * system.dimension)), 8)
+    plan = plan_for(actor, system, count)
+    visits = _visits(plan.sharing, system, loop, max(count // min(plan.loops, 8), 8), seed)
     corner = min(own.settling_time, steps)
     stretches = {
         "While the envelope decays": slice(corner // 2, corner - corner // 8),
@@ -178,7 +181,7 @@ def plot_policy(
     figure, panels = figures.new_figure(1, len(stretches), size=(5 * len(stretches) + 1, 4.2))
     for panel, (title, times) in zip(panels, stretches.items(), strict=True):
         seen, sent = np.concatenate(visits.observations[times]), visits.sent[times].ravel()
-        can_ask = not system.is_link and own.dimension == 1
+        can_ask = not system.is_link and own.dimension == 1 and not shields_in(actor)
         if can_ask:
             some = slice(None, None, 1 + len(seen) // 2000)
             can_ask = (_asked(actor, seen[some]) != sent[some]).sum() <= 0.02 * sent[some].sum()
@@ -211,6 +214,7 @@ def plot_episode(
     matplotlib.figure.Figure
     """
     actor, system = _prepared(policy, problem, seed, loop, normalize)
+    actor = plan_for(actor, system, 1).actor
     seen, *flags, squared_norm = (a[:, 0] for a in _visits(actor, system, loop, 1, seed))
     sent, received = np.array(flags, bool)
     k, lost = np.arange(1, len(seen) + 1), sent & ~received

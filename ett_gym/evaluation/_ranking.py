@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARKS = {"met": " ", "inconclusive": "?", "violated": "!"}
+FORCED = "Forced: the share of the sends that a shield added to those of its policy."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,6 +117,8 @@ class Benchmark(Tabular):
         table = scores_table(self._rows, self.lower_bound)
         if self.lower_bound is not None:
             notes.append("Lower bound: no policy that meets the objective sends less.")
+        if any(entry.result.shield_share is not None for entry in self.entries):
+            notes.append(FORCED)
         if isinstance(self.problem, ProblemSet):
             notes.append("What is sent is the members' mean. The peak is the worst member's.")
             if self.reference is not None:
@@ -131,6 +134,7 @@ class Benchmark(Tabular):
             notes.append(f"The link is a trace. Policies that need a model use {trace.model}.")
         if self.infeasible is not None:
             notes.append("The problem is infeasible: no policy can meet the objective.")
+        notes += fewer_episodes({entry.name: entry.result.episodes for entry in self.entries})
         doubts, caveats = {}, {}
         for entry in self.entries:
             if entry.result.verdict == "inconclusive":
@@ -141,6 +145,17 @@ class Benchmark(Tabular):
         notes += shared_notes(caveats, "has a note", "have a note")
         notes += shared_notes(self.skipped, "is left out", "are left out")
         return table._replace(notes=notes)
+
+
+def fewer_episodes(counts: Mapping[str, int], usual: int = 0) -> list[str]:
+    """A note on the rows that have fewer episodes than the rest, which only shields can."""
+    usual = max(usual, *counts.values(), 0)
+    said = {
+        name: f"only {count:,}, as each needs the shield's copies"
+        for name, count in counts.items()
+        if count < usual
+    }
+    return shared_notes(said, "has fewer episodes", "have fewer episodes")
 
 
 def scores_table(entries: Sequence[Entry], lower_bound: float | None = None) -> Table:
@@ -158,6 +173,9 @@ def scores_table(entries: Sequence[Entry], lower_bound: float | None = None) -> 
         columns[2] = columns[2]._replace(heading="priced return")
     if any(row.collision_fraction is not None for row in rows):
         columns.append(Column("collided", [f"{row.collision_fraction or 0:.4f}" for row in rows]))
+    if any(row.shield_share is not None for row in rows):
+        shares = ["" if row.shield_share is None else f"{row.shield_share:.1%}" for row in rows]
+        columns.append(Column("forced", shares))
     columns.append(Column("verdict", [row.verdict for row in rows], False))
     columns.append(Column("basis", [row.basis for row in rows], False))
     if lower_bound is not None:
@@ -167,7 +185,8 @@ def scores_table(entries: Sequence[Entry], lower_bound: float | None = None) -> 
             *[""] * len(columns),
         ]
         columns = [c._replace(cells=[own, *c.cells]) for own, c in zip(top, columns, strict=False)]
-    sizes = (f"{r.episodes:,} episodes of {r.steps:,} steps, seed {r.seed}" for r in rows)
+    most = max((row.episodes for row in rows), default=0)
+    sizes = (f"{most:,} episodes of {r.steps:,} steps, seed {r.seed}" for r in rows)
     title = next(sizes, "no policy applies")
     if not any(row.members for row in rows):
         return Table(title, columns)

@@ -19,6 +19,7 @@ from ett_gym.evaluation._catalog import (
     FAMILIES,
     NAMES,
     SET_FAMILIES,
+    SHIELDED,
     TITLES,
     Context,
     Family,
@@ -71,7 +72,7 @@ class Recipe:
             raise ValueError(f"{name} needs another policy after it, as in '{name}:mine.npz'")
         if not colon:
             return cls(name)
-        if name in ("ledger", "calibrated"):
+        if name in (SHIELDED, "ledger", "calibrated"):
             return cls(name, cls.parse(setting, folder))
         if name in policies.ALGORITHMS:
             return cls("file", policies.pretrained(setting, name).to_bytes())
@@ -99,8 +100,13 @@ class Recipe:
 
     @property
     def innermost(self) -> Recipe:
-        """What ``ledger:`` and ``calibrated:`` stand round."""
+        """The policy inside ``shielded:``, ``ledger:`` and ``calibrated:``."""
         return self.setting.innermost if isinstance(self.setting, Recipe) else self
+
+    @property
+    def needs_the_value_rule(self) -> bool:
+        """Whether building it tunes that rule."""
+        return self.innermost.family in ("value", SHIELDED)
 
     def _with_innermost(self, setting: object) -> Recipe:
         if isinstance(self.setting, Recipe):
@@ -134,6 +140,10 @@ class Recipe:
             if not isinstance(policy := policies.from_bytes(self.setting), policies.Network):
                 return policy
             return policy.scheduling(system.scheduled_slots)
+        if self.family == SHIELDED:
+            policies.require_one_loop(context.problem)
+            if self.setting is not None:
+                return policies.Shielded(self.setting.build(context), context.problem)
         if self.family == "calibrated":
             # Its evaluation will say so, if the guard does the work.
             with warnings.catch_warnings(action="ignore", category=tuning.GuardWarning):
@@ -184,8 +194,8 @@ def describe(name: str, policy: Any) -> str:
         return f"aloha:{policy.level:g},{policy.probability:g}"
     if outer == "ledger" and inner:
         return f"ledger:{describe(inner, policy.guarded)}"
-    if outer == "calibrated":
-        return f"calibrated:{describe(inner, policy.policy)}"
+    if outer in ("calibrated", SHIELDED) and inner:
+        return f"{outer}:{describe(inner, policy.policy)}"
     family = FAMILIES.get((name, policy.link.kind if hasattr(policy, "link") else "loop"))
     if family is None or not (family.setting and family.shown):
         return name

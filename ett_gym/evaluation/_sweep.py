@@ -23,7 +23,10 @@ _COLUMNS = (
     *("transmission_fraction", "transmission_fraction_low", "transmission_fraction_high"),
     *("mean_return", "mean_return_low", "mean_return_high", "peak_ratio", "reason", "cell"),
 )
-_NEWER_COLUMNS = ("basis", "steps", "collision_fraction", *SET_COLUMNS, "priced_cost", "reused")
+_NEWER_COLUMNS = (
+    *("basis", "steps", "collision_fraction", *SET_COLUMNS, "priced_cost", "reused"),
+    *("shield_share", "episodes"),
+)
 """Each is left out of a table in which no cell has it, as 0.1.0 did not record them."""
 _DIED = Done({"status": "failed", "reason": "the worker's process died twice"})
 

@@ -19,7 +19,7 @@ from ett_gym.loop._plant import Noise, measured, predicted
 from ett_gym.loop._trajectory import Trajectory
 from ett_gym.loop._transmitter import Transmitter, named_policy
 from ett_gym.moments import run_length
-from ett_gym.policies import PolicyLike, reseeded
+from ett_gym.policies import PolicyLike, reseeded, shields_in
 
 Plant = Callable[[Array, Array, np.random.Generator], ArrayLike]
 _LARGEST = 1e150
@@ -93,6 +93,8 @@ def rollout(
     policy = named_policy(policy, problem)
     if not isinstance(coin := getattr(policy, "seed", None), int):
         coin = int(coin_rng.integers(2**32))
+    elif shields_in(policy):  # Its proof needs other copies in each episode.
+        coin = coin * 2**32 + int(coin_rng.integers(2**32))
 
     sender = Transmitter(problem, reseeded(policy, coin), normalize=normalize)
     controller, noise = Controller(problem), Noise(problem, rng)

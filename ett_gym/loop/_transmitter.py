@@ -16,7 +16,7 @@ from ett_gym._support import SATURATION, Array, checks
 from ett_gym.loop._packet import OrderError, Packet, checked_vector
 from ett_gym.loop._plant import predicted
 from ett_gym.loop._sensor import filtered
-from ett_gym.policies import PolicyLike, as_policy
+from ett_gym.policies import PolicyLike, Shielded, aimed_for, as_policy
 from ett_gym.problem import Problem
 from ett_gym.simulation import Observation, checked_actions
 
@@ -74,7 +74,10 @@ class Transmitter:
         """Begin at k = 0, whose packet always arrives. The envelope starts from this x_0."""
         problem = self.problem
         given = problem.initial_state if initial_state is None else initial_state
-        self._s = estimate = checked_vector("initial_state", given, problem.dimension)
+        estimate = checked_vector("initial_state", given, problem.dimension)
+        if isinstance(self._policy, Shielded):
+            self._policy = aimed_for(self._policy, problem.replace(initial_state=estimate))
+        self._s = estimate
         self._decay = problem.overshoot * self._squared_norm(self._s)  # γ c^{2k} ‖x_0‖²
         # Until the first packet is due, the controller runs its own model from x_0.
         self._inputs: list[Array] = []

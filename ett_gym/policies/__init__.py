@@ -31,7 +31,7 @@ from ett_gym.policies._features import (
     within_reach,
 )
 from ett_gym.policies._fitted import FittedThreshold
-from ett_gym.policies._function import Function, switches, users_code
+from ett_gym.policies._function import Function, relative_cost, switches, users_code
 from ett_gym.policies._hypotheses import hypotheses_of, settled, settled_price
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._lookahead import EventTriggered, ExactLookahead
@@ -40,6 +40,19 @@ from ett_gym.policies._optimal import Optimal
 from ett_gym.policies._protocols import Aloha, Oldest, Token
 from ett_gym.policies._samples import sample_steps
 from ett_gym.policies._schedulers import Priority, RoundRobin
+from ett_gym.policies._shield import (
+    COPIES,
+    NoProofWarning,
+    Pools,
+    Shielded,
+    aimed,
+    aimed_for,
+    for_scoring,
+    require_one_loop,
+    shields_in,
+    warn_without_proof,
+    why_no_proof_on,
+)
 from ett_gym.policies._simple import AgeOfInformation, Always, Never, Periodic, Random, Threshold
 from ett_gym.policies._stored import ALGORITHMS, file_of, from_bytes, load, pretrained
 from ett_gym.policies._team import Alone
@@ -69,6 +82,7 @@ __all__ = [
     "Relative",
     "RoundRobin",
     "Rule",
+    "Shielded",
     "Stateless",
     "Stochastic",
     "Threshold",

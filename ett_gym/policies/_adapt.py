@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._agents import models
 from ett_gym._support import checks
-from ett_gym.policies._base import OwnPolicy, Policy, foreign_parts, is_built_in
+from ett_gym.policies._base import OwnPolicy, Policy, foreign_parts, is_built_in, require_unshielded
 from ett_gym.policies._foreign import HOW_TO_WRAP, Foreign, Normalised, require_independent_rows
 from ett_gym.policies._function import Function, is_unchecked
 from ett_gym.policies._isolation import require_isolation
@@ -99,7 +99,10 @@ def _with_statistics(policy: Policy, normalize: models.Statistics) -> Policy:
         is_built_in(policy) or is_stock_model(policy) or isinstance(policy, Function | Foreign)
     ):
         policy = Foreign(policy)
-    return policy if wrapper is None else Normalised(policy, wrapper)
+    if wrapper is None:
+        return policy
+    require_unshielded(policy, "Give the statistics to shield(policy, problem, normalize=...)")
+    return Normalised(policy, wrapper)
 
 
 def _as_function(policy: Any) -> Any:

@@ -44,6 +44,10 @@ class OwnPolicy:
 
     contends = False
     """Whether each row is a contending loop's observation, with its context."""
+    needs_raw_observations = False
+    """True of a shield, whose copies would not be scaled as the real loop's observation is."""
+    _file_version = 1
+    """The lowest version of a rule's file that can hold it."""
 
     def __init_subclass__(cls, built_in: bool = False) -> None:
         cls._is_built_in = built_in  # type: ignore[attr-defined]
@@ -75,7 +79,8 @@ class OwnPolicy:
         files.write_readably(path, self.to_bytes())
 
 
-RULE_FORMAT, RULE_VERSION = "ett-gym rule", 1
+RULE_FORMAT, RULE_VERSION = "ett-gym rule", 2
+"""Version 2 adds the shield."""
 
 
 def as_record(value: Any) -> Any:
@@ -94,7 +99,9 @@ def as_record(value: Any) -> Any:
 
 
 def rule_file(policy: object) -> bytes:
-    return files.pack_record(RULE_FORMAT, RULE_VERSION, {"policy": as_record(policy)}, {})
+    record = as_record(policy)
+    version = max((p._file_version for p in all_parts(policy) if is_built_in(p)), default=1)
+    return files.pack_record(RULE_FORMAT, version, {"policy": record}, {})
 
 
 def is_built_in(policy: object) -> TypeGuard[OwnPolicy]:
@@ -106,6 +113,19 @@ def foreign_parts(policy: object) -> list[object]:
     if not is_built_in(policy):
         return [policy]
     return [part for member in policy.members for part in foreign_parts(member)]
+
+
+def all_parts(policy: object) -> list[object]:
+    """The policy, or those of a list, and all that those are known to call."""
+    if isinstance(policy, list | tuple):
+        return [part for each in policy for part in all_parts(each)]
+    return [policy, *all_parts(tuple(policy.members))] if is_built_in(policy) else [policy]
+
+
+def require_unshielded(policy: object, cure: str) -> None:
+    """Before anything is put between a policy and its observations."""
+    if any(isinstance(p, OwnPolicy) and p.needs_raw_observations for p in all_parts(policy)):
+        raise ValueError(f"a shield must see the observations as they are. {cure}")
 
 
 def _never_collide(schedules: Any) -> bool:

@@ -25,6 +25,7 @@ from ett_gym.policies._base import (
     as_record,
     foreign_parts,
     link_rows,
+    require_unshielded,
     reseeded,
     restarts,
 )
@@ -116,6 +117,7 @@ class Calibrated(OwnPolicy, built_in=True):
         *,
         normalize: models.Statistics = None,
     ) -> None:
+        require_unshielded(policy, "Calibrate the policy inside, and then shield the result")
         if isinstance(policy, Calibrated):
             normalize = policy.normalize if normalize is None else normalize
             policy = policy.policy
@@ -327,6 +329,18 @@ def guard_share_of(policy: object) -> float | None:
     notes = policy.metadata.get("calibration") if isinstance(policy, Network) else None
     share = notes.get("guard_share") if isinstance(notes, dict) else None
     return share if isinstance(share, float) else None
+
+
+def storable(policy: Any, normalize: models.Statistics = None) -> Any:
+    """What to write in a file for it: one of our networks in place of a library's model."""
+    if not foreign_parts(policy) and not normalize:
+        return policy
+    is_calibrated = type(policy) is Calibrated and not normalize
+    if (network := policy.network if is_calibrated else as_network(policy, normalize)) is not None:
+        return network
+    if normalize:
+        raise ValueError("a file can hold the statistics of `normalize` only with a network")
+    return policy
 
 
 def quicker(policy: Any, task: Task, normalize: models.Statistics = None) -> Network | None:

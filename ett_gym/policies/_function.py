@@ -190,6 +190,15 @@ def users_code(policy: object) -> list[object]:
     return [own._function if isinstance(own, Function) else own for own in foreign_parts(policy)]
 
 
+def relative_cost(policy: object) -> float:
+    """Roughly how many times as long as under a rule of ours a simulation takes under it."""
+    costs = [
+        20.0 if isinstance(part, Function) and not part._batched else 3.0
+        for part in foreign_parts(policy)
+    ]
+    return max(costs, default=1.0)
+
+
 def switches(policy: object) -> int:
     """How many of the functions in a policy have lost their batches in mid-run."""
     return sum(part.switches for part in foreign_parts(policy) if isinstance(part, Function))

@@ -14,6 +14,7 @@ from ett_gym.policies._calibrated import FORMAT as CALIBRATION, Calibrated, Cali
 from ett_gym.policies._convert import as_network
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._network import Network, unpacked_file
+from ett_gym.policies._shield import Shielded
 
 ALGORITHMS = ("ppo", "dqn")
 
@@ -79,14 +80,14 @@ def from_bytes(content: bytes) -> Any:
 def file_of(policy: Any) -> bytes | None:
     """The file that holds the policy or at least its gains, or None if it can have none."""
     try:
-        if type(policy) is Calibrated:
+        if type(policy) in (Calibrated, Shielded):
             return policy.to_bytes()
         return network.to_bytes() if (network := as_network(policy)) else rule_file(policy)
     except ValueError:
         return None
 
 
-def load(path: files.PathLike) -> Network | Rule | Calibrated | Ledger:
+def load(path: files.PathLike) -> Network | Rule | Calibrated | Ledger | Shielded:
     """Read a policy file. This needs no torch and unpickles nothing.
 
     Parameters

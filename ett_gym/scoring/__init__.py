@@ -16,6 +16,7 @@ from ett_gym.scoring._result import (
     shown_peak,
     worst_parts,
 )
+from ett_gym.scoring._shields import plan_for
 from ett_gym.scoring._simulate import (
     SELECTING,
     STEERING,

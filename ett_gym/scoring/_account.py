@@ -45,22 +45,24 @@ class Account:
     """For ``loops`` equal loops. A batch's columns run over episodes, and in each over those."""
 
     def __init__(
-        self, problem: Problem, loops: int, episodes: int, steps: int, estimates: bool
+        self, problem: Problem, loops: int, episodes: int, steps: int, estimates: bool, pooled: int
     ) -> None:
-        """The conditional estimate is left out where the verdict will not read it."""
-        self._estimates = estimates
+        """The conditional estimate is left out where the verdict will not read it. If a shield has
+        up to ``pooled`` episodes in a pool, those depend on each other, and form one group."""
+        self._estimates, self._pooled = estimates, pooled
         self._problem, self._loops, self._episodes, self._steps = problem, loops, episodes, steps
         self._envelope = problem.envelope(np.arange(steps + 2))
         self._scales = (1 / self._envelope).tolist()
         self._tallies, self._errors = Tallies(steps + 1, loops), SilentErrors(episodes, loops)
-        self._means = [Scores() for _ in range(loops)]
+        self._means = [Scores(bool(pooled)) for _ in range(loops)]
         self._sent, self._diverged = np.zeros((steps + 2, loops)), np.zeros(loops, np.int64)
 
     def open(self, outcome: Outcome) -> None:
         """Begin a batch, whose episodes have just been reset."""
         columns = len(outcome.squared_norm)
         count = columns // self._loops
-        groups = -(-count // _group_size(self._episodes, self._problem.dimension))
+        size = self._pooled or _group_size(self._episodes, self._problem.dimension)
+        self._groups = groups = -(-count // size)
         self._conditional = ConditionalEstimate(self._problem, columns, groups * self._loops)
         self._tallies.open(np.bincount(np.arange(count) % groups).astype(np.float64))
         self._tallies.add(0, outcome.squared_norm, self._conditional.excess, self._scales[1])
@@ -91,7 +93,7 @@ class Account:
         totals = np.array([self._returns, self._sends / self._steps, self._costs / self._steps])
         totals = totals.reshape(3, -1, self._loops)
         for loop, means in enumerate(self._means):
-            means.add(totals[..., loop])
+            means.add(totals[..., loop], *[self._groups] if self._pooled else [])
         self._errors.close((self._steps - self._sends).reshape(-1, self._loops).sum(axis=0))
         self._diverged += outcome.diverged.reshape(-1, self._loops).sum(axis=0)
         del self._conditional

@@ -8,12 +8,20 @@ from numpy.typing import ArrayLike
 
 from ett_gym import policies, presets, simulation
 from ett_gym._agents import models
-from ett_gym._support import EPISODES, TRANSMIT_COST, VIOLATION_COST, parallel
+from ett_gym._support import (
+    EPISODES,
+    TRANSMIT_COST,
+    VIOLATION_COST,
+    SuitedCount,
+    parallel,
+    progress_bar,
+)
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import PolicyLike
 from ett_gym.problem import ProblemSet, Task
 from ett_gym.scoring._findings import Code
 from ett_gym.scoring._result import Evaluation, with_finding
+from ett_gym.scoring._shields import episodes_with_copies
 from ett_gym.scoring._simulate import REPORTING, Progress, checked_effort
 from ett_gym.scoring._tasks import on_every_core, simulate
 from ett_gym.scoring._verdict import LEAST_EPISODES
@@ -51,7 +59,8 @@ def evaluate(
     """Score a policy by simulation, and judge whether it meets the objective.
 
     ``Always``, ``Never``, ``Periodic`` and ``Random`` are judged for all k by their exact moments,
-    and a ``Ledger`` on its own problem by its proof.
+    and a shielded policy or a ``Ledger`` on its own problem by its proof. A shield is aimed at the
+    problem's start.
     Otherwise the verdict is ``"met"`` if a 95% band for E‖x_k‖², valid for all simulated k at
     once, lies under the envelope, ``"violated"`` if it lies above at some k, and else
     ``"inconclusive"``. ``basis`` and ``reason`` say how it was reached. Memory does not grow
@@ -69,7 +78,8 @@ def evaluate(
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
         It need not be the problem that the policy was built for, only of the same dimension.
     episodes : int
-        On a set they count for each problem, and the default is 4,000.
+        On a set they count for each problem, and the default is 4,000. For a shield on another
+        model or a trace, each needs copies of its own, and the default takes under a minute.
     steps : int, optional
         The default is ``analysis.run_length(problem)``. If that is cut short by its cap, no
         simulation says ``"met"``. A number of your own is used as it is.
@@ -93,7 +103,8 @@ def evaluate(
         The most processes for a set's problems, this one included. The default is one for each
         core. No result depends on it: a policy that changes as it runs stays in this process.
     progress : callable, optional
-        Called with the work done and its total.
+        Called with the work done and its total. Without it, a run in which each episode has copies
+        shows a progress bar on a terminal.
 
     Returns
     -------
@@ -109,10 +120,17 @@ def evaluate(
     """
     task = presets.resolve(problem)
     effort = checked_effort(episodes, steps, seed, task)
+    affordable = episodes_with_copies(policy, task, effort.length(task))
+    if affordable is not None and isinstance(effort.episodes, SuitedCount):
+        effort = effort._replace(episodes=min(effort.episodes, affordable))
     checked = simulation.checked_prices(prices, task, problem)
     simulation.require_prices_within(checked, task, effort.length(task))
     workers = None if workers is None else parallel.checked_workers(workers)
-    with on_every_core(workers) if isinstance(task, ProblemSet) else contextlib.nullcontext():
+    with contextlib.ExitStack() as stack:
+        if isinstance(task, ProblemSet):
+            stack.enter_context(on_every_core(workers))
+        if affordable is not None and progress is None:
+            progress = stack.enter_context(progress_bar.shown("Simulating copies"))
         result = simulate(
             policy,
             task,

@@ -57,6 +57,8 @@ class Code(enum.Enum):
         "just under the envelope"
     )
     IGNORES_GAINS = IGNORES_GAINS
+    NO_PROOF = "the shield has no proof here: {}"
+    ABOVE_BY_CHANCE = "the peak is an estimate, and lies above 1 only by its sampling error"
     GUARD = (
         "the guard alone causes {:.0%} of the sends, so this score is in part a threshold's and "
         "not the policy's own"
@@ -71,7 +73,10 @@ class Finding(NamedTuple):
     values: tuple[object, ...]
 
 
-CAVEATS = Code.SHORT_RUN, Code.NOT_SPLIT, Code.CALIBRATE, Code.GUARD, Code.IGNORES_GAINS
+CAVEATS = (
+    *(Code.SHORT_RUN, Code.NOT_SPLIT, Code.CALIBRATE, Code.GUARD, Code.IGNORES_GAINS),
+    *(Code.NO_PROOF, Code.ABOVE_BY_CHANCE),
+)
 """What a table points out even where the verdict is plain."""
 
 

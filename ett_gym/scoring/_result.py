@@ -81,6 +81,8 @@ class Evaluation:
         Those of the held-out problems, which enter neither the verdict nor any score.
     label : str or None
         For one of those two, what sets its problem apart from the others.
+    shield_share : float or None
+        For a shielded policy, the share of its sends that the policy inside did not ask for.
     """
 
     mean_return: Estimate
@@ -108,6 +110,7 @@ class Evaluation:
     members: tuple[Evaluation, ...] = dataclasses.field(default=(), repr=False)
     held_out: tuple[Evaluation, ...] = dataclasses.field(default=(), repr=False)
     label: str | None = dataclasses.field(default=None, repr=False)
+    shield_share: float | None = None
 
     @property
     def parts(self) -> tuple[Evaluation, ...]:
@@ -123,7 +126,7 @@ class Evaluation:
     def scores(self) -> dict[str, Any]:
         """What a table's row has of it: no curves, and only the scores that apply."""
         names = ["verdict", "transmission_fraction", "mean_return", "collision_fraction"]
-        names += ["priced_cost", "peak_ratio", "reason", "basis", "steps"]
+        names += ["priced_cost", "peak_ratio", "reason", "basis", "steps", "shield_share"]
         found = {name: value for name in names if (value := getattr(self, name)) is not None}
         found |= {"control_cost": self.control_cost} if self.control_cost else {}
         for name, group in (("members", self.members), ("held_out", self.held_out)):
@@ -143,6 +146,9 @@ class Evaluation:
             "collided": None
             if self.collision_fraction is None
             else self.collision_fraction.shown(4),
+            "shield forced": None
+            if self.shield_share is None
+            else f"{self.shield_share:.1%} of the sends",
             "from": f"{self.episodes:,} episodes of {self.steps:,} steps, seed {self.seed}",
         }
         lines = [f"  {name:14} {text.strip()}" for name, text in numbers.items() if text]

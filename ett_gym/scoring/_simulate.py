@@ -14,6 +14,7 @@ from ett_gym._support import (
     MOST_STEPS,
     SET_EPISODES,
     DefaultCount,
+    SuitedCount,
     checks,
     estimates,
     parallel,
@@ -24,6 +25,7 @@ from ett_gym.problem import ProblemSet, System, Task, loops_in
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
 from ett_gym.scoring._result import Evaluation, of_a_link
+from ett_gym.scoring._shields import plan_for, with_shield
 from ett_gym.scoring._statistics import Estimate, Scores
 from ett_gym.scoring._stress import stress_tested
 from ett_gym.scoring._verdict import Claims, is_exact
@@ -59,9 +61,11 @@ class Effort(NamedTuple):
 def checked_effort(episodes: Any, steps: Any, seed: Any, task: Task | None = None) -> Effort:
     """With the ``task``, the default number of episodes becomes the one that suits it."""
     if episodes is None or isinstance(episodes, DefaultCount):
-        episodes = SET_EPISODES if isinstance(task, ProblemSet) else EPISODES
+        episodes = SuitedCount(SET_EPISODES if isinstance(task, ProblemSet) else EPISODES)
+    elif not isinstance(episodes, SuitedCount):
+        episodes = checks.integer("episodes", episodes, 2, MOST_EPISODES)
     return Effort(
-        checks.integer("episodes", episodes, 2, MOST_EPISODES),
+        episodes,
         None if steps is None else checks.integer("steps", steps, 1, MOST_STEPS),
         checks.integer("seed", seed, 0),
     )
@@ -77,8 +81,8 @@ def _draws(problem: System, episodes: int, steps: int) -> int | None:
 
 def _run_batch(
     actor: Policy, simulator: Batch, accounts: list[Account], rng: np.random.Generator, steps: int
-) -> Iterator[tuple[int, Step]]:
-    """Yields k and the outcome, as each step is done."""
+) -> Iterator[tuple[int, Step, Any]]:
+    """Yields k, the outcome and the policy's state, as each step is done."""
     outcome, state = simulator.reset(rng), None
     pairs = [part.pair for part in simulator.parts]
     for account, part in zip(accounts, outcome.parts, strict=True):
@@ -95,7 +99,7 @@ def _run_batch(
         outcome = simulator.step(rng, actions, outcome)
         for account, part in zip(accounts, outcome.parts, strict=True):
             account.moved(k, part)
-        yield k, outcome
+        yield k, outcome, state
 
 
 def simulate_system(
@@ -115,13 +119,15 @@ def simulate_system(
     By default only a report gets all the ``stress_tests``. In a set no policy's proof counts, and
     ``set_size`` problems share the risk of a false "violated".
     """
-    episodes, steps = effort.episodes, effort.length(problem)
+    episodes, steps = int(effort.episodes), effort.length(problem)
     seeds = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist())
     world, coin, stress = seeds.spawn(3)
     distinct, loops = problem.distinct_loops, len(problem.loops)
     actor = policies.as_policy(
         policies.reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize
     )
+    plan = plan_for(actor, problem, episodes)
+    actor = plan.actor
     schedules, switched = policies.schedules_of(policy, problem), policies.switches(actor)
     accounts = [
         Account(
@@ -130,13 +136,15 @@ def simulate_system(
             episodes,
             steps,
             not all(is_exact(loop, schedules[i], steps) for i in places),
+            plan.pooled,
         )
         for loop, places in distinct.items()
     ]
-    overall, collisions, diverged = Scores(), estimates.RunningMean(), 0
+    overall, collisions, diverged, forced = Scores(), estimates.RunningMean(), 0, 0
 
     columns = 4096 if max(loop.dimension for loop in distinct) <= 4 else 1024
-    batch = max(columns // max(map(len, distinct.values())), 64)
+    batch = max(columns // max(map(len, distinct.values())), 64, plan.pooled)
+    batch = min(batch, max(4 * columns // plan.loops, 1))
     shape = tuple((loop.dimension, len(places)) for loop, places in distinct.items())
     key = shape, episodes, steps, effort.seed, stream
     with parallel.one_blas_thread(), generator(world, key, _draws(problem, episodes, steps)) as rng:
@@ -144,9 +152,11 @@ def simulate_system(
             count = min(batch, episodes - done)
             simulator = simulation.simulator_for(problem, count, **weights)
             collided = np.zeros(count)
-            for k, outcome in _run_batch(actor, simulator, accounts, rng, steps):
+            for k, outcome, state in _run_batch(plan.sharing, simulator, accounts, rng, steps):
                 if outcome.collided is not None:
                     collided += outcome.collided
+                if k == steps and isinstance(state, policies.Pools):
+                    forced += int(state.forced.sum())
                 if progress is not None and (k == steps or k % _REPORT_EVERY == 0):
                     progress(done + count * k // steps, episodes)
             ends = outcome.parts
@@ -169,7 +179,8 @@ def simulate_system(
         thorough = stream == REPORTING if stress_tests is None else stress_tests
         ordered = stress_tested(ordered, actor, problem, np.random.default_rng(stress), thorough)
         if thorough:
-            policies.check_rows(actor, problem)
+            inner = actor.members[0] if isinstance(actor, policies.Shielded) else actor
+            policies.check_rows(inner, problem)
     if policies.switches(actor) > switched:  # A function answered batches as another policy.
         weights |= {"progress": progress, "stress_tests": stress_tests, "set_size": set_size}
         return simulate_system(actor, problem, effort, stream, **weights)
@@ -177,6 +188,8 @@ def simulate_system(
     if outcome.collided is not None:
         scores["collision_fraction"] = collisions.estimate()
     result = of_a_link(ordered, scores, diverged) if problem.is_link else ordered[0]
+    if isinstance(actor, policies.Shielded):
+        result = with_shield(result, plan, forced)
     return result if weights.get("prices") is None else _with_priced_cost(result)
 
 

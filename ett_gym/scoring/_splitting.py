@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.policies import Function, Policy, foreign_parts, is_built_in
+from ett_gym.policies import Function, Policy, Pools, foreign_parts, is_built_in
 from ett_gym.problem import System
 from ett_gym.scoring._forced_run import ForcedRun
 
@@ -27,6 +27,8 @@ def _copied(state: Any, parents: np.ndarray, copies: set[int]) -> Any:
     """``copies`` are the numbers of rows that an episode may have, one after another."""
     if state is None or isinstance(state, numbers.Number | str | np.random.Generator | np.generic):
         return state  # The same for all episodes.
+    if isinstance(state, Pools):
+        return state.of_episodes(parents, lambda inner, rows: _copied(inner, rows, {1}))
     if isinstance(state, np.ndarray) and state.dtype != object:
         fits = [
             (axis, size // len(parents))

@@ -8,13 +8,15 @@ from ett_gym._support import Array, Estimate as Estimate, estimates
 class Scores:
     """The running means of the three numbers that each episode gives."""
 
-    def __init__(self) -> None:
+    def __init__(self, pooled: bool = False) -> None:
+        """Episodes that are ``pooled`` depend on the others in their pool."""
         names = ("mean_return", "transmission_fraction", "control_cost")
-        self._means = {name: estimates.RunningMean() for name in names}
+        kind = estimates.ClusteredMean if pooled else estimates.RunningMean
+        self._means: dict[str, Any] = {name: kind() for name in names}
 
-    def add(self, rows: Array) -> None:
+    def add(self, rows: Array, *pools: int) -> None:
         for mean, values in zip(self._means.values(), rows, strict=True):
-            mean.add(values)
+            mean.add(values, *pools)
 
     def estimates(self) -> dict[str, Any]:
         return {name: mean.estimate() for name, mean in self._means.items()}

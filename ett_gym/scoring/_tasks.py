@@ -98,6 +98,8 @@ def simulate(
 ) -> Evaluation:
     """:func:`evaluate` on a chosen stream of random numbers, with the options of
     ``simulate_system``. Only a report looks at a set's held-out problems."""
+    if policies.shields_in(policy):
+        policies.require_one_loop(task)
     options |= {"effort": effort, "stream": stream}
     if not isinstance(task, ProblemSet):
         return simulate_system(

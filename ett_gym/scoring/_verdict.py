@@ -29,6 +29,9 @@ LEAST_EPISODES = 100
 
 _FALSE_ALARM = 1e-4
 """The chance that two sound estimates are said to disagree."""
+_FALSE_CONTRADICTION = 1e-6
+"""The chance that a simulation is said to contradict a sound proof. A shield can hold the second
+moment on the envelope at every step, so a test at the usual risk would do that now and then."""
 
 
 class Claims(NamedTuple):
@@ -143,6 +146,15 @@ def _by_simulation(
     return judged("met", Code.UNDER.found(len(band.high), reach, k), *notes)
 
 
+def _by_proof(problem: Problem, proof: str, seen: Evidence, simulated: Judgement) -> Judgement:
+    """Met, unless the simulation says otherwise beyond any doubt."""
+    if simulated.verdict == "violated":
+        strict = dataclasses.replace(seen, low_risk=_FALSE_CONTRADICTION)
+        if _by_simulation(problem, strict, *_estimate(problem, strict)).verdict == "violated":
+            return simulated._replace(findings=(*simulated.findings, Code.AGAINST_PROOF.found()))
+    return Judgement("met", "proof", (Code.ANALYSIS.found(proof),), simulated.band)
+
+
 def is_exact(problem: Problem, schedule: Schedule | None, steps: int) -> bool:
     """Whether the schedule's exact moments give the verdict."""
     if schedule is None or not problem.channel.is_exact:
@@ -166,12 +178,10 @@ def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
         meets, detail = schedule_outcome(problem, claims.schedule)
         if meets is False:  # The verdict is known, though not the whole curve.
             return Judgement("violated", "exact", (Code.ANALYSIS.found(detail),), simulated.band)
-    if simulated.verdict == "violated":
-        if claims.proof is None:
-            return simulated
-        return simulated._replace(findings=(*simulated.findings, Code.AGAINST_PROOF.found()))
     if claims.proof is not None:
-        return Judgement("met", "proof", (Code.ANALYSIS.found(claims.proof),), simulated.band)
+        return _by_proof(problem, claims.proof, seen, simulated)
+    if simulated.verdict == "violated":
+        return simulated
     speaks_for_all = not seen.chosen_steps or seen.steps >= needed_steps(problem)
     if speaks_for_all and (proofs := infeasibility_proofs(problem)):
         return Judgement("violated", "proof", (Code.INFEASIBLE.found(proofs[0]),), simulated.band)

@@ -1,6 +1,6 @@
 """A batch of episodes around the compiled transition: its memory and its random draws."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -113,6 +113,12 @@ class Simulator:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._allocate()  # A copied view no longer shares its base's memory.
+
+    def twin(self) -> Self:
+        """A copy that moves on by itself."""
+        twin = object.__new__(type(self))
+        twin.__setstate__(vars(self) | {n: vars(self)[n].copy() for n in self._OF_EACH_EPISODE})
+        return twin
 
     def set_cost(self, name: str, value: Any) -> None:
         """Change one of ``COSTS`` for all the episodes."""

@@ -20,8 +20,21 @@ from ett_gym.tuning._levels import (
     tune_threshold,
 )
 from ett_gym.tuning._objective import fit_member_prices, fit_objective_prices, objective_prices
-from ett_gym.tuning._prices import calibration_gains, fit_prices, tune_fitted_threshold, tune_value
-from ett_gym.tuning._search import INFEASIBLE, meets_with_headroom, padded_ratios, slack_used
+from ett_gym.tuning._prices import (
+    ValueRule,
+    calibration_gains,
+    fit_prices,
+    fit_value_rule,
+    tune_fitted_threshold,
+    tune_value,
+)
+from ett_gym.tuning._search import (
+    INFEASIBLE,
+    meets_with_headroom,
+    padded_ratios,
+    require_tunable,
+    slack_used,
+)
 from ett_gym.tuning._set_rules import tune_adaptive, tune_common_value, tune_informed
 
 room_used = slack_used  # Its name up to 0.3.0.

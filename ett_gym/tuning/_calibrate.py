@@ -201,7 +201,7 @@ def _cause(system: Task, effort: Effort, miss: Evaluation) -> str:
         "High gains make the guard a low threshold, so it is the problem that leaves little slack "
         "or has heavy tails"
     )
-    cure = "policies.Ledger(problem, policy) meets the objective by proof wherever always "
+    cure = "ett_gym.shield(policy, problem) meets the objective by proof wherever always "
     cure += "transmitting does"
     return cause if isinstance(system, ProblemSet) else f"{cause}. {cure}"
 

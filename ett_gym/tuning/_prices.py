@@ -205,6 +205,15 @@ class ValueRule(NamedTuple):
     prices: list[Array]
     validation: Evaluation
 
+    @property
+    def nearest(self) -> policies.Policy:
+        """The rule, even if it was not shown to meet the objective."""
+        return self.build(self.prices)
+
+    def required(self) -> policies.Policy:
+        """The rule, or a ``ValueError`` if it was not shown to meet the objective."""
+        return _required(self.nearest, self.validation, "prices")
+
 
 def fit_value_rule(system: System, effort: Effort, progress: Progress | None) -> ValueRule:
     """The prices that meet the objective, or else the nearest miss."""
@@ -263,5 +272,4 @@ def tune_value(
         )
     effort = checked_effort(episodes, steps, seed)
     require_tunable(system, effort)
-    rule = fit_value_rule(system, effort, progress)
-    return _required(rule.build(rule.prices), rule.validation, "prices")
+    return fit_value_rule(system, effort, progress).required()

@@ -1,0 +1,72 @@
+"""The public door to the shield."""
+
+from __future__ import annotations
+
+import os
+
+from ett_gym import policies, presets
+from ett_gym._agents import models
+from ett_gym.evaluation._recipes import make_policy
+from ett_gym.policies import COPIES, PolicyLike, Shielded
+
+
+def shield(
+    policy: PolicyLike | str | os.PathLike[str],
+    problem: presets.ProblemLike,
+    copies: int = COPIES,
+    seed: int | None = None,
+    *,
+    normalize: models.Statistics = None,
+) -> Shielded:
+    """Give any policy a proof that it meets the objective. Nothing is fitted.
+
+    The sensor simulates copies of its loop beside the real one, and the policy decides for each of
+    them. All share one ledger of what their silences add to later second moments. Where the mean
+    of those costs would not fit under the envelope, the dearest silences become transmissions.
+
+    **It does not protect against a wrong model.** The proof needs the problem's plant, link, start
+    and whole noise law to be the true ones, and always transmitting to meet the objective. On a
+    trace, or where always transmitting misses, the shield still runs and warns that it has no
+    proof. Sets and shared links are refused.
+
+    Parameters
+    ----------
+    policy : object with ``predict``, function, or name
+        Anything that :func:`evaluate` takes, calibrated or not. It is called with a row for each
+        copy, so any memory must travel in ``state``.
+    problem : Problem, preset name or path
+        The loop that the copies simulate. ``from_start`` aims the result at another x_0.
+    copies : int
+        The loops that share a ledger, the real one included: 1 to 65,536. More of them cost time
+        and save packets. With 1, each episode must keep within the slack, as under ``Ledger``.
+    seed : int, optional
+        Of the copies' random numbers. They differ from episode to episode, and from those of an
+        environment with the same seed. :func:`evaluate` replaces it with one from its own seed.
+    normalize : VecNormalize or False, optional
+        As for :func:`evaluate`.
+
+    Returns
+    -------
+    policies.Shielded
+        A policy. Pass on the ``state`` that its ``predict`` returns, which holds the copies.
+
+    See Also
+    --------
+    calibrate : Moves a policy to the envelope without a proof, so that a learner can be ranked.
+
+    Examples
+    --------
+    >>> from ett_gym import evaluate
+    >>> lazy = lambda seen: abs(seen[..., 1]) > 2
+    >>> evaluate(lazy, "scalar", 2048).verdict
+    'violated'
+    >>> result = evaluate(shield(lazy, "scalar"), "scalar", 2048)
+    >>> result.verdict, result.basis
+    ('met', 'proof')
+    """
+    problem = policies.require_one_loop(presets.resolve(problem))
+    if isinstance(policy, str | os.PathLike):
+        policy = make_policy(os.fspath(policy), problem)
+    shielded = Shielded(policy, problem, copies, seed, normalize=normalize)
+    policies.warn_without_proof(shielded)
+    return shielded

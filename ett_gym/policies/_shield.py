@@ -1,0 +1,362 @@
+"""The shield, which gives any trigger a proof. docs/proofs.md has that proof."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ett_gym import presets
+from ett_gym._agents import models
+from ett_gym._support import Array, checks
+from ett_gym.decisions import LinkFilter, PooledLedger
+from ett_gym.moments import ALWAYS, moments_of, schedule_outcome
+from ett_gym.policies._adapt import PolicyLike, as_policy
+from ett_gym.policies._base import (
+    ModelBased,
+    Policy,
+    PolicyState,
+    all_parts,
+    as_actions,
+    as_batch,
+    is_built_in,
+    present_belief,
+    reseeded,
+    restarts,
+    rule_file,
+)
+from ett_gym.policies._calibrated import storable
+from ett_gym.policies._copies import Copies, members_of
+from ett_gym.policies._episode_start import follows_a_reception, is_first
+from ett_gym.problem import Problem, ProblemSet, Task
+from ett_gym.simulation import checked_actions, split_observation, unpacked
+
+_S = TypeVar("_S", bound="Shielded")
+
+COPIES, MOST_COPIES = 256, 2**16
+_STREAM = 0x5EED_C0B1
+"""Sets the copies' random numbers apart from those that an environment takes from the same seed."""
+
+_MID_EPISODE = (
+    "the shield did not see this episode begin from its own x_0, so it transmits at every step. "
+    "Pass on the state that predict returns. For another x_0, use from_start(x0)."
+)
+_ANOTHER_START = (
+    "this episode does not begin as the shield's problem does, so the shield has no proof for it. "
+    "For another x_0, use from_start(x0). For another model, build another shield."
+)
+
+
+class NoProofWarning(UserWarning):
+    """A shield runs where its proof does not hold."""
+
+
+class Pools(NamedTuple):
+    """A shield's ``state``."""
+
+    k: np.ndarray
+    """The step of each pool."""
+    forced: np.ndarray
+    """For each episode, its sends so far that the policy did not ask for."""
+    blind: np.ndarray
+    """For each episode, whether the shield missed its start, and so always sends."""
+    balance: Array
+    belief: Array | None
+    copies: Copies | None
+    """None if real episodes fill all the places."""
+    inner: Any
+    """The policy's state, for all the loops of all the pools."""
+
+    def of_episodes(self, parents: np.ndarray, copied: Callable[[Any, np.ndarray], Any]) -> Pools:
+        """With episode j a copy of ``parents[j]``. ``copied`` does that to the policy's state."""
+        assert self.belief is not None
+        rows = members_of(parents, self.belief.shape[1])
+        return Pools(
+            self.k[parents],
+            self.forced[parents],
+            self.blind[parents],
+            self.balance[parents],
+            self.belief.take(rows, axis=1),
+            self.copies and self.copies.of_pools(parents),
+            copied(self.inner, rows),
+        )
+
+
+def require_one_loop(task: Task) -> Problem:
+    if isinstance(task, Problem):
+        return task
+    if isinstance(task, ProblemSet):
+        raise ValueError(
+            "a shield is for one known problem, which its copies simulate, and a set does not tell "
+            "which member is the true one. Shield and score the policy on one member at a time"
+        )
+    raise ValueError(
+        "a shield is for a single loop. Its proof needs a packet to be possible at every step, "
+        "which a link that loops share cannot promise"
+    )
+
+
+def why_no_proof_on(problem: Problem) -> str | None:
+    """What keeps a shield that was built for this problem from having a proof, or else None."""
+    if not problem.channel.is_exact:
+        return "the link is a trace, and the copies follow only a model that was fitted to it"
+    meets, detail = schedule_outcome(problem, ALWAYS)
+    return None if meets else f"even if every step transmits, {detail}"
+
+
+class Shielded(ModelBased, built_in=True):
+    """A policy that meets the objective by proof, at little more than its own traffic.
+
+    ``ett_gym.shield`` returns one of these, and its help says what the proof assumes. Each episode
+    runs beside simulated copies of its loop, and all of them share one ledger. The copies travel
+    in ``state``, so pass on the ``state`` that each ``predict`` returns, and take every action as
+    it is given. ``state.forced`` counts each episode's sends that the policy did not ask for.
+
+    Parameters
+    ----------
+    policy : object with ``predict``, or function
+        If it is shielded already, this shield replaces that one.
+    problem : Problem, preset name or path
+    copies, seed, normalize
+        As for ``shield``.
+
+    Examples
+    --------
+    >>> from ett_gym import evaluate, policies
+    >>> result = evaluate(Shielded(policies.Never(), "scalar"), "scalar", episodes=2048)
+    >>> result.verdict, result.basis, result.shield_share
+    ('met', 'proof', 1.0)
+    """
+
+    _normalize: models.Statistics
+    _has_proof = True
+    _file_version = 2
+    _episodes_in_a_pool = 1
+    _checks_starts = True
+    needs_raw_observations = True
+
+    def __init__(
+        self,
+        policy: PolicyLike,
+        problem: presets.ProblemLike,
+        copies: int = COPIES,
+        seed: int | None = None,
+        *,
+        normalize: models.Statistics = None,
+    ) -> None:
+        self._problem = problem = require_one_loop(presets.resolve(problem))
+        self._copies = checks.integer("copies", copies, 1, MOST_COPIES)
+        if isinstance(policy, Shielded):
+            normalize = policy._normalize if normalize is None else normalize
+            policy = policy.policy
+        if not moments_of(problem).is_known:
+            raise ValueError(
+                "a shield needs the second moments under always transmitting, but "
+                f"{schedule_outcome(problem, ALWAYS)[1]}. `ett-gym check` (analysis.check) says "
+                "what would mend that."
+            )
+        self._policy, self._normalize = policy, normalize
+        self._seed_with(seed, keeps_own_seed=True)
+        self._ledger = PooledLedger(problem, self._copies)
+        self._link = LinkFilter(problem.channel)
+        trace = problem.channel.recording
+        self._model = problem if trace is None else problem.replace(channel=trace.model)
+
+    def _seed_with(self, seed: int | None, keeps_own_seed: bool) -> None:
+        self._seed = None if seed is None else checks.integer("seed", seed, 0)
+        self._seeds, for_policy = np.random.SeedSequence(self._seed, spawn_key=[_STREAM]).spawn(2)
+        policy = self._policy
+        is_seeded = keeps_own_seed and isinstance(getattr(policy, "seed", None), int)
+        if seed is not None and not is_seeded:
+            policy = reseeded(policy, int(for_policy.generate_state(1)[0]))
+        if policy is not self._policy or not hasattr(self, "_actor"):
+            self._actor: Policy = as_policy(policy, self._problem, self._normalize)
+
+    def _new_rng(self) -> np.random.Generator:
+        """Without a seed it is the system's, so that even pickled twins draw differently."""
+        return np.random.default_rng(None if self._seed is None else self._seeds.spawn(1)[0])
+
+    @property
+    def policy(self) -> PolicyLike:
+        """The policy inside."""
+        return self._policy
+
+    @property
+    def copies(self) -> int:
+        """The loops that share a ledger, the real one included."""
+        return self._copies
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the copies' random numbers, or None if they come from the system."""
+        return self._seed
+
+    @property
+    def members(self) -> tuple[Policy]:
+        """The policy that it calls."""
+        return (self._actor,)
+
+    @property
+    def work(self) -> int:
+        """The multiplications that an episode's ledger takes at each step."""
+        return self._ledger.work
+
+    def with_seed(self, seed: int) -> Self:
+        """A copy whose random numbers, and those of a stochastic policy, come from this seed."""
+        (twin := copy.copy(self))._seed_with(seed, keeps_own_seed=False)
+        return twin
+
+    def from_start(self, initial_state: ArrayLike) -> Self:
+        """The same shield for episodes that begin at this x_0. Nothing is fitted again.
+
+        It warns if always transmitting misses the envelope from there, which leaves no proof.
+        """
+        twin = aimed(self, initial_state)
+        warn_without_proof(twin)
+        return twin
+
+    def why_no_proof(self, problem: presets.ProblemLike | None = None) -> str | None:
+        """What keeps the proof from covering this problem, by default its own, or else None."""
+        problem = self._problem if problem is None else presets.resolve_loop(problem)
+        if problem != self._problem:
+            ours, theirs = self._problem.to_dict(), problem.to_dict()
+            names = [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
+            return f"the problem differs from the shield's own in {', '.join(names)}"
+        return why_no_proof_on(problem)
+
+    def proof(self, problem: Problem) -> str | None:
+        """Why it meets this problem's objective, or None if its proof does not hold there."""
+        if self.why_no_proof(problem):
+            return None
+        return "the shield keeps E‖x‖² under the envelope for all k"
+
+    def _recalled(self, state: Any, episode_start: ArrayLike | None, batch: np.ndarray) -> Pools:
+        """The pools before this step, with new ones where an episode begins."""
+        count = len(batch)
+        pools, fresh = -(-count // self._episodes_in_a_pool), restarts(episode_start, count)
+        if state is None:
+            is_told, fresh, copies = fresh, np.ones(count, np.bool_), None
+            if pools * self._copies > count:
+                copies = Copies.begin(self._model, count, pools, self._copies, self._new_rng())
+            k, forced = np.zeros(pools, np.int64), np.zeros(count, np.int64)
+            balance = np.zeros((pools, self._ledger.width))
+            state = Pools(k, forced, fresh, balance, None, copies, None)
+        elif (
+            not isinstance(state, Pools)
+            or state.balance.shape != (pools, self._ledger.width)
+            or state.belief is None
+            or state.belief.shape[1] != pools * self._copies
+        ):
+            raise ValueError(
+                f"state must be what this shield's predict last returned, for {count} episodes"
+            )
+        elif not fresh.any():
+            return state
+        else:
+            is_told = fresh
+            state = state._replace(
+                k=np.where(fresh[:pools], 0, state.k),
+                forced=np.where(fresh, 0, state.forced),
+                balance=np.where(fresh[:pools, None], 0.0, state.balance),
+                copies=state.copies and state.copies.restarted(fresh[:pools]),
+            )
+        seen = split_observation(batch)
+        is_ours = is_first(self._problem, seen)
+        begins = follows_a_reception(seen) & (is_told | is_ours)
+        if (fresh & ~begins).any():
+            warnings.warn(_MID_EPISODE, NoProofWarning, stacklevel=3)
+        elif self._checks_starts and (fresh & ~is_ours).any():
+            warnings.warn(_ANOTHER_START, NoProofWarning, stacklevel=3)
+        return state._replace(blind=np.where(fresh, ~begins, state.blind))
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: PolicyState = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Pools]:
+        """The actions and the new state. An episode gets new copies when it begins, which is
+        where ``state`` is None or ``episode_start`` is true."""
+        batch = as_batch(observation, self._problem.dimension)
+        old, count = self._recalled(state, episode_start, batch), len(batch)
+        # In the copies' own type, so that nothing tells the real loops from them.
+        rows, copies = batch.astype(np.float32, copy=False), old.copies
+        rows = rows if copies is None else copies.around(rows)
+        fresh = np.zeros(len(rows), np.bool_) if old is state else np.tile(old.k == 0, self._copies)
+        belief = present_belief(self._link, old.belief, split_observation(rows), fresh)
+        wanted, inner = self._actor.predict(
+            rows.copy(), state=old.inner, episode_start=fresh, deterministic=deterministic
+        )
+        wanted = checked_actions(wanted, len(rows)) == 1
+        sends, k = wanted.copy(), old.k + 1
+        balance = self._ledger.settle(k, old.balance, unpacked(rows)[0], belief, sends)
+        if copies is not None:
+            wanted, sends = copies.in_order(wanted), copies.in_order(sends)
+            copies = copies.moved(sends[count:])
+        sends = sends[:count] | old.blind
+        forced = old.forced + (sends & ~wanted[:count])
+        new = Pools(k, forced, old.blind, balance, belief, copies, inner)
+        return as_actions(sends, observation), new
+
+    def _arguments(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in ("policy", "problem", "copies", "seed")}
+
+    def to_bytes(self) -> bytes:
+        """The contents of the file that :meth:`save` writes. The policy inside must be one of ours,
+        or a model that ``training.export`` takes."""
+        twin = copy.copy(self)
+        twin._policy = twin._actor = storable(self._policy, self._normalize)
+        return rule_file(twin)
+
+    def __repr__(self) -> str:
+        inside = repr(self._policy) if is_built_in(self._policy) else checks.shown(self._policy)
+        proof = ", no proof" if self.why_no_proof() else ""
+        return f"Shielded({inside}, copies={self._copies}{proof})"
+
+
+def aimed(shield: _S, initial_state: ArrayLike) -> _S:
+    """As ``from_start``, without its warning."""
+    problem = shield.problem.replace(initial_state=initial_state)
+    if problem == shield.problem:
+        return shield
+    twin = copy.copy(shield)
+    twin._problem, twin._ledger = problem, shield._ledger.from_start(problem)
+    twin._model = shield._model.replace(initial_state=initial_state)
+    return twin
+
+
+def warn_without_proof(shield: Shielded) -> None:
+    if reason := shield.why_no_proof():
+        warnings.warn(f"the shield runs, but has no proof: {reason}.", NoProofWarning, stacklevel=3)
+
+
+def aimed_for(shield: Shielded, problem: Problem) -> Shielded:
+    """For a run on this problem, whose start the sensor knows, even if its model is wrong."""
+    if shield.problem.dimension != problem.dimension:
+        raise ValueError(
+            f"the shield was built for dimension {shield.problem.dimension}; the problem has "
+            f"{problem.dimension}"
+        )
+    return aimed(shield, problem.initial_state)
+
+
+def for_scoring(shield: Shielded, episodes_in_a_pool: int) -> Shielded:
+    """A copy that puts up to this many episodes of a batch in one pool, and leaves it to the caller
+    to say whether the proof holds.
+
+    More than one is right only on its own problem, where an episode is as good as a copy. Anywhere
+    else the shield would learn from episodes that a sensor cannot see.
+    """
+    twin = copy.copy(shield)
+    twin._episodes_in_a_pool, twin._checks_starts = episodes_in_a_pool, False
+    return twin
+
+
+def shields_in(policy: object) -> list[Shielded]:
+    """Those that a policy, or a list of policies, is or calls."""
+    return [part for part in all_parts(policy) if isinstance(part, Shielded)]

@@ -1,0 +1,81 @@
+"""How a shielded policy is scored: in shared pools on its own problem, and elsewhere with copies
+for each episode."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+from ett_gym import policies
+from ett_gym.policies import Policy, Shielded
+from ett_gym.problem import Problem, Task
+from ett_gym.scoring._findings import Code, Finding
+from ett_gym.scoring._result import Evaluation, with_finding
+
+_LEAST_POOLS = 8
+"""Intervals come from whole pools. With few episodes, simulated copies fill up this many."""
+_SHOWS_ABOVE = 1.0005
+"""The least peak that a table shows as above 1."""
+_BUDGET = 4e8
+"""Loop-steps × (n + 3) in about half a minute, for a rule of ours."""
+_OVERHEAD, _STRESS_EPISODES, _LEAST_EPISODES = 3, 640, 16
+
+
+class Plan(NamedTuple):
+    """How to run a policy. For one without a shield, that is as it is."""
+
+    actor: Policy
+    """Answers each episode by itself, as the stress tests need."""
+    sharing: Policy
+    """Puts up to ``pooled`` episodes in a pool."""
+    pooled: int = 0
+    """0 if the episodes are independent."""
+    loops: int = 1
+    """How many are simulated for each episode, if the episodes are independent."""
+    findings: tuple[Finding, ...] = ()
+
+
+def _can_share(policy: object, problem: Problem) -> bool:
+    """A subclass, or a policy round the shield, may do anything with the shield's decisions."""
+    if not isinstance(policy, Shielded):
+        return False
+    is_its_own = policies.aimed_for(policy, problem).problem == problem
+    return is_its_own and problem.channel.is_exact and policies.is_built_in(policy)
+
+
+def plan_for(actor: Policy, task: Task, episodes: int) -> Plan:
+    if not (shields := policies.shields_in(actor)):
+        return Plan(actor, actor)
+    problem, loops = policies.require_one_loop(task), sum(each.copies for each in shields)
+    if not isinstance(actor, Shielded):
+        return Plan(actor, actor, loops=loops)
+    shield = policies.aimed_for(actor, problem)
+    reason = shield.why_no_proof(problem)
+    findings = (Code.NO_PROOF.found(reason),) if reason else ()
+    alone = policies.for_scoring(shield, 1)
+    if not _can_share(shield, problem):
+        return Plan(alone, alone, loops=loops, findings=findings)
+    pooled = max(min(shield.copies, episodes // _LEAST_POOLS), 1)
+    return Plan(alone, policies.for_scoring(shield, pooled), pooled, findings=findings)
+
+
+def with_shield(result: Evaluation, plan: Plan, forced: int) -> Evaluation:
+    """Add the shield's share of the sends, given their number, and what to know of its proof."""
+    sent = round(result.transmission_fraction * result.episodes * result.steps)
+    result = dataclasses.replace(result, shield_share=forced / sent if sent else 0.0)
+    if (result.verdict, result.basis) == ("met", "proof") and result.peak_ratio >= _SHOWS_ABOVE:
+        return with_finding(result, Code.ABOVE_BY_CHANCE.found())
+    return functools.reduce(with_finding, plan.findings, result)
+
+
+def episodes_with_copies(policy: object, task: Task, steps: int) -> int | None:
+    """The episodes that take under a minute, if each needs copies of its own. Otherwise None.
+
+    They are counted and not timed, so that a result is the same on every machine.
+    """
+    shields = policies.shields_in(policy)
+    if not shields or _can_share(policy, problem := policies.require_one_loop(task)):
+        return None
+    for_each = problem.dimension + _OVERHEAD
+    work = sum(s.copies * for_each * policies.relative_cost(s) + s.work / 100 for s in shields)
+    count = _BUDGET / (work * steps) - _STRESS_EPISODES
+    return max(int(float(f"{count:.2g}")), _LEAST_EPISODES)
