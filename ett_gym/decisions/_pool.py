@@ -22,6 +22,10 @@ _NEGLIGIBLE = 1e-6
 _LARGEST_TABLE = 2**22
 _WINDOW_LIMITS = 96, 2**15
 """The most steps in a window follow from the largest table, but lie between these two."""
+_WAVE = 8
+"""Silences are forced by their cost over the whole window, until one in so many of a pool's loops
+has been. That order is then not mending the step that is overdrawn, and would go on until nearly
+all the loops sent in one wave. So the rest are forced by their cost at that step."""
 
 _summing = functools.partial(compiled, reorders=True)
 
@@ -86,15 +90,13 @@ def _overdraft(totals: Array, slack: Array, cap: float) -> tuple[int, float]:
 
 
 @_summing
-def _weigh(n: int, loops: Array, table: Array, inverse_envelope: Array, worth: Array) -> None:
-    """Each silence's sum, over the window, of cost over envelope."""
-    worth[:] = 0.0
-    for row in range(len(table) - 1):
-        weight, costs, (a, b) = 0.0, table[row], _factors(n, row)
+def _over_the_window(table: Array, inverse_envelope: Array, weights: Array) -> None:
+    """For each product, the sum of its cost over the envelope."""
+    for row in range(len(table)):
+        weight, costs = 0.0, table[row]
         for lag in range(len(costs) - 1):
             weight += costs[lag] * inverse_envelope[lag]
-        for j in range(len(worth)):
-            worth[j] += weight * loops[a, j] * loops[b, j]
+        weights[row] = weight
 
 
 @compiled
@@ -109,6 +111,26 @@ def _sift_down(heap: np.ndarray, count: int, place: int, worth: Array) -> None:
             break
         heap[place], place = heap[child], child
     heap[place] = loop
+
+
+@compiled
+def _rank(
+    n: int, loops: Array, sends: np.ndarray, weights: Array, worth: Array, heap: np.ndarray
+) -> int:
+    """Put the silent loops on the heap, by their products times these weights. Counts them."""
+    for j in range(len(worth)):
+        worth[j] = weights[-1] * loops[-1, j]
+    for row in range(len(weights) - 1):
+        weight, (a, b) = weights[row], _factors(n, row)
+        for j in range(len(worth)):
+            worth[j] += weight * loops[a, j] * loops[b, j]
+    silent = 0
+    for j in range(len(sends)):
+        heap[silent] = j
+        silent += not sends[j]
+    for place in range(silent // 2 - 1, -1, -1):
+        _sift_down(heap, silent, place, worth)
+    return silent
 
 
 @compiled
@@ -133,16 +155,16 @@ def _settle(
     batch: tuple[Array, Array, np.ndarray],
     window: tuple[Array, Array, float],
     times: tuple[Array, Array, Array],
-    scratch: tuple[Array, Array, np.ndarray],
+    scratch: tuple[Array, Array, Array, np.ndarray],
     new_balances: Array,
 ) -> None:
     """See :meth:`PooledLedger.settle`."""
     (pair, belief, all_sends), (units, table, decay) = batch, window
-    (slack, caps, inverse_envelope), (loops, worth, heap) = times, scratch
+    (slack, caps, inverse_envelope), (loops, weights, worth, heap) = times, scratch
     n, pools, length = len(pair) // 2, len(k), balances.shape[1] - 1
     for pool in range(pools):
         sends, totals = all_sends[pool::pools], new_balances[pool]
-        first, silent = min(k[pool] + 1, len(slack) - length - 1), -1
+        first, silent, turns = min(k[pool] + 1, len(slack) - length - 1), -1, 0
         _gather(pair[:, pool::pools], belief[:, pool::pools], sends, units, scales[pool], loops)
         while True:
             # The proof rests on this check alone, which is of sums made afresh from what is left.
@@ -151,15 +173,14 @@ def _settle(
             if excess <= 0 or silent == 0:
                 break
             if silent < 0:
-                _weigh(n, loops, table, inverse_envelope[first:], worth)
-                silent = 0
-                for j in range(len(sends)):
-                    heap[silent] = j
-                    silent += not sends[j]
-                for place in range(silent // 2 - 1, -1, -1):
-                    _sift_down(heap, silent, place, worth)
-            while silent and not excess <= 0:
-                sends[heap[0]], silent = True, silent - 1
+                _over_the_window(table, inverse_envelope[first:], weights)
+                silent, turns = _rank(n, loops, sends, weights, worth, heap), len(sends) // _WAVE
+            if turns == 0:
+                for row in range(len(table)):
+                    weights[row] = table[row, lag]
+                silent, turns = _rank(n, loops, sends, weights, worth, heap), -1
+            while silent and turns and not excess <= 0:
+                sends[heap[0]], silent, turns = True, silent - 1, turns - 1
                 excess -= _withdraw(n, loops, heap[0], table[:, lag])
                 heap[0] = heap[silent]
                 _sift_down(heap, silent, 0, worth)
@@ -226,7 +247,7 @@ class PooledLedger:
             (pair if window.frame.is_diagonal else window.frame.into(pair), belief, sends),
             (self._units, self._table, window.decay),
             self._times,
-            (loops, np.empty(size), np.empty(size, np.int64)),
+            (loops, np.empty(len(self._table)), np.empty(size), np.empty(size, np.int64)),
             new_balances := np.empty_like(balances),
         )
         return new_balances
