@@ -2,7 +2,8 @@
 
 Run `python -m baselines.run` in the checkout, with the train extra installed. Finished training
 runs are kept under --runs and are not repeated, so delete that folder to train afresh. With --keep,
-a learner's rows and weights stay as they are wherever scores.json has them.
+a learner's rows and weights stay as they are wherever scores.json has them. With --only, all but
+the rules that are named stay as they are.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from ett_gym import Problem, ProblemSet, SharedLink, evaluate, policies, presets
+from ett_gym import Problem, ProblemSet, SharedLink, evaluate, policies, presets, shield
 from ett_gym._files import files
 from ett_gym._support import Estimate, figures, parallel, versions
 from ett_gym.evaluation import compare, describe, imported_learner, lower_bound, make_policy
@@ -33,6 +34,10 @@ OF_A_SET = "held_out", "held_out_met", "held_out_peak"
 RUN = "seed", "seconds", "score", "guard_share", "priced_cost", "steps_to_parity", *SCORES
 Entry = Row = dict[str, Any]
 NOTES = {
+    "shielded silence": (
+        "A shielded row gives the share of the sends that its shield forced. It does not rank the "
+        "policy inside, as even silence can do well there."
+    ),
     "dynamic programming": (
         "Dynamic programming has the best return, not the fewest sends. The reward charges each "
         "episode that passes the envelope, while the objective bounds only the mean."
@@ -46,12 +51,13 @@ WEIGHTS = HERE.parent / "ett_gym" / "policies" / "weights"
 
 def scores(policy: Any, problem: presets.ProblemLike, seed: int = SEED) -> Row:
     found = evaluate(policy, problem, seed=seed).scores
-    return {name: found[name] for name in (*SCORES, *OF_A_SET) if name in found}
+    return {name: found[name] for name in (*SCORES, *OF_A_SET, "shield_share") if name in found}
 
 
 def near(policy: Any, preset: str) -> Row:
-    """The worst peak on a single loop and its neighbours."""
-    if not isinstance(problem := presets.resolve(preset), Problem):
+    """The worst peak on a single loop and its neighbours. A shield is not scored on a set."""
+    problem = presets.resolve(preset)
+    if not isinstance(problem, Problem) or isinstance(policy, policies.Shielded):
         return {}
     return {"near_peak": evaluate(policy, ProblemSet.near(problem), seed=SEED).peak_ratio}
 
@@ -129,10 +135,12 @@ def rule_rows(entry: dict[str, Any], preset: str) -> list[dict[str, Any]]:
     except ValueError as error:
         print(f"{entry['name']} on {preset}: {error}", flush=True)
         return []
+    if entry.get("uncalibrated"):
+        policy = shield(policy.policy.uncalibrated(), problem)
     seconds = time.perf_counter() - started
     return [
         {
-            "setting": describe(entry["policy"], policy),
+            "setting": "" if entry.get("uncalibrated") else describe(entry["policy"], policy),
             "seconds": seconds,
             **scores(policy, problem),
             **near(policy, preset),
@@ -167,12 +175,14 @@ def table_row(name: str, rows: list[Row], board: dict[str, Any], has_curves: boo
     verdicts = [row["verdict"] for row in rows]
     cells = [
         name,
-        f"`{rows[0]['setting']}`" if "setting" in rows[0] else "",
+        f"`{rows[0]['setting']}`" if rows[0].get("setting") else "",
         spread("transmission_fraction", 4),
         spread("mean_return", 1),
         shown_peak(max(row["peak_ratio"] for row in rows)),
         verdicts[0] if len(rows) == 1 else f"{verdicts.count('met')} of {len(rows)} met",
     ]
+    if "shield_share" in rows[0]:
+        cells[-1] += f" by proof, {rows[0]['shield_share']:.1%} forced"
     if informed := board["entries"].get("informed"):
         sent = statistics.median(mean_of(row["transmission_fraction"]) for row in rows)
         cells[3] = f"{sent / mean_of(informed[0]['transmission_fraction']):.2f}"
@@ -231,27 +241,37 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=HERE.parent / "runs" / "baselines")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--keep", action="append", default=[], metavar="LEARNER")
+    parser.add_argument("--only", action="append", default=[], metavar="RULE")
     options = parser.parse_args()
 
     entries = tomllib.loads((HERE / "recipes.toml").read_text())["entry"]
     work = [(entry, name) for name in IDS for entry in entries if name in presets_of(entry)]
-    earlier = json.loads((HERE / "scores.json").read_text())["presets"]
-    kept = {
-        (learner, name): rows
-        for name, board in earlier.items()
-        for learner, rows in board["entries"].items()
-        if learner in options.keep
+    earlier = json.loads((HERE / "scores.json").read_text())
+    known = {
+        (label, name): rows
+        for name, board in earlier["presets"].items()
+        for label, rows in board["entries"].items()
     }
-    learned = [(e, name) for e, name in work if "seeds" in e and (e["name"], name) not in kept]
+    if unknown := set(options.only) - {entry["name"] for entry in entries if "seeds" not in entry}:
+        parser.error(f"--only takes the names of rules in recipes.toml; got {sorted(unknown)}")
+    wanted = {
+        index: (entry, name)
+        for index, (entry, name) in enumerate(work)
+        if not options.only or entry["name"] in options.only
+    }
+    kept = {key: rows for key, rows in known.items() if key[0] in options.keep}
+    learned = [(e, n) for e, n in wanted.values() if "seeds" in e and (e["name"], n) not in kept]
     runs = learner_runs(learned, options.runs, options.workers)
-    jobs = [
-        functools.partial(kept_rows, entry, name, kept[entry["name"], name])
+    jobs = {
+        index: functools.partial(kept_rows, entry, name, kept[entry["name"], name])
         if (entry["name"], name) in kept
         else functools.partial(entry_rows, entry, name, runs)
-        for entry, name in work
-    ]
-    longest_first = dict(reversed(list(enumerate(jobs))))
-    rows = dict(parallel.run_jobs(longest_first, options.workers))
+        for index, (entry, name) in reversed(wanted.items())  # The longest first.
+    }
+    rows = {index: known.get((entry["name"], name), []) for index, (entry, name) in enumerate(work)}
+    for are_learners in (True, False):  # A rule may shield the weights that a learner ships.
+        turn = {i: job for i, job in jobs.items() if ("seeds" in work[i][0]) == are_learners}
+        rows |= parallel.run_jobs(turn, options.workers)
     boards: dict[str, Any] = {}
     for index, (entry, name) in enumerate(work):
         if name not in boards:
@@ -265,7 +285,9 @@ def main() -> None:
         "versions": versions("stable-baselines3", "torch"),
         "seed": SEED,
         "presets": boards,
-        "pendulum": pendulum.results(options.runs, options.workers),
+        "pendulum": earlier["pendulum"]
+        if options.only
+        else pendulum.results(options.runs, options.workers),
     }
     stored = [
         {"task": name, "policy": entry["name"], "status": "ok"} | {key: row[key] for key in RUN}

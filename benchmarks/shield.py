@@ -15,7 +15,10 @@ SEED = 1000
 
 
 def starts() -> None:
-    print("| task | start | shipped PPO's peak | shielded | before its calibration, shielded |", end="")
+    print(
+        "| task | start | shipped PPO's peak | shielded | before its calibration, shielded |",
+        end="",
+    )
     print(" value rule tuned there |\n|---|--:|--:|--:|--:|--:|")
     for name in ("scalar", "reactor", "hold"):
         preset, network = presets.resolve(name), policies.pretrained(name)

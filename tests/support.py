@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from hypothesis import strategies as st
 
-from ett_gym import Bernoulli, GilbertElliott, MarkovChannel, Problem, Sensor, Trace
+from ett_gym import Bernoulli, GilbertElliott, MarkovChannel, Problem, Sensor, Trace, analysis
 
 ROOT = Path(__file__).parents[1]
 
@@ -161,6 +161,16 @@ def silence_costs(problem, lags, send_prob=1.0):
         costs.append(p * (without - with_packet))
         weights = send_prob * p * with_packet + (1 - send_prob * p) * without
     return np.array(costs)
+
+
+def tightened(problem, slack):
+    """The problem with the least bound that always transmitting meets, times ``slack``."""
+    moments = analysis.second_moments(problem, 1500)
+    decaying = problem.replace(bound=1e-9).envelope(np.arange(1501))
+    least = max(
+        moments[1:][moments[1:] > decaying[1:]].max(), analysis.limit_second_moment(problem)
+    )
+    return problem.replace(bound=slack * least)
 
 
 def run_python(*arguments, **options):

@@ -3,7 +3,7 @@
 import importlib.metadata
 import platform
 
-VERSION = "0.5.0"
+VERSION = "0.6.0"
 
 
 def versions(*more: str) -> dict[str, str]:

@@ -7,6 +7,7 @@ from ett_gym.policies._base import (
     Policy,
     Rule,
     Stateless,
+    all_parts,
     foreign_parts,
     is_built_in,
     proof_for,
@@ -31,7 +32,7 @@ from ett_gym.policies._features import (
     within_reach,
 )
 from ett_gym.policies._fitted import FittedThreshold
-from ett_gym.policies._function import Function, relative_cost, switches, users_code
+from ett_gym.policies._function import Function, switches, takes_one_row, users_code
 from ett_gym.policies._hypotheses import hypotheses_of, settled, settled_price
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._lookahead import EventTriggered, ExactLookahead

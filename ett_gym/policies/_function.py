@@ -190,13 +190,9 @@ def users_code(policy: object) -> list[object]:
     return [own._function if isinstance(own, Function) else own for own in foreign_parts(policy)]
 
 
-def relative_cost(policy: object) -> float:
-    """Roughly how many times as long as under a rule of ours a simulation takes under it."""
-    costs = [
-        20.0 if isinstance(part, Function) and not part._batched else 3.0
-        for part in foreign_parts(policy)
-    ]
-    return max(costs, default=1.0)
+def takes_one_row(part: object) -> bool:
+    """Whether it is a function that is called for each observation in turn."""
+    return isinstance(part, Function) and not part._batched
 
 
 def switches(policy: object) -> int:

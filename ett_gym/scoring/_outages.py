@@ -8,11 +8,12 @@ import numpy as np
 
 from ett_gym._support import Array
 from ett_gym.channels import Trace
-from ett_gym.policies import Policy
+from ett_gym.policies import Policy, shields_in
 from ett_gym.problem import Problem, System
 from ett_gym.scoring._forced_run import ForcedRun
 
-_EPISODES = 384
+_EPISODES, _EPISODES_WITH_COPIES = 384, 128
+"""Behind a shield, each episode takes as long as hundreds."""
 _LEAST_IN_A_GROUP = 3
 _CHANCES = 1e-3, 1e-14
 """A passing outage lasts until it is this rare."""
@@ -65,7 +66,8 @@ def outage_shares(
     """
     groups = [event for each in enumerate(system.loops) for event in _events(*each)]
     worse_states = max(1, *(event.held_at for event in groups))
-    size = max(_EPISODES * worse_states // len(groups), _LEAST_IN_A_GROUP)
+    episodes_in_all = _EPISODES_WITH_COPIES if shields_in(actor) else _EPISODES
+    size = max(episodes_in_all * worse_states // len(groups), _LEAST_IN_A_GROUP)
     victims, loses, held_at, timings = np.repeat(groups, size, axis=0).T
     count, is_outage, early = len(victims), loses + held_at > 0, timings == _Timing.EARLY
     settled = max(loop.settling_time for loop in system.distinct_loops)

@@ -10,14 +10,17 @@ from ett_gym.policies import Policy, Shielded
 from ett_gym.problem import Problem, Task
 from ett_gym.scoring._findings import Code, Finding
 from ett_gym.scoring._result import Evaluation, with_finding
+from ett_gym.scoring._verdict import LEAST_EPISODES
 
 _LEAST_POOLS = 8
 """Intervals come from whole pools. With few episodes, simulated copies fill up this many."""
 _SHOWS_ABOVE = 1.0005
 """The least peak that a table shows as above 1."""
-_BUDGET = 4e8
-"""Loop-steps × (n + 3) in about half a minute, for a rule of ours."""
-_OVERHEAD, _STRESS_EPISODES, _LEAST_EPISODES = 3, 640, 16
+_BUDGET = 32e9
+"""In nanoseconds, for the default run in which each episode has copies."""
+_STRESS_EPISODES, _TRACE_EPISODES = 200, 600
+"""About as many more are run by the stress tests, and by that of a trace."""
+_FEWEST_EPISODES = 8
 
 
 class Plan(NamedTuple):
@@ -67,6 +70,19 @@ def with_shield(result: Evaluation, plan: Plan, forced: int) -> Evaluation:
     return functools.reduce(with_finding, plan.findings, result)
 
 
+def _nanoseconds(shield: Shielded) -> float:
+    """Roughly what a step of one episode with its copies takes on a slow core."""
+    parts, n = policies.all_parts(shield), shield.problem.dimension
+    for_each_copy = 60 * (n + 2) + 2 * n * n
+    if any(map(policies.takes_one_row, parts)):
+        for_each_copy += 6000
+    elif policies.foreign_parts(shield):
+        for_each_copy += 1000
+    elif any(isinstance(part, policies.Network) for part in parts):
+        for_each_copy += 600
+    return shield.copies * for_each_copy + 2 * shield.work
+
+
 def episodes_with_copies(policy: object, task: Task, steps: int) -> int | None:
     """The episodes that take under a minute, if each needs copies of its own. Otherwise None.
 
@@ -75,7 +91,8 @@ def episodes_with_copies(policy: object, task: Task, steps: int) -> int | None:
     shields = policies.shields_in(policy)
     if not shields or _can_share(policy, problem := policies.require_one_loop(task)):
         return None
-    for_each = problem.dimension + _OVERHEAD
-    work = sum(s.copies * for_each * policies.relative_cost(s) + s.work / 100 for s in shields)
-    count = _BUDGET / (work * steps) - _STRESS_EPISODES
-    return max(int(float(f"{count:.2g}")), _LEAST_EPISODES)
+    fitting = _BUDGET / (steps * sum(map(_nanoseconds, shields)))
+    stressed = _STRESS_EPISODES + (0 if problem.channel.is_exact else _TRACE_EPISODES)
+    # The stress tests run only before a "met", which too few episodes would rule out anyway.
+    count = max(fitting - stressed, min(fitting, LEAST_EPISODES), _FEWEST_EPISODES)
+    return int(float(f"{count:.2g}"))

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.policies import Function, Policy, Pools, foreign_parts, is_built_in
+from ett_gym.policies import Function, Policy, Pools, foreign_parts, is_built_in, shields_in
 from ett_gym.problem import System
 from ett_gym.scoring._forced_run import ForcedRun
 
-_EPISODES = 251
-"""A prime, so that the axis of a policy's state that runs over the episodes can be told by it."""
-_PLACES, _RAREST = np.arange(_EPISODES), 1e-16
+_EPISODES, _EPISODES_WITH_COPIES = 251, 67
+"""Primes, so that the axis of a policy's state that runs over the episodes can be told by them.
+Behind a shield, each episode takes as long as hundreds."""
+_RAREST = 1e-16
 
 
 class CannotCopyError(Exception):
@@ -49,27 +50,23 @@ def _copied(state: Any, parents: np.ndarray, copies: set[int]) -> Any:
     raise CannotCopyError
 
 
-def _runs_over_episodes(length: int) -> bool:
-    """Whether an axis has equally many entries for each episode.
+def _remembers(holder: object, episodes: int, depth: int = 3) -> bool:
+    """Whether it keeps something for each episode in its own attributes, outside ``state``.
 
-    The number of episodes is an unusual prime, so another axis is seldom a multiple of it.
+    The number of episodes is an unusual prime, so another length is seldom a multiple of it.
     """
-    return length > 0 and length % _EPISODES == 0
-
-
-def _remembers(holder: object, depth: int = 3) -> bool:
-    """Whether it keeps something for each episode in its own attributes, outside ``state``."""
     if (shape := getattr(holder, "shape", None)) is not None and isinstance(shape, tuple):
-        return any(map(_runs_over_episodes, shape))
+        return any(length > 0 and length % episodes == 0 for length in shape)
     if isinstance(holder, dict | list | tuple):
-        if _runs_over_episodes(len(holder)):
+        if holder and len(holder) % episodes == 0:
             return True
         inner = list(holder.values() if isinstance(holder, dict) else holder)[:64]
     elif is_built_in(holder) or isinstance(holder, Function):  # A function may keep no memory.
-        return any(_remembers(part, depth) for part in foreign_parts(holder) if part is not holder)
+        parts = (part for part in foreign_parts(holder) if part is not holder)
+        return any(_remembers(part, episodes, depth) for part in parts)
     else:
         inner = list(getattr(holder, "__dict__", {}).values())
-    return depth > 0 and any(_remembers(each, depth - 1) for each in inner)
+    return depth > 0 and any(_remembers(each, episodes, depth - 1) for each in inner)
 
 
 def _resample(
@@ -84,7 +81,7 @@ def _resample(
     cumulative = ranked.cumsum()
     reach = (ranked / (cumulative + _RAREST)).cumsum()
     spacing = reach[-1] / len(order)
-    ranks = reach[:-1].searchsorted((_PLACES + offset) * spacing, "right")
+    ranks = reach[:-1].searchsorted((np.arange(len(order)) + offset) * spacing, "right")
     counted = np.empty(len(order))
     counted[order] = ranked * (cumulative < rare)
     return order[ranks], (cumulative[ranks] + _RAREST) * spacing, counted
@@ -98,12 +95,13 @@ def splitting_shares(
     Row i is for the time i + 2. An episode counts if errors as large as its own have a chance under
     ``rare``, and the policy has left that loop without a packet at a large error.
     """
-    run, weights = ForcedRun(actor, system, _EPISODES, rng), np.full(_EPISODES, 1 / _EPISODES)
+    count = _EPISODES_WITH_COPIES if shields_in(actor) else _EPISODES
+    run, weights = ForcedRun(actor, system, count, rng), np.full(count, 1 / count)
     copies = {1, *map(len, run.places)}
     shares = np.zeros((steps, len(system.loops)))
     for k, offset in enumerate(rng.random(steps)):
         run.decide()
-        if k in (0, 8) and _remembers(actor):
+        if k in (0, 8) and _remembers(actor, count):
             raise CannotCopyError
         run.move()
         order = np.argsort(-run.sizes.max(axis=1))

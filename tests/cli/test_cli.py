@@ -75,7 +75,7 @@ def test_check_reports_the_counterexample_in_full():
     assert done.exit_code == 0
     for answer in ("objective? feasible", "horizon 1? yes", "meet the objective? violated"):
         assert answer in done.stdout
-    assert "The trigger to use: ledger" in done.stdout
+    assert "The trigger to use: shielded" in done.stdout
     assert float(done.stdout.split()[-3]) == pytest.approx(0.498, abs=0.003)
 
 

@@ -19,6 +19,7 @@ from support import (
     random_problem,
     scalar_problem,
     silence_costs,
+    tightened,
     with_controller,
 )
 
@@ -70,16 +71,6 @@ def test_the_identity_is_exact_over_all_paths_of_two_point_noise(bursty, control
         paths = longer
     assert silences > 50 and np.abs(booked).max() > 0.1
     np.testing.assert_allclose(analysis.second_moments(problem, last) + booked, moments, rtol=1e-12)
-
-
-def tightened(problem, slack):
-    """The problem with the least bound that always transmitting meets, times ``slack``."""
-    moments = analysis.second_moments(problem, 1500)
-    decaying = problem.replace(bound=1e-9).envelope(np.arange(1501))
-    least = max(
-        moments[1:][moments[1:] > decaying[1:]].max(), analysis.limit_second_moment(problem)
-    )
-    return problem.replace(bound=slack * least)
 
 
 def worst_share_of_slack(problem, ledger, seed, steps, lags):
