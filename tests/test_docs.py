@@ -139,7 +139,9 @@ def test_the_leaderboard_and_readme_describe_the_shipped_weights(preset):
         rf"^\| \[?{preset.title().replace('-', '')}\b.*", text_of(ROOT / "README.md"), re.MULTILINE
     )
     rule = next(entries[name] for name in RULES if name in entries)[0]
-    for sent in (min(fractions), rule["transmission_fraction"]["mean"]):
+    shielded = [rows[0] for name, rows in entries.items() if name.startswith("shielded")]
+    proved = sorted(row["transmission_fraction"]["mean"] for row in shielded)[:1]
+    for sent in (min(fractions), rule["transmission_fraction"]["mean"], *proved):
         assert f"{sent:.4f}" in line
 
 

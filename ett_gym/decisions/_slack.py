@@ -13,15 +13,16 @@ from ett_gym.moments import moment_radius, moments_of, step_budget
 from ett_gym.problem import Problem
 
 
-def least_slack(problem: Problem) -> Array:
+def least_slack(problem: Problem, steps: int = 0) -> Array:
     """Lower bounds on env_j − m_j for j = 0, 1, …, of which the last holds for every later j.
 
-    Where always transmitting misses the envelope, they are 0 and no longer bounds.
+    Where always transmitting misses the envelope, they are 0 and no longer bounds. They follow
+    the exact moments for at least these ``steps``, if that is affordable.
     """
     moments = moments_of(problem)
     limit = moments.limit + moments.doubt
     spare = problem.bound - limit
-    start, rest = moments.transient(1e-4 * abs(spare), problem.settling_time + 1)
+    start, rest = moments.transient(1e-4 * abs(spare), max(problem.settling_time + 1, steps))
     # The noise's share rises to its limit, which stands in for it past the budget.
     noise = np.full(len(start), limit)
     known = min(len(start), step_budget(problem))

@@ -59,8 +59,8 @@ class Budget(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, window: CostWindow) -> Self:
-        slack = np.pad(least_slack(problem), (0, problem.delay + window.length + 1), "edge")
-        slack = slack[problem.delay :]
+        slack = least_slack(problem, window.length)
+        slack = np.pad(slack, (0, problem.delay + window.length + 1), "edge")[problem.delay :]
         caps = slack.tolist()
         for j in reversed(range(len(caps) - 1)):
             caps[j] = min(caps[j], caps[j + 1] / window.decay)

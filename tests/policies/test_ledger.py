@@ -207,7 +207,7 @@ def test_no_proof_is_claimed_for_another_problem(change):
 
 
 def test_a_simulation_that_contradicts_the_proof_is_reported(monkeypatch):
-    monkeypatch.setattr("ett_gym.decisions._window.least_slack", lambda problem: np.array([50.0]))
+    monkeypatch.setattr("ett_gym.decisions._window.least_slack", lambda *_: np.array([50.0]))
     result = evaluate(policies.Ledger("scalar"), "scalar", 500)
     assert (result.verdict, result.basis) == ("violated", "simulation")
     assert "contradicts" in result.reason

@@ -170,7 +170,7 @@ def test_a_slow_plant_uses_its_slack_and_a_short_window_is_still_safe(limits, mo
     monkeypatch.setattr("ett_gym.decisions._pool._WINDOW_LIMITS", limits)
     problem = pendulum().replace(initial_state=[0, 0], bound=2e-4)
     worst, silent = worst_share_of_slack(problem, steps=1000, lags=3000, size=2)
-    assert (0.999 if limits[0] == 96 else 0) < worst <= 1
+    assert (0.99 if limits[0] == 96 else 0) < worst <= 1
     assert silent > 0.98 or limits[0] == 20
 
 

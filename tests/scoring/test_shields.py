@@ -97,7 +97,7 @@ def test_a_clustered_mean_is_that_of_the_clusters_means():
 def test_riding_the_envelope_raises_no_false_alarm_and_a_broken_proof_does(monkeypatch):
     safe = shield("never", SMALL, 8)
     assert {evaluate(safe, SMALL, 160, 60, seed).basis for seed in range(30)} == {"proof"}
-    monkeypatch.setattr("ett_gym.decisions._window.least_slack", lambda problem: np.array([12.0]))
+    monkeypatch.setattr("ett_gym.decisions._window.least_slack", lambda *_: np.array([12.0]))
     result = evaluate(shield("never", SMALL), SMALL, 4096, 100)
     assert result.verdict == "violated" and "contradicts" in result.reason
 
