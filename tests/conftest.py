@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from ett_gym import scoring
+from ett_gym._support import projects
 
 # The suite already fills the cores, so only tests that ask for workers start them.
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"
@@ -50,6 +51,7 @@ def _forget_the_user_s_modules(tmp_path_factory):
     """Tests write modules of the same names, and each must import its own."""
     path, known = sys.path[:], set(sys.modules)
     yield
+    projects._make_present(None)
     sys.path[:], scratch = path, str(tmp_path_factory.getbasetemp())
     for name in sys.modules.keys() - known:
         if str(getattr(sys.modules[name], "__dict__", {}).get("__file__")).startswith(scratch):

@@ -2,3 +2,4 @@
 
 from ett_gym._agents import models
 from ett_gym._agents._policy import Policy, is_policy
+from ett_gym._agents.evaluation_mode import EvaluationMode

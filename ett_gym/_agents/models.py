@@ -1,9 +1,8 @@
-"""Other libraries' models: their normalised observations, and torch's training mode."""
+"""Other libraries' models: the wrappers that they were trained behind."""
 
 import contextlib
 import gc
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, Protocol, TypeAlias
@@ -49,34 +48,6 @@ class Normalised:
         return self._model.predict(seen, state, episode_start, deterministic)
 
 
-@contextlib.contextmanager
-def evaluation_mode() -> Iterator[list[Any]]:
-    """Each torch module that this thread calls meanwhile acts as after ``eval()``, and gets its own
-    mode back afterwards. Gives the list of those that had to be switched.
-
-    In training mode, batch normalisation mixes the episodes of a batch and changes its statistics,
-    and dropout throws coins. torch tells of every call, so it does not matter who holds the module.
-    """
-    switched: list[Any] = []
-    modules, thread = sys.modules.get("torch.nn.modules.module"), threading.get_ident()
-    if not hasattr(modules, "register_module_forward_pre_hook") or modules is None:
-        yield switched
-        return
-
-    def switch(module: Any, _: object) -> None:
-        if getattr(module, "training", False) and threading.get_ident() == thread:
-            for part in (part for part in module.modules() if getattr(part, "training", False)):
-                part.training = False
-                switched.append(part)
-
-    try:
-        with modules.register_module_forward_pre_hook(switch):
-            yield switched
-    finally:
-        for part in switched:
-            part.training = True
-
-
 def _owner(network: Any) -> Any:
     """The model whose ``policy`` this is, if it still exists. A policy keeps no link to it."""
     for holder in gc.get_referrers(network):
@@ -112,6 +83,25 @@ def _inputs_are_changed(model: Any, looks_raw: Callable[[np.ndarray], bool]) -> 
             # The two also differ if the user has since stepped that environment by hand.
             return _has_observation_wrapper(env.envs[0]) or not looks_raw(seen[0])
     return False
+
+
+def has_action_wrapper(model: Any) -> bool:
+    """Whether it is attached to an environment that changes each action before it takes effect."""
+    gym, env = sys.modules.get("gymnasium"), getattr(model, "env", None)
+    if gym is None or not hasattr(type(env), "env_is_wrapped"):
+        return False
+    with contextlib.suppress(OSError, EOFError):  # Its processes may have been closed.
+        return any(model.env.env_is_wrapped(gym.ActionWrapper))
+    return False
+
+
+def refuse_changed_actions(model: Any, normalize: Statistics) -> None:
+    if normalize is not False and has_action_wrapper(model):
+        raise ValueError(
+            "this model is attached to an ActionWrapper, so its actions may not mean what they "
+            "would here. Give a policy that calls the model and changes its actions likewise. If "
+            "the wrapper changes nothing, pass normalize=False."
+        )
 
 
 def wrappers_of(model: Any) -> Iterator[Any]:

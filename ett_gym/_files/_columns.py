@@ -15,7 +15,8 @@ from ett_gym._support import checks
 _MOST_SENDERS = 256
 _SENDER = re.compile(
     r"(node|sender|source|src|dev|device|mote|host|station|sensor|mac|addr|address|link)"
-    r"(_?(id|name|addr|eui|no))?|(.*_)?(id|eui)|from|tx"
+    r"(_?(id|name|addr|eui|no))?|(.*_)?(id|eui)|from|tx|"
+    r"(sys|system|comp|component|vehicle|uav|drone|robot|client|unit|tag|peer|stream|tx)_?id"
 )
 _REMARK = re.compile(
     r"(.*_)?(note|comment|remark|memo|annotation|description|desc|info|detail|message|msg|text|"

@@ -3,6 +3,7 @@
 import collections
 import decimal
 import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,23 @@ def whole_numbers(cells: list[str], lines: np.ndarray) -> np.ndarray:
     return numbers
 
 
+def _warn_of_a_restart(
+    numbers: np.ndarray, steps: np.ndarray, lines: np.ndarray, wrap: int
+) -> None:
+    """A counter that starts again looks like one that went round during an outage. That is in doubt
+    where such an outage would be far longer than any in which the counter did not go round."""
+    goes_round = (np.diff(numbers) < 0) & (steps > 0)
+    usual = max(int(steps[~goes_round].max(initial=1)) - 1, _REORDERED // 2)
+    if (doubtful := goes_round & (steps - 1 > 2 * usual)).any():
+        at = int(doubtful.argmax()) + 1
+        warnings.warn(
+            f"the counter goes from {numbers[at - 1]} to {numbers[at]} at line {lines[at]}. With "
+            f"wrap = {wrap} that is read as an outage of {steps[at - 1] - 1:,} packets. If the "
+            "sender restarted there instead, those were not lost: split the log at that line",
+            stacklevel=1,
+        )
+
+
 def _unwrapped(
     numbers: np.ndarray, lines: np.ndarray, counter: Counter
 ) -> tuple[np.ndarray, Counter]:
@@ -74,8 +92,10 @@ def _unwrapped(
         at = int(doubtful.argmax()) + 1
         raise ValueError(
             f"from {numbers[at - 1]} to {numbers[at]} at line {lines[at]}, the counter may have "
-            "gone forwards or back. Number the packets so that they rise throughout"
+            "gone forwards or back. If these are several senders, pick one with where. Otherwise "
+            "number the packets so that they rise throughout"
         )
+    _warn_of_a_restart(numbers, steps, lines, wrap)
     numbers = numbers[0] + np.cumsum(np.append(0, steps))
     low, high = int(numbers.min()), int(numbers.max())
     if first is not None:

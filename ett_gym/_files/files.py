@@ -10,8 +10,10 @@ import math
 import os
 import re
 import shutil
+import sys
 import tomllib
 import uuid
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -246,28 +248,63 @@ def write_readably(path: PathLike, content: bytes | str) -> None:
 
 
 @contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Raises ``BlockingIOError`` if another has the lock.
+
+    On POSIX this calls ``flock`` itself. Where that fails, filelock would fall back on a file whose
+    mere presence is the lock, and which outlives a killed process.
+    """
+    if sys.platform == "win32":
+        import filelock
+
+        try:
+            held = filelock.FileLock(path, timeout=0).acquire()
+        except filelock.Timeout:
+            raise BlockingIOError from None
+        with held:
+            yield
+    else:
+        import fcntl
+
+        with path.open("a") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise
+            except OSError as error:
+                warnings.warn(
+                    f"this file system cannot lock {path} ({error}), so nothing keeps another "
+                    "command out of that folder meanwhile",
+                    stacklevel=1,
+                )
+            try:
+                yield
+            finally:
+                with contextlib.suppress(OSError):  # A forked child would otherwise keep it.
+                    fcntl.flock(file, fcntl.LOCK_UN)
+
+
+@contextlib.contextmanager
 def holding(folder: PathLike) -> Iterator[None]:
     """Refuse a folder that another command is working in, and keep others out of it meanwhile.
 
     The lock is the operating system's, so it ends with its process, however that ends.
     """
-    import filelock
-
-    folder = Path(folder)
+    folder, lock = Path(folder), contextlib.ExitStack()
     new = [each for each in (folder, *folder.parents) if not each.exists()]
-    lock = filelock.FileLock(folder / ".lock", timeout=0)
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        lock.acquire()
-    except filelock.Timeout:
+        lock.enter_context(_locked(folder / ".lock"))
+    except BlockingIOError:
         raise BusyFolderError(
-            f"another command is working in {folder}. Wait for it, or choose another folder."
+            f"another command is working in {folder}, and holds {folder / '.lock'}. Wait for it, "
+            "or choose another folder."
         ) from None
     try:
         yield
     finally:
         is_unused = new and {path.name for path in folder.iterdir()} <= {".lock"}
-        lock.release()
+        lock.close()
         if is_unused:
             shutil.rmtree(folder, ignore_errors=True)
             with contextlib.suppress(OSError):  # Something else has been put there since.

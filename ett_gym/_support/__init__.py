@@ -8,12 +8,13 @@ from ett_gym._support import (
     parallel,
     parcels,
     progress_bar,
+    projects,
     sources,
 )
 from ett_gym._support._compile import collect_garbage_seldom, compiled
 from ett_gym._support._linalg import spectral_radius
 from ett_gym._support._versions import VERSION, versions
-from ett_gym._support._worker import WorkerDied
+from ett_gym._support._worker import OUR_HOME, AtHome, Home, WorkerDied
 from ett_gym._support.checks import Array
 from ett_gym._support.defaults import (
     EPISODES,

@@ -6,11 +6,12 @@ import multiprocessing
 import pkgutil
 import queue
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from ett_gym._support._worker import WorkerDied
+from ett_gym._support._worker import OUR_HOME, AtHome, Worker, WorkerDied
 
 _K = TypeVar("_K")
 _R = TypeVar("_R")
@@ -30,9 +31,32 @@ def _require_version(theirs: str, ours: str) -> None:
         )
 
 
+_IDLE: list[Worker] = []
+"""On a Dask worker, the process of its own in which it runs jobs that have a home."""
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def _at_home(job: AtHome) -> Any:
+    with _ONE_AT_A_TIME:
+        for _ in range(2):
+            worker = _IDLE.pop() if _IDLE else Worker()
+            try:
+                found = worker.run(job.job, job.home)
+            except BaseException as error:
+                worker.close()
+                if not isinstance(error, WorkerDied):
+                    raise
+            else:
+                _IDLE.append(worker)
+                return found
+    return WorkerDied()
+
+
 def _at_version(ours: str, job: Callable[[], _R]) -> _R:
     """Runs on the worker, which may have joined after the cluster was checked."""
     _require_version(pkgutil.resolve_name(_VERSION), ours)
+    if isinstance(job, AtHome) and job.home != OUR_HOME:
+        return _at_home(job)
     # Dask's workers are daemons, which may start no processes. A user's learner may need to.
     process = multiprocessing.current_process()
     process.daemon = False

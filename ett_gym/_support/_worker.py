@@ -5,9 +5,14 @@ before anything can prevent it, may not be started by another pool's worker, and
 that is killed.
 
 A job may be a user's code. It may print, read standard input, start processes or raise anything.
+What it imports stays in its process, so a job may name a *home*, and then shares a process only
+with the jobs of that home. On Linux that process is forked from one that has run no job, which
+spares it the import of the libraries.
 """
 
 import contextlib
+import dataclasses
+import importlib
 import os
 import pickle
 import queue
@@ -17,13 +22,18 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable
-from typing import IO, NamedTuple, NoReturn, TypeVar
+from typing import IO, Any, NamedTuple, NoReturn, TypeVar
 
 from ett_gym._support._compile import collect_garbage_seldom
 from ett_gym._support.progress_bar import leave_to_the_parent
 
 _R = TypeVar("_R")
 _HAS_GROUPS = hasattr(os, "killpg")
+_FORKS = sys.platform == "linux"
+_MOVING = 75
+"""The exit status of a forked process that makes way for another."""
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+"""Libraries read these when they are loaded. Each worker has one core."""
 _READY = b"ett-gym worker is ready\n"
 """Start-up code, such as a sitecustomize, may print. The answers begin after this."""
 
@@ -35,6 +45,7 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)
 jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
 os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 os.dup2(2, 1)
+sys.stdout.reconfigure(errors="backslashreplace")  # A legacy code page lacks much that we print.
 answers.write({_READY!r})
 answers.flush()
 sys.path[:] = [os.path.dirname(os.__file__), *sys.argv[1:]]
@@ -45,6 +56,26 @@ serve(jobs, answers)
 
 class WorkerDied(Exception):
     """The process that ran a job ended without an answer, as when it runs out of memory."""
+
+
+class Home(NamedTuple):
+    name: str
+    libraries: tuple[str, ...] = ()
+    """Those that its jobs will import anyway, and that can be loaded before a fork."""
+
+
+OUR_HOME = Home("ett-gym's own code", ("ett_gym.evaluation",))
+
+
+@dataclasses.dataclass(frozen=True)
+class AtHome:
+    """A job that must not share a process with those of another home."""
+
+    job: Callable[[], Any]
+    home: Home
+
+    def __call__(self) -> Any:
+        return self.job()
 
 
 class _Failure(NamedTuple):
@@ -91,17 +122,36 @@ def _end_with_children() -> NoReturn:
     os._exit(0)
 
 
+def _fork_for_each_home(jobs: IO[bytes], answers: IO[bytes]) -> None:
+    """Returns only in a child. The process itself waits, and forks again when one makes way."""
+    while child := os.fork():
+        with contextlib.suppress(Exception):
+            if os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == _MOVING:
+                pickle.dump(None, answers)
+                answers.flush()
+                for name in pickle.load(jobs):
+                    with contextlib.suppress(Exception):  # The job will meet the same error.
+                        importlib.import_module(name)
+                pickle.dump(None, answers)
+                answers.flush()
+                continue
+        _end_with_children()
+
+
 def serve(jobs: IO[bytes], answers: IO[bytes]) -> None:
     """The worker's side. It ends as soon as its parent does, even in the middle of a job."""
     collect_garbage_seldom()
     leave_to_the_parent()
+    if _FORKS:
+        _fork_for_each_home(jobs, answers)
     waiting: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     pipes, own_pid = (jobs.fileno(), answers.fileno()), os.getpid()
 
     def listen() -> None:
         with contextlib.suppress(Exception):
-            while True:
-                waiting.put(pickle.load(jobs))
+            while job := pickle.load(jobs):
+                waiting.put(job)
+            os._exit(_MOVING)
         _end_with_children()
 
     def let_go_of_pipes() -> None:
@@ -125,34 +175,58 @@ def serve(jobs: IO[bytes], answers: IO[bytes]) -> None:
 
 class Worker:
     def __init__(self) -> None:
+        self._home: str | None = None
+        self._is_killed = False
+        self._start()
+
+    def _start(self) -> None:
         paths = [os.path.abspath(path) for path in sys.path if isinstance(path, str)]
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-u", "-c", _START, *paths],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"VECLIB_MAXIMUM_THREADS": "1"},  # macOS reads it only at the start.
+            env=os.environ | _ONE_THREAD,
             start_new_session=_HAS_GROUPS,  # So that the processes of its jobs end with it.
         )
         self._is_ready = False
 
-    def run(self, job: Callable[[], _R]) -> _R:
-        """The job's result, or its exception."""
-        jobs, answers, pickled = self._process.stdin, self._process.stdout, _pickled(job)
+    def _exchange(self, message: object) -> Any:
+        jobs, answers = self._process.stdin, self._process.stdout
         assert jobs is not None and answers is not None
         try:
             self._is_ready = self._is_ready or any(line.endswith(_READY) for line in answers)
-            pickle.dump(pickled, jobs)
+            pickle.dump(message, jobs)
             jobs.flush()
-            answer = pickle.load(answers)
+            return pickle.load(answers)
         except (OSError, EOFError, pickle.UnpicklingError):
             self.kill()
             raise WorkerDied from None
+
+    def _move_to(self, home: Home) -> None:
+        if _FORKS:
+            self._exchange(b"")
+            self._exchange(home.libraries)  # Awaited, or else it would read on into the next job.
+        elif self._home is not None and not self._is_killed:
+            self.close()
+            self._is_killed = False
+            self._start()
+        self._home = home.name
+
+    def run(self, job: Callable[[], _R], home: Home | None = None) -> _R:
+        """The job's result, or its exception."""
+        pickled = _pickled(job)
+        if home is not None and home.name != self._home:
+            self._move_to(home)
+        if (answer := self._exchange(pickled)) is None:  # The job itself ended the process.
+            self.kill()
+            raise WorkerDied
         if isinstance(answer, _Failure):
             raise answer.rebuilt()
         return pickle.loads(answer)
 
     def kill(self) -> None:
         """From any thread. A job under way then raises ``WorkerDied``."""
+        self._is_killed = True
         if _HAS_GROUPS and self._process.returncode is None:
             with contextlib.suppress(OSError):
                 os.killpg(self._process.pid, signal.SIGKILL)

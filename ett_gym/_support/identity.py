@@ -1,167 +1,142 @@
-"""Whether a user's object is still the one that stored results came from.
+"""Digests of the plain values that a user's code works with, to tell whether stored runs are its.
 
-Its record has a digest of each of the user's own source files that it imports, and of each value
-that it reaches. A value is taken apart as pickle would. What cannot be taken apart has no digest,
-and so never counts as the same.
+Plain values are numbers, text, paths and arrays, and lists, dicts, dataclasses and namespaces of
+those. A function or a class counts by its name, and any other object by its type alone.
 """
 
-import copyreg
-import dis
+import dataclasses
+import enum
 import functools
 import hashlib
-import pkgutil
-import sys
-from collections.abc import Iterable, Iterator, Mapping
-from types import CodeType, FunctionType, ModuleType
+import numbers
+import os
+from collections.abc import Mapping
+from types import FunctionType, MethodType, ModuleType
 from typing import Any, TypeAlias
 
-import cloudpickle
 import numpy as np
 
-from ett_gym._support import parcels, sources
+from ett_gym._support import module_values, pickling, sources
 
-Record: TypeAlias = dict[str, str | None]
+Digests: TypeAlias = dict[str, str]
+"""By the name that the user knows each value by."""
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...))
-_BOOKKEEPING = {"__dict__", "__weakref__", "__slotnames__", "__module__", "_abc_impl", "__doc__"}
-_BOOKKEEPING |= {"__firstlineno__", "__static_attributes__", "__annotations__"}
-_LOOKS_UP_NAMES = {"globals", "vars", "eval", "exec"}
+_PLAIN = type(None), numbers.Number, str, bytes, range, os.PathLike, np.bool_, enum.Enum
+_ITSELF = "what was given"
 
 
-def _digest(*parts: object) -> str:
+def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode(errors="backslashreplace")).hexdigest()
 
 
-def _within(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _within(constant)
+def _name_of(value: Any) -> str:
+    """A library may move a class between its own modules."""
+    return f"{str(value.__module__).partition('.')[0]}:{value.__qualname__}"
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled(text: str) -> list[CodeType]:
-    try:
-        return list(_within(compile(text, "", "exec", dont_inherit=True)))
-    except (SyntaxError, ValueError):
-        return []
-
-
-def _is_installed(value: Any) -> bool:
-    """Whether a function or a class is installed, and found again by its name."""
-    name = getattr(value, "__module__", None) or "builtins"
-    if name == "__main__" or name not in sys.modules or sources.own_file(vars(sys.modules[name])):
-        return False
-    try:
-        return name == "builtins" or pkgutil.resolve_name(f"{name}:{value.__qualname__}") is value
-    except (AttributeError, ValueError):
-        return False
+def _fields(value: object) -> dict[str, object]:
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+    return dict(getattr(value, "__dict__", {}))
 
 
 class _Walk:
+    """Code that travels by value has no file to stand for it, so it is followed into its parts."""
+
     def __init__(self) -> None:
-        self.record: Record = {}
-        self._digests: dict[int, tuple[object, str]] = {}
-        """Each value is kept beside its digest, so that no other gets its id."""
+        self.found: Digests = {}
+        self._open: set[int] = set()
 
-    def named(self, name: str, value: object) -> str:
-        """Give the value an entry of its own. Several may share a name."""
-        earlier = self.record.setdefault(name, "")
+    def add(self, name: str, value: object) -> None:
+        if name not in self.found:
+            self.found[name] = ""
+            self.found[name] = digest(self.described(value))[:16]
+
+    def described(self, value: Any) -> object:
+        if issubclass(type(value), _PLAIN):
+            return os.fspath(value) if isinstance(value, os.PathLike) else repr(value)
+        if id(value) in self._open:
+            return "itself"
+        self._open.add(id(value))
         try:
-            own = self.digest(value)
-        except Exception:  # Taking a user's object apart can raise anything.
-            self.record[name] = None
-        if earlier is not None and self.record[name] is not None:
-            self.record[name] = _digest(self.record[name], own)
-        return name
+            return type(value).__name__, self._parts(value)
+        finally:
+            self._open.remove(id(value))
 
-    def _globals(self, namespace: Mapping[str, Any], names: Iterable[str]) -> list[str]:
-        prefix = "" if namespace.get("__name__") == "__main__" else f"{namespace.get('__name__')}."
-        wanted = (name for name in sorted(names) if name in namespace and name[:2] != "__")
-        return [self.named(prefix + name, namespace[name]) for name in wanted]
+    def _parts(self, value: Any) -> object:
+        kind = type(value)
+        if issubclass(kind, list | tuple):
+            return [*map(self.described, value)]
+        if issubclass(kind, dict):
+            return [*map(self.described, value.items())]
+        if issubclass(kind, set | frozenset):
+            return sorted(repr(self.described(each)) for each in value)
+        if issubclass(kind, np.ndarray):
+            content = self.described(value.tolist()) if value.dtype.hasobject else value.tobytes()
+            return value.dtype.str, value.shape, content
+        if issubclass(kind, ModuleType):
+            return value.__name__
+        if kind is functools.partial:
+            return self.described((value.func, value.args, value.keywords))
+        if kind is MethodType:
+            return self.described((value.__func__, value.__self__, _fields(value.__self__)))
+        if kind in (staticmethod, classmethod, pickling.CACHED):
+            return self.described(value.__wrapped__)
+        if kind is FunctionType or issubclass(kind, type):
+            return _name_of(value) if pickling.is_importable(value) else self._definition(value)
+        fields = _fields(value) if module_values.is_a_record(value) else {}
+        if callable(getattr(kind, "_arguments", None)):  # One of our policies.
+            fields = _arguments_of(value)
+        return self.described(kind), self.described(fields)
 
-    def digest(self, value: object) -> str:
-        if type(value) in _PLAIN:
-            return _digest(value)
-        if id(value) not in self._digests:
-            self._digests[id(value)] = value, "itself"
-            try:
-                self._digests[id(value)] = value, _digest(type(value).__name__, *self._parts(value))
-            except Exception:
-                del self._digests[id(value)]
-                raise
-        return self._digests[id(value)][1]
-
-    def _parts(self, value: Any) -> Iterable[object]:
-        if type(value) in (list, tuple):
-            return map(self.digest, value)
-        if type(value) is dict:
-            return [self.digest(part) for pair in value.items() for part in pair]
-        if type(value) in (set, frozenset):
-            return sorted(map(self.digest, value))
-        if type(value) is np.ndarray and not value.dtype.hasobject:
-            return value.dtype.descr, value.shape, hashlib.sha256(value.tobytes()).digest()
-        if isinstance(value, ModuleType):
-            is_own = sources.own_file(vars(value))
-            return self._globals(vars(value), vars(value)) if is_own else [value.__name__]
-        if isinstance(value, FunctionType | type):
-            if _is_installed(value):
-                return [value.__module__.partition(".")[0], value.__qualname__]
-            return self._class(value) if isinstance(value, type) else self._function(value)
-        if isinstance(value, CodeType):
-            return value.co_code, value.co_names, self.digest(value.co_consts)
-        return [self.digest(self._taken_apart(value))]
-
-    def _taken_apart(self, value: Any) -> object:
-        # The pickles of these two hold an address and a random number.
-        if hasattr(type(value), "untyped_storage"):  # A torch tensor.
-            return str(value.dtype), np.array(value.detach().cpu().tolist())
-        if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
-            return value.py_func
-        reducer = cloudpickle.Pickler.dispatch_table.get(type(value))
-        reducer = reducer or copyreg.dispatch_table.get(type(value))
-        found = parcels.reduced(value) or (reducer(value) if reducer else value.__reduce_ex__(4))
-        if isinstance(found, str):
-            return found
-        return [list(part) if isinstance(part, Iterator) else part for part in found]
-
-    def _class(self, kind: type) -> list[object]:
-        own = {name: part for name, part in vars(kind).items() if name not in _BOOKKEEPING}
-        entries = [self.named(f"{kind.__qualname__}.{name}", own[name]) for name in sorted(own)]
-        return [kind.__qualname__, self.digest(kind.__bases__), *entries]
-
-    def _function(self, function: FunctionType) -> list[object]:
-        code, namespace, name = function.__code__, function.__globals__, function.__qualname__
-        # Code that is as its file has it is known by its place there, in any version of Python.
-        source = sources.read("", sources.own_file(namespace) or "")
-        in_file = [] if source is None else _compiled(source.text)
-        alike = [own for own in in_file if own.co_name == code.co_name]
-        parts: list[object] = [name, alike.index(code) if code in alike else self.digest(code)]
-        parts.append(self.digest([function.__defaults__, function.__kwdefaults__, vars(function)]))
-        for variable, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            parts.append(self.named(variable, cell.cell_contents))
-        if source is None and namespace.get("__name__") != "__main__":
-            return parts
-        used = [each for own in _within(code) for each in dis.get_instructions(own)]
-        names = {each.argval for each in used if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-        parts += self._globals(namespace, namespace if names & _LOOKS_UP_NAMES else names)
-        for module in sorted({each.argval for each in used if each.opname == "IMPORT_NAME"}):
-            if module in sys.modules and sources.own_file(vars(sys.modules[module])):
-                parts.append(self.digest(sys.modules[module]))
-        return parts
+    def _definition(self, value: Any) -> object:
+        if isinstance(value, type):
+            if value.__module__ != "__main__" and "<locals>" not in value.__qualname__:
+                return _name_of(value)
+            body = {n: part for n, part in vars(value).items() if _is_written(n, part)}
+            return self.described((value.__qualname__, value.__bases__, body))
+        code, namespace = value.__code__, value.__globals__
+        parts = value.__defaults__, value.__kwdefaults__, pickling.closure_of(value), vars(value)
+        if pickling.home_of(value) is not None:  # Its file's text counts.
+            return _name_of(value), code.co_firstlineno, self.described(parts)
+        if not sources.is_own(code.co_filename):
+            return _name_of(value), self.described(parts)
+        for name in (name for inner in sources.code_within(code) for name in inner.co_names):
+            if name in namespace and not name.startswith("__"):
+                self.add(name, namespace[name])
+        return sources.meaning(code), self.described(parts)
 
 
-def record_of(value: object, files: Iterable[sources.Source]) -> Record:
-    (walk := _Walk()).named("the object itself", value)
-    names = {"__main__": "the script"}
-    texts = {names.get(own.name, f"the file of {own.name}"): _digest(own.text) for own in files}
-    return {**texts, **walk.record}
+def _is_written(name: str, part: object) -> bool:
+    """Whether the user wrote this part of a class, as Python and libraries add others."""
+    if type(part) is FunctionType:
+        return part.__code__.co_filename != "<string>"
+    return not name.startswith("__")
 
 
-def differences(stored: Record, current: Record) -> list[str]:
-    """What differs or cannot be compared, in words."""
-    return [
-        name if stored.get(name, "") is not None else f"{name} (which cannot be compared)"
-        for name in {**current, **stored}
-        if stored.get(name) is None or stored.get(name) != current.get(name)
-    ]
+def _arguments_of(policy: Any) -> dict[str, object]:
+    try:
+        return policy._arguments()
+    except AttributeError:  # A user's subclass need not keep its arguments under their names.
+        return _fields(policy)
+
+
+def of_the_object(value: object) -> Digests:
+    """Of a learner or a policy, with its own attributes and the script's values that it names."""
+    is_code = isinstance(value, FunctionType | type) or hasattr(type(value), "_is_built_in")
+    (walk := _Walk()).add(_ITSELF, (value, {} if is_code else _fields(value)))
+    return walk.found
+
+
+def values_of(module: ModuleType) -> Digests:
+    """Apart from what it defines and the modules that it imports, for which its text stands."""
+    walk = _Walk()
+    for place, value in module_values.places_in(module, (module.__name__,)):
+        is_code = module_values.is_defined_at(value, place) or isinstance(value, ModuleType)
+        if not is_code and not (value is None and place[-1].startswith("__")):
+            walk.add(".".join(place), value)
+    return walk.found
+
+
+def changed(stored: Mapping[str, str], current: Mapping[str, str]) -> list[str]:
+    return [name for name in {**current, **stored} if stored.get(name) != current.get(name)]

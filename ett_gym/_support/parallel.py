@@ -7,6 +7,7 @@ import math
 import os
 import pickle
 import queue
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent import futures
@@ -15,10 +16,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 
-from ett_gym._support import checks
+from ett_gym._support import checks, parcels
 from ett_gym._support._cluster import on_cluster
-from ett_gym._support._worker import Worker, WorkerDied
-from ett_gym._support.parcels import Parcel
+from ett_gym._support._worker import AtHome, Worker, WorkerDied
 
 _K = TypeVar("_K")
 _R = TypeVar("_R")
@@ -67,11 +67,24 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def _one_torch_thread() -> Iterator[None]:
+    torch = sys.modules.get("torch")
+    if torch is None or (before := torch.get_num_threads()) == 1:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def _alone(job: Callable[[], _R]) -> _R:
     """A job has one core, so it starts no workers of its own."""
     token = _CREW.set(Crew(0))
     try:
-        with one_blas_thread():
+        with one_blas_thread(), _one_torch_thread():
             return job()
     finally:
         _CREW.reset(token)
@@ -84,7 +97,7 @@ class Crew:
         self.size, self._prepare = size, prepare
         self.notes: dict[object, Any] = {}
         """For its users, to keep what they have found out for as long as it lasts."""
-        self._waiting: queue.SimpleQueue[_Ticket | None] = queue.SimpleQueue()
+        self._waiting: queue.Queue[_Ticket | None] = queue.Queue()
         self._workers: list[Worker] = []
         self._threads: list[threading.Thread] = []
         self._lock, self._closed = threading.Lock(), False
@@ -109,10 +122,11 @@ class Crew:
                 worker: Worker | None = self._started(stack)
                 while ticket := self._waiting.get():
                     outcome: object = WorkerDied()
+                    home = ticket.job.home if isinstance(ticket.job, AtHome) else None
                     for _ in range(_TRIES):
                         worker = worker or self._started(stack)
                         try:
-                            outcome = worker.run(functools.partial(_alone, ticket.job))
+                            outcome = worker.run(functools.partial(_alone, ticket.job), home)
                             break
                         except WorkerDied:
                             worker = None
@@ -125,10 +139,14 @@ class Crew:
         jobs: Mapping[_K, Callable[[], _R]],
         here: Mapping[_K, Callable[[], _R]],
         only_here: Mapping[_K, Callable[[], _R]] | None = None,
+        from_both_ends: bool = False,
     ) -> Iterator[tuple[_K, _R | WorkerDied]]:
-        """See :func:`run_jobs`. If the caller is to work too, ``here`` has its form of each job."""
+        """See :func:`run_jobs`. If the caller is to work too, ``here`` has its form of each job.
+
+        ``from_both_ends`` has the caller do the first jobs, in order, and the workers the last.
+        """
         done: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
-        for key, job in jobs.items():
+        for key, job in [*jobs.items()][:: -1 if from_both_ends else 1]:
             self._waiting.put(_Ticket(key, job, done))
         for_others = len(jobs) - 1 if here and not only_here else len(jobs)
         while len(self._threads) < min(self.size, for_others):
@@ -138,7 +156,7 @@ class Crew:
             for key, job in (only_here or {}).items():
                 yield key, job()
             for _ in jobs:
-                if here and done.empty() and (ticket := self._taken()):
+                if here and done.empty() and (ticket := self._taken(from_both_ends)):
                     yield ticket.key, _alone(here[ticket.key])
                 else:
                     yield self._next_outcome(done)
@@ -155,11 +173,10 @@ class Crew:
         for other in others:
             other.result()
 
-    def _taken(self) -> "_Ticket | None":
-        try:
-            return self._waiting.get_nowait()
-        except queue.Empty:
-            return None
+    def _taken(self, last: bool = False) -> "_Ticket | None":
+        with self._waiting.mutex:
+            tickets = self._waiting.queue
+            return (tickets.pop if last else tickets.popleft)() if tickets else None
 
     def _next_outcome(self, done: queue.SimpleQueue[tuple[Any, Any]]) -> tuple[Any, Any]:
         while True:
@@ -220,41 +237,70 @@ def _each(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
 _loaded = functools.lru_cache(maxsize=1)(pickle.loads)
 
 
-def _each_in_a_worker(function: bytes | Parcel, items: Sequence[object]) -> list[object] | None:
-    """None if it fails. The caller then does these items itself, and meets any true error."""
+def _each_in_a_worker(
+    function: bytes | parcels.Parcel, items: Sequence[object]
+) -> list[object] | None:
+    """None if it fails, or if a user's code leaves a trace. The caller then does these items
+    itself, and meets any true error."""
     with contextlib.suppress(Exception):
-        if not isinstance(function, Parcel):
+        if not isinstance(function, parcels.Parcel):
             return _each(_loaded(function), items)
-        with function.opened() as own:
-            return _each(own, items)
+        with function.opened() as (opened, users_code):
+            before, found = parcels.footprint(users_code), _each(opened, items)
+            return found if parcels.left_no_trace(users_code, before) else None
     return None
+
+
+def _for_workers(
+    function: Callable[[_T], object],
+    parts: Mapping[int, Sequence[_T]],
+    users_code: Sequence[object],
+) -> dict[int, Callable[[], Any]]:
+    packed = (
+        parcels.Parcel.of((function, users_code)) if users_code else cloudpickle.dumps(function)
+    )
+    jobs = {
+        first: functools.partial(_each_in_a_worker, packed, own) for first, own in parts.items()
+    }
+    if isinstance(packed, bytes):
+        return dict(jobs)
+    home = packed.home()
+    return {first: AtHome(job, home) for first, job in jobs.items()}
 
 
 def mapped(
     function: Callable[[_T], _R],
     items: Sequence[_T],
     progress: Callable[[int, int], None] | None = None,
-    by_value: bool = False,
+    users_code: Sequence[object] = (),
 ) -> list[_R]:
     """The function of each item, in order, from the caller and its crew.
 
-    With ``by_value`` the function holds a user's code, and travels as a parcel.
+    The ``users_code`` that it holds may change as it runs, or draw random numbers. From the first
+    item at which it does, the caller does them all, so that the results are those of one process.
     """
     with crew() as helpers:
         size = max(-(-len(items) // (_PARTS * (helpers.size + 1))), 1)
         parts = {first: items[first : first + size] for first in range(0, len(items), size)}
-        jobs = {first: functools.partial(_each, function, own) for first, own in parts.items()}
-        sent: dict[int, Callable[[], Any]] = {}
-        if helpers.size and len(parts) > 1:
-            packed = Parcel.of(function) if by_value else cloudpickle.dumps(function)
-            sent = {
-                n: functools.partial(_each_in_a_worker, packed, own) for n, own in parts.items()
-            }
-        found: dict[int, list[_R]] = {}
-        for first, outcome in (helpers if sent else Crew(0)).run(sent or jobs, jobs):
-            found[first] = outcome if isinstance(outcome, list) else _alone(jobs[first])
+        sent = _for_workers(function, parts, users_code) if helpers.size and len(parts) > 1 else {}
+        before = parcels.footprint(users_code) if sent and users_code else None
+        done_here: set[int] = set()
+
+        def here(first: int) -> list[_R]:
+            done_here.add(first)
+            return _each(function, parts[first])
+
+        jobs = {first: functools.partial(here, first) for first in parts}
+        found: dict[int, Any] = {}
+        team = helpers if sent else Crew(0)
+        for first, outcome in team.run(sent or jobs, jobs, from_both_ends=bool(users_code)):
+            found[first] = outcome
             if progress is not None:
-                progress(sum(map(len, found.values())), len(items))
+                progress(sum(len(parts[done]) for done in found), len(items))
+        is_changed = bool(sent and users_code) and not parcels.left_no_trace(users_code, before)
+        for first in (first for first in parts if first not in done_here):
+            if is_changed or not isinstance(found[first], list):
+                found[first], is_changed = _alone(jobs[first]), bool(users_code)
     return [result for first in parts for result in found[first]]
 
 

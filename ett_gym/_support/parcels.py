@@ -1,228 +1,318 @@
-"""Sending a user's object to another process as it is now.
+"""Sending a user's object to another process, which runs the user's files as Python would.
 
-Pickle sends a function as its name, and the other process then imports its file afresh. That misses
-whatever the caller has set since, and sees whatever has been edited since. A parcel instead holds
-the user's own modules by value, with all that is in them.
+The worker imports those files, from their text as it was at the call. It then sets the values that
+the caller has changed in them, and in our public settings.
 """
 
 import contextlib
-import functools
-import importlib.abc
-import importlib.machinery
-import importlib.util
+import importlib
 import io
+import os
 import pickle
+import pkgutil
 import random
 import sys
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from types import FunctionType, ModuleType
-from typing import Any, NamedTuple
+import weakref
+from collections.abc import Iterator, Mapping
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any, NamedTuple, Self
 
-import cloudpickle
 import numpy as np
 
-from ett_gym._support import sources
+from ett_gym._support import identity, module_values, pickling, projects, sources
+from ett_gym._support._worker import OUR_HOME, Home
+from ett_gym._support.module_values import Values
 from ett_gym._support.sources import Source
 
-_PROTOCOL = 3
-"""The last in which a pickle numbers what it remembers, so that a part of one can be skipped."""
-_ABOUT_MODULE = ("__name__", "__file__", "__package__", "__path__", "__doc__")
-_CACHED = type(functools.cache(int))
-_LOCKS = {type(make()): make for make in (threading.Lock, threading.RLock)}
+_WITH_SETTINGS = ("ett_gym.training",)
+_LARGEST_ASIDE = 2**20
+"""In bytes, of a value in a module that the object is not known to use."""
+_SLOW_TO_IMPORT = {
+    "torch": ("torch",),
+    "stable_baselines3": ("torch", "stable_baselines3"),
+    "ett_gym.training": ("torch",),
+}
 
 
-def _empty_module(about: dict[str, Any]) -> ModuleType:
-    vars(module := ModuleType(about["__name__"])).update(about)
-    return module
+class OutdatedModule(ValueError):
+    """A module's file no longer gives that module."""
 
 
-def _same(module: ModuleType) -> ModuleType:
-    return module
+class _Pickled(NamedTuple):
+    """An object, and the values of the user's modules that it refers to."""
+
+    content: bytes
+    first: list[str]
+    """The modules to import."""
+    values: Values
+    libraries: list[str]
+    lines: dict[str, str]
 
 
-def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
-    return functools.lru_cache(**parameters)(function)
+def _project_of(value: object) -> projects.Project | None:
+    """That of the object, or of one that it holds."""
+    owners: list[projects.Project | None] = []
+    pickler = pickling.Pickler(io.BytesIO(), lambda part: owners.append(projects.owner_of(part)))
+    with contextlib.suppress(Exception):  # The pickle that is sent will say why.
+        pickler.dump(value)
+    return next(filter(None, owners), None)
 
 
-def _lock(is_reentrant: bool) -> object:
-    return threading.RLock() if is_reentrant else threading.Lock()
+def _pickled(value: object, project: projects.Project | None) -> _Pickled:
+    modules = pickling.importable_modules()
+    # What cannot travel need not, if importing its module makes it again.
+    made = {
+        id(held): f"{name}:{key}"
+        for name, module in ({} if module_values.can_travel(value) else modules).items()
+        for key, held in list(vars(module).items())
+        if not key.startswith("__") and not module_values.can_travel(held)
+    }
+
+    def by_name(part: object) -> Any:
+        return (pkgutil.resolve_name, (made[id(part)],)) if id(part) in made else None
+
+    pickler = pickling.Pickler(file := io.BytesIO(), pickling.with_locks_and_logs(by_name))
+    pickler.dump(value)
+    named = [project.module] if project else []
+    first = [name for name in dict.fromkeys([*named, *pickler.modules]) if name in modules]
+    values, other = Values.of(first, modules.__contains__)
+    libraries = [*pickler.modules, *other.modules]
+    return _Pickled(file.getvalue(), first, values, libraries, pickler.lines | other.lines)
 
 
-def reduced(value: Any) -> Any:
-    """How to rebuild some ordinary things that cloudpickle cannot, or None for any other."""
-    if type(value) is _CACHED and (value.__module__ == "__main__" or _is_own(value.__wrapped__)):
-        return _cached, (value.__wrapped__, value.cache_parameters())
-    if type(value) in _LOCKS:
-        return _lock, (_LOCKS[type(value)] is threading.RLock,)
-    is_log = type(value) is io.TextIOWrapper and getattr(value, "mode", "") in ("w", "a")
-    if is_log and isinstance(value.name, str) and not value.name.startswith("<"):
-        return open, (value.name, "a", 1, value.encoding)
-    return None
+class Imported(NamedTuple):
+    """What a run's code consisted of."""
 
-
-def _is_own(function: object) -> bool:
-    return isinstance(function, FunctionType) and bool(sources.own_file(function.__globals__))
-
-
-class _Made:
-    """Is pickled as the result of a call."""
-
-    def __init__(self, function: Callable[..., object], *arguments: object) -> None:
-        self._call = function, arguments
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._call
-
-
-class _Pickler(cloudpickle.Pickler):
-    """A module of the user's becomes an empty one, whose namespace its functions then share."""
-
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file, _PROTOCOL)
-        self.homes: dict[int, tuple[dict[str, Any], _Made]] = {}
-        """Each namespace that has been met, and what stands for its module."""
-
-    def module_of(self, namespace: dict[str, Any]) -> _Made:
-        if id(namespace) not in self.homes:
-            about = {name: namespace[name] for name in _ABOUT_MODULE if name in namespace}
-            about |= {"__path__": list(about["__path__"])} if "__path__" in about else {}
-            self.homes[id(namespace)] = namespace, (module := _Made(_empty_module, about))
-            self.globals_ref[id(namespace)] = _Made(vars, module)
-        return self.homes[id(namespace)][1]
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, ModuleType) and sources.own_file(vars(value)):
-            return _same, (self.module_of(vars(value)),)
-        if _is_own(value):
-            self.module_of(value.__globals__)
-        return reduced(value) or super().reducer_override(value)
-
-
-@contextlib.contextmanager
-def _by_value(modules: Sequence[ModuleType]) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for module in modules:
-            name = module.__name__
-            if name in sys.modules and name not in cloudpickle.list_registry_pickle_by_value():
-                cloudpickle.register_pickle_by_value(module)
-                stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        yield
-
-
-def _can_travel(value: object) -> bool:
-    try:
-        _Pickler(io.BytesIO()).dump(value)
-    except Exception:
-        return False
-    return True
-
-
-def _not_sent(module: str, names: set[str], name: str) -> None:
-    cause = "cannot be sent to a worker. Make it inside the function that uses it"
-    raise AttributeError(f"{module}.{name} {cause if name in names else 'does not exist'}")
-
-
-class _Importer(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):
-    """Serves files that had not been imported yet, from their text as it was."""
-
-    def __init__(self, files: Sequence[Source]) -> None:
-        self._files = {source.name: source for source in files}
-
-    def find_spec(self, name: str, *_: object, **__: object) -> Any:
-        return importlib.util.spec_from_loader(name, self) if name in self._files else None
-
-    def get_filename(self, name: str) -> str:
-        return self._files[name].path
-
-    def get_data(self, path: str) -> bytes:
-        return next(each.text for each in self._files.values() if each.path == path).encode()
-
-    def source_to_code(self, data: Any, path: Any, **_: object) -> Any:  # type: ignore[override]
-        return compile(data.decode(), path, "exec", dont_inherit=True)
+    files: dict[str, Source]
+    values: dict[str, identity.Digests]
+    """By module, before the run."""
+    set_by_caller: list[str]
+    """The values that were not those of the files."""
 
 
 class Parcel(NamedTuple):
-    """A series of pickles with one memory: the object, then each value of its modules."""
-
-    content: bytes
-    entries: tuple[tuple[int, str, int], ...]
-    """For each of those values: its module's number, its name, and where its pickle begins. That is
-    −1 for one that cannot travel."""
-    modules_at: int
-    files: tuple[Source, ...]
-    """All of the user's own that the object's modules import."""
+    pickled: _Pickled
+    other_values: tuple[Values, ...]
+    """Of each further module that the caller has imported, in case the worker does too."""
+    loaded: dict[str, Source]
+    """The files of all those modules."""
+    unloaded: dict[str, Source]
+    digests: dict[str, identity.Digests]
+    """Of the plain values in the caller's modules."""
+    path: list[str]
+    other_entries: list[str]
+    """Of the path. They belong to other named files, and must not be searched."""
+    argv: list[str]
 
     @classmethod
-    def of(cls, value: object) -> "Parcel":
+    def of(cls, value: object) -> Self:
         """Raises whatever pickling does, if the object or something that it uses cannot travel."""
-        loaded, file = sources.own_modules(), io.BytesIO()
-        pickler, entries, done, files = _Pickler(file), [], 0, []
-        with _by_value(list(loaded.values())):
-            pickler.dump(value)
-            while done < len(pickler.homes):
-                namespace = list(pickler.homes.values())[done][0]
-                own = sources.read(namespace["__name__"], sources.own_file(namespace) or "")
-                new = sources.with_imports([own]) if own and own not in files else []
-                for source in (source for source in new if source not in files):
-                    files.append(source)
-                    if source.path in loaded and source != own:
-                        pickler.module_of(vars(loaded[source.path]))
-                # A script or a notebook holds much else, so only what the object uses is sent.
-                is_script = namespace["__name__"] == "__main__"
-                for name, held in [] if is_script else list(namespace.items()):
-                    if not (name.startswith("__") and name.endswith("__")) or name == "__all__":
-                        can_travel = _can_travel(held)
-                        entries.append((done, name, file.tell() if can_travel else -1))
-                        if can_travel:
-                            pickler.dump(held)
-                done += 1
-            modules_at = file.tell()
-            pickler.dump([module for _, module in pickler.homes.values()])
-        return cls(file.getvalue(), tuple(entries), modules_at, tuple(files))
-
-    @contextlib.contextmanager
-    def opened(self) -> Iterator[Any]:
-        """Gives the object. Meanwhile its modules are the ones that their names import."""
-        file = io.BytesIO(self.content)
-        unpickler = pickle.Unpickler(file)
-        value, values = unpickler.load(), {}
-        for number, name, place in self.entries:
-            with contextlib.suppress(Exception):  # It is missed only if it is used.
-                file.seek(place)
-                values[number, name] = unpickler.load()
-        file.seek(self.modules_at)
-        modules = unpickler.load()
-        for number, module in enumerate(modules):
-            names = {name for own, name, _ in self.entries if own == number}
-            vars(module).update({n: values[number, n] for n in names if (number, n) in values})
-            vars(module).setdefault(
-                "__getattr__", functools.partial(_not_sent, module.__name__, names)
+        with projects.within(project := _project_of(value)), pickling.the_rest_by_value():
+            pickled, modules = _pickled(value, project), pickling.importable_modules()
+            loaded = {name: s for name, m in modules.items() if (s := sources.source_of(m))}
+            for name in (name for name in pickled.values.modules if name not in loaded):
+                raise OutdatedModule(
+                    f"{modules[name].__file__} has been edited or removed since it was imported, "
+                    f"so a worker would run other code than this program has. Reload {name} with "
+                    "importlib.reload, or name the code as 'file.py:name'"
+                )
+            known = [*loaded, *(name for name in _WITH_SETTINGS if name in sys.modules)]
+            others = [name for name in known if name not in pickled.values.modules]
+            path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
+            return cls(
+                pickled,
+                tuple(Values.of([name], limit=_LARGEST_ASIDE)[0] for name in others),
+                loaded,
+                {n: s for n, s in sources.importable(path).items() if n not in loaded},
+                {name: identity.values_of(sys.modules[name]) for name in known},
+                path,
+                projects.path_entries(),
+                sys.argv[:],
             )
 
-        names = {each.name for each in self.files} | {module.__name__ for module in modules}
-        names.discard("__main__")
-        before, importer = {n: sys.modules.pop(n, None) for n in names}, _Importer(self.files)
-        sys.modules.update({m.__name__: m for m in modules if m.__name__ in names})
-        sys.meta_path.insert(0, importer)
-        try:
-            yield value
-        finally:
-            sys.meta_path.remove(importer)
-            for name, module in before.items():
-                sys.modules.pop(name, None)
-                sys.modules.update({name: module} if module else {})
+    def home(self, label: str = "") -> Home:
+        """The process to open it in. Parcels of the same label and files may share one."""
+        files = [self.loaded[name] for name in self.pickled.values.modules]
+        used = {name for module in self.pickled.libraries for name in _with_parents(module)}
+        slow = [name for key in _SLOW_TO_IMPORT.keys() & used for name in _SLOW_TO_IMPORT[key]]
+        installed = tuple(name for name in slow if name not in self.loaded)
+        return Home(identity.digest(label, files, self.path), (*OUR_HOME.libraries, *installed))
+
+    def as_imported(self, names: Mapping[str, str] | None = None) -> Imported:
+        """These modules as a worker would get them now, or by default those that it is sure to.
+
+        Each has the path to read if it is not among the parcel's files. It is left out if that is
+        gone, as it then cannot be run.
+        """
+        names = dict.fromkeys(self.pickled.values.modules, "") if names is None else names
+        known = self.unloaded | self.loaded
+        files = {name: known.get(name) or sources.read(path) for name, path in names.items()}
+        values = {name: self.digests[name] for name in names if name in self.digests}
+        return Imported({name: s for name, s in files.items() if s}, values, [])
+
+    def opened(self) -> "Opened":
+        return Opened(self)
 
 
-def footprint(value: object) -> tuple[object, ...] | None:
-    """What differs afterwards if running it changes it or draws from a global generator.
+def _with_parents(name: str) -> list[str]:
+    parts = name.split(".")
+    return [".".join(parts[:count]) for count in range(1, len(parts) + 1)]
 
-    None if it cannot travel.
+
+class _Fresh(NamedTuple):
+    """A module as its text left it in this process."""
+
+    names: frozenset[str]
+    values: Values | None
+    """None if the caller has the module too, and sends its own."""
+
+
+_FRESH: weakref.WeakKeyDictionary[ModuleType, _Fresh] = weakref.WeakKeyDictionary()
+
+
+class Opened(sources.Finder):
+    """``with`` gives the parcel's object, and meanwhile imports find its files.
+
+    A process runs each file once. Every opening sets the modules' values again, so that what an
+    earlier run left in them does not count.
     """
-    coins = [random.getstate(), pickle.dumps(np.random.get_state())]  # noqa: NPY002
+
+    def __init__(self, parcel: Parcel) -> None:
+        self._parcel, self._depth = parcel, 0
+        self._settled: set[str] = set()
+        self.imported = parcel.as_imported()
+
+    def chosen(self, name: str, usual: ModuleSpec | None) -> ModuleSpec | None:
+        parcel, origin = self._parcel, sources.own_origin(usual)
+        if usual is not None and name in _WITH_SETTINGS:
+            origin = usual.origin
+        source, on_disk = parcel.loaded.get(name), None if origin is None else sources.read(origin)
+        if source is None and (other := parcel.unloaded.get(name)):
+            is_a_bare_folder = usual is not None and not usual.has_location and usual.loader is None
+            source = other if usual is None or is_a_bare_folder or origin == other.path else None
+        if source is not None and usual is not None and not os.path.exists(source.path):
+            # This machine has it elsewhere, as a library from a clone, with the files beside it.
+            there = sources.read(usual.origin or "")
+            source = there if there is not None and there.text == source.text else source
+        if (source := source or on_disk) is None:
+            return usual or sources.package_spec(name, parcel.unloaded | parcel.loaded)
+        if name not in _WITH_SETTINGS:
+            self.imported.files[name] = source
+        return sources.spec_for(name, source, self)
+
+    @contextlib.contextmanager
+    def importing(self, module: ModuleType | None) -> Iterator[None]:
+        """Values are set only when no import is under way, as the caller's were."""
+        self._depth += 1
+        try:
+            yield
+            if module is not None:
+                _FRESH[module] = _Fresh(frozenset(vars(module)), None)
+            while self._depth == 1 and self._settle_one():
+                pass
+        finally:
+            self._depth -= 1
+
+    def _waiting(self) -> dict[str, ModuleType]:
+        modules = [*_FRESH, *filter(None, map(sys.modules.get, _WITH_SETTINGS))]
+        present = {m.__name__: m for m in modules if sys.modules.get(m.__name__) is m}
+        return {name: module for name, module in present.items() if name not in self._settled}
+
+    def _settle_one(self) -> bool:
+        """Give a module its values, with those that share them. Returns whether one was waiting."""
+        if not (waiting := self._waiting()):
+            return False
+        (name, module), parcel = next(iter(waiting.items())), self._parcel
+        groups = (parcel.pickled.values, *parcel.other_values)
+        values = next((group for group in groups if name in group.modules), None)
+        is_the_callers = values is not None
+        if values is None:
+            fresh = _FRESH.get(module, _Fresh(frozenset(vars(module)), None))
+            values = fresh.values or Values.of([name], limit=_LARGEST_ASIDE)[0]
+            _FRESH[module] = fresh._replace(values=values)
+        loaded = values.loaded()
+        modules = {n: m for n, m in self._waiting().items() if n in values.modules}
+        self._settled |= modules.keys() | {name}
+        changed = values.set_in(modules, loaded)
+        for name, module in modules.items():
+            digests = parcel.digests[name] if is_the_callers else identity.values_of(module)
+            self.imported.values[name] = digests
+            if name not in _WITH_SETTINGS and (source := sources.source_of(module)):
+                self.imported.files[name] = source
+        if is_the_callers:
+            self.imported.set_by_caller.extend(".".join(place) for place in changed)
+        return True
+
+    def __enter__(self) -> Any:
+        parcel, self._argv = self._parcel, sys.argv
+        for name, source in parcel.loaded.items():  # One of the user's may have a library's name.
+            if name in sys.modules and sys.modules[name] not in _FRESH:
+                is_same = sources.read(getattr(sys.modules[name], "__file__", None) or "")
+                if is_same is None or is_same.text != source.text:
+                    del sys.modules[name]
+        for path, text in parcel.pickled.lines.items():
+            sources.remember_lines(path, text)
+        for module, fresh in list(_FRESH.items()):
+            _forget_the_last_run(module, fresh.names)
+        own = [entry for entry in sys.path if entry not in parcel.other_entries]
+        sys.path[:], sys.argv = _joined(parcel.path, own), parcel.argv[:]
+        sys.meta_path.insert(0, self)
+        try:
+            with self.importing(None):
+                for name in parcel.pickled.first:
+                    importlib.import_module(name)
+            return pickle.loads(parcel.pickled.content)
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        sys.meta_path.remove(self)
+        sys.argv = self._argv
+
+
+def _joined(callers: list[str], own: list[str]) -> list[str]:
+    """The caller's own folders, in their places round this process's libraries."""
+    first = next((i for i, entry in enumerate(callers) if not sources.is_own(entry)), len(callers))
+    later = [entry for entry in callers[first:] if sources.is_own(entry)]
+    libraries = [entry for entry in own if not sources.is_own(entry)]
+    return list(dict.fromkeys([*callers[:first], *libraries, *later, *own]))
+
+
+def _forget_the_last_run(module: ModuleType, names: frozenset[str]) -> None:
+    for name, value in list(vars(module).items()):
+        if name not in names and not isinstance(value, ModuleType) and name[:2] != "__":
+            delattr(module, name)
+        elif type(value) is pickling.CACHED and value.__module__ == module.__name__:
+            value.cache_clear()
+
+
+def footprint(value: object) -> dict[str, object] | None:
+    """What differs afterwards if running it changes it, a module's values or a global generator.
+
+    None if it cannot travel, or has parts in which a change could not be seen.
+    """
+    found: dict[str, object] = {"random()": random.getstate()}
+    found["numpy()"] = pickle.dumps(np.random.get_state())  # noqa: NPY002
     if torch := sys.modules.get("torch"):
-        coins.append(torch.get_rng_state().numpy().tobytes())
+        found["torch()"] = torch.get_rng_state().numpy().tobytes()
     try:
-        return Parcel.of(value).content, *coins
+        with projects.within(project := _project_of(value)), pickling.the_rest_by_value():
+            pickled, modules = _pickled(value, project), pickling.importable_modules()
+            for name in modules.keys() - pickled.values.modules:
+                found[name] = Values.of([name], limit=_LARGEST_ASIDE)[0].content
     except Exception:
         return None
+    has_texts = all(sources.source_of(modules[name]) for name in pickled.values.modules)
+    is_whole = all(entry.start is not None for entry in pickled.values.entries)
+    return (
+        found | {"": (pickled.content, pickled.values.content)} if has_texts and is_whole else None
+    )
+
+
+def left_no_trace(value: object, before: Mapping[str, object] | None) -> bool:
+    """Whether its :func:`footprint` is still the same. It may have imported more modules."""
+    if before is None or (after := footprint(value)) is None:
+        return False
+    return all(after.get(name) == part for name, part in before.items())

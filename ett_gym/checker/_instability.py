@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from ett_gym._support import Array
+from ett_gym.channels import Bernoulli
 from ett_gym.moments import ILL_CONDITIONED, moment_radius, moments_of
 from ett_gym.problem import Problem, burst_growth, lqr_gain
 
@@ -27,13 +28,17 @@ def gentler_gain(problem: Problem) -> tuple[float, Array] | None:
     return None
 
 
+INDEPENDENT = " with independent losses"
+"""Said of a success_prob that is to replace a link whose losses come in bursts."""
+
+
 def _remedies(problem: Problem) -> str:
-    found = []
+    found, if_bursty = [], "" if isinstance(problem.channel, Bernoulli) else INDEPENDENT
     better = (chance for chance in _CHANCES if chance >= problem.channel.mean_success)
     for chance in better:
         changed = problem.replace(success_prob=chance)
         if _survives(changed) or (chance == 1 and moments_of(changed).is_known):
-            found.append(f"a link with success_prob = {chance:g}")
+            found.append(f"a link with success_prob = {chance:g}{if_bursty}")
             break
     if gentler := gentler_gain(problem):
         found.append(

@@ -7,7 +7,8 @@ import math
 from collections.abc import Callable
 
 from ett_gym._support import checks, spectral_radius
-from ett_gym.checker._instability import why_no_limit
+from ett_gym.channels import Bernoulli
+from ett_gym.checker._instability import INDEPENDENT, why_no_limit
 from ett_gym.checker._proofs import always_outcome
 from ett_gym.checker._suggest import rounded_up, with_bound
 from ett_gym.moments import moment_radius, moments_of, trace_limit
@@ -29,16 +30,21 @@ class Remedy:
     bound : float or None
     success_prob : float or None
     overshoot : float or None
+    replaces_bursts : bool
+        Whether the problem's own link is no Bernoulli link.
     """
 
     bound: float | None
     success_prob: float | None
     overshoot: float | None = None
+    replaces_bursts: bool = dataclasses.field(default=False, compare=False)
 
     def __str__(self) -> str:
         # Where only the transient is at fault, a bound that covers it would be far too loose.
         names = ("bound" if self.overshoot is None else "overshoot", "success_prob")
         changes = [f"{name} = {value:g}" for name in names if (value := getattr(self, name))]
+        if self.success_prob and self.replaces_bursts:
+            changes[-1] += INDEPENDENT
         return " or ".join(changes) or "no single change of the bound, overshoot or link"
 
 
@@ -75,7 +81,11 @@ def _least(problem: Problem, name: str, works: Callable[[Problem], object]) -> f
 
 def least_changes(problem: Problem, works: Callable[[Problem], bool]) -> Remedy:
     """The smallest values that bisection finds, rounded up to four digits and verified."""
-    return Remedy(_least(problem, "bound", works), _least(problem, "success_prob", works))
+    return Remedy(
+        _least(problem, "bound", works),
+        _least(problem, "success_prob", works),
+        replaces_bursts=not isinstance(problem.channel, Bernoulli),
+    )
 
 
 def changes_with_slack(problem: Problem) -> Remedy:
@@ -92,7 +102,10 @@ def changes_with_slack(problem: Problem) -> Remedy:
     if chance is None and has_slack(problem.replace(success_prob=1.0)):
         chance = 1.0
     return Remedy(
-        bound and rounded_up(_SLACK * bound), chance, overshoot and rounded_up(_SLACK * overshoot)
+        bound and rounded_up(_SLACK * bound),
+        chance,
+        overshoot and rounded_up(_SLACK * overshoot),
+        not isinstance(problem.channel, Bernoulli),
     )
 
 

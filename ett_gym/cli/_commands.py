@@ -337,7 +337,10 @@ def sweep(
             progress=progress,
         )
     if as_json:
-        _output.print_json({"format": "ett-gym sweep results", "version": 1, **vars(result)})
+        note = {} if result.note is None else {"note": result.note}
+        _output.print_json(
+            {"format": "ett-gym sweep results", "version": 1, **vars(result), **note}
+        )
     else:
         _output.print_sweep(result, out)
     raise typer.Exit(1 if all(row["status"] == "failed" for row in result.rows) else 0)

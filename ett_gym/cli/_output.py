@@ -70,6 +70,8 @@ def print_sweep(result: "SweepResult", out: Path) -> None:
     counts = collections.Counter(row["verdict"] or row["status"] for row in result.rows)
     tally = ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common())
     print(f"{len(result.rows)} cells, {result.computed} of them computed now: {tally}.")
+    if result.note is not None:
+        print(result.note)
     failures = dict.fromkeys(row["reason"] for row in result.rows if row["status"] == "failed")
     for reason in list(failures)[:3]:
         print(f"failed: {reason}")

@@ -100,6 +100,11 @@ def _field(problem: Problem, name: str) -> Any:
 def _refusal(name: str) -> Exception:
     if name == "cost_limit":
         return checks.FixedSettingError("cost_limit follows from the prices, and cannot be set")
+    if name == "member":
+        return checks.FixedSettingError(
+            "each episode draws its member of a set. To choose one, reset with "
+            "options={'member': ...}, or in Stable-Baselines3 call set_options first"
+        )
     return checks.FixedSettingError(
         f"{name} is fixed when the environment is made, so make another with {name}=... "
         f"Only {', '.join([*WEIGHTS, *COSTS])} can be set on a running one."
@@ -179,6 +184,7 @@ FIXED = (
     "autoreset_mode",
     "prices",
     "cost_limit",
+    "member",
 )
 for _name in FIXED:
     setattr(Settings, _name, _Fixed(_name))

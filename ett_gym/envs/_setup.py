@@ -30,6 +30,7 @@ from ett_gym.problem import (
     loop_or_set,
     loops_in,
     stand_in,
+    with_its_plant_changed,
 )
 from ett_gym.simulation import COSTS, WEIGHTS, observation_limits
 
@@ -130,7 +131,8 @@ class BuiltEnv(Settings):
         other_keywords: tuple[str, ...] = (),
     ) -> Task:
         checks.reject_unknown(changes, (*_KEYWORDS, *_LINK_KEYWORDS[self._kind], *other_keywords))
-        task = self._of_own_kind(presets.resolve(problem)).replace(**changes)
+        given, changes = with_its_plant_changed(problem, changes)
+        task = self._of_own_kind(given).replace(**changes)
         for loop in dict.fromkeys(loops_in(task)):
             _warn_if_too_lossy(loop)
         return task

@@ -23,6 +23,7 @@ from ett_gym._agents import is_policy
 from ett_gym._support import TRAIN_STEPS, checks, flattened
 from ett_gym.checker import feasibility, infeasibility_proofs, needs_no_packets
 from ett_gym.evaluation._catalog import Context
+from ett_gym.evaluation._code_record import Record, record_of
 from ett_gym.evaluation._recipes import Recipe, describe
 from ett_gym.evaluation._study import Cell
 from ett_gym.evaluation._user_code import Learn
@@ -60,6 +61,8 @@ class Done(NamedTuple):
     """The file of its policy, or else of that policy's gains, if it can have one."""
     seconds: float = 0.0
     """To build or learn the policy."""
+    code: Record | None = None
+    """Of the user's learner or policy."""
 
 
 class _Curve:
@@ -257,11 +260,16 @@ def run_cells(cells: Sequence[Cell], trainer: Trainer | None) -> list[Done]:
             if found and found[0].row["status"] != "ok":  # Tuning would fail again, and alike.
                 found.append(found[0])
                 continue
+            recipe, code = cell.recipe, cell.recipe.code
+            opened = None if code is None else code.parcel.opened()
             try:
-                with cell.recipe.unpacked() as recipe, _seeded(cell.seed):
+                with opened or contextlib.nullcontext() as value, _seeded(cell.seed):
+                    recipe = recipe if code is None else recipe.with_innermost(value)
                     found.append(_scored(cell, recipe, trainer, tuned))
             except BaseException as error:  # The study goes on, and the cell says what happened.
                 kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
                 row = {"status": "failed", "reason": f"{kind}{error}"}
                 found.append(Done(row | {"traceback": traceback.format_exc()}))
+            if code is not None and opened is not None:
+                found[-1] = found[-1]._replace(code=record_of(code, opened.imported))
     return found

@@ -218,16 +218,18 @@ def compare(
     ----------
     policies : dict, or list of names
         From labels to learners, to policies, or to names such as ``"ledger"``, ``"train:ppo"``, a
-        policy file or ``"file.py:name"``. Each runs as it is at this call, with the values that
-        your own modules have now.
+        policy file or ``"file.py:name"``. A worker imports your files as they are at this call,
+        and sets the values that you have changed in them. What the script itself defines is sent
+        by value, and the script is not run again.
     tasks : list or dict of problems, preset names or paths, optional
         The default is the six single-loop presets.
     seeds : int or list of int
         How many, counted from 0, or the seeds themselves.
     out : path, optional
         A folder for the runs, their policies, the tables and the plots. The same call then does
-        only what is missing. It is refused if a learner's own source files or the values that it
-        reaches have changed. Data files and installed libraries are not looked at.
+        only what is missing. It is refused if the files that a stored run imported, or the plain
+        values in them, have changed. The table says how many runs were stored, and what was not
+        checked.
     train_steps : int, optional
         The ``steps`` that a learner gets. The default is 1,638,400.
     episodes : int

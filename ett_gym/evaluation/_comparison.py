@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ett_gym._files import files
 from ett_gym._support import Column, Estimate, Table, Tabular, checks, shared_notes, versions
 from ett_gym.evaluation import _plots, _scores
+from ett_gym.evaluation._folder import about_stored_runs
 from ett_gym.evaluation._ranking import fewer_episodes
 from ett_gym.evaluation._scores import is_met, leans_on_guard
 from ett_gym.scoring import shown_peak
@@ -118,6 +119,10 @@ class Comparison(Tabular):
     def _unranked(self) -> dict[str, str]:
         return {row["policy"]: row["unranked"] for row in self.rows if row.get("unranked")}
 
+    @property
+    def _about_stored_runs(self) -> str | None:
+        return about_stored_runs(sum(not row.get("stored") for row in self.rows), self.computed)
+
     def _on_shields(self) -> list[str]:
         runs = _grouped([row for row in self.rows if row.get("shield_share") is not None])
         shares = [
@@ -170,6 +175,7 @@ class Comparison(Tabular):
                 f"{', '.join(free)} needs no packets, as silence meets its objective. There a run "
                 "that is silent or met scores 1 less its fraction sent."
             )
+        notes += filter(None, [self._about_stored_runs])
         reused = {row["policy"]: row["reused"] for row in self.rows if row.get("reused")}
         notes += shared_notes(reused, "has reused runs", "have reused runs")
         if unscored := dict.fromkeys(row["task"] for row in self.rows if row["score"] is None):
@@ -232,7 +238,8 @@ class Comparison(Tabular):
         """The comparison in JSON's types."""
         head = {"format": "ett-gym comparison", "version": 1, "versions": versions()}
         fields = {name: getattr(self, name) for name in ("episodes", "scores", "rows", "curves")}
-        return files.plain(head | fields)
+        note = {"note": self._about_stored_runs} if self._about_stored_runs else {}
+        return files.plain(head | fields | note)
 
     def save(self, folder: files.PathLike) -> None:
         """Write ``runs.csv``, ``curves.csv``, ``table.md``, ``table.tex`` and the plots."""

@@ -1,21 +1,29 @@
 """A study's folder: whose it is, and which of its stored cells still count."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
 from ett_gym._files import files
 from ett_gym._support import VERSION, identity, versions
+from ett_gym.evaluation import _code_record
 from ett_gym.evaluation._cells import Done
 from ett_gym.evaluation._recipes import Recipe
 from ett_gym.evaluation._study import Study
-from ett_gym.evaluation._user_code import Packed
 
-_SWEEP, _SWEEP_VERSION = "ett-gym sweep", 3
-"""Version 2 has a list of problems. Version 3 has sets, priced ids, or records of users' code."""
+_SWEEP, _SWEEP_VERSION = "ett-gym sweep", 4
+"""Version 2 has a list of problems. Version 3 has sets, priced ids, or one record of each user's
+code. In version 4 each run of such code has its own record, and a grid changes a file's plant in
+that file's own terms."""
 _CELL, _CELL_VERSION = "ett-gym sweep cell", 1
 _RESULTS = "cells", "results.csv", "results.png", "runs.csv", "table.md", "table.tex"
-_BEGUN_BY_0_4 = "ett-gym 0.4.0 stored them, and kept too little to show that the code is the same"
+_TOO_LITTLE = "ett-gym {} stored them, and kept too little to show that the code is the same"
+_READ_AS_DISCRETE = (
+    "{} was begun by a release that read the grid's matrices as discrete and kept the file's gain, "
+    "even where the file has dt or an LQR gain. It goes on in that way, so its rows may not be the "
+    "plants that you meant. Run the study in another folder."
+)
 _MOST_NAMED = 6
 
 
@@ -27,7 +35,7 @@ def stored_cell(out: Path, index: int) -> Done | None:
     if not (path := cell_path(out, index)).exists():
         return None
     record = files.read_json(path, _CELL, _CELL_VERSION)
-    return Done(record["result"], seconds=record.get("seconds", 0.0))
+    return Done(record["result"], seconds=record.get("seconds", 0.0), code=record.get("code"))
 
 
 def store_cell(out: Path, index: int, done: Done, is_timed: bool) -> None:
@@ -39,17 +47,37 @@ def store_cell(out: Path, index: int, done: Done, is_timed: bool) -> None:
         files.write_atomically(path.with_suffix(".npz"), done.weights)
     head = {"format": _CELL, "version": _CELL_VERSION, "ett-gym": VERSION}
     timed = {"seconds": done.seconds} if is_timed else {}
-    files.write_atomically(path, files.to_json(head | timed | {"result": done.row}))
+    code = {} if done.code is None else {"code": done.code}
+    files.write_atomically(path, files.to_json(head | timed | {"result": done.row} | code))
 
 
-def _changes(recipe: Recipe, digest: str | None, record: identity.Record | None) -> list[str]:
-    """What differs from the file or the code that the folder knows under this recipe's label."""
-    code = recipe.innermost.setting
-    if not isinstance(code, Packed):
+def about_stored_runs(total: int, computed: int) -> str | None:
+    """What a table must say if it has runs that this call did not make."""
+    if computed >= total:
+        return None
+    return (
+        f"{total - computed:,} of the {total:,} runs are stored ones, from an earlier call. The "
+        "settings and problems were checked, and the text and plain values of your own files. Data "
+        "files, environment variables, installed libraries and the insides of other objects, such "
+        "as a network's weights, were not. To run them again, use another folder."
+    )
+
+
+def _changes(label: str, recipe: Recipe, done: Done, stored: dict[str, Any]) -> list[str]:
+    """What differs from the file or the code that made this run."""
+    digest, code = dict(stored["study"]["policies"])[label], recipe.code
+    if code is None:
         return [] if recipe.digest == digest else ["its file"]
-    if record is None:
-        return [_BEGUN_BY_0_4 if code.old_digest == digest else "its code"]
-    return identity.differences(record, code.record)
+    if done.code is not None:
+        return _code_record.changes(done.code, code)
+    if label in stored.get("code", {}):
+        return _code_record.changes_since_0_5(stored["code"][label], code)
+    return [] if code.old_digest == digest else ["its code"]
+
+
+def _listed(changes: list[str]) -> str:
+    more = f" and {len(changes) - _MOST_NAMED} more" if len(changes) > _MOST_NAMED else ""
+    return f"has changed in {', '.join(changes[:_MOST_NAMED])}{more}"
 
 
 def _settle_changes(out: Path, study: Study, stored: dict[str, Any], reuse: bool) -> None:
@@ -57,35 +85,32 @@ def _settle_changes(out: Path, study: Study, stored: dict[str, Any], reuse: bool
 
     Runs that only failed are forgotten, as the change may have mended them.
     """
-    digests, records = dict(stored["study"]["policies"]), stored.get("code", {})
-    changes = {
-        label: found
-        for label, recipe in study.recipes.items()
-        if (found := _changes(recipe, digests[label], records.get(label)))
-    }
-    cells = [(i, cell.policy) for i, cell in enumerate(study.cells()) if cell.policy in changes]
-    runs = [(index, label, done) for index, label in cells if (done := stored_cell(out, index))]
-    reasons = {}
-    for label, found in changes.items():
-        more = f" and {len(found) - _MOST_NAMED} more" if len(found) > _MOST_NAMED else ""
-        listed = f"it has changed in {', '.join(found[:_MOST_NAMED])}{more}"
-        reasons[label] = found[0] if found == [_BEGUN_BY_0_4] else listed
-    for _, label, done in runs:
-        if done.row["status"] == "ok" and not reuse and reasons[label] != _BEGUN_BY_0_4:
+    runs = [
+        (index, cell, done, _changes(cell.policy, cell.recipe, done, stored))
+        for index, cell in enumerate(study.cells())
+        if cell.policy in study.recipes and (done := stored_cell(out, index))
+    ]
+    for _, cell, done, changes in runs:
+        if changes and done.row["status"] == "ok" and not reuse:
             raise ValueError(
-                f"{label!r}{reasons[label].removeprefix('it')} since its runs in {out} were made, "
-                "so this is a different study. Restore it, or choose another output folder. If "
-                "that cannot affect those runs, keep them with reuse=True (--reuse)."
+                f"{cell.policy!r} {_listed(changes)} since its runs in {out} were made, so this is "
+                "a different study. Restore it, or choose another output folder. If that cannot "
+                "affect those runs, keep them with reuse=True (--reuse)."
             )
-    for index, label, done in runs:
-        if done.row["status"] == "ok":
-            marked = done.row | {"reused": done.row.get("reused") or reasons[label]}
-            content = files.read_json(cell_path(out, index), _CELL, _CELL_VERSION)
-            files.write_atomically(
-                cell_path(out, index), files.to_json(content | {"result": marked})
-            )
-        elif reasons[label] != _BEGUN_BY_0_4:
-            cell_path(out, index).unlink()
+    for index, cell, done, changes in runs:
+        path, code = cell_path(out, index), cell.recipe.code
+        if changes and done.row["status"] != "ok":
+            path.unlink()
+        elif changes or (code is not None and done.code is None):
+            content = files.read_json(path, _CELL, _CELL_VERSION)
+            release = "0.5.0" if cell.policy in stored.get("code", {}) else "0.4.0"
+            reason = f"it {_listed(changes)}" if changes else _TOO_LITTLE.format(release)
+            if done.row["status"] == "ok":
+                content["result"] |= {"reused": done.row.get("reused") or reason}
+            if code is not None:  # From now on, changes count from this code.
+                known = done.code or _code_record.record_of(code)
+                content["code"] = _code_record.as_it_is_now(known, code)
+            files.write_atomically(path, files.to_json(content))
 
 
 def claim(out: Path, study: Study, reuse: bool) -> Study:
@@ -98,6 +123,8 @@ def claim(out: Path, study: Study, reuse: bool) -> Study:
     record: dict[str, Any] = {"format": _SWEEP, "version": 1 if None in study.tasks else 2}
     record |= {"versions": versions(), "study": described}
     record |= {"steps_by_run_length": study.steps is None}
+    in_files = identity.digest(files.plain(list(study.changed_files.values())))
+    record |= {"changed_files": in_files} if study.changed_files else {}
     stored = files.read_json(marker, _SWEEP, _SWEEP_VERSION) if marker.exists() else None
     if stored is not None:
         changed = files.changed_keys(earlier := stored.get("study", {}), described)
@@ -109,6 +136,11 @@ def claim(out: Path, study: Study, reuse: bool) -> Study:
             study = dataclasses.replace(study, priced={})
         elif stored["priced"] != files.plain(list(study.priced.items())):
             changed.append("prices")
+        if "changed_files" not in stored and study.changed_files:
+            study = dataclasses.replace(study, changed_files={})
+            warnings.warn(_READ_AS_DISCRETE.format(out), stacklevel=1)
+        elif stored.get("changed_files", in_files) != in_files and "grid" not in changed:
+            changed.append("problem")
         if [name for name, _ in earlier.get("policies", [])] == list(study.recipes):
             changed = [key for key in changed if key != "policies"]
         if changed:
@@ -125,13 +157,11 @@ def claim(out: Path, study: Study, reuse: bool) -> Study:
             "a priced id's prices stand for its own problem, which the grid changes. Name the "
             f"preset instead, as in {next(iter(study.priced.values()))!r}"
         )
-    held = {label: recipe.innermost.setting for label, recipe in study.recipes.items()}
-    newer = {
-        "code": {label: own.record for label, own in held.items() if isinstance(own, Packed)},
-        "priced": files.plain(list(study.priced.items())),
-    }
-    if any(newer.values()) or "set_episodes" in described:
-        record |= {"version": 3, **newer}
+    priced = files.plain(list(study.priced.items()))
+    if study.changed_files or any(recipe.code for recipe in study.recipes.values()):
+        record |= {"version": 4, "code": {}, "priced": priced}
+    elif priced or "set_episodes" in described:
+        record |= {"version": 3, "code": {}, "priced": priced}
     if record != stored:
         files.write_readably(marker, files.to_json(record))
     return study

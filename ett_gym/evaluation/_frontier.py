@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -21,8 +22,8 @@ from ett_gym.evaluation._ranking import FORCED, fewer_episodes
 from ett_gym.evaluation._recipes import Recipe, by_label
 from ett_gym.evaluation._user_code import imported, names_code
 from ett_gym.policies import PolicyLike
-from ett_gym.problem import Task, stand_in
-from ett_gym.scoring import Evaluation, Progress, shown_peak
+from ett_gym.problem import ProblemSet, Task, stand_in
+from ett_gym.scoring import Evaluation, Progress, shown_peak, shown_steps
 from ett_gym.simulation import simulator_for
 
 if TYPE_CHECKING:
@@ -44,13 +45,15 @@ class Frontier(Tabular):
     rows : list of dict
         One for each point: ``policy``, ``setting`` (None for a single policy),
         ``transmission_fraction``, ``control_cost``, ``peak_ratio``, ``verdict`` and ``diverged``.
-        The three numbers are estimates with 95% intervals. A shielded policy's also has
-        ``shield_share`` and ``episodes``.
+        A setting is the object that was given. The three numbers are estimates with 95% intervals.
+        A shielded policy's row also has ``shield_share`` and ``episodes``.
     costs : dict
         The ``state_cost`` and ``input_cost`` that were given.
     episodes : int
     steps : int
     seed : int
+    member_steps : tuple of int
+        On a set whose problems run for different lengths, those of each. ``steps`` is the longest.
     """
 
     problem: Task
@@ -59,6 +62,7 @@ class Frontier(Tabular):
     episodes: int
     steps: int
     seed: int
+    member_steps: tuple[int, ...] = ()
 
     def _records(self) -> list[dict[str, Any]]:
         return self.rows
@@ -87,7 +91,8 @@ class Frontier(Tabular):
             columns.insert(-1, Column("forced", shares))
             notes.append(FORCED)
             notes += fewer_episodes({r["policy"]: r["episodes"] for r in shielded}, self.episodes)
-        title = f"{self.episodes:,} episodes of {self.steps:,} steps, seed {self.seed}"
+        lengths = self.member_steps or [self.steps]
+        title = f"{self.episodes:,} episodes of {shown_steps(lengths)}, seed {self.seed}"
         return Table(title, columns, notes)
 
     def plot(self) -> Figure:
@@ -97,18 +102,37 @@ class Frontier(Tabular):
     def to_dict(self) -> dict[str, Any]:
         """The frontier in JSON's types."""
         head = {"format": "ett-gym frontier", "version": 1, "versions": versions()}
-        return files.plain(head | vars(self))
+        return files.plain(head | vars(self) | {"rows": self._stored_rows()})
+
+    def _stored_rows(self) -> list[dict[str, Any]]:
+        return [row | {"setting": _stored_setting(row["setting"])} for row in self.rows]
 
     def save(self, folder: files.PathLike) -> None:
         """Write ``frontier.json``, ``frontier.csv`` and ``frontier.png`` into the folder."""
         files.write_atomically(Path(folder, "frontier.json"), files.to_json(self))
-        rows = list(map(flattened, self.rows))
+        rows = list(map(flattened, self._stored_rows()))
         columns = list(dict.fromkeys(name for row in rows for name in row))
         files.write_rows(Path(folder, "frontier.csv"), rows, columns)
         files.save_figure(self.plot(), Path(folder, "frontier.png"))
 
 
+def _stored_setting(setting: object) -> object:
+    """In JSON's types. What those cannot hold, as infinity or a user's object, becomes text."""
+    if isinstance(setting, np.ndarray | np.generic):
+        return _stored_setting(setting.tolist())
+    if isinstance(setting, list | tuple):
+        return [*map(_stored_setting, setting)]
+    if isinstance(setting, Mapping):
+        return {str(key): _stored_setting(value) for key, value in setting.items()}
+    if isinstance(setting, float):
+        return setting if math.isfinite(setting) else str(setting)
+    if isinstance(setting, int | str | None):
+        return setting
+    return files.plain(setting) if hasattr(setting, "to_dict") else repr(setting)
+
+
 def _shown_setting(setting: object) -> str:
+    setting = _stored_setting(setting)
     return "" if setting is None else f"{setting:g}" if isinstance(setting, float) else str(setting)
 
 
@@ -144,7 +168,7 @@ def _points(label: str, given: Any, context: Context) -> list[_Point]:
     elif not is_pair:
         policies.as_policy(given, stand_in(context.problem))  # Refuses it before any work.
         return [_Point(label, None, given)]
-    settings = [files.plain(own) for own in itertools.islice(settings, _MOST_POINTS + 1)]
+    settings = list(itertools.islice(settings, _MOST_POINTS + 1))
     if not 0 < len(settings) <= _MOST_POINTS:
         raise ValueError(f"a family needs 1 to {_MOST_POINTS:,} settings")
     return [_Point(label, own, tuning.member_of(family, own, context.problem)) for own in settings]
@@ -170,7 +194,7 @@ def _row(
     )
     return {
         "policy": label,
-        "setting": setting,
+        "setting": setting.item() if isinstance(setting, np.generic) else setting,
         "transmission_fraction": result.transmission_fraction,
         "control_cost": result.control_cost,
         "peak_ratio": Estimate(result.peak_ratio, low, high),
@@ -238,7 +262,11 @@ def frontier(
                 curves.append(_points(label, given, Context(task, effort)))
         rows = _rows(evaluate, curves, progress)
     given_costs = {name: weights.cost(name) for name in costs}
-    return Frontier(task, rows, given_costs, int(effort.episodes), effort.length(task), effort.seed)
+    lengths = [effort.length(p) for p in task.members] if isinstance(task, ProblemSet) else []
+    sizes = int(effort.episodes), effort.length(task), effort.seed
+    return Frontier(
+        task, rows, given_costs, *sizes, tuple(lengths) if len(set(lengths)) > 1 else ()
+    )
 
 
 def _rows(

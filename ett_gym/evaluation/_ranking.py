@@ -19,6 +19,7 @@ from ett_gym.scoring import (
     named_parts,
     prose,
     shown_peak,
+    shown_steps,
     worst_parts,
 )
 
@@ -186,7 +187,8 @@ def scores_table(entries: Sequence[Entry], lower_bound: float | None = None) -> 
         ]
         columns = [c._replace(cells=[own, *c.cells]) for own, c in zip(top, columns, strict=False)]
     most = max((row.episodes for row in rows), default=0)
-    sizes = (f"{most:,} episodes of {r.steps:,} steps, seed {r.seed}" for r in rows)
+    lengths = [own.steps for row in rows for own in (*row.parts, *row.held_out)]
+    sizes = (f"{most:,} episodes of {shown_steps(lengths)}, seed {r.seed}" for r in rows)
     title = next(sizes, "no policy applies")
     if not any(row.members for row in rows):
         return Table(title, columns)

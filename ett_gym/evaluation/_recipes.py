@@ -8,7 +8,7 @@ import functools
 import hashlib
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -108,28 +108,22 @@ class Recipe:
         """Whether building it tunes that rule."""
         return self.innermost.family in ("value", SHIELDED)
 
-    def _with_innermost(self, setting: object) -> Recipe:
+    def with_innermost(self, setting: object) -> Recipe:
         if isinstance(self.setting, Recipe):
-            setting = self.setting._with_innermost(setting)
+            setting = self.setting.with_innermost(setting)
         return dataclasses.replace(self, setting=setting)
 
     def packed(self, label: str) -> Recipe:
         """With any policy of the user's own in the form that goes to a worker."""
         inner = self.innermost
         return (
-            self._with_innermost(Packed.of(label, inner.setting))
-            if inner.family == "code"
-            else self
+            self.with_innermost(Packed.of(label, inner.setting)) if inner.family == "code" else self
         )
 
-    @contextlib.contextmanager
-    def unpacked(self) -> Iterator[Recipe]:
-        """The inverse, for a learner too."""
-        if not isinstance(packed := self.innermost.setting, Packed):
-            yield self
-            return
-        with packed.parcel.opened() as value:
-            yield self._with_innermost(value)
+    @property
+    def code(self) -> Packed | None:
+        """The user's learner or policy in it, once that has been packed."""
+        return packed if isinstance(packed := self.innermost.setting, Packed) else None
 
     def build(self, context: Context) -> policies.PolicyLike:
         """The policy for this problem. ``ValueError`` means that the recipe does not apply."""

@@ -1,11 +1,12 @@
 """A study file: problems × a grid of their parameters × policies × seeds."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ett_gym import presets
 from ett_gym._files import files, matrices
@@ -13,7 +14,16 @@ from ett_gym._support import EPISODES, STEPS, checks
 from ett_gym.channels import GilbertElliott
 from ett_gym.evaluation._recipes import Recipe
 from ett_gym.policies import ALGORITHMS
-from ett_gym.problem import CHANGEABLE, Problem, ProblemSet, Task, with_files_read
+from ett_gym.problem import (
+    CHANGEABLE,
+    PLANT_KEYS,
+    Problem,
+    ProblemSet,
+    Task,
+    is_a_file,
+    with_files_read,
+    with_its_plant_changed,
+)
 from ett_gym.scoring import checked_effort
 
 _VERSION = 2
@@ -21,6 +31,9 @@ _VERSION = 2
 _KEYS = ("version", "problem", "policies", "seeds", "episodes", "steps", "train_steps", "grid")
 _BURST_FIELDS = tuple(field.name for field in dataclasses.fields(GilbertElliott))
 MAX_CELLS = 100_000
+
+ChangedFile: TypeAlias = tuple[Task, Mapping[str, Any]] | str
+"""A file's task with a grid point's plant, and the changes that are left. Or why there is none."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,9 +57,13 @@ class Cell:
     keeps_policy: bool = False
     prices: str | None = None
     """The preset whose priced id named the problem."""
+    as_in_its_file: ChangedFile | None = None
 
     def changed_problem(self) -> Task:
-        changes = dict(self.changes)
+        if isinstance(self.as_in_its_file, str):
+            raise ValueError(self.as_in_its_file)
+        problem, changes = self.as_in_its_file or (self.problem, self.changes)
+        changes = dict(changes)
         bursts = {name: changes.pop(name) for name in _BURST_FIELDS if name in changes}
 
         def with_bursts(loop: Problem) -> Problem:
@@ -59,7 +76,7 @@ class Cell:
                 else loop
             )
 
-        return self.problem.replace(**changes).map(with_bursts)
+        return problem.replace(**changes).map(with_bursts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +94,8 @@ class Study:
     yardsticks: Callable[[Task], Mapping[str, Recipe]] | None = None
     priced: Mapping[Any, str] = dataclasses.field(default_factory=dict)
     """For each task that a priced id named, its preset."""
+    changed_files: Mapping[tuple[Any, int], ChangedFile] = dataclasses.field(default_factory=dict)
+    """By task and grid point, where the file gives a change another meaning than the task does."""
 
     def __post_init__(self) -> None:
         sizes = map(len, [self.tasks, self.recipes, self.seeds, *self.grid.values()])
@@ -128,7 +147,7 @@ class Study:
         grid = {
             name: [_read(name, v, folder) for v in _listed(name, vs)] for name, vs in grid.items()
         }
-        return cls(
+        study = cls(
             problem,
             grid,
             {str(name): parsed_recipe(str(name), folder).packed(str(name)) for name in names},
@@ -137,9 +156,31 @@ class Study:
             steps,
             None if train_steps is None else checks.integer("train_steps", train_steps),
             priced=priced_tasks(
-                {name if isinstance(named, list) else None: name for name in tasks}
+                sources := {name if isinstance(named, list) else None: name for name in tasks}
             ),
         )
+        return dataclasses.replace(study, changed_files=dict(study._in_files(sources, folder)))
+
+    def _points(self) -> Iterator[dict[str, Any]]:
+        for values in itertools.product(*self.grid.values()):
+            yield dict(zip(self.grid, values, strict=True))
+
+    def _in_files(
+        self, sources: Mapping[Any, str], folder: Path
+    ) -> Iterator[tuple[tuple[Any, int], ChangedFile]]:
+        for label, source in sources.items():
+            is_changed = is_a_file(source) and self.grid.keys() & PLANT_KEYS
+            for number, changes in enumerate(self._points() if is_changed else ()):
+                try:
+                    task, left = with_its_plant_changed(source, changes, folder)
+                except ValueError as error:
+                    yield (label, number), str(error)
+                    continue
+                with contextlib.suppress(ValueError):
+                    made = {key: value for key, value in changes.items() if key not in left}
+                    if self.tasks[label].replace(**made) == task:
+                        continue
+                yield (label, number), (task, left)
 
     @property
     def trains(self) -> bool:
@@ -161,8 +202,7 @@ class Study:
             yardsticks = self.yardsticks(problem) if self.yardsticks else {}
             effort = (self.episodes_on(problem), self.steps, self.train_steps)
             runs = list(itertools.product({**self.recipes, **yardsticks}.items(), self.seeds))
-            for values in itertools.product(*self.grid.values()):
-                changes = dict(zip(self.grid, values, strict=True))
+            for number, changes in enumerate(self._points()):
                 for (name, recipe), seed in runs:
                     yield Cell(
                         task,
@@ -176,6 +216,7 @@ class Study:
                         has_curve,
                         bool(self.yardsticks) or recipe.family == "train",
                         self.priced.get(task),
+                        self.changed_files.get((task, number)),
                     )
 
     def to_dict(self) -> dict[str, Any]:
@@ -185,7 +226,8 @@ class Study:
         fields["policies"] = [(name, each.digest) for name, each in fields.pop("recipes").items()]
         if isinstance(self.problem, Mapping):
             fields["problem"] = list(self.problem.items())
-        del fields["priced"]  # A folder has that beside the study, as older ones lack it.
+        # A folder has these beside the study, as older ones lack them.
+        del fields["priced"], fields["changed_files"]
         fields["episodes"] = int(self.episodes)
         for task in (task for task in self.tasks.values() if isinstance(task, ProblemSet)):
             fields["set_episodes"] = self.episodes_on(task)

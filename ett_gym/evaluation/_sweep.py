@@ -7,14 +7,16 @@ import dataclasses
 import functools
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ett_gym._files import files
-from ett_gym._support import WorkerDied, parallel
+from ett_gym._support import OUR_HOME, AtHome, WorkerDied, parallel
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._cells import SET_COLUMNS, Done, Trainer, run_cells
-from ett_gym.evaluation._folder import claim, store_cell, stored_cell
+from ett_gym.evaluation._code_record import record_of
+from ett_gym.evaluation._folder import about_stored_runs, claim, store_cell, stored_cell
 from ett_gym.evaluation._study import Cell, Study
 from ett_gym.scoring import Progress
 
@@ -45,6 +47,11 @@ class SweepResult:
     rows: list[dict[str, Any]]
     computed: int
 
+    @property
+    def note(self) -> str | None:
+        """If some rows were stored by an earlier call: how many, and what was not checked."""
+        return about_stored_runs(len(self.rows), self.computed)
+
 
 class Cells(NamedTuple):
     """All of a study's, in order."""
@@ -53,6 +60,10 @@ class Cells(NamedTuple):
     done: list[Done]
     computed: int
     """How many of them were missing."""
+
+
+def _turn(cell: Cell, places: Mapping[str, int]) -> tuple[bool, int]:
+    return cell.is_yardstick, places.get(cell.policy, len(places))
 
 
 def run_study(
@@ -86,17 +97,21 @@ def run_study(
         else:  # A yardstick is tuned once for all its seeds, so those are one job.
             key = (cell.task, cell.policy) if cell.is_yardstick else index
             jobs.setdefault(key, []).append(index)
-    # Yardsticks are short, so they go last and fill the gaps that the learners leave.
-    work = {
-        tuple(job): functools.partial(run_cells, [cells[index] for index in job], trainer)
-        for job in sorted(jobs.values(), key=lambda job: cells[job[0]].is_yardstick)
-    }
+    homes = {label: r.code.parcel.home(label) for label, r in study.recipes.items() if r.code}
+    # The runs of one home stay together. Yardsticks are short, so they go last and fill the gaps.
+    places = {label: place for place, label in enumerate(homes)}
+    work = {}
+    for indices in sorted(jobs.values(), key=lambda job: _turn(cells[job[0]], places)):
+        run = functools.partial(run_cells, [cells[index] for index in indices], trainer)
+        work[tuple(indices)] = AtHome(run, homes.get(cells[indices[0]].policy, OUR_HOME))
     report, computed = progress or (lambda done, total: None), len(cells) - len(done)
     report(len(done), len(cells))
     with contextlib.closing(parallel.run_jobs(work, workers, scheduler=scheduler)) as running:
         for job, outcome in running:
             for place, index in enumerate(job):
                 own = _DIED if isinstance(outcome, WorkerDied) else outcome[place]
+                if own.code is None and (code := cells[index].recipe.code) is not None:
+                    own = own._replace(code=record_of(code))
                 store_cell(out, index, own, is_timed=bool(study.yardsticks))
                 done[index] = Done(files.plain(own.row), seconds=own.seconds)
                 report(len(done), len(cells))

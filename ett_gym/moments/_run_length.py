@@ -59,7 +59,8 @@ def run_length(problem: presets.ProblemLike) -> int:
     a trace's longest outage if that is longer.
     The slowest mode of the closed loop, or of the error in a run of losses, dies down to a
     thousandth in square. The sum is rounded up to hundreds, and is never less than 400. A shared
-    link takes the longest of its loops', and a set of its members'.
+    link takes the longest of its loops'. For a set this returns the longest of its members', but
+    each member is scored for its own length.
 
     Parameters
     ----------

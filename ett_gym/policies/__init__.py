@@ -13,6 +13,7 @@ from ett_gym.policies._base import (
     proof_for,
     reseeded,
     schedules_of,
+    why_misnamed,
 )
 from ett_gym.policies._bidder import BiddingNetwork
 from ett_gym.policies._calibrated import (

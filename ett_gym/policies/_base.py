@@ -9,7 +9,9 @@ import inspect
 import math
 import numbers
 import sys
+import warnings
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self, TypeAlias, TypeGuard
 
 import numpy as np
@@ -76,7 +78,25 @@ class OwnPolicy:
 
     def save(self, path: files.PathLike) -> None:
         """Write a file for ``policies.load``, by custom named ``*.npz``. It holds no pickle."""
+        if other := why_misnamed(path):
+            warnings.warn(other, stacklevel=2)
         files.write_readably(path, self.to_bytes())
+
+
+_OTHER_FORMATS = (
+    *(".onnx", ".pt", ".pth", ".pt2", ".ckpt", ".safetensors", ".tflite", ".pb", ".h5", ".keras"),
+    *(".pkl", ".pickle", ".joblib", ".npy", ".mat", ".json", ".toml", ".csv", ".c", ".h", ".py"),
+)
+
+
+def why_misnamed(path: files.PathLike) -> str | None:
+    """If the name of a policy's file promises another format."""
+    if (suffix := Path(path).suffix).lower() not in _OTHER_FORMATS:
+        return None
+    return (
+        f"a policy is saved as a NumPy archive, which policies.load reads, and not as {suffix}. "
+        f"Name it {Path(path).with_suffix('.npz').name}"
+    )
 
 
 RULE_FORMAT, RULE_VERSION = "ett-gym rule", 2
@@ -282,6 +302,27 @@ def serve(scores: Array, wanted: np.ndarray, slots: int) -> np.ndarray:
     return actions
 
 
+_ONCE_PRIVATE = {"decide": ("observation", "state", "episode_start"), "sends": ("batch",)}
+"""Up to 0.4.0 these methods, with these arguments, began with an underscore."""
+
+
+def _is_written_for_0_4(cls: type, name: str, arguments: Sequence[str]) -> bool:
+    """Whether its private method of this name is the old hook, and no helper of the user's."""
+    users = [kind for kind in cls.__mro__ if not kind.__module__.startswith("ett_gym.")]
+    has_a_new_hook = any(
+        hook in vars(kind) and vars(kind)[hook] is not vars(kind).get(f"_{hook}")
+        for kind in users
+        for hook in _ONCE_PRIVATE
+    )
+    if has_a_new_hook or f"_{name}" not in vars(cls) or not hasattr(cls, name):
+        return False
+    try:
+        inspect.signature(getattr(cls, f"_{name}")).bind("self", *arguments)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 class Rule(OwnPolicy, abc.ABC):
     """The base of a trigger with memory. Write :meth:`decide`.
 
@@ -301,10 +342,11 @@ class Rule(OwnPolicy, abc.ABC):
 
     def __init_subclass__(cls, built_in: bool = False) -> None:
         super().__init_subclass__(built_in)
-        for name in ("decide", "sends"):  # Up to 0.4.0 these two began with an underscore.
-            if own := vars(cls).get(f"_{name}", vars(cls).get(name)):
-                setattr(cls, name, vars(cls).get(name, own))
-                setattr(cls, f"_{name}", own)
+        for name, arguments in _ONCE_PRIVATE.items():
+            if name in vars(cls) and cls.__module__.startswith("ett_gym."):
+                setattr(cls, f"_{name}", vars(cls)[name])  # For super()._sends(batch).
+            elif _is_written_for_0_4(cls, name, arguments):
+                setattr(cls, name, vars(cls)[f"_{name}"])
 
     @abc.abstractmethod
     def decide(

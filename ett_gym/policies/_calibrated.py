@@ -301,7 +301,7 @@ class Calibrated(OwnPolicy, built_in=True):
     def save(self, path: files.PathLike) -> None:
         """Write one file for ``policies.load``, if the policy is one of ours or a model that
         ``training.export`` takes. Otherwise write only the gains, for :meth:`load`."""
-        files.write_readably(path, self.to_bytes())
+        OwnPolicy.save(self, path)
 
     @classmethod
     def load(

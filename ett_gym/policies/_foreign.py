@@ -8,7 +8,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from ett_gym._agents import models
+from ett_gym._agents import EvaluationMode, models
+from ett_gym._support import projects
 from ett_gym.policies._base import Decision, OwnPolicy, Policy, PolicyState
 from ett_gym.policies._samples import sample_steps
 from ett_gym.problem import System
@@ -33,6 +34,7 @@ class Foreign(OwnPolicy, built_in=True):
 
     def __init__(self, policy: Policy) -> None:
         self._policy: Any = policy
+        self._project, self._evaluation_mode = projects.Link(policy), EvaluationMode(policy)
 
     @property
     def members(self) -> tuple[Policy]:
@@ -45,7 +47,7 @@ class Foreign(OwnPolicy, built_in=True):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Any, Any]:
-        with models.evaluation_mode():
+        with self._project(), self._evaluation_mode():
             found = self._policy.predict(
                 observation, state=state, episode_start=episode_start, deterministic=deterministic
             )
@@ -55,7 +57,7 @@ class Foreign(OwnPolicy, built_in=True):
     def behind_gains(
         self, batch: np.ndarray, scaled: np.ndarray, state: PolicyState, episode_start: np.ndarray
     ) -> Decision:
-        with models.evaluation_mode():
+        with self._project(), self._evaluation_mode():
             return self._policy.behind_gains(batch.copy(), scaled, state, episode_start)
 
 

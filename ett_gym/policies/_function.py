@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._agents import models
+from ett_gym._agents import EvaluationMode
+from ett_gym._support import projects
 from ett_gym.policies._base import foreign_parts
 from ett_gym.policies._foreign import HOW_TO_WRAP
 from ett_gym.policies._samples import sample_steps
@@ -67,12 +68,13 @@ class Function:
         self._function, self._shape = function, () if view else system.decisions.shape
         self._takes_rows, self._repeats, self._calls = True, True, 0
         self._needs_batches = False
+        self._project, self._evaluation_mode = projects.Link(function), EvaluationMode(function)
         self.switches = 0
         """1 if it got batches until a check in mid-run failed."""
         samples = np.concatenate(list(sample_steps(system)))
         samples = view(samples) if view else samples
         try:
-            with models.evaluation_mode():
+            with self._project(), self._evaluation_mode():
                 self._batched = self._answers_batches(samples[:_ROWS])
         except Exception as error:
             if hasattr(function, "state_dict"):
@@ -164,7 +166,7 @@ class Function:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Any, Any]:
-        with models.evaluation_mode():
+        with self._project(), self._evaluation_mode():
             return self._actions(observation), state
 
     def _actions(self, observation: np.ndarray) -> np.ndarray:

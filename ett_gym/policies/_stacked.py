@@ -32,6 +32,7 @@ class Stacked(OwnPolicy, built_in=True):
         self._width = width = model.observation_space.shape[0] // frames
         if sum("stacked_obs" in vars(own) for own in models.wrappers_of(model)) > 1:
             raise ValueError("this model stands behind several VecFrameStacks. Use a single one")
+        models.refuse_changed_actions(model, normalize)
         statistics = models.observation_statistics(
             model, normalize, lambda stacks: looks_raw(stacks[:, -width:])
         )

@@ -5,7 +5,13 @@ Names that are not in ``__all__`` are offered to the other packages of ett-gym o
 
 from ett_gym.problem._controller import first_steps
 from ett_gym.problem._decisions import Kind
-from ett_gym.problem._file import VERSION as FILE_VERSION, file_version, render, with_files_read
+from ett_gym.problem._file import (
+    PLANT_KEYS,
+    VERSION as FILE_VERSION,
+    file_version,
+    render,
+    with_files_read,
+)
 from ett_gym.problem._links import ContendedLink, SharedLink
 from ett_gym.problem._lookup import (
     ProblemLike,
@@ -15,12 +21,13 @@ from ett_gym.problem._lookup import (
     resolve,
     resolve_system,
     stand_in,
+    with_its_plant_changed,
 )
 from ett_gym.problem._noise import LAWS, mixing_matrix
 from ett_gym.problem._problem import CHANGEABLE, REQUIRED, Problem
 from ett_gym.problem._sensor import Sensor
 from ett_gym.problem._set import ProblemSet
-from ett_gym.problem._single import Preset, named, register, resolve_loop
+from ett_gym.problem._single import Preset, is_a_file, named, register, resolve_loop
 from ett_gym.problem._stability import (
     basic_envelope,
     burst_growth,

@@ -20,6 +20,8 @@ _THIRD = ("between_packets",)
 
 LINK_KEYS, SET_KEYS = ("loop", "loops"), ("member", "members", "held_out")
 _WEIGHTS = ("state_weight", "input_weight")
+PLANT_KEYS = ("state_matrix", "input_matrix", "dt", *_WEIGHTS)
+"""Those from which a file's discrete plant and its gain are worked out."""
 MATRICES = (
     *("state_matrix", "input_matrix", "gain", "noise_cov", "initial_state"),
     *(*_WEIGHTS, "norm_weight", "measurement_noise"),

@@ -211,7 +211,9 @@ def _checked_count(name: str, value: Any) -> int:
     return count
 
 
-def from_table(table: dict[str, Any], folder: Path) -> SharedLink | ContendedLink:
+def from_table(
+    table: dict[str, Any], folder: Path, changes: Mapping[str, Any] | None = None
+) -> SharedLink | ContendedLink:
     files.check_version(table.pop("version", 1), _VERSION, "shared link's file")
     checks.reject_unknown(table, ("loop", "loops", "slots", "priorities"), "key")
     entries = table.get("loop", table.get("loops"))
@@ -226,5 +228,5 @@ def from_table(table: dict[str, Any], folder: Path) -> SharedLink | ContendedLin
             if strays := fields.keys() & {"slots", "priorities"}:
                 raise ValueError(f"{min(strays)} must stand above the first [[loop]] line")
             count = _checked_count("count", fields.pop("count", 1))
-            loops += [loop_of_entry(fields, folder)] * count
+            loops += [loop_of_entry(fields, folder, changes or {})] * count
     return kind_of(table)(loops, table.get("slots", table.get("priorities", 1)))

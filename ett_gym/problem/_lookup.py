@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from ett_gym._files import files
 from ett_gym._support import checks
 from ett_gym.problem import _file, _links, _set
 from ett_gym.problem._links import ContendedLink, SharedLink
-from ett_gym.problem._problem import Problem
+from ett_gym.problem._problem import CHANGEABLE, Problem
 from ett_gym.problem._set import ProblemSet
-from ett_gym.problem._single import existing_file, named, resolve_loop
+from ett_gym.problem._single import existing_file, is_a_file, loop_of_table, named, resolve_loop
 from ett_gym.problem._system import System, SystemSource
 
 Task: TypeAlias = System | ProblemSet
@@ -46,14 +46,33 @@ def resolve(
         return (_links.kind_of(problem) if "loops" in problem else Problem).from_dict(problem)
     if preset := named(problem):
         return preset.build()
-    path = existing_file(problem, folder)
+    return _from_file(existing_file(problem, folder), {})
+
+
+def _from_file(
+    path: files.PathLike, changes: Mapping[str, Any]
+) -> Problem | SharedLink | ContendedLink | ProblemSet:
     with files.naming(path):
         table, folder = _file.read_table(path), Path(path).parent
         if table.keys() & _file.SET_KEYS:
-            return _set.from_table(table, folder)
+            return _set.from_table(table, folder, changes)
         if table.keys() & _file.LINK_KEYS:
-            return _links.from_table(table, folder)
-        return Problem.from_system(**_file.arguments(table, folder))
+            return _links.from_table(table, folder, changes)
+        return loop_of_table(table, changes, folder)
+
+
+def with_its_plant_changed(
+    problem: ProblemLike, changes: Mapping[str, Any], folder: Path = Path()
+) -> tuple[Problem | SharedLink | ContendedLink | ProblemSet, dict[str, Any]]:
+    """The task, and those of the changes that are left for its ``replace``.
+
+    A change to a file's plant is made in the file's own terms, which the task no longer knows.
+    """
+    if not (is_a_file(problem) and changes.keys() & _file.PLANT_KEYS):
+        return resolve(problem, folder), dict(changes)
+    of_loops = {key: changes[key] for key in changes if key in (*CHANGEABLE, *_file.PLANT_KEYS)}
+    left = {key: value for key, value in changes.items() if key not in of_loops}
+    return _from_file(existing_file(problem, folder), of_loops), left
 
 
 def resolve_system(problem: ProblemLike) -> Problem | SharedLink | ContendedLink:

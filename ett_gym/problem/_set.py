@@ -15,7 +15,13 @@ from ett_gym._support import checks
 from ett_gym.channels import Bernoulli
 from ett_gym.problem import _file
 from ett_gym.problem._problem import CHANGEABLE, Problem
-from ett_gym.problem._single import entry_fields, loop_of_entry, resolve_loop
+from ett_gym.problem._single import (
+    changed_loop,
+    entry_fields,
+    is_a_file,
+    loop_of_entry,
+    resolve_loop,
+)
 from ett_gym.problem._system import SystemSource
 
 MAX_PROBLEMS = 4096
@@ -110,14 +116,18 @@ class ProblemSet:
     ) -> Self:
         """The problem with every combination of the values. The last field changes fastest.
 
-        Each keyword is one that ``Problem.replace`` takes, with a list of its values.
+        Each keyword is one that ``Problem.replace`` takes, with a list of its values. For a
+        file, a value means what it would mean in that file: with ``dt`` there, a ``state_matrix``
+        is in continuous time.
         """
-        checks.reject_unknown(values, CHANGEABLE)
-        base, held_out = resolve_loop(problem), _listed("held_out", held_out)
+        is_of_a_file = is_a_file(problem) and bool(values.keys() & _file.PLANT_KEYS)
+        checks.reject_unknown(values, (*CHANGEABLE, *(_file.PLANT_KEYS if is_of_a_file else ())))
+        base = problem if is_of_a_file else resolve_loop(problem)
+        held_out = _listed("held_out", held_out)
         axes = {name: _listed(f"the values of {name}", own) for name, own in values.items()}
         _require_within_limit(math.prod(map(len, axes.values())) + len(held_out))
         points = (dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values()))
-        return cls([base.replace(**point) for point in points], held_out)
+        return cls([changed_loop(base, point) for point in points], held_out)
 
     @classmethod
     def near(cls, problem: SystemSource) -> Self:
@@ -145,7 +155,9 @@ class ProblemSet:
         fields = [_label_fields(problem) for problem in (*self.members, *self.held_out)]
         names = dict.fromkeys(name for own in fields for name in own)
         varied = [n for n in names if any(own.get(n) != fields[0].get(n) for own in fields)]
-        return tuple(_label({name: own.get(name) for name in varied}, fields[0]) for own in fields)
+        words = [_in_words(name, [own.get(name) for own in fields]) for name in varied]
+        rows = [[column[place] for column in words] for place in range(len(fields))]
+        return _told_apart([_label(row) for row in rows], [tuple(row) for row in rows])
 
     @functools.cached_property
     def clock(self) -> Problem:
@@ -217,8 +229,15 @@ def _label_fields(problem: Problem) -> dict[str, object]:
     fields: dict[str, object] = {}
     for name, value in vars(problem).items():
         if isinstance(value, np.ndarray):
-            value = value.item() if value.size == 1 else value.tobytes()
-        fields[name] = value
+            is_a_multiple = value.ndim == 2 and np.array_equal(
+                value, value[0, 0] * np.eye(len(value))
+            )
+            is_a_number = value.size == 1 or (
+                is_a_multiple and name in ("noise_cov", "norm_weight")
+            )
+            value = float(value.flat[0]) if is_a_number else value.tobytes()
+        if not name.startswith("_"):
+            fields[name] = value
     if problem.dimension > 1:
         fields["‖x_0‖"] = float(f"{np.linalg.norm(problem.initial_state):.3g}")
     link = fields.pop("channel")
@@ -226,24 +245,53 @@ def _label_fields(problem: Problem) -> dict[str, object]:
     return fields | {"channel": None if isinstance(link, Bernoulli) else link}
 
 
-def _label(fields: Mapping[str, object], first: Mapping[str, object]) -> str:
-    """What is no number or word is named only where it differs from the ``first`` member's."""
-    told = [
-        f"{name}={value}" if isinstance(value, str) else f"{name}={value:.4g}"
-        for name, value in fields.items()
-        if isinstance(value, str | int | float)
-    ]
-    told += [
-        f"own {name}"
-        for name, value in fields.items()
-        if not isinstance(value, str | int | float | None) and value != first.get(name)
-    ]
+def _in_words(name: str, values: Sequence[object]) -> list[str]:
+    """One field of each problem, such that different values have different words.
+
+    What is no number or word is named only where it differs from the first member's, and is
+    numbered if there are several such.
+    """
+    numbers = {value for value in values if isinstance(value, int | float)}
+    digits = next(
+        (d for d in range(4, 17) if len({f"{v:.{d}g}" for v in numbers}) == len(numbers)), 17
+    )
+    others = dict.fromkeys(
+        v for v in values if not isinstance(v, str | int | float) and v != values[0]
+    )
+    places = {value: place for place, value in enumerate(others, 1) if value is not None}
+
+    def word(value: object) -> str:
+        if isinstance(value, str | int | float):
+            return f"{name}={value}" if isinstance(value, str) else f"{name}={value:.{digits}g}"
+        if value not in places:
+            return f"no {name}" if value is None and values[0] and name != "channel" else ""
+        return f"own {name}" if len(places) == 1 else f"{name} #{places[value]}"
+
+    return [*map(word, values)]
+
+
+def _label(words: Sequence[str]) -> str:
+    told = [*filter(None, words)]
     while len(told) > 1 and len(", ".join(told)) > _LONGEST_LABEL:
         told[-2:] = ["…"]
     return ", ".join(told)
 
 
-def from_table(table: dict[str, Any], folder: Path) -> ProblemSet:
+def _told_apart(labels: Sequence[str], whole: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+    """Labels that were cut short, and so became equal, get a number."""
+    groups: dict[str, dict[tuple[str, ...], int]] = {}
+    for label, words in zip(labels, whole, strict=True):
+        group = groups.setdefault(label, {})
+        group.setdefault(words, len(group) + 1)
+    return tuple(
+        f"{label} #{groups[label][words]}" if len(groups[label]) > 1 else label
+        for label, words in zip(labels, whole, strict=True)
+    )
+
+
+def from_table(
+    table: dict[str, Any], folder: Path, changes: Mapping[str, Any] | None = None
+) -> ProblemSet:
     files.check_version(table.pop("version", 1), _VERSION, "set's file")
     members, held_out = table.get("member", table.get("members")), table.get("held_out", [])
     is_given_twice = table.keys() >= {"member", "members"}
@@ -256,19 +304,22 @@ def from_table(table: dict[str, Any], folder: Path) -> ProblemSet:
     groups = [[entry_fields(entry) for entry in group] for group in (members, held_out)]
     counts = [[checks.integer("count", own.pop("count", 1)) for own in group] for group in groups]
     _require_within_limit(sum(map(sum, counts)))
-    return ProblemSet(
-        _problems("member", groups[0], counts[0], folder),
-        _problems("held-out problem", groups[1], counts[1], folder),
-    )
+    members = _problems("member", groups[0], counts[0], folder, changes or {})
+    held_out = _problems("held-out problem", groups[1], counts[1], folder, changes or {})
+    return ProblemSet(members, [p for p in held_out if not changes or p not in members])
 
 
 def _problems(
-    what: str, entries: Sequence[dict[str, Any]], counts: Sequence[int], folder: Path
+    what: str,
+    entries: Sequence[dict[str, Any]],
+    counts: Sequence[int],
+    folder: Path,
+    changes: Mapping[str, Any],
 ) -> list[Problem]:
     found: list[Problem] = []
     for fields, count in zip(entries, counts, strict=True):
         with files.naming(f"{what} {len(found)}"):
             if strays := fields.keys() & {"members", "held_out"}:
                 raise ValueError(f"{min(strays)} must stand above the first [[...]] line")
-            found += [loop_of_entry(fields, folder)] * count
+            found += [loop_of_entry(fields, folder, changes)] * count
     return found

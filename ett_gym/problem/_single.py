@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ett_gym._files import files
 from ett_gym._support import checks
 from ett_gym.problem import _file
-from ett_gym.problem._problem import Problem
+from ett_gym.problem._problem import CHANGEABLE, Problem
 
 
 class Preset(NamedTuple):
@@ -20,6 +20,8 @@ class Preset(NamedTuple):
 
 
 _PRESETS: dict[str, Preset] = {}
+_REPLACES = {"gain": ("state_weight", "input_weight"), "sensor": ("measurement_noise",)}
+"""A change to each of these keys takes the place of those others in a file."""
 
 
 def register(preset: Preset, ids: Iterable[str]) -> None:
@@ -85,9 +87,43 @@ def entry_fields(entry: object) -> dict[str, Any]:
     return dict(entry) if isinstance(entry, dict) else {"problem": entry}
 
 
-def loop_of_entry(fields: dict[str, Any], folder: Path) -> Problem:
-    """From the keys of a problem file, or from a ``problem`` and changes to it."""
+def is_a_file(problem: object) -> bool:
+    """Whether it is meant as a path."""
+    return isinstance(problem, str | os.PathLike) and not named(problem)
+
+
+def loop_of_table(table: dict[str, Any], changes: Mapping[str, Any], folder: Path) -> Problem:
+    """What a problem file would give with these changes made in it."""
+    checks.reject_unknown(changes, (*CHANGEABLE, *_file.PLANT_KEYS))
+    shortcuts = {
+        key: changes[key] for key in changes.keys() & {"success_prob", "measurement_noise"}
+    }
+    replaced = [key for new in changes.keys() & _REPLACES.keys() for key in _REPLACES[new]]
+    table = {key: value for key, value in table.items() if key not in replaced}
+    table |= {key: value for key, value in changes.items() if key not in shortcuts}
+    loop = Problem.from_system(**_file.arguments(table, folder))
+    both = {key: changes[key] for key in changes.keys() & {"channel", "sensor"}}
+    return loop.replace(**both, **shortcuts) if shortcuts else loop
+
+
+def changed_loop(problem: object, changes: Mapping[str, Any], folder: Path = Path()) -> Problem:
+    """A change to a file means what it would mean in that file. So where the file has ``dt``, a new
+    ``state_matrix`` is in continuous time, and where it has no gain, LQR gives a new one."""
+    if is_a_file(problem) and changes.keys() & _file.PLANT_KEYS:
+        with files.naming(path := existing_file(problem, folder)):
+            return loop_of_table(_file.read_table(path), changes, Path(path).parent)
+    checks.reject_unknown(changes, CHANGEABLE)
+    loop = resolve_loop(problem, folder)
+    return loop.replace(**changes) if changes else loop
+
+
+def loop_of_entry(fields: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -> Problem:
+    """From the keys of a problem file, or from a ``problem`` and changes to it. The further
+    ``changes`` are those to the whole link or set."""
     if "problem" not in fields:
-        return Problem.from_system(**_file.arguments(fields, folder))
-    loop = resolve_loop(str(fields.pop("problem")), folder)
-    return loop.replace(**_file.with_files_read(fields, folder)) if fields else loop
+        return loop_of_table(fields, changes, folder)
+    problem = str(fields.pop("problem"))
+    for one, other in (("channel", "success_prob"), ("sensor", "measurement_noise")):
+        if changes.keys() & {one, other}:
+            fields = {key: value for key, value in fields.items() if key not in (one, other)}
+    return changed_loop(problem, {**_file.with_files_read(fields, folder), **changes}, folder)

@@ -14,6 +14,7 @@ from ett_gym.scoring._result import (
     members_table,
     named_parts,
     shown_peak,
+    shown_steps,
     worst_parts,
 )
 from ett_gym.scoring._shields import plan_for

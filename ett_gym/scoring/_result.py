@@ -30,8 +30,10 @@ class Evaluation:
     On a shared link the return and the control cost are sums over the loops, and what is sent is
     a mean over them. The peak and the second moments are those of the worst loop.
 
-    On a set of problems the scores are means over the members, and the peak and the curves are
-    those of the worst member.
+    On a set of problems the scores are means over the members, and the peak is the highest. The
+    curves are those of the worst member: the one with the worst verdict, and among those the one
+    whose confidence band reaches highest. Each member runs for its own number of steps, and
+    ``steps`` is the worst one's.
 
     Attributes
     ----------
@@ -137,6 +139,7 @@ class Evaluation:
         return found
 
     def __str__(self) -> str:
+        lengths = [own.steps for own in (*self.parts, *self.held_out)]
         numbers = {
             "fraction sent": self.transmission_fraction.shown(4),
             "peak ratio": f"{self.peak_ratio:.4g} at k = {self.peak_step}",
@@ -149,7 +152,7 @@ class Evaluation:
             "shield forced": None
             if self.shield_share is None
             else f"{self.shield_share:.1%} of the sends",
-            "from": f"{self.episodes:,} episodes of {self.steps:,} steps, seed {self.seed}",
+            "from": f"{self.episodes:,} episodes of {shown_steps(lengths)}, seed {self.seed}",
         }
         lines = [f"  {name:14} {text.strip()}" for name, text in numbers.items() if text]
         if self.members:
@@ -187,13 +190,25 @@ def _worst_of(parts: Sequence[Evaluation]) -> tuple[int, Evaluation]:
     )
 
 
+def _about_the_peak(parts: Sequence[Evaluation], worst: int, first_number: int) -> str:
+    """Where the part that decides the verdict is not the one whose peak is shown."""
+    highest = max(range(len(parts)), key=lambda place: parts[place].peak_ratio)
+    if shown_peak(parts[highest].peak_ratio) == shown_peak(parts[worst].peak_ratio):
+        return ""
+    is_by_verdict = parts[worst].rank[0] != parts[highest].rank[0]
+    return (
+        f"; number {highest + first_number} has the highest peak, but "
+        f"{'a better verdict' if is_by_verdict else 'its confidence band reaches less high'}"
+    )
+
+
 def of_a_link(loops: list[Evaluation], scores: dict[str, Any], diverged: int) -> Evaluation:
     """The objective is met if it is met for every loop."""
     place, worst = _worst_of(loops)
     return dataclasses.replace(
         worst,
         **scores,
-        reason=f"loop {place + 1} is the worst: {worst.reason}",
+        reason=f"loop {place + 1} is the worst: {worst.reason}{_about_the_peak(loops, place, 1)}",
         diverged_episodes=diverged,
         send_rate=np.mean([each.send_rate for each in loops], axis=0),
         loops=tuple(loops),
@@ -212,10 +227,11 @@ def of_a_set(members: Sequence[Evaluation], held_out: Sequence[Evaluation]) -> E
         if None not in (each := [getattr(member, name) for member in members]):
             means[name] = Estimate(*np.mean([(own, own.low, own.high) for own in each], axis=0))
     label = f" ({worst.label})" if worst.label else ""
+    reason = worst.reason + _about_the_peak(members, place, 0)
     return dataclasses.replace(
         worst,
         **means,
-        reason=f"member {place}{label} is the worst: {worst.reason}",
+        reason=f"member {place}{label} is the worst: {reason}",
         diverged_episodes=sum(member.diverged_episodes for member in members),
         members=tuple(members),
         held_out=tuple(held_out),
@@ -229,6 +245,12 @@ def count_met(results: Sequence[Evaluation]) -> int:
 
 def shown_peak(peak: float) -> str:
     return f"{peak:.3f}" if peak < 1000 else f"{peak:.1e}"
+
+
+def shown_steps(lengths: Sequence[int]) -> str:
+    """The problems of a set may each have a length of their own."""
+    shortest, longest = min(lengths), max(lengths)
+    return f"{longest:,} steps" if shortest == longest else f"{shortest:,} to {longest:,} steps"
 
 
 def named_parts(result: Evaluation) -> dict[str, Evaluation]:
@@ -257,6 +279,8 @@ def members_table(result: Evaluation) -> Table:
         Column("verdict", [row.verdict for row in rows], False),
         Column("differs by", [row.label or "" for row in rows], False),
     ]
+    if len({row.steps for row in rows}) > 1:
+        columns.insert(1, Column("steps", [f"{row.steps:,}" for row in rows]))
     title = f"{count_met(result.members)} of {len(result.members)} members are met"
     if result.held_out:
         title += f", and {count_met(result.held_out)} of {len(result.held_out)} held-out problems"

@@ -42,7 +42,7 @@ def spread(
     """The function of each item, on every core where that cannot change a result.
 
     A user's code may count its calls or throw coins, and copies of it would then do otherwise. So
-    it is copied only once it has done the first item here and left no trace.
+    no worker is started unless it has done the first item here and left no trace.
     """
     with on_every_core() as crew:
         if not (crew.size and users_code and len(items) > 1):
@@ -51,7 +51,7 @@ def spread(
         if key not in crew.notes:
             before = parcels.footprint(users_code)
             first = parallel.mapped(function, items[:1])
-            is_pure = before is not None and before == parcels.footprint(users_code)
+            is_pure = parcels.left_no_trace(users_code, before)
             crew.notes[key] = is_pure, users_code  # Kept, so that no others get these ids.
 
         def report(done: int, _: int) -> None:
@@ -59,7 +59,7 @@ def spread(
                 progress(len(first) + done, len(items))
 
         with parallel.crew(None if crew.notes[key][0] else 1):
-            return first + parallel.mapped(function, items[len(first) :], report, by_value=True)
+            return first + parallel.mapped(function, items[len(first) :], report, users_code)
 
 
 class _Part(NamedTuple):

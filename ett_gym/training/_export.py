@@ -10,7 +10,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ett_gym._files import files
-from ett_gym.policies import Network, converted
+from ett_gym.policies import Network, converted, why_misnamed
 
 
 def export(
@@ -27,7 +27,8 @@ def export(
     model : PPO, A2C or DQN
         With ``MlpPolicy``, ReLU or tanh, and the default extractor or :class:`TriggerFeatures`.
     path : path, optional
-        Where to write the file that ``policies.load`` reads.
+        Where to write the NumPy archive that ``policies.load`` reads, by custom named ``*.npz``.
+        The name of another format, such as ``*.onnx`` or ``*.pt``, is refused.
     normalize : VecNormalize or False, optional
         The wrapper that the model was trained behind, if it is no longer attached to the model.
         The policy keeps its statistics, and so takes raw observations. A model that shows signs
@@ -39,6 +40,8 @@ def export(
     -------
     Network
     """
+    if path is not None and (other := why_misnamed(path)):
+        raise ValueError(other)
     network = converted(model, normalize, metadata)
     if path is not None:
         network.save(path)

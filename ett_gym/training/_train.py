@@ -363,6 +363,8 @@ def train(
         Environment steps, rounded up to rounds of 25,600. The default is 1,638,400. Loops that
         contend have rounds of 102,400 steps of one loop, and 4,096,000 by default.
     seed : int
+        The same seed gives the same run, unless another thread of this process trains meanwhile:
+        Stable-Baselines3 draws from global generators. Run trainings side by side in processes.
     episodes : int
         Episodes in each validation and in the final evaluation. The default for a set is 4,000.
     plain_reward : bool

@@ -19,7 +19,7 @@ from ett_gym.envs import (
     TransmissionVectorEnv,
     split_info,
 )
-from ett_gym.problem import ProblemSet, stand_in
+from ett_gym.problem import ProblemSet, stand_in, with_its_plant_changed
 
 _VECTOR_ENVS: dict[str, type[TransmissionVectorEnv]] = {
     "loop": TransmissionVectorEnv,
@@ -55,7 +55,7 @@ class TransmissionVecEnv(Settings, VecEnv):
         **kwargs: Any,
     ) -> None:
         kwargs.setdefault("prices", presets.priced_preset(problem))
-        problem = presets.resolve(problem)
+        problem, kwargs = with_its_plant_changed(problem, kwargs)
         kind = _VECTOR_ENVS[stand_in(problem).kind]
         self._envs = envs = kind(num_envs, problem, autoreset_mode="same_step", **kwargs)
         self._simulator = envs._simulator
@@ -79,12 +79,14 @@ class TransmissionVecEnv(Settings, VecEnv):
         ]
         chosen = {"member": [options.get("member") for options in wanted]}
         if isinstance(self.problem, ProblemSet):
-            # A default start is the member's own, so the members are drawn first.
+            # A default start is the member's own, so a first reset tells which members are drawn.
+            before = self._envs.np_random.bit_generator.state
             observation, info = self._envs.reset(seed=self._seeds[0], options=chosen)
             if any(start is not None for start in given):
                 own = [self.problem.members[member].initial_state for member in info["member"]]
                 starts = [o if g is None else s for o, g, s in zip(own, given, starts, strict=True)]
-                again = {"member": info["member"], "initial_state": starts}
+                again = {"initial_state": starts, **chosen}
+                self._envs.np_random.bit_generator.state = before
                 observation, info = self._envs.reset(seed=self._seeds[0], options=again)
         else:
             observation, info = self._envs.reset(

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym import presets, scoring
-from ett_gym._support import EPISODES, checks
+from ett_gym._support import EPISODES, checks, projects
 from ett_gym.policies import PolicyLike, as_policy
 from ett_gym.problem import Task, stand_in
 from ett_gym.scoring import Effort, Evaluation, Progress
@@ -47,6 +47,8 @@ class Tuning:
         Whether it met the objective with headroom in tuning. If not, it is the nearest miss.
     at_end : bool
         Whether ``setting`` is an end of the range, so that a wider one might do better.
+    whole_numbers : bool
+        Whether only those were tried, as both ends of the range were ints.
     """
 
     policy: PolicyLike
@@ -54,6 +56,7 @@ class Tuning:
     result: Evaluation
     met: bool
     at_end: bool
+    whole_numbers: bool = False
 
     @property
     def summary(self) -> str:
@@ -63,7 +66,14 @@ class Tuning:
             text = (
                 f"No setting was shown to meet the objective. The nearest miss is {self.setting:g}."
             )
-        if self.at_end:
+        if self.whole_numbers and (self.at_end or not self.met):
+            text += (
+                " Only whole numbers were tried, as both ends of the range are ints. To try those "
+                "between, write the ends as floats, as in 0.0 and 3.0."
+            )
+            if self.at_end and self.setting > 0:
+                text += " If the setting must be whole, a wider range may do better."
+        elif self.at_end:
             text += " That is an end of the range, so a wider one may do better."
         return text
 
@@ -78,7 +88,8 @@ class _Blamed(ValueError):
 def member_of(family: Callable[[Any], PolicyLike], setting: object, task: Task) -> PolicyLike:
     """``family(setting)``, checked. Any error names the setting."""
     try:
-        policy = family(setting)
+        with projects.within(projects.owner_of(family)):
+            policy = family(setting)
     except Exception as error:
         raise _Blamed(f"the family raised {error!r} for the setting {setting!r}") from error
     try:
@@ -297,7 +308,7 @@ def tune(
                 f"the policy for the setting {tried[-1]!r} failed: {error!r}"
             ) from error
     is_end = settings.low < settings.high and setting in (settings.low, settings.high)
-    found = Tuning(policy, setting, result, met, is_end)
+    found = Tuning(policy, setting, result, met, is_end, settings.is_whole)
     if not met or is_end:
         warnings.warn(found.summary, stacklevel=2)
     return found

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._agents import Policy, models
+from ett_gym._agents import EvaluationMode, Policy, models
 from ett_gym._support import checks
 
 Controller = Policy | Callable[..., ArrayLike] | str
@@ -51,14 +51,14 @@ class RunningController:
         self._statistics = models.observation_statistics(found, normalize)
         self._has_predict, self._memory = hasattr(found, "predict"), memory_of(found)
         self._state: Any = None
-        self._is_training = True
+        self._is_training, self._evaluation_mode = True, EvaluationMode(found)
 
     def action(self, observation: Any, is_first: bool) -> Any:
         if is_first:  # Most controllers hold no network in training mode, and need not pay for one.
             self._is_training = True
         if not self._is_training:
             return self._action(observation, is_first)
-        with models.evaluation_mode() as switched:
+        with self._evaluation_mode() as switched:
             action = self._action(observation, is_first)
         self._is_training = bool(switched)
         return action

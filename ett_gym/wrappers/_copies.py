@@ -17,7 +17,7 @@ import cloudpickle
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from ett_gym._agents import is_policy, models
+from ett_gym._agents import EvaluationMode, is_policy
 from ett_gym._support import WorkerDied, parallel
 from ett_gym.wrappers._episodes import Sample, fixed_action, run_function, run_side_by_side
 from ett_gym.wrappers._link import link_of
@@ -62,6 +62,12 @@ def _in_a_copy(
         if not is_same:
             raise _CopyDiffers
         return task(env)
+
+
+def follows_its_seed(env: gym.Env) -> bool:
+    """Whether resets with one seed start alike, before a wrapper such as a running mean."""
+    link = link_of(env)
+    return len({link.reset(seed=0)[0].tobytes() for _ in range(4)}) == 1
 
 
 class Runner:
@@ -140,7 +146,7 @@ class Runner:
 
     def run_policy(self, policy: Any, seeds: Sequence[int]) -> Sample:
         """A user's policy is never copied."""
-        with models.evaluation_mode():
+        with EvaluationMode(policy)():
             if is_policy(policy):
                 return run_side_by_side(self._side_by_side, policy, seeds)
             return run_function(self.env, policy, seeds)

@@ -173,6 +173,18 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
     between_packets = property(lambda self: self._between, doc="Likewise.")
 
     @property
+    def success_prob(self) -> float:
+        """The share of the packets that the link delivers in the long run."""
+        return self._channel.mean_success
+
+    @success_prob.setter
+    def success_prob(self, value: float) -> None:
+        raise checks.FixedSettingError(
+            "the link is fixed when the environment is made, so make another with success_prob=... "
+            "or channel=... Only transmit_cost can be set on a running one."
+        )
+
+    @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
         """Gymnasium's record of how it was made. Unlike other wrappers, it copies no controller,
         as a model that has just been trained cannot be copied."""

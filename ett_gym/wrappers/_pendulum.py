@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium.envs.classic_control.pendulum import PendulumEnv
 
-from ett_gym._support import TRANSMIT_COST
+from ett_gym._support import TRANSMIT_COST, checks
 from ett_gym.channels import Bernoulli, Channel
 from ett_gym.wrappers._controller import Controller
 from ett_gym.wrappers._link import USUAL_CHANNEL, LossyLink
@@ -21,6 +21,24 @@ class _SetByEntryPoint(dict[str, Any]):
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, dict)
+
+
+def _of_the_link(name: str) -> property:
+    def refuse(_: object, value: object) -> None:
+        raise checks.FixedSettingError(
+            f"{name} is the link's, and the pendulum inside it would ignore it. Give {name}=... to "
+            "gym.make"
+        )
+
+    return property(fset=refuse)
+
+
+class _Pendulum(PendulumEnv):
+    """Gymnasium's own, but ``env.unwrapped`` does not take the link's settings in silence."""
+
+    success_prob, channel = _of_the_link("success_prob"), _of_the_link("channel")
+    transmit_cost, controller = _of_the_link("transmit_cost"), _of_the_link("controller")
+    between_packets = _of_the_link("between_packets")
 
 
 def swing_up(observation: np.ndarray) -> np.ndarray:
@@ -60,7 +78,7 @@ def pendulum(
     if channel is None:
         channel = USUAL_CHANNEL if success_prob is None else Bernoulli(success_prob)
     link = LossyLink(
-        PendulumEnv(**keywords),
+        _Pendulum(**keywords),
         controller,
         channel=channel,
         transmit_cost=transmit_cost,

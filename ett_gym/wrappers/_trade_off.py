@@ -15,7 +15,7 @@ from ett_gym import _verdicts
 from ett_gym._agents import Policy, models
 from ett_gym._support import checks, estimates, progress_bar
 from ett_gym.wrappers import _tuning
-from ett_gym.wrappers._copies import EnvLike, Runner
+from ett_gym.wrappers._copies import EnvLike, Runner, follows_its_seed
 from ett_gym.wrappers._episodes import Sample, always, fixed_action, run_rule
 from ett_gym.wrappers._least_return import LeastReturn
 from ett_gym.wrappers._link import link_of, looks_raw
@@ -47,6 +47,19 @@ class _Seeds(NamedTuple):
         return cls(report, tuning, range(tuning.stop, tuning.stop + _SILENT_EPISODES))
 
 
+_IGNORES_THE_SEED = (
+    "Two resets of this environment with one seed start differently. So the policies do not meet "
+    "the same episodes, and the table will not repeat. Have its reset call "
+    "super().reset(seed=seed), and draw from self.np_random."
+)
+
+
+def _changes_actions(env: gym.Env) -> bool:
+    return isinstance(env, gym.ActionWrapper) or (
+        isinstance(env, gym.Wrapper) and _changes_actions(env.env)
+    )
+
+
 def _checked_policy(label: object, policy: Any, env: gym.Env) -> Any:
     if isinstance(policy, type) or not (callable(policy) or hasattr(policy, "predict")):
         raise ValueError(
@@ -59,6 +72,11 @@ def _checked_policy(label: object, policy: Any, env: gym.Env) -> Any:
                 f"{label!r} has another {name} than the environment. Give it with its own, as "
                 f"in {{{label!r}: (model, env)}}"
             )
+    if models.has_action_wrapper(policy) and not _changes_actions(env):
+        raise ValueError(
+            f"{label!r} is attached to an ActionWrapper, and this environment has none. Give it "
+            f"with its own, as in {{{label!r}: (model, env)}}"
+        )
     is_plain = env.observation_space == link_of(env).observation_space
     try:
         statistics = models.observation_statistics(policy, None, looks_raw if is_plain else None)
@@ -240,6 +258,9 @@ def trade_off(
                 "without a controller there is no always-transmit and no opponent. Give floor and "
                 "policies, or put {label: (model, env)} in the table of an environment that has one"
             )
+        if not all(map(follows_its_seed, {runner.env, *(own.env for own, _ in players.values())})):
+            notes.append(_IGNORES_THE_SEED)
+            warnings.warn(_IGNORES_THE_SEED, stacklevel=2)
         total = len(players)  # Always and never transmitting are two jobs each.
         total += 2 + len(FAMILIES) if has_controller else 0
         total += 2 if worst_return is None else 0

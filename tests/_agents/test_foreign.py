@@ -43,6 +43,85 @@ def test_a_network_in_training_mode_is_scored_in_evaluation_mode_and_left_as_it_
     assert [part.training for part in net] == [True, True, False] and not net[0].running_mean
 
 
+class Gate(torch.nn.Module):
+    """Its own mode matters, and it calls no other module."""
+
+    def forward(self, seen):
+        return seen[:, 1].abs() >= (0.05 if self.training else 0.5)
+
+    def act(self, seen):
+        return self.forward(torch.as_tensor(seen)).numpy()
+
+
+GATES = {"gate": Gate()}
+
+
+def by_a_global(seen):
+    return GATES["gate"].act(seen)
+
+
+def test_a_network_whose_methods_are_called_directly_is_in_evaluation_mode_too():
+    gate, expected = Gate(), sent(policies.Threshold(0.5))
+    ways = gate.act, Agent(gate.act), lambda seen: gate.forward(torch.tensor(seen)).numpy()
+    for policy in (*ways, by_a_global, lambda seen: by_a_global(seen)):
+        assert sent(policy) == expected
+    assert gate.training and GATES["gate"].training
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*global hooks")
+def test_a_compiled_network_is_scored_and_compiled_only_a_few_times():
+    gate, graphs = Gate(), []
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    for target in (gate, lambda seen: gate(seen)):
+        fast = torch.compile(target, backend=backend, fullgraph=True, dynamic=True)
+        found = sent(lambda seen, fast=fast: fast(torch.tensor(seen).reshape(-1, 6)).numpy())
+        assert found == sent(policies.Threshold(0.5))
+    assert len(graphs) <= 6 and gate.training
+
+
+def test_a_model_that_is_attached_to_an_action_wrapper_is_refused():
+    def flipped():
+        return gym.wrappers.TransformAction(gym.make("ETT/Scalar-v0"), lambda a: 1 - a, None)
+
+    model = PPO("MlpPolicy", DummyVecEnv([flipped]), seed=0)
+    for use in (sent, training.export, lambda own: calibrate(own, SMALL)):
+        with pytest.raises(ValueError, match="attached to an ActionWrapper"):
+            use(model)
+    assert 0 <= sent(model, normalize=False) <= 1
+
+
+@pytest.mark.parametrize("name", ["policy.onnx", "policy.PT", "policy.pkl"])
+def test_a_policy_is_not_saved_in_silence_under_another_format_s_name(tmp_path, name):
+    with pytest.raises(ValueError, match=r"NumPy archive.*policy\.npz"):
+        training.export(PPO("MlpPolicy", "ETT/Scalar-v0"), tmp_path / name)
+    assert not list(tmp_path.iterdir())
+    with pytest.warns(UserWarning, match="NumPy archive"):
+        policies.Threshold(1).save(tmp_path / name)
+
+
+def test_private_names_in_a_rule_are_the_user_s():
+    class Helped(policies.Stateless):
+        def sends(self, batch):
+            return self._decide(batch[:, 1], 0.5, abs) & self._sends(True)
+
+        def _decide(self, error, level, size):
+            return size(error) >= level
+
+        def _sends(self, always):
+            return always
+
+    class From04(policies.Threshold):
+        def _sends(self, batch):
+            return super()._sends(2 * batch)
+
+    assert sent(Helped()) == sent(From04(1)) == sent(policies.Threshold(0.5))
+
+
 def test_a_policy_whose_row_depends_on_the_others_is_refused():
     rng = np.random.default_rng(0)
     for decide in (

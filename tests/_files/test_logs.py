@@ -3,6 +3,7 @@
 import io
 import json
 import tracemalloc
+import warnings
 
 import h5py
 import numpy as np
@@ -231,3 +232,21 @@ def test_init_and_check_say_what_they_read(tmp_path, monkeypatch):
     text = CliRunner().invoke(app, "check p.toml --episodes 100").output
     assert "state_matrix from plant.npz:A: 2 × 2" in text
     assert "10 outcomes, 40.0% received" in text
+
+
+@pytest.mark.parametrize(("end", "wrap"), [(40_000, 65_536), (200, 256)])
+def test_a_restart_that_would_be_read_as_an_outage_is_warned_of(tmp_path, end, wrap):
+    (path := tmp_path / "log.csv").write_text("\n".join(["seq", *map(str, [*range(end)] * 2)]))
+    with pytest.warns(UserWarning, match=f"outage of {wrap - end:,} packets.*restarted"):
+        Trace.load(path, sequence_numbers=True, wrap=wrap)
+    path.write_text("\n".join(["seq", *map(str, [*range(wrap - 3), *range(2, 50)])]))
+    with warnings.catch_warnings(action="error"):
+        assert Trace.load(path, sequence_numbers=True, wrap=wrap).longest_outage == 5
+
+
+@pytest.mark.parametrize("wrap", [None, 256])
+def test_a_mavlink_log_of_several_senders_is_pointed_to_where(tmp_path, wrap):
+    rows = [f"{own},1,{(k + 150 * own) % 256}" for k in range(300) for own in (1, 2)]
+    (path := tmp_path / "log.csv").write_text("\n".join(["sysid,compid,seq", *rows]))
+    with pytest.raises(ValueError, match=r"sysid.*where"):
+        Trace.load(path, column="seq", sequence_numbers=True, wrap=wrap)

@@ -190,3 +190,13 @@ def test_a_fifty_state_plant():
     limit = analysis.second_moments(problem, 500)[-1]
     assert analysis.check(problem.replace(bound=1.01 * limit)).verdict == "feasible"
     assert analysis.check(problem.replace(bound=100)).verdict == "infeasible"
+
+
+def test_a_bursty_link_is_told_that_the_remedy_has_independent_losses():
+    bursty = scalar_problem(a=1.3, abar=0.5).replace(channel=GilbertElliott(0.03, 0.17))
+    assert bursty.channel.mean_success == pytest.approx(0.85)
+    for line in (
+        line for line in str(analysis.check(bursty)).splitlines() if "success_prob =" in line
+    ):
+        assert "with independent losses" in line
+    assert "with independent losses" in str(analysis.check(bursty))

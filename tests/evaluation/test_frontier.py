@@ -86,3 +86,17 @@ def test_the_commands_take_a_user_s_code(tmp_path, monkeypatch):
     assert (
         sent[:1] + sent[2:] == [evaluate("threshold:0.5", "scalar", 100).transmission_fraction] * 4
     )
+
+
+def test_a_family_gets_each_setting_as_it_was_given(tmp_path):
+    settings, seen = [np.array([0.3, 0.6]), (1, 2), np.inf, None, range(3), np.float32(0.5)], []
+
+    def family(setting):
+        seen.append(setting)
+        return policies.Threshold(0.5)
+
+    found = frontier("scalar", {"mine": (family, settings)}, episodes=20, steps=30)
+    assert all(got is given for got, given in zip(seen, settings, strict=True))
+    found.save(tmp_path)
+    stored = [row["setting"] for row in found.to_dict()["rows"]]
+    assert stored == [[0.3, 0.6], [1, 2], "inf", None, "range(0, 3)", 0.5]

@@ -85,3 +85,15 @@ def test_a_row_is_the_same_whether_or_not_informed_has_searched_before_it():
         for names in (["value"], ["informed", "value"])
     )
     assert alone == after
+
+
+def test_tables_say_how_many_steps_each_member_ran():
+    mixed, rule = ProblemSet.grid("scalar", rate=[0.98, 0.998]), policies.Threshold(0.5)
+    result = evaluate(rule, mixed, 20)
+    assert [member.steps for member in result.members] == [400, 1900]
+    for table in (
+        result,
+        evaluation.benchmark(mixed, {"a": rule}, 20),
+        evaluation.frontier(mixed, {"a": rule}, episodes=20),
+    ):
+        assert "400 to 1,900 steps" in str(table)

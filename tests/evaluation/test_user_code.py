@@ -3,23 +3,22 @@
 import argparse
 import collections
 import dataclasses
+import errno
 import functools
 import itertools
 import json
 import shutil
-import sys
 import threading
 import types
 
-import numba
 import numpy as np
 import pytest
 import torch
 from support import ROOT, run_python
 
-from ett_gym import Bernoulli, Problem, evaluate, policies, presets
+from ett_gym import Bernoulli, Problem, ProblemSet, evaluate, policies, presets
 from ett_gym._files import files
-from ett_gym._support import identity, parallel
+from ett_gym._support import AtHome, identity, parallel
 from ett_gym.evaluation import benchmark, compare, imported, sweep
 from ett_gym.evaluation._user_code import Packed
 
@@ -35,15 +34,6 @@ def learn(problem, steps, seed):
     with LOCK:
         return policies.Threshold(LEVEL * helpers.factor() * late.FACTOR)
 """
-
-
-@pytest.fixture(autouse=True)
-def _own_imports(monkeypatch):
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    yield
-    for name in ("agent", "agent_of_the_user", "helpers", "late"):
-        sys.modules.pop(name, None)
 
 
 @pytest.fixture
@@ -64,20 +54,22 @@ def project(folder, level, factor=1, late=1, name="agent"):
     return imported(f"{folder / name}.py:learn")
 
 
-def level_of(packed):
-    with packed.parcel.opened() as learn:
+def level_of(parcel):
+    with parcel.opened() as learn:
         return learn(None, 0, 0).level
 
 
+@pytest.mark.slow
 def test_a_learner_runs_with_the_values_and_files_that_it_had_at_the_call(tmp_path):
     first = project(tmp_path / "v1", 1, 2, 3)
     second = project(tmp_path / "v2", 5, 7, 11)
     third = project(tmp_path / "v3", 13, name="test")
     first.__globals__["LEVEL"], first.__globals__["helpers"].FACTOR = 10, 20
-    packed = [Packed.of("a", learn) for learn in (first, second, third)]
+    parcels = [Packed.of("a", learn).parcel for learn in (first, second, third)]
     for name in ("agent.py", "helpers.py", "late.py"):
         (tmp_path / "v1" / name).write_text("raise SystemExit")
-    assert list(map(level_of, packed)) == [600, 385, 13]
+    jobs = [AtHome(functools.partial(level_of, each), each.home()) for each in parcels]
+    assert dict(parallel.run_jobs(dict(enumerate(jobs)), 1)) == {0: 600, 1: 385, 2: 13}
 
 
 Pair = collections.namedtuple("Pair", "level other")
@@ -95,9 +87,6 @@ def holders(level):
     class Methods:
         static = staticmethod(lambda: level)
 
-    class Property:
-        value = property(lambda self: level)
-
     return [
         argparse.Namespace(level=level),
         types.SimpleNamespace(level=level),
@@ -105,11 +94,8 @@ def holders(level):
         Slots(level),
         Settings,
         Methods,
-        Property(),
         functools.cache(lambda: level),
-        numba.njit(lambda: level),
-        torch.full((2,), level),
-        torch.nn.Dropout(level),
+        np.full(2, level),
         np.array([level], object),
         functools.partial(max, level),
         collections.OrderedDict(a=[level, threading.Lock()]),
@@ -117,34 +103,34 @@ def holders(level):
     ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("place", range(len(holders(0.0))))
-def test_any_changed_value_is_named_and_an_unchanged_one_is_not(place):
+def test_any_changed_plain_value_is_named_and_an_unchanged_one_is_not(place):
     def record(level):
         held = holders(level)[place]
-        return Packed.of("a", lambda problem, steps, seed: held).record
+        return identity.of_the_object(lambda problem, steps, seed: held)
 
-    assert not identity.differences(record(0.25), record(0.25))
-    assert identity.differences(record(0.25), record(0.5))
+    assert not identity.changed(record(0.25), record(0.25))
+    assert identity.changed(record(0.25), record(0.5))
 
 
-def test_what_cannot_be_compared_or_sent_says_so():
+def test_what_cannot_be_sent_says_so():
     unknown = (x for x in ())
-    record = identity.record_of(lambda: unknown, [])
-    assert identity.differences(record, record) == ["unknown (which cannot be compared)"]
     with pytest.raises(ValueError, match="'a' uses something that cannot be sent"):
         compare({"a": lambda problem, steps, seed: unknown}, **QUICK)
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("here")
 def test_a_folder_refuses_changed_code_unless_told_to_reuse_it(tmp_path):
     learners, out = {"a": project(tmp_path / "code", 0.5)}, tmp_path / "out"
     first = compare(learners, out=out, **QUICK)
-    assert compare(learners, out=out, **QUICK).computed == 0
+    again = compare(learners, out=out, **QUICK)
+    assert again.computed == 0 and "stored ones" not in str(first)
+    assert (
+        "3 of the 3 runs are stored ones" in str(again) and "Data files" in again.to_dict()["note"]
+    )
     (tmp_path / "code" / "late.py").write_text("FACTOR = 2")
     learners["a"].__globals__["LEVEL"] = 0.1
-    with pytest.raises(ValueError, match=r"'a' has changed in the file of late, agent\.LEVEL"):
+    with pytest.raises(ValueError, match=r"'a' has changed in late\.py, agent\.LEVEL"):
         compare(learners, out=out, **QUICK)
     for reuse in (True, False):  # The table goes on saying so.
         kept = compare(learners, out=out, reuse=reuse, **QUICK)
@@ -192,6 +178,39 @@ def test_a_comparison_with_a_learner_that_release_0_4_began_resumes(tmp_path):
     assert table.computed == 1 and "0.4.0 stored them" in str(table)
 
 
+@pytest.mark.usefixtures("here")
+def test_a_comparison_with_a_learner_that_release_0_5_began_resumes(tmp_path):
+    stored = shutil.copytree(ROOT / "tests" / "stored" / "v5" / "learner", tmp_path / "v5")
+    options = {"tasks": ["scalar"], "seeds": 2, "episodes": 100, "calibrate": False}
+    agent, text = stored / "agent.py", (stored / "agent.py").read_text()
+    agent.write_text(text.replace("0.5", "0.7"))
+    with pytest.raises(ValueError, match=r"has changed in agent\.py"):
+        compare({"a": f"{agent}:learn"}, out=stored / "out", **options)
+    agent.write_text(text)
+    table = compare({"a": f"{agent}:learn"}, out=stored / "out", **options)
+    assert table.computed == 1 and "0.5.0 stored them" in str(table)
+
+
+@pytest.mark.usefixtures("here")
+def test_what_is_told_its_member_is_marked_and_not_ranked():
+    pair = ProblemSet.grid(SMALL, noise_cov=[0.5, 1.0])
+    each = {"each": lambda problem, steps, seed: [policies.Threshold(0.4)] * 2, "one": "always"}
+    table = compare(each, {"pair": pair}, 1, episodes=100, calibrate=False)
+    assert {row["policy"] for row in table.rows if row.get("unranked")} == {"each", "informed"}
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, 524])
+def test_a_folder_that_cannot_be_locked_is_used_with_a_warning(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match=r"cannot lock .*\.lock"), files.holding(tmp_path):
+            files.write_atomically(tmp_path / "result", "done")
+    assert (tmp_path / "result").read_text() == "done"
+
+
 def test_a_folder_in_use_is_refused(tmp_path):
     from ett_gym.training import train
 
@@ -202,7 +221,7 @@ def test_a_folder_in_use_is_refused(tmp_path):
             lambda: sweep(tmp_path / "study.toml", out),
             lambda: train(out=out, overwrite=True),
         ):
-            with pytest.raises(ValueError, match="another command is working"):
+            with pytest.raises(ValueError, match=r"another command is working.*\.lock"):
                 second()
 
 
@@ -256,7 +275,7 @@ def test_a_priced_id_s_prices_count_in_every_table(tmp_path):
     assert benchmark(priced, [name], 100).entries[0].result.mean_return == expected
     assert compare([name], [priced], 1, episodes=100).rows[0]["mean_return"] == expected
     assert sweep(tmp_path / "study.toml", tmp_path / "out").rows[0]["mean_return"] == expected
-    assert json.loads((tmp_path / "out" / "study.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "out" / "study.json").read_text())["version"] == 4
     (tmp_path / "study.toml").write_text(study + "[grid]\nbound = [20]")
     with pytest.raises(ValueError, match="the grid changes"):
         sweep(tmp_path / "study.toml", tmp_path / "other")

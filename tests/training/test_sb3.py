@@ -274,3 +274,19 @@ def test_other_models_are_not_exported_wrongly():
         )
     with pytest.raises(ValueError, match="ett-gym environment"):
         export(PPO("MlpPolicy", "CartPole-v1"))
+
+
+def test_on_a_set_a_start_alone_gives_the_episodes_of_a_dummy_vec_env():
+    ours = TransmissionVecEnv("scalar-set", 1)
+    dummy = DummyVecEnv([lambda: gym.make("ETT/ScalarSet-v0")])
+    for seed in (3, None):
+        seen = []
+        for env in (ours, dummy):
+            if seed is not None:
+                env.seed(seed)
+            env.set_options({"initial_state": [7.0]})
+            seen.append([env.reset(), *(env.step(np.ones(1, int))[0] for _ in range(5))])
+        assert np.array_equal(*seen)
+    for change in (lambda: setattr(ours, "member", 1), lambda: ours.set_attr("member", 1)):
+        with pytest.raises(AttributeError, match="options"):
+            change()

@@ -66,3 +66,9 @@ def test_it_says_when_the_range_is_at_fault():
 def test_a_broken_family_is_named_with_its_setting(family, cause):
     with pytest.raises(ValueError, match=cause):
         tune(family, SMALL, 1, 4, 100, 20)
+
+
+def test_a_range_of_ints_says_that_only_whole_numbers_were_tried():
+    with pytest.warns(UserWarning, match="Only whole numbers were tried") as said:
+        tune(policies.Threshold, "scalar", 0, 3, episodes=200)
+    assert "wider" not in str(said[0].message)

@@ -239,3 +239,25 @@ def test_a_level_stays_back_from_the_edge_only_if_that_is_free(monkeypatch, powe
     floor = _tuning.LeastReturn(np.zeros(50))
     level = _tuning.tuned(None, "action-change", floor, range(50), 100).setting
     assert lowest <= level <= highest
+
+
+@pytest.mark.parametrize("name", ["success_prob", "channel", "between_packets"])
+def test_a_setting_of_the_link_is_refused_rather_than_ignored(name):
+    env = gym.make("ETT/Pendulum-v0")
+    for change in (
+        lambda: env.set_wrapper_attr(name, 0.1),
+        lambda: setattr(env.unwrapped, name, 0),
+    ):
+        with pytest.raises(AttributeError):
+            change()
+    assert env.get_wrapper_attr("success_prob") == 0.8
+
+
+def test_a_reset_that_ignores_its_seed_is_warned_of():
+    class Unseeded(gym.Wrapper):
+        def reset(self, *, seed=None, options=None):
+            return self.env.reset()
+
+    env = LossyLink(Unseeded(gym.make("CartPole-v1", max_episode_steps=3)), lambda seen: 0)
+    with pytest.warns(UserWarning, match="with one seed start differently"):
+        trade_off(env, episodes=30)

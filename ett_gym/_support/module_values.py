@@ -1,0 +1,229 @@
+"""The values that a program has in its modules, and setting those in a worker's fresh copies.
+
+Nothing tells which of them the program has changed since it imported a module. So all that can be
+pickled are sent, and the worker sets those that differ from what its own import gave.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import io
+import pickle
+import sys
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator
+from types import FunctionType, ModuleType, SimpleNamespace
+from typing import Any, NamedTuple, NoReturn, Self, TypeAlias
+
+from ett_gym._support import sources
+from ett_gym._support.pickling import Pickler
+
+Place: TypeAlias = tuple[str, ...]
+"""A module's name, and the attributes or keys that lead from it to a value."""
+
+_DEEPEST = 5
+_DEFAULTS = "__defaults__", "__kwdefaults__"
+_MISSING = object()
+
+
+def is_setting(module: ModuleType, name: str) -> bool:
+    """Of our own modules, only the public settings count."""
+    return name.endswith("_SETTINGS") and name in vars(module).get("__all__", ())
+
+
+def _held_by(holder: Any) -> dict[Any, Any]:
+    if type(holder) is FunctionType:
+        return vars(holder) | {name: getattr(holder, name) for name in _DEFAULTS}
+    return dict(holder if type(holder) is dict else getattr(holder, "__dict__", {}))
+
+
+def is_defined_at(value: object, place: Place) -> bool:
+    if type(value) is not FunctionType and not issubclass(type(value), type):
+        return False
+    return (value.__module__, *value.__qualname__.split(".")) == place  # type: ignore[attr-defined]
+
+
+def is_a_record(value: object) -> bool:
+    """Whether it is no more than its named fields, as settings usually are."""
+    kind = type(value)
+    return dataclasses.is_dataclass(kind) or issubclass(kind, argparse.Namespace | SimpleNamespace)
+
+
+def places_in(holder: object, place: Place) -> Iterator[tuple[Place, Any]]:
+    """A module's values, and those of the classes and functions that it defines."""
+    is_ours = isinstance(holder, ModuleType) and not sources.own_file(holder)
+    for name, value in _held_by(holder).items():
+        is_special = str(name).startswith("__") and str(name).endswith("__")
+        if not isinstance(name, str) or (is_special and name not in _DEFAULTS):
+            continue
+        if not is_ours or is_setting(holder, name):  # type: ignore[arg-type]
+            yield (*place, name), value
+            if is_defined_at(value, (*place, name)):
+                yield from places_in(value, (*place, name))
+
+
+class _Limited(io.BytesIO):
+    def __init__(self, limit: float) -> None:
+        super().__init__()
+        self._limit = limit
+
+    def write(self, content: Any) -> int:
+        if self.tell() + len(content) > self._limit:
+            raise OverflowError
+        return super().write(content)
+
+
+def can_travel(value: object, limit: float = float("inf")) -> bool:
+    try:
+        Pickler(_Limited(limit)).dump(value)
+    except Exception:  # Pickling a user's object can raise anything.
+        return False
+    return True
+
+
+def _sendable(
+    values: Iterable[tuple[Place, Any]], limit: float
+) -> Iterator[tuple[Place, Any, bool]]:
+    """With whether each can travel. A user's holder that cannot may have parts that can."""
+    for place, value in values:
+        yield place, value, (travels := can_travel(value, limit))
+        is_own = sources.own_file(sys.modules.get(type(value).__module__))
+        is_holder = type(value) is dict or is_a_record(value) or is_own
+        if not travels and is_holder and len(place) < _DEEPEST:
+            yield from _sendable(places_in(value, place), limit)
+
+
+def _fingerprint(value: object) -> bytes | None:
+    """Without pickle's memory it does not depend on which equal parts are one object."""
+    for has_no_memory in (True, False):
+        with contextlib.suppress(Exception):
+            pickler = Pickler(file := io.BytesIO())
+            pickler.fast = has_no_memory
+            pickler.dump(value)
+            return file.getvalue()
+    return None
+
+
+def _is_same(one: object, other: object) -> bool:
+    if one is other or one is _MISSING:
+        return one is other
+    return (found := _fingerprint(one)) is not None and found == _fingerprint(other)
+
+
+def _updated(present: Any, wanted: Any) -> bool:
+    """Change an object in place, so that all who hold it see that. Returns whether it worked."""
+    if type(present) is not type(wanted) or isinstance(present, type | FunctionType | ModuleType):
+        return False
+    if type(present) is list:
+        present[:] = wanted
+    elif type(present) in (dict, set):
+        present.clear()
+        present.update(wanted)
+    elif type(getattr(present, "__dict__", None)) is dict:
+        vars(present).clear()
+        vars(present).update(vars(wanted))
+        return _is_same(present, wanted)
+    return type(present) in (list, dict, set)
+
+
+class NotSent:
+    """Stands for a value that the program has set and that cannot travel. Any use of it raises."""
+
+    def __init__(self, place: Place) -> None:
+        self._place = place
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise ValueError(
+            f"{'.'.join(self._place)} has been set to something that cannot be sent to a worker. "
+            "Make it in its own module, or inside the function that uses it"
+        )
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        self._refuse()
+
+    __call__ = __iter__ = __next__ = __bool__ = __len__ = __getitem__ = _refuse
+    __enter__ = __exit__ = __reduce__ = _refuse
+
+
+class _Entry(NamedTuple):
+    place: Place
+    identity: int
+    """Equal for places that hold one object."""
+    kind: str
+    start: int | None
+    """Of its pickle, or None if it cannot travel."""
+
+
+class Values(NamedTuple):
+    """Those of some modules, as a series of pickles with one memory."""
+
+    modules: tuple[str, ...]
+    content: bytes
+    entries: tuple[_Entry, ...]
+
+    @classmethod
+    def of(
+        cls,
+        names: Iterable[str],
+        follows: Callable[[str], bool] = lambda name: False,
+        limit: float = float("inf"),
+    ) -> tuple[Self, Pickler]:
+        """With every module that those refer to and that it ``follows``. A value of more bytes
+        than the ``limit`` counts as one that cannot travel."""
+        pickler, modules, entries = Pickler(file := io.BytesIO()), list(names), []
+        for name in modules:
+            for place, value, travels in _sendable(places_in(sys.modules[name], (name,)), limit):
+                start = file.tell() if travels else None
+                entries.append(_Entry(place, id(value), type(value).__name__, start))
+                if travels:
+                    pickler.dump(value)
+            modules += [n for n in pickler.modules if n not in modules and follows(n)]
+        return cls(tuple(modules), file.getvalue(), tuple(entries)), pickler
+
+    def loaded(self) -> dict[Place, object]:
+        """This imports the modules that the values refer to."""
+        unpickler, found = pickle.Unpickler(file := io.BytesIO(self.content)), {}
+        for place, _, _, start in self.entries:
+            if start is not None:
+                file.seek(start)
+                try:
+                    found[place] = unpickler.load()
+                except Exception as error:
+                    warnings.warn(
+                        f"{'.'.join(place)} could not be unpickled in a worker ({error!r}), so it "
+                        "has the value that its file gives it",
+                        stacklevel=1,
+                    )
+        return found
+
+    def set_in(self, modules: Collection[str], loaded: dict[Place, object]) -> list[Place]:
+        """Set the ``loaded`` values in these modules, where they differ. Returns those places."""
+        changed, spoken_for = [], set()
+        settled: dict[int, object] = {}
+        for place, identity, kind, _ in self.entries:
+            holder: Any = sys.modules[place[0]] if place[0] in modules else _MISSING
+            for name in place[1:-1]:
+                holder = _held_by(holder).get(name, _MISSING)
+            if holder is _MISSING or isinstance(holder, NotSent):
+                continue
+            wanted = present = _held_by(holder).get(place[-1], _MISSING)
+            if place not in loaded:
+                wanted = present if type(present).__name__ == kind else NotSent(place)
+            elif identity in settled and not _is_same(present, settled[identity]):
+                wanted = settled[identity]
+            elif identity not in settled and not _is_same(present, loaded[place]):
+                changed.append(place)
+                is_free = id(present) not in spoken_for  # Or else the program has parted the two.
+                wanted = present if is_free and _updated(present, loaded[place]) else loaded[place]
+            settled.setdefault(identity, wanted)
+            spoken_for.add(id(wanted))
+            if wanted is not present:
+                changed.append(place)
+                if type(holder) is dict:
+                    holder[place[-1]] = wanted
+                else:  # Past the objections of a frozen dataclass.
+                    assign = type.__setattr__ if isinstance(holder, type) else object.__setattr__
+                    assign(holder, place[-1], wanted)
+        return changed

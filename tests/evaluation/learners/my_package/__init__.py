@@ -1,0 +1,1 @@
+"""A package with a config module, which loads its algorithm by name."""

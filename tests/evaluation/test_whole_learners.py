@@ -1,0 +1,131 @@
+"""Learners written as people write them give the same result directly and through ``compare``."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import run_python
+
+from ett_gym import ProblemSet, evaluate, policies
+from ett_gym.evaluation import benchmark, compare, frontier, imported, sweep
+
+QUICK = {"tasks": ["scalar"], "seeds": 1, "episodes": 100, "calibrate": False, "workers": 1}
+
+SCRIPT = """
+import json
+import cleanrl_style, registers
+from my_package import config, train
+from ett_gym import evaluate, evaluation, policies, presets, training
+
+config.LEVEL = 0.4
+training.PPO_SETTINGS["learning_rate"] = 0.45
+
+def in_the_script(problem, steps, seed):
+    return policies.Threshold(training.PPO_SETTINGS["learning_rate"])
+
+def fails(problem, steps, seed):
+    return 1 / 0
+
+learners = {"cleanrl": cleanrl_style.learn, "package": train.learn, "registers": registers.learn,
+            "script": in_the_script}
+options = dict(tasks=["scalar"], seeds=[3], out="out", episodes=100, calibrate=False, workers=1)
+rows = evaluation.compare(learners | {"fails": fails}, **options).rows
+again = evaluation.compare(learners | {"fails": fails}, **options)
+direct = {name: evaluate(learn(presets.scalar(), 0, 3), "scalar", 100, seed=3).mean_return
+          for name, learn in learners.items()}
+compared = {row["policy"]: row.get("mean_return") or row["traceback"] for row in rows}
+print(json.dumps([direct, compared, again.computed]))
+"""
+
+
+def write(folder, **texts):
+    for name, text in texts.items():
+        (path := folder / f"{name.replace('__', '/')}.py").parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+
+
+@pytest.mark.slow
+def test_whole_learners_give_the_same_directly_and_in_a_comparison(tmp_path):
+    shutil.copytree(Path(__file__).parent / "learners", tmp_path, dirs_exist_ok=True)
+    write(tmp_path, script=SCRIPT)
+    done = run_python("script.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    direct, compared, computed_again = json.loads(done.stdout)
+    assert direct == {name: compared[name] for name in direct}
+    assert len(set(direct.values())) == 4 and computed_again == 0
+    assert "script.py" in compared["fails"] and "return 1 / 0" in compared["fails"]
+
+
+LEARNER = """
+import importlib
+from ett_gym import policies
+from lib.config import LEVEL
+def learn(problem, steps, seed):
+    print("‖x‖² ≤ env")
+    return policies.Threshold(LEVEL * importlib.import_module("agents.ppo").FACTOR)
+"""
+
+
+@pytest.mark.slow
+def test_two_folders_stay_apart_and_a_file_imported_by_name_is_recorded(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")  # As on Windows.
+    for name, level in (("v1", 0.4), ("v2", 3)):
+        write(tmp_path / name, mine=LEARNER, lib__config=f"LEVEL = {level}", agents__ppo="FACTOR=1")
+    named = {name: f"{tmp_path / name}/mine.py:learn" for name in ("v1", "v2")}
+    rows = compare(named, out=tmp_path / "out", **QUICK).rows
+    for row, level in zip(rows, (0.4, 3), strict=False):
+        assert row["mean_return"] == evaluate(policies.Threshold(level), "scalar", 100).mean_return
+    write(tmp_path / "v2", agents__ppo="FACTOR = 2")
+    with pytest.raises(ValueError, match=r"'v2' has changed in agents/ppo\.py"):
+        compare(named, out=tmp_path / "out", **QUICK)
+
+
+RULE = "def rule(seen):\n    import helper\n    return abs(seen[..., 1]) > helper.LEVEL\n"
+
+
+def test_an_import_inside_a_policy_finds_the_file_beside_it(tmp_path):
+    write(tmp_path, a__mine=RULE, b__mine=RULE, a__helper="LEVEL = 3", b__helper="LEVEL = 0.4")
+    names = [f"{tmp_path / folder}/mine.py:rule" for folder in "ab"]
+    table = benchmark("scalar", names, 200, workers=1)
+    assert {e.name: e.result.verdict for e in table.entries} == {
+        names[0]: "violated",
+        names[1]: "met",
+    }
+    points = frontier("scalar", names, episodes=200, workers=1).rows
+    assert [point["verdict"] for point in points] == ["violated", "met"]
+
+
+def test_a_named_file_is_read_as_it_is_now(tmp_path):
+    for level, verdict in ((0.4, "met"), (3.0, "violated")):
+        write(tmp_path, mine=RULE, helper=f"LEVEL = {level}")
+        assert evaluate(f"{tmp_path}/mine.py:rule", "scalar", 200).verdict == verdict
+    assert imported(f"{tmp_path}/mine.py:rule") is imported(f"{tmp_path}/mine.py:rule")
+
+
+@pytest.mark.slow
+def test_a_sweep_runs_the_edited_file_and_says_when_its_rows_are_stored(tmp_path):
+    (study := tmp_path / "study.toml").write_text("policies = ['mine.py:rule']\nepisodes = 200")
+    write(tmp_path, mine=RULE, helper="LEVEL = 0.4")
+    imported(f"{tmp_path}/mine.py:rule")(np.ones(6))
+    write(tmp_path, helper="LEVEL = 3.0")
+    first, again = (sweep(study, tmp_path / "out", workers=1) for _ in range(2))
+    assert first.rows[0]["verdict"] == "violated" and first.note is None
+    assert "1 of the 1 runs are stored" in again.note
+
+
+@pytest.mark.slow
+def test_a_rule_that_is_random_only_after_a_loss_scores_alike_on_any_number_of_workers():
+    links = ProblemSet.grid("scalar", success_prob=[1.0, 0.9, 0.8, 0.7, 0.6, 0.5])
+
+    def score(workers):
+        rng = np.random.default_rng(0)
+
+        def rule(seen):
+            sends = abs(seen[..., 1]) > 0.5
+            return sends | (seen[..., -1] > 0 and rng.random() < 0.5)
+
+        return [own.mean_return for own in evaluate(rule, links, 20, 60, workers=workers).members]
+
+    assert score(1) == score(2)
