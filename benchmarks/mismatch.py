@@ -1,12 +1,9 @@
-"""What a trigger loses away from its own model: on neighbouring problems, and with lost
-acknowledgements. It prints the tables of docs/sets.md and docs/plain-loop.md."""
+"""What a trigger loses when it is calibrated for neighbouring problems too (docs/sets.md)."""
 
-import numpy as np
-
-from ett_gym import Problem, ProblemSet, calibrate, evaluate, loop, policies, presets
+from ett_gym import ProblemSet, calibrate, evaluate, policies
 from ett_gym.evaluation import tune_value
 
-SEED, EPISODES, ACK_PROB = 1000, 100, 0.9
+SEED = 1000
 
 
 def cost_of_widening(name: str) -> None:
@@ -20,23 +17,6 @@ def cost_of_widening(name: str) -> None:
         )
 
 
-def lost_acknowledgements(label: str, problem: Problem) -> None:
-    rule = tune_value(problem, episodes=4000)
-    for ack_prob in 1.0, ACK_PROB:
-        runs = [loop.rollout(rule, problem, 400, s, ack_prob=ack_prob) for s in range(EPISODES)]
-        settled = [np.square(run.state[200:]).sum(1).mean() / problem.bound for run in runs]
-        print(
-            f"{label}, {ack_prob:.0%} acknowledged: sends "
-            f"{np.mean([run.sent[1:].mean() for run in runs]):.3f}, settled ‖x‖²/B "
-            f"{np.mean(settled):.2f} ± {2 * np.std(settled) / EPISODES**0.5:.2f}"
-        )
-
-
 if __name__ == "__main__":
     for preset in "scalar", "hold":
         cost_of_widening(preset)
-    remote = presets.remote()
-    lost_acknowledgements("neither", remote.replace(sensor=None, delay=0))
-    lost_acknowledgements("a delay", remote.replace(sensor=None))
-    lost_acknowledgements("a sensor", remote.replace(delay=0))
-    lost_acknowledgements("both", remote)

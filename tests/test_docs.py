@@ -7,6 +7,7 @@ import re
 import runpy
 import sys
 
+import numpy as np
 import pytest
 from support import ROOT, run_python
 
@@ -106,6 +107,9 @@ def test_the_pendulum_over_udp_sends_as_its_model_does():
     assert done.returncode == 0, done.stderr
     model, real = map(float, re.findall(r"sends (0\.\d+)", done.stdout))
     assert real == pytest.approx(model, rel=0.2)
+    tracked = np.array(re.findall(r"set point (\S+): angle (\S+) ± (\S+)", done.stdout), float)
+    assert len(tracked) == 4 and done.stdout.count("restarted") == 2
+    assert np.abs(tracked[:, 0] - tracked[:, 1]).max() < 0.07 and tracked[:, 2].max() < 0.2
 
 
 @pytest.mark.slow

@@ -36,7 +36,7 @@ LAYERS = [
 LIBRARIES = {
     "gymnasium": {"wrappers", "envs", "training", "evaluation"},
     "pettingzoo": {"envs", "evaluation"},
-    "torch": {"training"},
+    "torch": {"training", "_agents"},  # The second only for type checking.
 }
 LIBRARIES["stable_baselines3"] = {"training"}
 
@@ -66,7 +66,7 @@ PUBLIC = {
         objective_prices Comparison compare plot_episode plot_policy priced_env""",
     ".training": "PPO_SETTINGS TrainingResult TransmissionVecEnv TriggerFeatures export train",
     ".wrappers": "ActionChange Entry LossyLink ObservationChange Parts TradeOff swing_up trade_off",
-    ".loop": "Controller Packet Trajectory Transmitter rollout",
+    ".loop": "Controller ModelCheck Packet Receipt Trajectory Transmitter rollout",
     ".cli": "main",
 }
 

@@ -2,11 +2,13 @@
 
 import contextlib
 import gc
+import io
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, Protocol, TypeAlias
 
+import cloudpickle
 import numpy as np
 
 from ett_gym._support import checks
@@ -182,3 +184,20 @@ def observation_statistics(
             stacklevel=2,
         )
     return normalize
+
+
+class _WithoutEnvironments(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        is_environment = hasattr(type(value), "step_wait")
+        if is_environment and not hasattr(type(value), "normalize_obs"):
+            return type(None), ()
+        return super().reducer_override(value)
+
+
+def pickled_without_environments(value: object) -> bytes:
+    """A model needs none to decide, and Stable-Baselines3's wrappers cannot be unpickled.
+
+    A ``VecNormalize`` keeps its statistics. A policy may be a lambda.
+    """
+    _WithoutEnvironments(file := io.BytesIO()).dump(value)
+    return file.getvalue()

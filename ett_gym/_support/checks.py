@@ -134,11 +134,20 @@ def _holds_boolean(value: Any) -> bool:
     return any(map(_holds_boolean, value)) if isinstance(value, list) else isinstance(value, bool)
 
 
+def _is_masked(value: Any) -> bool:
+    """NumPy would quietly take the number under the mask."""
+    if isinstance(value, list | tuple):
+        return any(_is_masked(each) for each in value if type(each) is not float)
+    return isinstance(value, np.ndarray) and bool(np.any(getattr(value, "_mask", False)))
+
+
 def real_array(name: str, value: Any) -> Array:
     """A new float64 array of finite real numbers."""
     if hasattr(value, "toarray"):
         within_limit(name, value.shape)
         value = value.toarray()
+    if _is_masked(value):
+        raise ValueError(f"{name} has a masked entry, whose hidden number must not be used")
     try:
         array = np.asarray(value)
     except ValueError:

@@ -54,10 +54,23 @@ class Project(sources.Finder):
         self._hidden: dict[str, ModuleType] = {}
         """The program's modules of the same names."""
         self._outer_path: list[str] = []
+        self.outdated = self._edited_neighbours()
+        """The program's modules that it does not share, as their files have changed."""
+
+    def _edited_neighbours(self) -> dict[str, ModuleType]:
+        folders = tuple(os.path.join(os.path.abspath(entry), "") for entry in self._front)
+        return {
+            name: module
+            for name, module in (sources.own_modules() | self._hidden).items()
+            if not isinstance(getattr(module, "__loader__", None), sources.TextLoader)
+            if (sources.own_file(module) or "").startswith(folders)
+            and sources.may_be_edited(module)
+        }
 
     @property
     def is_edited(self) -> bool:
-        return any(sources.read(source.path) != source for source in self._sources)
+        is_changed = any(sources.read(source.path) != source for source in self._sources)
+        return is_changed or bool(self._edited_neighbours().keys() - self.outdated.keys())
 
     def chosen(self, name: str, usual: ModuleSpec | None) -> ModuleSpec | None:
         origin, top = sources.own_origin(usual), name.partition(".")[0]
@@ -78,7 +91,8 @@ class Project(sources.Finder):
         sys.path[:] = [*self._front, *sys.path, *self._back]
         for name, location in located.items():
             beside = _location(importlib.machinery.PathFinder.find_spec(name, self._front))
-            if name in self._locations or beside not in (None, location):
+            is_outdated = beside and any(own.partition(".")[0] == name for own in self.outdated)
+            if name in self._locations or is_outdated or beside not in (None, location):
                 self._hidden |= _taken_out(name)
         sys.modules.update(self._shelved)
 
@@ -220,13 +234,15 @@ def loaded(folder: str, name: str, file: str | None) -> tuple[ModuleType, Projec
     project = Project(folder, name if file is None else _free_name(file), file)
     module = project.load()
     _PROJECTS[folder, file or name] = project
-    if known is not None and (
-        changed := identity.changed(*map(identity.values_of, (known, module)))
-    ):
-        warnings.warn(
-            f"{file} may have been edited since you imported it, so it was run again, and the "
-            f"file's {', '.join(changed)} count. To use your module's values, give the object "
-            "itself.",
-            stacklevel=2,
-        )
+    for name, old in (
+        project.outdated | ({} if known is None else {project.module: known})
+    ).items():
+        new = sys.modules.get(name, old)
+        if new is not old and (changed := identity.changed(*map(identity.values_of, (old, new)))):
+            warnings.warn(
+                f"{old.__file__} may have been edited since you imported it, so it was run again, "
+                f"and the file's {', '.join(changed)} count. To use your module's values, give the "
+                "object itself.",
+                stacklevel=2,
+            )
     return module, project

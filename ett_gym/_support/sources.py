@@ -117,9 +117,15 @@ def code_within(code: CodeType) -> Iterator[CodeType]:
 
 
 def may_be_edited(module: ModuleType) -> bool:
-    """Whether its file was written while this program ran, so perhaps after it was imported."""
+    """Whether its file may have been written after it was imported.
+
+    That was no earlier than this program's start, nor than Python last cached its compiled code.
+    """
+    imported = _STARTED
+    with contextlib.suppress(OSError, TypeError):
+        imported = max(imported, os.path.getmtime(vars(module).get("__cached__", "")) - 1e-6)
     with contextlib.suppress(OSError):
-        return os.path.getmtime(own_file(module) or "") > _STARTED
+        return os.path.getmtime(own_file(module) or "") > imported
     return False
 
 

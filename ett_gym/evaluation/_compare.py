@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import inspect
 import itertools
 import os
 import tempfile
@@ -26,7 +27,7 @@ from ett_gym.evaluation._folder import cell_path
 from ett_gym.evaluation._recipes import Recipe, by_label
 from ett_gym.evaluation._study import MAX_CELLS, Study, parsed_recipe, priced_tasks
 from ett_gym.evaluation._sweep import Cells, run_study
-from ett_gym.evaluation._user_code import Learn, Packed, why_no_learner
+from ett_gym.evaluation._user_code import Learn, Packed, imported, names_code, why_no_learner
 from ett_gym.policies import PolicyLike, as_policy, sample_steps
 from ett_gym.presets import ProblemLike
 from ett_gym.problem import ProblemSet, Task, stand_in
@@ -97,6 +98,18 @@ def _is_a_policy(given: Any, task: Task) -> bool:
     return True
 
 
+def _names_a_learner(text: str) -> bool:
+    """And no policy whose further arguments have defaults. A name of ours is not imported."""
+    recipe = parsed_recipe(text, Path())
+    if recipe.family != "code" or why_no_learner(recipe.setting) is not None:
+        return False
+    try:
+        inspect.signature(recipe.setting).bind("observation")
+    except (TypeError, ValueError):
+        return True
+    return False
+
+
 def _recipes(policies: object, calibrate: bool, task: Task, taken: set[str]) -> dict[str, Recipe]:
     if isinstance(policies, list | tuple) and all(isinstance(name, str) for name in policies):
         policies = by_label(policies)
@@ -107,6 +120,8 @@ def _recipes(policies: object, calibrate: bool, task: Task, taken: set[str]) -> 
         )
     recipes = {}
     for label, given in policies.items():
+        if isinstance(given, str) and names_code(given) and _names_a_learner(given):
+            given = imported(given)
         if label in taken:
             if given != label:
                 raise ValueError(f"every table has a row {label!r}, so choose another label")
@@ -218,9 +233,9 @@ def compare(
     ----------
     policies : dict, or list of names
         From labels to learners, to policies, or to names such as ``"ledger"``, ``"train:ppo"``, a
-        policy file or ``"file.py:name"``. A worker imports your files as they are at this call,
-        and sets the values that you have changed in them. What the script itself defines is sent
-        by value, and the script is not run again.
+        policy file, or ``"file.py:name"`` of a learner or a policy. A worker imports your files as
+        they are at this call, and sets the values that you have changed in them. What the script
+        itself defines is sent by value, and the script is not run again.
     tasks : list or dict of problems, preset names or paths, optional
         The default is the six single-loop presets.
     seeds : int or list of int

@@ -11,12 +11,18 @@ One step, in the user's own coordinates and with the file that holds each line::
 
 With a delay d, a packet is used d steps after it was sent. The environments run a compiled form of
 the same equations, and the tests hold the two together.
+
+The other files are for a real link. The controller's receipts (_receipt.py) correct the
+transmitter's picture of it (_mirror.py), its filter (_history.py) and its count of the steps
+(_clock.py). With a set point, the control law acts on the deviation from it (_set_point.py).
 """
 
 from ett_gym.loop._controller import Controller
+from ett_gym.loop._model_check import ModelCheck
 from ett_gym.loop._packet import Packet
+from ett_gym.loop._receipt import Receipt
 from ett_gym.loop._rollout import rollout
 from ett_gym.loop._trajectory import Trajectory
 from ett_gym.loop._transmitter import Transmitter
 
-__all__ = ["Controller", "Packet", "Trajectory", "Transmitter", "rollout"]
+__all__ = ["Controller", "ModelCheck", "Packet", "Receipt", "Trajectory", "Transmitter", "rollout"]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-import collections
+import time
+import warnings
+from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
@@ -10,10 +12,36 @@ from ett_gym import presets
 from ett_gym._support import Array, checks
 from ett_gym.loop._packet import OrderError, Packet, checked_vector
 from ett_gym.loop._plant import predicted
+from ett_gym.loop._receipt import Receipt
+from ett_gym.loop._recent import MOST_LATE, Recent
+from ett_gym.loop._set_point import SetPoint
 from ett_gym.problem import Problem
 
-MOST_LATE = 100
-"""The steps by which a packet may be later than the problem's delay, and still be used."""
+_MOST_SKIPPED = 16
+"""A packet from so few steps ahead is likelier to show skipped calls of ``step`` than a restart."""
+_UNUSABLE_IN_A_ROW = 8
+_last_start = 0
+
+
+def _time_of_a_start() -> int:
+    """Later than any other in this process, even where the clock is coarse."""
+    global _last_start
+    _last_start = max(time.time_ns(), _last_start + 1)
+    return _last_start
+
+
+def used_packet(
+    problem: Problem, k: int, waiting: dict[int, Array], inputs: Sequence[Array] | Array
+) -> tuple[int, Array] | None:
+    """The step of the newest packet that is due at k, and x̂⁺_k from it. None if none is due.
+
+    x̂⁺_k is the packet's state, moved on by the ``inputs`` since, which end with u_{k−1}. All the
+    packets that are due leave ``waiting``.
+    """
+    if not (due := {p: waiting.pop(p) for p in [*waiting] if p + problem.delay <= k}):
+        return None
+    newest = max(due)
+    return newest, predicted(problem, due[newest], inputs[len(inputs) + newest - k :])
 
 
 class Controller:
@@ -21,8 +49,8 @@ class Controller:
 
     A packet is used once it is as old as the problem's delay, and kept until then. One that is up
     to 100 steps later than that is brought up to date with the inputs given since. One that is
-    later still, or no newer than one that has been used, is ignored. No verdict covers a link that
-    does any of this.
+    later still, no newer than one that has been used, or from a step that has not come yet, is
+    ignored, and there is a warning if that goes on. No verdict covers a link that does any of this.
 
     Parameters
     ----------
@@ -34,54 +62,105 @@ class Controller:
         The last step. None before ``reset``.
     estimate : ndarray
         x̂⁺_k, from which the last input was made.
+    ignored : int
+        How many packets it could not use since ``reset``, duplicates included.
     """
 
     def __init__(self, problem: presets.ProblemLike) -> None:
         self.problem: Problem = presets.resolve_loop(problem)
         self._own_model = self.problem.estimate_map
         self.k: int | None = None
+        self.ignored, self._expects_restarts = 0, False
 
     def reset(self, initial_state: ArrayLike | None = None) -> Array:
-        """Begin at k = 0, whose packet always arrives. Returns u_0."""
+        """Begin at k = 0, whose packet always arrives, with the set point 0. Returns u_0."""
         problem = self.problem
         given = problem.initial_state if initial_state is None else initial_state
         start = checked_vector("initial_state", given, problem.dimension)
-        self._inputs: collections.deque[Array] = collections.deque(maxlen=problem.delay + MOST_LATE)
-        self._waiting, self._newest_used = {0: start}, -1
+        self._expects_restarts |= self.k is not None
+        self._inputs = Recent(problem.delay + MOST_LATE, len(problem.gain))
+        self._waiting, self._newest_used, self._started = {0: start}, -1, _time_of_a_start()
+        self._arrived, self._heard, self._heard_at = 1, -1, 0
+        self._set_point = self._next_set_point = SetPoint.origin(problem)
+        self.ignored = self._unusable_in_a_row = 0
         return self._act(0, start)
+
+    def _present_step(self) -> int:
+        if self.k is None:
+            raise OrderError("call reset() before the first step")
+        return self.k
 
     def receive(self, packet: Packet) -> None:
         """Take a packet for the next ``step``, where several have come since the last one."""
-        if self.k is None:
-            raise OrderError("call reset() before the first step")
+        coming = self._present_step() + 1
         if not isinstance(packet, Packet):
             raise ValueError(f"a packet must be a loop.Packet or None; got {checks.shown(packet)}")
         sent_at = checks.integer("a packet's step", packet.step, 0)
         state = checked_vector("a packet's state", packet.state, self.problem.dimension)
-        if sent_at > self.k + 1:
+        if 0 < sent_at - coming <= _MOST_SKIPPED and not self._expects_restarts:
             raise OrderError(
-                f"this packet is from step {sent_at}, and the controller's next step is "
-                f"{self.k + 1}. Call step at every k, with None if nothing came"
+                f"this packet is from step {sent_at}, and the controller's next step is {coming}. "
+                "Call step at every k, with None if nothing came. If the controller has restarted, "
+                "send its receipt() to the transmitter first"
             )
-        if sent_at > self._newest_used and self.k + 1 - sent_at <= self.problem.delay + MOST_LATE:
-            self._waiting.setdefault(sent_at, state)
+        is_recent = 0 <= coming - sent_at <= self.problem.delay + MOST_LATE
+        if is_recent and sent_at > self._newest_used and sent_at not in self._waiting:
+            self._waiting[sent_at], self._unusable_in_a_row = state, 0
+        else:
+            self._ignore(sent_at, coming)
+        self._arrived |= 1 << (coming - sent_at) if is_recent else 0
+        self._heard, self._heard_at = sent_at, coming
+
+    def _ignore(self, sent_at: int, coming: int) -> None:
+        is_another = sent_at != self._heard
+        if is_another and self._unusable_in_a_row + 1 == _UNUSABLE_IN_A_ROW:
+            warnings.warn(
+                f"the controller could not use the last {_UNUSABLE_IN_A_ROW} packets: the latest "
+                f"is from step {sent_at}, and its own next step is {coming}. If either end has "
+                "restarted or missed steps, pass controller.receipt() to the transmitter's "
+                "synchronise.",
+                stacklevel=3,
+            )
+        self.ignored += 1
+        self._unusable_in_a_row += is_another
 
     def step(self, packet: Packet | None = None) -> Array:
         """Go on to the next k, with the packet that has come, if any. Returns u_k."""
-        if self.k is None:
-            raise OrderError("call reset() before the first step")
+        k = self._present_step()
         if packet is not None:
             self.receive(packet)
-        return self._act(self.k + 1, self._own_model @ self.estimate)  # x̂_k = M x̂⁺_{k−1}
+        return self._act(k + 1, self._set_point.moved_on(self._own_model, self.estimate))
 
     def _act(self, k: int, estimate: Array) -> Array:
-        problem = self.problem
-        if due := [sent_at for sent_at in self._waiting if sent_at + problem.delay <= k]:
-            # x̂⁺_k is the packet's state, moved on to now by the inputs since it was sent.
-            self._newest_used = newest = max(due)
-            since = [self._inputs[j] for j in range(newest - k, 0)]
-            estimate = predicted(problem, self._waiting[newest], since)
-            self._waiting = {step: own for step, own in self._waiting.items() if step > newest}
-        self.k, self.estimate = k, estimate
-        self._inputs.append(u := problem.gain @ estimate)
-        return u.copy()
+        problem, held = self.problem, len(self._waiting)
+        if held and (used := used_packet(problem, k, self._waiting, self._inputs.rows)):
+            self._newest_used, estimate = used
+            self.ignored += held - len(self._waiting) - 1
+        self.k, self.estimate, self._set_point = k, estimate, self._next_set_point
+        self._arrived = (self._arrived << 1) % (2 << problem.delay + MOST_LATE)
+        self._inputs.new_row()[:] = u = self._set_point.input_for(problem, estimate)
+        return u
+
+    def set_point(self, state: ArrayLike) -> None:
+        """Steer to this equilibrium from the next step on: u = u_ref + L (x̂⁺ − x_ref).
+
+        Call the transmitter's ``set_point`` between the same two steps. A state that no constant
+        input can hold is refused.
+        """
+        self._present_step()
+        self._next_set_point = SetPoint.of(self.problem, state)
+
+    def receipt(self) -> Receipt:
+        """What to send back with an acknowledgement. Take it after ``step`` or ``reset``."""
+        k, self._expects_restarts = self._present_step(), True
+        return Receipt(
+            k,
+            self.estimate.copy(),
+            tuple(Packet(step, self._waiting[step].copy()) for step in sorted(self._waiting)),
+            self._inputs.rows[-self.problem.delay - MOST_LATE :].copy(),
+            self._set_point.state.copy(),
+            self._arrived,
+            self._heard,
+            self._heard_at,
+            self._started,
+        )

@@ -1,5 +1,6 @@
 """What passes between the two ends, and the checks on what they are given."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ class OrderError(RuntimeError, ValueError):
 
 def checked_vector(name: str, value: ArrayLike, size: int) -> Array:
     """A new array of ``size`` finite numbers. Unlike a problem's own, they may be of any size."""
+    is_plain = type(value) is np.ndarray and value.dtype == np.float64 and value.shape == (size,)
+    if is_plain and math.isfinite(sum(value.tolist())):  # type: ignore[union-attr]
+        return np.array(value)
     array = checks.real_array(name, value)
     if array.shape not in ((size,), (size, 1), (1, size)) and not array.size == size == 1:
         raise ValueError(f"{name} must have {size} entries; got shape {array.shape}")

@@ -11,7 +11,7 @@ from ett_gym.problem import LAWS, Problem, mixing_matrix
 def predicted(problem: Problem, x: Array, inputs: Iterable[Array]) -> Array:
     """Where these inputs take x if there is no noise: x ← A x + Q u for each."""
     for u in inputs:
-        x = problem.state_matrix @ x + problem.input_matrix @ u
+        x = problem.state_matrix.dot(x) + problem.input_matrix.dot(u)
     return x
 
 

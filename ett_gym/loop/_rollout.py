@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import os
 from collections.abc import Callable
 
@@ -14,7 +13,7 @@ from ett_gym._agents import models
 from ett_gym._support import MOST_STEPS, Array, checks
 from ett_gym.loop._controller import Controller
 from ett_gym.loop._link import deliveries
-from ett_gym.loop._packet import Packet, checked_vector
+from ett_gym.loop._packet import checked_vector
 from ett_gym.loop._plant import Noise, measured, predicted
 from ett_gym.loop._trajectory import Trajectory
 from ett_gym.loop._transmitter import Transmitter, named_policy
@@ -57,7 +56,8 @@ def rollout(
     Parameters
     ----------
     policy : object with ``predict``, function, or name
-        Anything that ``evaluate`` takes. A coin of ours with no seed of its own gets one from ours.
+        Anything that ``evaluate`` takes. A built-in stochastic policy without a seed is seeded from
+        ``seed``.
     problem : Problem, preset name or path
     steps : int, optional
         The decisions. The default is the number of ``outcomes``, or else
@@ -68,7 +68,8 @@ def rollout(
     outcomes : array_like or Trace, optional
         In place of the link: ``outcomes[k - 1]`` says whether a packet sent at k would arrive.
     ack_prob : float
-        The chance that the transmitter hears of a packet that arrived.
+        The chance that the transmitter hears of a packet that arrived. Each acknowledgement that it
+        hears carries the controller's receipt.
     normalize : VecNormalize or False, optional
         As for ``evaluate``.
 
@@ -100,12 +101,14 @@ def rollout(
     controller, noise = Controller(problem), Noise(problem, rng)
     x = problem.initial_state + noise.first_error()
     link = deliveries(problem.channel, rng)
-    on_their_way: collections.deque[Packet | None] = collections.deque([None] * problem.delay)
     sender.reset()
     u = controller.reset()
+    sender.synchronise(controller.receipt())
     v, w = noise.draw()
     next(link)  # The packet of k = 0 arrives whatever the link does.
-    rows = [(x, controller.estimate, u, False, True)]
+    state, estimate = np.empty((2, steps + 1, len(x)))
+    inputs, (sent, received) = np.empty((steps + 1, len(u))), np.zeros((2, steps + 1), np.bool_)
+    state[0], estimate[0], inputs[0], received[0] = x, controller.estimate, u, True
 
     for k in range(1, steps + 1):
         if plant is None:
@@ -122,11 +125,13 @@ def rollout(
         arrived = packet is not None and (delivers if fates is None else bool(fates[k - 1]))
         is_heard = ack_rng.random() < ack_prob
         sender.acknowledge(arrived and is_heard)
-        on_their_way.append(packet if arrived else None)
-        u = controller.step(on_their_way.popleft())
-        rows.append((x, controller.estimate, u, packet is not None, arrived))
+        u = controller.step(packet if arrived else None)  # It keeps the packet until that is due.
+        if arrived and is_heard:
+            sender.synchronise(controller.receipt())
+        state[k], estimate[k], inputs[k] = x, controller.estimate, u
+        sent[k], received[k] = packet is not None, arrived
 
-    state, estimate, inputs, sent, received = map(np.array, zip(*rows, strict=True))
-    squared_norm = np.square(state @ problem.reduction.root).sum(axis=1)
+    weighted = state if problem.norm_weight is None else state @ problem.reduction.root
+    squared_norm = np.einsum("ki,ki->k", weighted, weighted)
     envelope = problem.envelope(np.arange(steps + 1))
     return Trajectory(state, estimate, inputs, sent, received, envelope, squared_norm)

@@ -5,9 +5,14 @@ from ett_gym.loop._plant import predicted
 from ett_gym.problem import Problem
 
 
-def filtered(problem: Problem, s: Array, u: Array, y: Array) -> Array:
-    """s_k, from s_{k−1}, u_{k−1} and y_k. Without a sensor y_k is the state itself."""
+def filtered(problem: Problem, s: Array, u: Array, y: Array | None) -> Array:
+    """s_k, from s_{k−1}, u_{k−1} and y_k. Without a sensor y_k is the state itself.
+
+    With no sample it is the prediction.
+    """
+    if y is None:
+        return predicted(problem, s, [u])
     if problem.sensor is None or (gain := problem.kalman_gain) is None:
         return y
     prediction = predicted(problem, s, [u])
-    return prediction + gain @ (y - problem.sensor.output_matrix @ prediction)
+    return prediction + gain.dot(y - problem.sensor.output_matrix.dot(prediction))

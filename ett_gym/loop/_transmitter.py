@@ -4,21 +4,38 @@ from __future__ import annotations
 
 import os
 import pickle
-from typing import Any
+import warnings
 
-import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._agents import models
 from ett_gym._support import SATURATION, Array, checks
+from ett_gym.loop._clock import Clock
+from ett_gym.loop._history import SIZE
+from ett_gym.loop._mirror import Mirror
+from ett_gym.loop._mismatch import mismatch_radius
+from ett_gym.loop._model_check import ModelCheck
 from ett_gym.loop._packet import OrderError, Packet, checked_vector
 from ett_gym.loop._plant import predicted
-from ett_gym.loop._sensor import filtered
-from ett_gym.policies import PolicyLike, Shielded, aimed_for, as_policy
+from ett_gym.loop._receipt import Receipt, checked_receipt
+from ett_gym.loop._set_point import SetPoint
+from ett_gym.policies import (
+    NoProofWarning,
+    PolicyLike,
+    PolicyState,
+    Shielded,
+    aimed_for,
+    as_policy,
+    warn_of_another_start,
+)
 from ett_gym.problem import Problem
-from ett_gym.simulation import Observation, checked_actions
+from ett_gym.simulation import checked_actions
+
+_STEPS_FOR_A_RECEIPT = 8
+"""After so many since the first acknowledgement, the program is taken to send no receipts."""
+_FOR_A_MISSING_SAMPLE = "If the sample is missing or bad, call step(None), which predicts it"
 
 
 def named_policy(policy: PolicyLike | str | os.PathLike[str], problem: Problem) -> PolicyLike:
@@ -32,9 +49,10 @@ def named_policy(policy: PolicyLike | str | os.PathLike[str], problem: Problem) 
 class Transmitter:
     """Turns raw measurements into the policy's observation, and its decisions into packets.
 
-    It follows the controller's estimate from the acknowledgements alone. A lost acknowledgement
-    therefore counts as a lost packet, which no verdict covers. After each ``step``, call
-    ``acknowledge``. A call that raises leaves everything as it was.
+    It follows the controller's estimate, which the policy needs in order to see the error. After
+    each ``step``, call ``acknowledge``. That is enough on a link that never loses an
+    acknowledgement. On any other, also pass each ``Controller.receipt`` that gets through to
+    ``synchronise``. No verdict covers such a link. A call that raises leaves everything as it was.
 
     Parameters
     ----------
@@ -47,15 +65,17 @@ class Transmitter:
     Attributes
     ----------
     k : int or None
-        The last step. None before ``reset``.
+        The last step. None before ``reset``. After a restart, a receipt sets it to the
+        controller's.
     observation : ndarray or None
-        What the policy was last shown. It is the environment's observation.
+        What the policy was last shown. It is the environment's observation, about the set point.
     estimate : ndarray
         After ``acknowledge``, what it takes the controller's x̂⁺ to be at k + ``delay``.
     """
 
     estimate: Array
-    _z: float
+    _x: Array
+    """What a packet sent at this step makes that estimate."""
 
     def __init__(
         self,
@@ -64,60 +84,109 @@ class Transmitter:
         *,
         normalize: models.Statistics = None,
     ) -> None:
-        self.problem: Problem = presets.resolve_loop(problem)
-        self._policy = as_policy(named_policy(policy, self.problem), self.problem, normalize)
-        self._own_model, self._root = self.problem.estimate_map, self.problem.reduction.root
+        self.problem: Problem = (problem := presets.resolve_loop(problem))
+        self._policy = as_policy(named_policy(policy, problem), problem, normalize)
+        self._root = None if problem.norm_weight is None else problem.reduction.root
+        self._outputs = len(problem.sensor.output_matrix) if problem.sensor else problem.dimension
+        self._needs_a_warning = problem.delay > 0
         self.k: int | None = None
         self.observation: np.ndarray | None = None
 
     def reset(self, initial_state: ArrayLike | None = None) -> None:
-        """Begin at k = 0, whose packet always arrives. The envelope starts from this x_0."""
-        problem = self.problem
-        given = problem.initial_state if initial_state is None else initial_state
-        estimate = checked_vector("initial_state", given, problem.dimension)
-        if isinstance(self._policy, Shielded):
-            self._policy = aimed_for(self._policy, problem.replace(initial_state=estimate))
-        self._s = estimate
-        self._decay = problem.overshoot * self._squared_norm(self._s)  # γ c^{2k} ‖x_0‖²
-        # Until the first packet is due, the controller runs its own model from x_0.
-        self._inputs: list[Array] = []
-        for _ in range(problem.delay):
-            self._inputs.append(problem.gain @ estimate)
-            estimate = self._own_model @ estimate
-        self._x = predicted(problem, self._s, self._inputs)
-        self.k, self.observation, self._memory = 0, None, None
-        self._has_sent: bool | None = True
-        self.acknowledge(True)
+        """Begin at k = 0, whose packet always arrives, with the set point 0.
 
-    def step(self, measurement: ArrayLike) -> Packet | None:
-        """Go on to the next k with y_k, or with x_k if there is no sensor. None means silence."""
-        problem = self.problem
+        The envelope starts from this x_0. A shield is aimed at it. There is a warning if the policy
+        was tuned or trained for another start, and has no shield.
+        """
+        problem, policy = self.problem, self._policy
+        given = problem.initial_state if initial_state is None else initial_state
+        start = checked_vector("initial_state", given, problem.dimension)
+        self._why_no_proof: str | None
+        if isinstance(policy, Shielded):
+            begun = problem.replace(initial_state=start)
+            if reason := (policy := aimed_for(policy, begun)).why_no_proof(begun):
+                message = f"the shield runs, but has no proof: {reason}."
+                warnings.warn(message, NoProofWarning, stacklevel=2)
+            self._policy, self._why_no_proof = policy, reason
+        else:
+            warn_of_another_start(policy, problem, start)
+            self._why_no_proof = "the policy has no shield"
+        self._mirror, self._clock = Mirror(problem, start), Clock(problem.delay)
+        self._first_input = self._mirror.inputs[0]
+        self.k, self.estimate, self.observation = 0, self._mirror.estimates[-1], None
+        self._memory: PolicyState = None
+        self._start_the_envelope()
+        self._age, self._dropped, self._steps = 0, False, 0
+        self._has_sent: bool | None = None
+        """This step's decision, until it is acknowledged."""
+        self._is_settled = True
+        self._steps_at_receipt: int | None = None
+        self._steps_at_first_arrival: int | None = None
+
+    def _start_the_envelope(self) -> None:
+        mirror = self._mirror
+        self._decay = self.problem.overshoot * self._squared_norm(mirror.s)  # γ c^{2k} ‖x_0‖²
+        self._z = self._squared_norm(predicted(self.problem, mirror.s, mirror.inputs[:-1]))
+
+    def _present_step(self) -> int:
         if self.k is None:
             raise OrderError("call reset() before the first step")
-        if self._has_sent is not None:
-            raise OrderError("call acknowledge() after each step, with False if nothing was sent")
-        size = len(problem.sensor.output_matrix) if problem.sensor else problem.dimension
-        y = checked_vector("the measurement", measurement, size)
+        return self.k
 
-        last_input, *coming_inputs = self._inputs  # u_{k−1}, and u_k … u_{k+d−1}
-        s = filtered(problem, self._s, last_input, y)
+    def _checked_measurement(self, measurement: ArrayLike) -> Array:
+        try:
+            return checked_vector("the measurement", measurement, self._outputs)
+        except ValueError as error:
+            raise ValueError(f"{error}. {_FOR_A_MISSING_SAMPLE}") from None
+
+    def step(self, measurement: ArrayLike | None) -> Packet | None:
+        """Go on to the next k, and return the packet to send, or None for silence.
+
+        The measurement is y_k, or x_k if there is no sensor. None says that there is no sample at
+        this step: the state is then predicted, and the policy decides on that.
+        """
+        problem, k = self.problem, self._present_step()
+        if not self._is_settled:
+            raise OrderError("call acknowledge() after each step, with False if nothing was sent")
+        y = None if measurement is None else self._checked_measurement(measurement)
+        if self._needs_a_warning:
+            self._warn_without_receipts()
+
         # A packet sent now is used at k + d, so x and x̂ here are those of that time.
-        x = predicted(problem, s, coming_inputs)
-        estimate = self._own_model @ self.estimate
+        s, x, estimate = self._mirror.look_ahead(y)
         decay, z = problem.rate**2 * self._decay, problem.rate**2 * self._z
-        observation = self._observed(x, x - estimate, z, envelope=max(decay, problem.bound))
+        observation = self._observed(x, estimate, z, envelope=max(decay, problem.bound))
         actions, memory = self._policy.predict(
             observation[None].copy(),
             state=self._memory,
-            episode_start=np.array([self.k == 0]),
+            episode_start=np.array([not self._steps]),
             deterministic=True,
         )
-        self._has_sent = bool(checked_actions(actions, 1)[0])
+        self._has_sent, self._is_settled = bool(checked_actions(actions, 1)[0]), False
 
-        self.k, self.observation, self._memory = self.k + 1, observation, memory
-        self._s, self._x, self.estimate, self._inputs = s, x, estimate, coming_inputs
-        self._decay, self._z = decay, z
+        self._mirror.advance(y, s, self._has_sent)
+        self.k, self.observation, self._memory = k + 1, observation, memory
+        self._x, self.estimate, self._decay, self._z = x, estimate, decay, z
+        self._steps, self._age = self._steps + 1, self._age + 1
+        if self._has_sent:
+            self._mirror.history.rows[-1, SIZE] = self._squared_norm(x)
+        if y is None:
+            self._why_no_proof = self._why_no_proof or "a sample was missing"
         return Packet(self.k, s.copy()) if self._has_sent else None
+
+    def _warn_without_receipts(self) -> None:
+        first = self._steps_at_first_arrival
+        if first is None or self._steps < first + _STEPS_FOR_A_RECEIPT:
+            return
+        self._needs_a_warning = False
+        if (radius := mismatch_radius(self.problem)) >= 1:
+            warnings.warn(
+                "on this problem one lost acknowledgement or one late packet does not die out: the "
+                f"two ends then drift apart by a factor of {radius:.3g} at each step that sends, "
+                "which can destroy the plant. Unless your link rules those out, send "
+                "controller.receipt() back, and pass it to the transmitter's synchronise.",
+                stacklevel=3,
+            )
 
     def acknowledge(self, arrived: bool) -> None:
         """Say whether this step's packet is known to have got through."""
@@ -127,31 +196,135 @@ class Transmitter:
             raise ValueError(f"arrived must be True or False; got {checks.shown(arrived)}")
         if arrived and not self._has_sent:
             raise ValueError("no packet was sent at this step, so none can have arrived")
+        if not self._is_settled:
+            self._settle(bool(arrived))
+        elif arrived:  # A receipt has come first.
+            self._mirror.mark_as_arrived()
+            self.estimate = self._mirror.estimates[-1]
         if arrived:
-            self.estimate, self._last_reception = self._x, self.k
-            self._z = self._squared_norm(self._x)
-        self._inputs.append(self.problem.gain @ self.estimate)
-        self._dropped, self._has_sent = self._has_sent and not arrived, None
+            self._note_a_reception(0)
+            self._steps_at_first_arrival = self._steps_at_first_arrival or self._steps
+        self._has_sent = None
+
+    def _settle(self, has_arrived: bool) -> None:
+        self.estimate = self._x if has_arrived else self.estimate
+        self._mirror.settle(self.estimate, has_arrived)
+        self._dropped, self._is_settled = bool(self._has_sent), True
+
+    def _note_a_reception(self, age: int) -> None:
+        if age < self._age:
+            size = float(self._mirror.history.rows[-1 - age, SIZE])
+            self._age, self._z = age, self.problem.rate ** (2 * age) * size
+            self._dropped = self._dropped and age > 0
+
+    def synchronise(self, receipt: Receipt) -> None:
+        """Take the controller's word for its estimate, its inputs, its step and its set point.
+
+        Call this between steps, whenever a receipt arrives. One that is late, repeated or out of
+        order does no harm. The sensor's filter is run again with the true inputs. A receipt that
+        comes before ``acknowledge`` makes that call optional for the step.
+
+        At each tick the transmitter must step before the controller does. A receipt from a step
+        that the transmitter has not made means that it has restarted or missed steps.
+        """
+        k, mirror = self._present_step(), self._mirror
+        receipt = checked_receipt(receipt, self.problem)
+        mirror.other_set_point_in(receipt)  # Refuses one that is no equilibrium.
+        if not self._is_settled:
+            self._settle(has_arrived=False)
+        began_alike = self._steps_at_receipt is not None or self._began_alike(receipt)
+        if (step := self._clock.step_after(receipt, k, began_alike)) is None:
+            return
+        if step != k:
+            mirror.recount(step)
+            self._why_no_proof = self._why_no_proof or "an end has restarted or missed steps"
+        set_point, believed = mirror.set_point, self.estimate
+        if (newest := mirror.follow(receipt)) is not None:
+            self._note_a_reception(step - newest)
+        self.k, self.estimate, self._needs_a_warning = step, mirror.estimates[-1], False
+        self._steps_at_receipt = self._steps - (step - receipt.step)
+        if self._why_no_proof is None and self._has_sent is None:
+            is_as_believed = np.allclose(self.estimate, believed, 1e-9, 0)
+            self._why_no_proof = None if is_as_believed else "a receipt has corrected the estimate"
+        if mirror.set_point is not set_point:
+            self._start_the_envelope()
+            self._lose_the_proof_to_a_set_point()
+            if not set_point.is_origin:
+                warnings.warn(
+                    "the controller has another set point than the transmitter, which now takes "
+                    "the controller's. Set both between the same two steps, and again after the "
+                    "controller restarts.",
+                    stacklevel=2,
+                )
+
+    def _began_alike(self, receipt: Receipt) -> bool:
+        has_first = len(receipt.inputs) == receipt.step + 1
+        return not has_first or bool(np.allclose(receipt.inputs[0], self._first_input, 1e-9, 0))
+
+    def set_point(self, state: ArrayLike) -> None:
+        """Steer to this equilibrium from the next step on. It needs no packet.
+
+        Call the controller's ``set_point`` between the same two steps. The policy then sees the
+        deviation from that state, and the envelope starts afresh from the present deviation. A
+        shield goes on guarding, but has no proof from then on, and warns of that. A state that no
+        constant input can hold is refused.
+        """
+        self._present_step()
+        if not self._is_settled:
+            raise OrderError("call acknowledge() before set_point(), which goes between two steps")
+        set_point = SetPoint.of(self.problem, state)
+        if not np.array_equal(set_point.state, self._mirror.set_point.state):
+            self._lose_the_proof_to_a_set_point()
+            self._mirror.change_set_point(set_point)
+            self.estimate = self._mirror.estimates[-1]
+            self._start_the_envelope()
+
+    def _lose_the_proof_to_a_set_point(self) -> None:
+        reason = "the set point has changed"
+        if isinstance(self._policy, Shielded) and self._why_no_proof != reason:
+            message = f"the shield goes on guarding, but has no proof now that {reason}."
+            warnings.warn(message, NoProofWarning, stacklevel=3)
+            self._why_no_proof = reason
+
+    def why_no_proof(self) -> str | None:
+        """None while a shield's proof covers this run, as far as the transmitter can tell.
+
+        Otherwise it says why not. The proof also assumes the model: see :meth:`model_check`.
+        """
+        self._present_step()
+        return self._why_no_proof
+
+    def model_check(self) -> ModelCheck:
+        """Compare the innovations and the deliveries since ``reset`` with the problem's.
+
+        Every verdict and proof assumes that the problem describes the plant and the link. Without
+        receipts a lost acknowledgement counts as a lost packet, and spoils the innovations too.
+        """
+        self._present_step()
+        known = self._steps_at_receipt
+        return self._mirror.history.model_check(
+            (None if self._is_settled else 1) if known is None else self._steps - known
+        )
+
+    def _in_the_norm(self, x: Array) -> Array:
+        return x if self._root is None else self._root.dot(x)
 
     def _squared_norm(self, x: Array) -> float:
-        """‖x‖² = xᵀWx."""
-        return float(np.square(self._root @ x).sum())
+        """‖x − x_ref‖², where ‖x‖² = xᵀWx."""
+        weighted = self._in_the_norm(self._mirror.set_point.deviation(x))
+        return float(weighted.dot(weighted))
 
-    def _observed(self, x: Array, e: Array, z: float, envelope: float) -> np.ndarray:
-        """For the step after ``k``."""
-        scale = envelope**0.5
-        parts = Observation(
-            state=self._root @ x / scale,
-            error=self._root @ e / scale,
-            root_z=np.array([z**0.5 / scale]),
-            root_bound=np.array([self.problem.bound**0.5 / scale]),
-            inverse_age=np.array([1 / ((self.k or 0) + 1 - self._last_reception)]),
-            dropped=np.array([self._dropped]),
-        )
-        return np.concatenate(parts).clip(-SATURATION, SATURATION).astype(np.float32)
+    def _observed(self, x: Array, estimate: Array, z: float, envelope: float) -> np.ndarray:
+        """For the step after ``k``, in the order of ``envs.split_observation``."""
+        state = self._in_the_norm(self._mirror.set_point.deviation(x)).tolist()
+        error, scale = self._in_the_norm(x - estimate).tolist(), envelope**0.5
+        seen = [size / scale for size in (*state, *error, z**0.5, self.problem.bound**0.5)]
+        if not -SATURATION <= min(seen) <= max(seen) <= SATURATION:
+            seen = np.clip(seen, -SATURATION, SATURATION).tolist()
+        return np.array([*seen, 1 / (self._age + 1), self._dropped], np.float32)
 
     def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(vars(self))  # A policy may be a lambda.
+        return models.pickled_without_environments(vars(self))
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: bytes) -> None:
         vars(self).update(pickle.loads(state))

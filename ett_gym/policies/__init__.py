@@ -5,6 +5,7 @@ from ett_gym.policies._adaptive import Adaptive
 from ett_gym.policies._base import (
     OwnPolicy,
     Policy,
+    PolicyState,
     Rule,
     Stateless,
     all_parts,
@@ -33,6 +34,7 @@ from ett_gym.policies._features import (
     within_reach,
 )
 from ett_gym.policies._fitted import FittedThreshold
+from ett_gym.policies._fitted_start import marked_as_fitted, warn_of_another_start
 from ett_gym.policies._function import Function, switches, takes_one_row, users_code
 from ett_gym.policies._hypotheses import hypotheses_of, settled, settled_price
 from ett_gym.policies._ledger import Ledger

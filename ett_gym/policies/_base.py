@@ -50,6 +50,7 @@ class OwnPolicy:
     """True of a shield, whose copies would not be scaled as the real loop's observation is."""
     _file_version = 1
     """The lowest version of a rule's file that can hold it."""
+    _tuned_for: list[Array] | None = None
 
     def __init_subclass__(cls, built_in: bool = False) -> None:
         cls._is_built_in = built_in  # type: ignore[attr-defined]
@@ -67,6 +68,10 @@ class OwnPolicy:
     def suits(self, system: System) -> bool:
         """Whether it can run there. A trigger would take a link for one large plant."""
         return len(system.loops) == system.slots == 1
+
+    def _fitted_starts(self) -> list[Array] | None:
+        """The x_0 that it was tuned or trained for: None if it was not, and empty if unknown."""
+        return self._tuned_for
 
     def _arguments(self) -> dict[str, Any]:
         """Those from which its class builds it again. Each is an attribute of the same name."""
@@ -344,7 +349,8 @@ class Rule(OwnPolicy, abc.ABC):
         super().__init_subclass__(built_in)
         for name, arguments in _ONCE_PRIVATE.items():
             if name in vars(cls) and cls.__module__.startswith("ett_gym."):
-                setattr(cls, f"_{name}", vars(cls)[name])  # For super()._sends(batch).
+                if not getattr(vars(cls)[name], "__isabstractmethod__", False):
+                    setattr(cls, f"_{name}", vars(cls)[name])  # For super()._sends(batch).
             elif _is_written_for_0_4(cls, name, arguments):
                 setattr(cls, name, vars(cls)[f"_{name}"])
 
@@ -407,6 +413,9 @@ class ModelBased(OwnPolicy):
     def problem(self) -> Problem:
         """The model that the policy believes."""
         return self._problem
+
+    def _fitted_starts(self) -> list[Array] | None:
+        return self._tuned_for or [self._problem.initial_state]
 
 
 class Stateless(Rule):

@@ -34,7 +34,7 @@ from ett_gym.policies._convert import as_network
 from ett_gym.policies._gains import GUARD, Gains, guard_sends
 from ett_gym.policies._network import Network
 from ett_gym.policies._team import Team, places_of
-from ett_gym.problem import ProblemSet, System, Task, stand_in
+from ett_gym.problem import ProblemSet, System, Task, loops_in, stand_in
 from ett_gym.simulation import checked_actions, columns_by_loop, own_part
 
 FORMAT, _VERSION = "ett-gym calibration", 2
@@ -125,6 +125,7 @@ class Calibrated(OwnPolicy, built_in=True):
             policy = policy.uncalibrated()
         self._policy, self._normalize, self._task = policy, normalize, presets.resolve(problem)
         self._system = stand_in(self._task)
+        self._tuned_for = [own.initial_state for own in loops_in(self._task)]
         self._actor: Any = as_policy(policy, self._system, normalize)
         self._sees_behind_gains = sees_behind_gains(self._actor)
         self._columns = columns_by_loop(self._system)
@@ -282,6 +283,9 @@ class Calibrated(OwnPolicy, built_in=True):
         network = network._with_gains(self._gains[0], self.guard)
         if self.guard_share is not None:
             network.metadata["calibration"] = {"guard_share": self.guard_share}
+        starts = files.plain(self._tuned_for)
+        if starts != files.plain(network._fitted_starts()):
+            network.metadata["calibrated_for"] = starts
         return network
 
     def _arguments(self) -> dict[str, object]:

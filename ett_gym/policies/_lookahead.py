@@ -20,6 +20,9 @@ class _LookaheadRule(ModelBased, Stateless):
         self._share = self.problem.basic.bound / self.problem.bound
         self._criterion = Criterion(self.problem, self.horizon, exact)
 
+    def _fitted_starts(self) -> None:
+        """The rule is worked out from the plant, and fitted to no start."""
+
     @property
     def horizon(self) -> int:
         """D. For another, build another rule."""

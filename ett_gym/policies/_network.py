@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import contextlib
 import copy
 import sys
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from ett_gym._files import files
-from ett_gym._support import checks, compiled
+from ett_gym._support import Array, checks, compiled
 from ett_gym.policies._base import Decision, PolicyState, Stateless, as_rows, serve
 from ett_gym.policies._features import CONTEXT, trigger_features
 from ett_gym.policies._gains import Gains, guard_sends
@@ -23,6 +24,7 @@ _FORMAT, _VERSION = "ett-gym policy", 4
 4 gains on the input and the guard. A policy is written at the lowest version that holds it."""
 _ACTIVATIONS = ("relu", "tanh")
 _NORMALISATION = ("mean", "scale", "clip")
+_FITTED_NOTES = "calibration", "calibrated_for"
 _FEATURE_GAINS = ("phases", "gains")
 _INPUT_GAINS = ("input_phases", "input_gains")
 _CHUNK, _PASS = 4096, 512
@@ -226,8 +228,20 @@ class Network(Stateless, built_in=True):
         """A copy without gains or a guard: the network as it was learned."""
         twin, fitted = copy.copy(self), (*_FEATURE_GAINS, *_INPUT_GAINS, "guard")
         twin._arrays = {name: a for name, a in self._arrays.items() if name not in fitted}
-        twin.metadata = {key: note for key, note in self.metadata.items() if key != "calibration"}
+        twin.metadata = {
+            key: note for key, note in self.metadata.items() if key not in _FITTED_NOTES
+        }
         return twin
+
+    def _fitted_starts(self) -> list[Array]:
+        with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):  # Users' notes.
+            if (starts := self.metadata.get("calibrated_for")) is None:
+                task = self.metadata["problem"]
+                starts = [
+                    own["initial_state"] for own in task.get("members", task.get("loops", [task]))
+                ]
+            return [np.array(start, np.float64).ravel() for start in starts]
+        return []
 
     @property
     def lacks_calibration(self) -> bool:

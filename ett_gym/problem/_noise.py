@@ -15,6 +15,7 @@ class Law(NamedTuple):
     """Up to a constant factor."""
     reach: float
     """The mass beyond ±reach is negligible."""
+    kurtosis: float
 
 
 def _gaussian(rng: np.random.Generator, out: Array) -> None:
@@ -30,9 +31,9 @@ def _laplace(rng: np.random.Generator, out: Array) -> None:
 
 
 LAWS = {
-    "gaussian": Law(_gaussian, lambda v: np.exp(-v * v / 2), 7.0),
-    "uniform": Law(_uniform, lambda v: np.where(v * v <= 3, 1.0, 0.0), math.sqrt(3)),
-    "laplace": Law(_laplace, lambda v: np.exp(-math.sqrt(2) * np.abs(v)), 14.0),
+    "gaussian": Law(_gaussian, lambda v: np.exp(-v * v / 2), 7.0, 3.0),
+    "uniform": Law(_uniform, lambda v: np.where(v * v <= 3, 1.0, 0.0), math.sqrt(3), 1.8),
+    "laplace": Law(_laplace, lambda v: np.exp(-math.sqrt(2) * np.abs(v)), 14.0, 6.0),
 }
 
 

@@ -94,7 +94,7 @@ def is_a_file(problem: object) -> bool:
 
 def loop_of_table(table: dict[str, Any], changes: Mapping[str, Any], folder: Path) -> Problem:
     """What a problem file would give with these changes made in it."""
-    checks.reject_unknown(changes, (*CHANGEABLE, *_file.PLANT_KEYS))
+    checks.reject_unknown(changes, (*CHANGEABLE, *_file.PLANT_KEYS), "key")
     shortcuts = {
         key: changes[key] for key in changes.keys() & {"success_prob", "measurement_noise"}
     }
@@ -112,7 +112,7 @@ def changed_loop(problem: object, changes: Mapping[str, Any], folder: Path = Pat
     if is_a_file(problem) and changes.keys() & _file.PLANT_KEYS:
         with files.naming(path := existing_file(problem, folder)):
             return loop_of_table(_file.read_table(path), changes, Path(path).parent)
-    checks.reject_unknown(changes, CHANGEABLE)
+    checks.reject_unknown(changes, CHANGEABLE, "key")
     loop = resolve_loop(problem, folder)
     return loop.replace(**changes) if changes else loop
 

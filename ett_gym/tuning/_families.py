@@ -17,8 +17,8 @@ import numpy as np
 
 from ett_gym import presets, scoring
 from ett_gym._support import EPISODES, checks, projects
-from ett_gym.policies import PolicyLike, as_policy
-from ett_gym.problem import Task, stand_in
+from ett_gym.policies import PolicyLike, as_policy, marked_as_fitted
+from ett_gym.problem import Task, loops_in, stand_in
 from ett_gym.scoring import Effort, Evaluation, Progress
 from ett_gym.tuning._search import Search, Trial
 from ett_gym.tuning._set_search import search_for
@@ -308,7 +308,9 @@ def tune(
                 f"the policy for the setting {tried[-1]!r} failed: {error!r}"
             ) from error
     is_end = settings.low < settings.high and setting in (settings.low, settings.high)
-    found = Tuning(policy, setting, result, met, is_end, settings.is_whole)
+    found = Tuning(
+        marked_as_fitted(policy, loops_in(task)), setting, result, met, is_end, settings.is_whole
+    )
     if not met or is_end:
         warnings.warn(found.summary, stacklevel=2)
     return found

@@ -12,7 +12,7 @@ import scipy.ndimage
 
 from ett_gym import policies, presets
 from ett_gym._support import EPISODES
-from ett_gym.problem import System, Task, loop_or_set, stand_in
+from ett_gym.problem import System, Task, loop_or_set, loops_in, stand_in
 from ett_gym.scoring import SELECTING, Effort, Progress, checked_effort, on_every_core, simulate
 from ett_gym.tuning._search import LEVELS, Search, meets_with_headroom, require_tunable
 from ett_gym.tuning._set_search import search_for
@@ -39,13 +39,13 @@ def _laziest(
     search = search_for(task, effort, build, limits, whole=is_wait, progress=progress)
     with on_every_core():
         if not system.is_link and meets_with_headroom(search.check(silent := build(limits[1]))):
-            return silent
+            return policies.marked_as_fitted(silent, loops_in(task))
         guess = search.rough_edge(5 if is_wait else 0.7)
         if not is_wait:  # The pilots see the average loop, and a full trial the unluckiest.
             guess *= len(system.loops) ** -0.06
         if search.is_hopeless or (setting := search.exact_edge(guess)) is None:
             search.require(build(setting := 1 if is_wait else 0.0), most_eager)
-    return build(setting)
+    return policies.marked_as_fitted(build(setting), loops_in(task))
 
 
 def tune_level(

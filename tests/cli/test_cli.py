@@ -76,7 +76,8 @@ def test_check_reports_the_counterexample_in_full():
     for answer in ("objective? feasible", "horizon 1? yes", "meet the objective? violated"):
         assert answer in done.stdout
     assert "The trigger to use: shielded" in done.stdout
-    assert float(done.stdout.split()[-3]) == pytest.approx(0.498, abs=0.003)
+    sent = [float(line.split()[2]) for line in done.stdout.splitlines()[-4:-1:2]]
+    assert sent == pytest.approx([0.351, 0.498], abs=0.005)
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def test_results_do_not_depend_on_the_workers(monkeypatch):
     alone = [evaluate(make(), SET, 200, workers=1).to_dict() for make in makers]
     taken, outcomes, wait = parallel.Crew._taken, [], parallel.Crew._next_outcome
     monkeypatch.setattr(
-        parallel.Crew, "_taken", lambda crew: None if crew._threads else taken(crew)
+        parallel.Crew, "_taken", lambda crew, *end: None if crew._threads else taken(crew, *end)
     )
     monkeypatch.setattr(
         parallel.Crew, "_next_outcome", lambda *own: outcomes.append(wait(*own)) or outcomes[-1]

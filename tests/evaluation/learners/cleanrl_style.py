@@ -29,7 +29,8 @@ class Agent(nn.Module):
         logits = self.actor(torch.as_tensor(seen).double())
         if self.training:
             return torch.distributions.Categorical(logits=logits)
-        return (logits[..., 1] - logits[..., 0]).abs() * np.abs(seen[..., 1]) > 0.05
+        lead = (logits[..., 1] - logits[..., 0]).detach().numpy()
+        return np.abs(lead * seen[..., 1]) > 0.05
 
 
 def learn(problem, steps, seed):
@@ -50,4 +51,4 @@ def learn(problem, steps, seed):
         (-choice.log_prob(actions) * torch.as_tensor(reward).clamp(-2, 0)).mean().backward()
         for weight in agent.parameters():
             weight.data -= args.learning_rate * weight.grad
-    return lambda seen: agent.act(seen).numpy()
+    return agent.act
