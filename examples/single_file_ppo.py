@@ -2,20 +2,22 @@
 
 It minimises the packets sent, subject to a mean summed info["cost"] within cost_limit. A Lagrange
 multiplier weighs the cost, and follows the episodes' excess. Calibration then meets the objective.
+`learn` and `learn_frozen` are learners for `ett-gym compare` (docs/constrained.md).
 """
 
 import argparse
+from collections.abc import Callable, Iterator
 
-import gymnasium as gym
 import numpy as np
 import torch
 from torch import nn
 from torch.distributions import Categorical
 
 import ett_gym
+from ett_gym.evaluation import priced_env
 
-ENVS, ROLLOUT = 32, 400  # The environments run in step, so a rollout is one episode of each.
-GAMMA, LAMBDA = 0.97, 0.8
+ENVS, GAMMA, LAMBDA = 32, 0.97, 0.8
+Checkpoints = Iterator[tuple[int, Callable[[np.ndarray], np.ndarray]]]
 
 
 def network(inputs: int, outputs: int) -> nn.Module:
@@ -23,22 +25,30 @@ def network(inputs: int, outputs: int) -> nn.Module:
     return nn.Sequential(*hidden, nn.Linear(32, outputs))
 
 
-def main(iterations: int, episodes: int) -> None:
-    torch.manual_seed(0)
+def learn(
+    problem: ett_gym.Problem, steps: int, seed: int, multiplier: float = 0.3, dual_rate: float = 0.5
+) -> Checkpoints:
+    torch.manual_seed(seed)
     torch.set_num_threads(1)
     # With violation_cost=0 the reward counts only the packets, and the cost is ours to weigh.
-    envs = gym.make_vec("ETT/ScalarPriced-v0", ENVS, autoreset_mode="same_step", violation_cost=0)
-    limit, multiplier = envs.unwrapped.cost_limit, 1.0
+    envs = priced_env(problem, ENVS, autoreset_mode="same_step", violation_cost=0)
+    # The environments run in step, so a rollout is one episode of each.
+    limit, length = envs.unwrapped.cost_limit, envs.unwrapped.max_episode_steps
+    iterations = max(steps // (ENVS * length), 1)
     width = envs.single_observation_space.shape[0]
     actor, critic = network(width, 2), network(width, 1)
     optimizer = torch.optim.Adam([*actor.parameters(), *critic.parameters()])
-    observation = torch.from_numpy(envs.reset(seed=0)[0])
+    observation = torch.from_numpy(envs.reset(seed=seed)[0])
+
+    @torch.no_grad()
+    def greedy(batch: np.ndarray) -> np.ndarray:
+        return actor(torch.from_numpy(batch)).argmax(-1).numpy()
 
     for iteration in range(iterations):
         optimizer.param_groups[0]["lr"] = 3e-3 * (1 - iteration / iterations)
-        steps, spent = [], 0.0
+        rollout, spent = [], 0.0
         with torch.no_grad():
-            for _ in range(ROLLOUT):
+            for _ in range(length):
                 choice = Categorical(logits=actor(observation))
                 action = choice.sample()
                 following, reward, _, truncated, info = envs.step(action.numpy())
@@ -46,29 +56,25 @@ def main(iterations: int, episodes: int) -> None:
                 reached = np.stack(info["final_obs"]) if truncated.all() else following
                 cost = info.get("final_info", info)["cost"]
                 spent += cost.mean()
-                weighed = torch.tensor(reward - multiplier * (cost - limit / ROLLOUT)).float()
+                weighed = torch.tensor(reward - multiplier * (cost - limit / length)).float()
                 value = critic(observation)[:, 0]
                 target = weighed + GAMMA * critic(torch.from_numpy(reached))[:, 0]
-                steps.append([observation, action, choice.log_prob(action), value, target - value])
+                rollout.append(
+                    [observation, action, choice.log_prob(action), value, target - value]
+                )
                 observation = torch.from_numpy(following)
             seen, actions, old_log_probs, values, advantages = map(
-                torch.stack, zip(*steps, strict=True)
+                torch.stack, zip(*rollout, strict=True)
             )
-            for t in reversed(range(ROLLOUT - 1)):
+            for t in reversed(range(length - 1)):
                 advantages[t] += GAMMA * LAMBDA * advantages[t + 1]
 
         # Dual ascent. A new policy sends so much that its slack says little, so the step is capped.
-        multiplier *= np.exp(np.clip(0.2 * (spent / limit - 1), -0.01, 0.05))
-        if iteration % 10 == 0:
-            sent = actions.float().mean()
-            print(
-                f"iteration {iteration}: sends {sent:.3f}, cost {spent:.1f} of {limit:.1f}, "
-                f"multiplier {multiplier:.2f}"
-            )
+        multiplier *= np.exp(np.clip(dual_rate * (spent / limit - 1), -0.01, 0.1))
 
         data = [x.flatten(0, 1) for x in (seen, actions, old_log_probs, values, advantages)]
         for _ in range(4):
-            for rows in torch.randperm(ENVS * ROLLOUT).split(1600):
+            for rows in torch.randperm(ENVS * length).split(1600):
                 batch, action, old_log_prob, value, advantage = (x[rows] for x in data)
                 choice = Categorical(logits=actor(batch))
                 ratio = (choice.log_prob(action) - old_log_prob).exp()
@@ -78,11 +84,17 @@ def main(iterations: int, episodes: int) -> None:
                 optimizer.zero_grad()
                 (0.5 * error - gain - 0.01 * choice.entropy()).mean().backward()
                 optimizer.step()
+        if (iterations - 1 - iteration) % 8 == 0:
+            yield (iteration + 1) * ENVS * length, greedy
 
-    @torch.no_grad()
-    def greedy(batch: np.ndarray) -> np.ndarray:
-        return actor(torch.from_numpy(batch)).argmax(1).numpy()
 
+def learn_frozen(problem: ett_gym.Problem, steps: int, seed: int) -> Checkpoints:
+    """The same without dual ascent, so the multiplier stays where it began."""
+    return learn(problem, steps, seed, dual_rate=0.0)
+
+
+def main(iterations: int, episodes: int) -> None:
+    *_, (_, greedy) = learn(ett_gym.presets.scalar(), iterations * ENVS * 400, seed=0)
     policy = ett_gym.calibrate(greedy, "scalar", episodes)
     result = ett_gym.evaluate(policy, "scalar", episodes)
     print(f"{policy.summary}\nsends {result.transmission_fraction:.4f}, {result.verdict}")

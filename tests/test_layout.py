@@ -62,7 +62,7 @@ PUBLIC = {
         Aloha Alone Oldest Token Random Threshold ValueOfInformation load pretrained""",
     ".evaluation": """Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
         make_policy plot_moments sweep tune_age tune_threshold tune_value CalibrationError calibrate
-        Frontier Tuning frontier plot_members shield tune
+        Frontier Settled Tuning frontier plot_members shield tune
         objective_prices Comparison compare plot_episode plot_policy priced_env""",
     ".training": "PPO_SETTINGS TrainingResult TransmissionVecEnv TriggerFeatures export train",
     ".wrappers": "ActionChange Entry LossyLink ObservationChange Parts TradeOff swing_up trade_off",

@@ -34,4 +34,12 @@ from ett_gym._support.defaults import (
     SuitedCount,
 )
 from ett_gym._support.estimates import Estimate
-from ett_gym._support.tabular import Column, Table, Tabular, data_frame, flattened, shared_notes
+from ett_gym._support.tabular import (
+    Column,
+    Table,
+    Tabular,
+    all_columns,
+    data_frame,
+    flattened,
+    shared_notes,
+)

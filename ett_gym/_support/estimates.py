@@ -1,6 +1,7 @@
 """The mean of one number per episode, with its interval."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,11 @@ class ClusteredMean:
 def mean_of(values: Array) -> Estimate:
     (mean := RunningMean()).add(values)
     return mean.estimate()
+
+
+def mean_of_estimates(each: Sequence[Estimate]) -> Estimate:
+    """With the mean of their intervals, which is wide enough however their errors go together."""
+    return Estimate(*np.mean([(own, own.low, own.high) for own in each], axis=0))
 
 
 def student_quantile(count: int, risk: float) -> float:

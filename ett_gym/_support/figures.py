@@ -4,7 +4,10 @@ import decimal
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -30,3 +33,26 @@ def add_legend(figure: "Figure", lines: Sequence[Any], labels: Sequence[str]) ->
     legend = figure.legend(lines, ["."] * len(lines), loc="outside right upper", frameon=False)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
+
+
+def plot_within(
+    panel: "Axes", xs: np.ndarray, ys: np.ndarray, limits: tuple[float, float], colour: str
+) -> None:
+    """A curve, with a triangle on the edge for each point that lies beyond these limits."""
+    panel.plot(xs, ys, ".-", color=colour, linewidth=1)
+    for is_beyond, edge, marker in (
+        (ys < limits[0], limits[0], "v"),
+        (ys > limits[1], limits[1], "^"),
+    ):
+        if is_beyond.any():
+            at = xs[is_beyond], np.full(is_beyond.sum(), edge)
+            panel.plot(*at, marker, color=colour, markersize=5, clip_on=False)
+    panel.set_ylim(*limits)
+
+
+def label_steps(panel: "Axes") -> None:
+    """A horizontal axis of training steps, whose labels stay apart however long the run."""
+    from matplotlib.ticker import EngFormatter, MaxNLocator
+
+    panel.xaxis.set(major_locator=MaxNLocator(5), major_formatter=EngFormatter(sep=""))
+    panel.set_xlabel("environment steps")

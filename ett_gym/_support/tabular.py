@@ -5,6 +5,7 @@ import collections
 import html
 import operator
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,11 +15,17 @@ from ett_gym._support.estimates import Estimate
 if TYPE_CHECKING:
     import pandas
 
+WIDTH = 100
+"""Of a printed table."""
+
 
 class Column(NamedTuple):
     heading: str
     cells: Sequence[str]
     is_number: bool = True
+    part: int | None = 0
+    """A table that is too wide to print leaves out the columns with None. If that is not enough,
+    it is printed in parts, one below the other."""
 
 
 class Table(NamedTuple):
@@ -27,19 +34,42 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()
     details: Sequence["Table"] = ()
     """Further tables, which follow this one."""
+    keys: int = 1
+    """How many of the first columns name a row, and so begin each part."""
 
     def rows(self) -> list[tuple[str, ...]]:
         """The headings first. Each cell is on one line, whatever a user's label holds."""
         columns = ([column.heading, *column.cells] for column in self.columns)
         return [tuple(map(_one_line, row)) for row in zip(*columns, strict=True)]
 
-    def text(self) -> str:
+    def _lines(self) -> list[str]:
         rows = self.rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         rows.insert(1, tuple("-" * width for width in widths))
         pads = [str.rjust if column.is_number else str.ljust for column in self.columns]
-        lines = ["  ".join(map(operator.call, pads, row, widths)).rstrip() for row in rows]
-        own = "\n".join([self.title, "", *lines, "", *self.notes]).rstrip()
+        return ["  ".join(map(operator.call, pads, row, widths)).rstrip() for row in rows]
+
+    def _parts(self) -> list[Sequence[Column]]:
+        kept = [column for column in self.columns if column.part is not None]
+        for columns in (self.columns, kept):
+            if _width(columns) <= WIDTH:
+                return [columns]
+        keys, parts = kept[: self.keys], list[list[Column]]()
+        for column in sorted(kept[self.keys :], key=lambda column: column.part or 0):
+            if (
+                not parts
+                or column.part != parts[-1][-1].part
+                or _width([*parts[-1], column]) > WIDTH
+            ):
+                parts.append([*keys])
+            parts[-1].append(column)
+        return [*parts] or [keys]
+
+    def text(self) -> str:
+        """Within 100 columns, unless a single cell is too long for that."""
+        parts = ["\n".join(self._replace(columns=part)._lines()) for part in self._parts()]
+        notes = "\n".join(map(_wrapped, self.notes))
+        own = "\n\n".join([_wrapped(self.title), *parts, notes]).rstrip()
         return "\n\n".join([own, *(each.text() for each in self.details)])
 
     def markdown(self) -> str:
@@ -116,6 +146,11 @@ def data_frame(data: object) -> "pandas.DataFrame":
     return pandas.DataFrame(data)
 
 
+def all_columns(rows: Sequence[Mapping[str, object]]) -> list[str]:
+    """The names that any of the rows has, in order."""
+    return list(dict.fromkeys(name for row in rows for name in row))
+
+
 def flattened(record: Mapping[str, object]) -> dict[str, object]:
     """With three plain numbers in place of each estimate."""
     found: dict[str, object] = {}
@@ -124,6 +159,16 @@ def flattened(record: Mapping[str, object]) -> dict[str, object]:
         if isinstance(value, Estimate):
             found |= {name: float(value), f"{name}_low": value.low, f"{name}_high": value.high}
     return found
+
+
+def _width(columns: Sequence[Column]) -> int:
+    return sum(2 + max(map(len, [column.heading, *column.cells])) for column in columns) - 2
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(
+        text, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
 
 
 def _one_line(text: str) -> str:

@@ -442,13 +442,19 @@ def frontier(
     episodes: _TableEpisodes = None,
     steps: _Steps = None,
     seed: _Seed = 0,
+    settled: Annotated[
+        bool,
+        typer.Option(
+            "--settled/--whole-run", help="Show the scores of the long run, or of all steps."
+        ),
+    ] = True,
     out: Annotated[
         Path | None, typer.Option(help="Also write frontier.json, .csv and .png in this folder.")
     ] = None,
     workers: _Workers = None,
     as_json: _Json = False,
 ) -> None:
-    """Draw each family's control cost and peak ratio against its fraction sent."""
+    """Trace the trade-off between control cost and traffic, for families of triggers."""
     with _output.running("Scoring points") as progress:
         from ett_gym import evaluation
 
@@ -470,6 +476,7 @@ def frontier(
             else episodes,
             steps=steps,
             seed=seed,
+            settled=settled,
             workers=workers,
             progress=progress,
         )

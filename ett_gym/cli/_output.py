@@ -53,7 +53,7 @@ def print_json(value: Any) -> None:
 
 
 def print_table(title: str, table: Table) -> None:
-    text = Text(f"{title}: {table.text()}")
+    text = Text(table._replace(title=f"{title}: {table.title}").text())
     for verdict, colour in _COLOURS.items():
         text.highlight_regex(rf"(?<=  ){verdict}\b", colour)
     Console().print(text, soft_wrap=True)

@@ -185,6 +185,7 @@ FIXED = (
     "prices",
     "cost_limit",
     "member",
+    "continuous",
 )
 for _name in FIXED:
     setattr(Settings, _name, _Fixed(_name))

@@ -37,20 +37,33 @@ from ett_gym.simulation import COSTS, WEIGHTS, observation_limits
 NO_LIMIT = 2**62
 RESET_OPTIONS = ("initial_state", "member")
 
-_KEYWORDS = (*CHANGEABLE, "problem", *WEIGHTS, *COSTS, "prices", "render_mode")
+_KEYWORDS = (*CHANGEABLE, "problem", *WEIGHTS, *COSTS, "prices", "render_mode", "continuous")
 _LINK_KEYWORDS = {"loop": (), "shared": ("loops", "slots"), "contended": ("loops", "priorities")}
 _F = TypeVar("_F", bound=Callable[..., None])
 
 
-def spaces_of(task: Task) -> tuple[spaces.Box, spaces.Space]:
+def spaces_of(task: Task, continuous: bool = False) -> tuple[spaces.Box, spaces.Space]:
     """The observation space and the action space of one environment."""
     system = stand_in(task)
     limits = observation_limits(
         *(loop.dimension for loop in system.loops), contends=system.decisions.contends
     )
+    if continuous:
+        return spaces.Box(*limits, dtype=np.float32), spaces.Box(-1, 1, (1,), np.float32)
     choices, shape, _ = system.decisions
     actions = spaces.MultiDiscrete(np.full(shape, choices)) if shape else spaces.Discrete(choices)
     return spaces.Box(*limits, dtype=np.float32), actions
+
+
+def checked_continuous(continuous: object, task: Task) -> bool:
+    if not isinstance(continuous, bool | np.bool_):
+        raise ValueError(f"continuous must be True or False; got {checks.shown(continuous)}")
+    if continuous and stand_in(task).is_link:
+        raise ValueError(
+            "continuous=True is for single loops and sets. On a shared link an action names a loop "
+            "or a priority, which one number does not stand for"
+        )
+    return bool(continuous)
 
 
 def bidder_spaces(link: System, loop: Problem) -> tuple[spaces.Box, spaces.Discrete]:

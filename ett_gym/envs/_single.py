@@ -17,6 +17,7 @@ from ett_gym.envs._setup import (
     NO_LIMIT,
     RESET_OPTIONS,
     SimulatedEnv,
+    checked_continuous,
     limit_of_make,
     spaces_of,
     takes_config,
@@ -48,7 +49,8 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     ## Action
 
-    ``Discrete(2)``: 0 stays silent and 1 transmits.
+    ``Discrete(2)``: 0 stays silent and 1 transmits. With ``continuous=True`` it is
+    ``Box(-1, 1, (1,))`` instead, and a number above 0 transmits.
 
     ## Observation
 
@@ -111,6 +113,8 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         μ_1, μ_2, …, for the priced reward. ``evaluation.objective_prices`` gives them.
         A set takes one such list for all its members, or a list of those for each.
     render_mode : {"rgb_array", "ansi", "human"}, optional
+    continuous : bool
+        Whether the action is a ``Box``, as SAC, TD3 and most safe-RL libraries need.
     **changes
         Any field of ``Problem``, or ``success_prob``, to change that problem.
 
@@ -125,6 +129,9 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     metadata = {"render_modes": list(_rendering.MODES), "render_fps": FPS}  # noqa: RUF012
 
+    _is_continuous = False
+    """Also of an environment that an earlier release pickled."""
+
     @takes_config
     def __init__(
         self,
@@ -136,9 +143,11 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         input_cost: ArrayLike = 0.0,
         prices: PricesLike = None,
         render_mode: str | None = None,
+        continuous: bool = False,
         **changes: object,
     ) -> None:
         built = self._build(problem, changes)
+        self._is_continuous = checked_continuous(continuous, built)
         prices = simulation.checked_prices(prices, built, problem)
         self._simulator = simulation.simulator_for(
             built, 1, transmit_cost, violation_cost, state_cost, input_cost, prices
@@ -146,10 +155,10 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         self._ends_after(NO_LIMIT)
         self._latest: Step | None = None
         self._limit, self._steps = NO_LIMIT, 0
-        self.observation_space, self.action_space = spaces_of(built)
+        self.observation_space, self.action_space = spaces_of(built, self._is_continuous)
         # Tools that try each listed mode, such as check_env, must not be sent to a missing screen.
         self.metadata = {**self.metadata, "render_modes": _rendering.usable_modes()}
-        self._fix(render_mode=render_mode)
+        self._fix(render_mode=render_mode, continuous=self._is_continuous)
         self._renderer = None if render_mode is None else _rendering.Renderer(render_mode, 1)
 
     @property
@@ -190,7 +199,8 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._latest is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        outcome = self._simulator.step(self.np_random, self._as_batch(action), self._latest)
+        actions = simulation.from_box(action, 1) if self._is_continuous else self._as_batch(action)
+        outcome = self._simulator.step(self.np_random, actions, self._latest)
         if self._renderer is not None:
             self._renderer.record(self._simulator, outcome, restarted=False)
         self._steps += 1

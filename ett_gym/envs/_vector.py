@@ -18,7 +18,14 @@ from ett_gym._support import STEPS, TRANSMIT_COST, VIOLATION_COST, Array, checks
 from ett_gym.envs import _rendering
 from ett_gym.envs._frame import FPS
 from ett_gym.envs._members import Members
-from ett_gym.envs._setup import NO_LIMIT, RESET_OPTIONS, SimulatedEnv, checked_limit, spaces_of
+from ett_gym.envs._setup import (
+    NO_LIMIT,
+    RESET_OPTIONS,
+    SimulatedEnv,
+    checked_continuous,
+    checked_limit,
+    spaces_of,
+)
 from ett_gym.problem import ProblemSet, Task, loops_in, stand_in
 from ett_gym.simulation import (
     PricesLike,
@@ -26,6 +33,7 @@ from ett_gym.simulation import (
     Step,
     checked_member,
     checked_prices,
+    from_box,
     require_prices_within,
     simulator_for,
 )
@@ -57,7 +65,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
     Parameters
     ----------
     num_envs : int
-    problem, transmit_cost, violation_cost, state_cost, input_cost, prices, **changes
+    problem, transmit_cost, violation_cost, state_cost, input_cost, prices, continuous, **changes
         As for the single environment.
     max_episode_steps : int or None
         ``None`` or −1 means no limit. In ``gym.make`` and with ``vectorization_mode="sync"``,
@@ -80,6 +88,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         "render_fps": FPS,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
+    _is_continuous = False
 
     def __init__(
         self,
@@ -95,11 +104,13 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         prices: PricesLike = None,
         render_mode: str | None = None,
         disable_env_checker: bool | None = None,
+        continuous: bool = False,
         **changes: object,
     ) -> None:
         built = self._build(problem, changes, ("num_envs", "max_episode_steps", "autoreset_mode"))
         if disable_env_checker is False:
             raise ValueError("Gymnasium's checker needs vectorization_mode='sync' or 'async'")
+        self._is_continuous = checked_continuous(continuous, built)
         prices = checked_prices(prices, built, problem)
         weights = transmit_cost, violation_cost, state_cost, input_cost, prices
         self._make(built, checks.integer("num_envs", num_envs, 1, _most_envs(built)), weights)
@@ -110,6 +121,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         self.action_space = batch_space(self.single_action_space, count)
         self.observation_space = batch_space(self.single_observation_space, count)
         self._fix(num_envs=count, render_mode=render_mode, autoreset_mode=self._mode)
+        self._fix(continuous=self._is_continuous)
         self.members = Members(self)
         self._renderer = None
         if render_mode is not None:
@@ -126,7 +138,9 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
 
     def _make(self, task: Task, count: int, weights: tuple[Any, ...]) -> None:
         self._simulator = simulator_for(task, count, *weights)
-        self.single_observation_space, self.single_action_space = spaces_of(task)
+        self.single_observation_space, self.single_action_space = spaces_of(
+            task, self._is_continuous
+        )
         self.default_starts = np.tile(stand_in(task).initial_state, (count, 1))
 
     def _set_limit(self, limit: int) -> None:
@@ -208,7 +222,9 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
         simulator = self._simulator
-        actions = simulator.checked(actions)
+        actions = (
+            from_box(actions, self._count) if self._is_continuous else simulator.checked(actions)
+        )
         if self._clock + 1 >= self._next_deadline:
             return self._step_at_boundary(actions)
         self._clock += 1

@@ -20,7 +20,7 @@ from ett_gym.evaluation._recipes import describe, evaluate, make_policy
 from ett_gym.evaluation._shield import shield
 from ett_gym.evaluation._sweep import SweepResult, sweep
 from ett_gym.evaluation._user_code import imported, imported as imported_learner
-from ett_gym.scoring import Estimate, Evaluation
+from ett_gym.scoring import Estimate, Evaluation, Settled
 from ett_gym.tuning import (
     CalibrationError,
     Tuning,
@@ -40,6 +40,7 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "Frontier",
+    "Settled",
     "SweepResult",
     "Tuning",
     "benchmark",

@@ -29,10 +29,18 @@ from ett_gym.evaluation._study import Cell
 from ett_gym.evaluation._user_code import Learn
 from ett_gym.policies import Calibrated, Network, PolicyLike
 from ett_gym.problem import ProblemSet, Task
-from ett_gym.scoring import Effort
-from ett_gym.simulation import Prices, checked_prices
+from ett_gym.scoring import Effort, Evaluation
+from ett_gym.simulation import Prices, checked_prices, cost_limit
 
 SET_COLUMNS = "members", "members_met", "held_out", "held_out_met", "held_out_peak"
+SETTLED_COLUMNS = (
+    *("settled_fraction", "settled_fraction_low", "settled_fraction_high"),
+    *("settled_ratio", "settled_ratio_low", "settled_ratio_high"),
+)
+HELD_OUT_COLUMNS = "held_out_fraction", "held_out_fraction_low", "held_out_fraction_high"
+RAW_COLUMNS = "raw_fraction", "raw_peak_ratio", "raw_verdict", "raw_cost_ratio"
+POINT = "steps", "priced_cost", "transmission_fraction", "cost_ratio"
+"""The entries of a curve's point. Up to 0.5.0 only the first two were stored."""
 ORACLE = "it has a policy for each member, and so knows which problem it is in"
 _SHIELDED = (
     "the learner returns a shielded policy, and even silence scores well behind a shield. Return "
@@ -40,7 +48,13 @@ _SHIELDED = (
 )
 _CURVE_EPISODES = 2000
 """On a set they are shared among the members."""
-_OF_A_PROBLEM = "verdict", "transmission_fraction", "peak_ratio"
+_OF_A_PROBLEM = (
+    "verdict",
+    "transmission_fraction",
+    "peak_ratio",
+    "settled_fraction",
+    "settled_ratio",
+)
 _CURVE_POINTS = 16
 """Of a run of ``train``."""
 # Stable-Baselines3 seeds process-wide generators, so cells on one worker's threads take turns.
@@ -66,11 +80,11 @@ class Done(NamedTuple):
 
 
 class _Curve:
-    """Priced costs, all on the same episodes, which no verdict uses."""
+    """The scores of checkpoints, all on the same episodes, which no verdict uses."""
 
     def __init__(self, cell: Cell, problem: Task) -> None:
         self._cell, self._problem = cell, problem
-        self.points: list[tuple[int, float]] = []
+        self.points: list[tuple[int, float, float, float | None]] = []
         self.steps: int | None = None
         """Of the last checkpoint."""
 
@@ -81,22 +95,41 @@ class _Curve:
                 return checked_prices(tuning.objective_prices(self._problem), self._problem)
         return None
 
-    def cost(self, policy: PolicyLike) -> float | None:
+    def scores(self, policy: PolicyLike) -> Evaluation | None:
         if self._prices is None:
             return None
         cell, quick = self._cell, policies.as_network(policy) or policy
         share = len(self._problem.members) if isinstance(self._problem, ProblemSet) else 1
         episodes = min(cell.episodes, max(_CURVE_EPISODES // share, 16))
         effort = Effort(episodes, cell.steps, cell.seed)
-        result = scoring.simulate(
-            quick, self._problem, effort, scoring.STEERING, prices=self._prices
-        )
-        return float(result.priced_cost or 0.0)
+        return scoring.simulate(quick, self._problem, effort, scoring.STEERING, prices=self._prices)
 
     def add(self, steps: int, policy: PolicyLike) -> None:
         self.steps = steps
-        if (cost := self.cost(policy)) is not None:
-            self.points.append((steps, cost))
+        if (result := self.scores(policy)) is not None:
+            cost, sent = float(result.priced_cost or 0.0), float(result.transmission_fraction)
+            self.points.append((steps, cost, sent, _cost_ratio(result, self._prices)))
+
+    def raw_scores(self, policy: PolicyLike, effort: Effort) -> dict[str, object]:
+        """Of the policy as it was learned, on the episodes of the run's own evaluation."""
+        quick = policies.quicker(policy, self._problem) or policy
+        result = scoring.evaluate(quick, self._problem, *effort, prices=self._prices)
+        sent, ratio = float(result.transmission_fraction), _cost_ratio(result, self._prices)
+        return dict(zip(RAW_COLUMNS, (sent, result.peak_ratio, result.verdict, ratio), strict=True))
+
+
+def _cost_ratio(result: Evaluation, prices: Prices | None) -> float | None:
+    """The mean summed cost over its limit. A priced return is the limit less the cost and the
+    packets."""
+    if prices is None:
+        return None
+    each = prices if isinstance(prices, tuple) else [prices] * len(result.parts)
+    pairs = zip(each, result.parts, strict=True)
+    limit = sum(cost_limit(own, part.steps) for own, part in pairs)
+    excess = sum(
+        -part.mean_return - part.transmission_fraction * part.steps for part in result.parts
+    )
+    return 1 + excess / limit if limit else None
 
 
 def _checked_policy(policy: Any) -> PolicyLike:
@@ -194,16 +227,18 @@ def _scored(
         return Done(row | {"status": "infeasible", "reason": " ".join(reasons)})
     curve, started = _Curve(cell, problem), time.perf_counter()
     policy: PolicyLike
+    raw: PolicyLike | None = None
     if cell.recipe.family == "learner":
-        policy = _learned(recipe.setting, cell, problem, curve)
+        policy = raw = _learned(recipe.setting, cell, problem, curve)
         if policies.shields_in(policy):
-            row["unranked"] = _SHIELDED
+            row["unranked"], raw = _SHIELDED, None
         elif cell.recipe.setting.calibrate:
             policy = _calibrated(policy, problem, effort)
         if curve.steps is not None:
             row["steps_taken"] = curve.steps
     elif cell.recipe.family == "train" and trainer is not None:
-        policy = _trained(cell, problem, curve, trainer)
+        policy = network = _trained(cell, problem, curve, trainer)
+        raw = network.uncalibrated() if cell.has_curve else None
     else:
         context = Context(problem, effort._replace(seed=0) if cell.is_yardstick else effort)
         try:
@@ -211,7 +246,8 @@ def _scored(
         except ValueError as error:
             return Done(row | {"status": "failed", "reason": str(error)})
         if cell.is_yardstick:
-            row["priced_cost"] = curve.cost(policy)
+            found = curve.scores(policy)
+            row["priced_cost"] = None if found is None else float(found.priced_cost or 0.0)
     seconds = time.perf_counter() - started
     if isinstance(problem, ProblemSet) and isinstance(policy, list | tuple):
         row["unranked"] = ORACLE
@@ -226,12 +262,14 @@ def _scored(
     stored = policies.quicker(policy, problem) or policy
     result = scoring.evaluate(stored, problem, *effort, prices=cell.prices)
     row |= {"status": "ok", "setting": named, **flattened(result.scores)}
+    if raw is not None:  # Last, so that a stochastic policy's other scores do not depend on it.
+        row |= curve.raw_scores(raw, effort)
     if result.episodes < cell.episodes:
         row["episodes"] = result.episodes
     if result.members:
         row["problems"] = [
             {"member": name, "label": own.label}
-            | flattened({key: getattr(own, key) for key in _OF_A_PROBLEM})
+            | flattened({key: own.scores.get(key) for key in _OF_A_PROBLEM})
             for name, own in scoring.named_parts(result).items()
         ]
     return Done(row, policies.file_of(stored) if cell.keeps_policy else None, seconds)

@@ -21,7 +21,7 @@ from ett_gym._support import EPISODES, MOST_EPISODES, TRAIN_STEPS, DefaultCount,
 from ett_gym.checker import needs_no_packets
 from ett_gym.evaluation import _scores
 from ett_gym.evaluation._catalog import INFORMED
-from ett_gym.evaluation._cells import ORACLE, SET_COLUMNS
+from ett_gym.evaluation._cells import HELD_OUT_COLUMNS, ORACLE, POINT, SET_COLUMNS
 from ett_gym.evaluation._comparison import COLUMNS, REFERENCE, Comparison, Row
 from ett_gym.evaluation._folder import cell_path
 from ett_gym.evaluation._recipes import Recipe, by_label
@@ -154,6 +154,7 @@ def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
         if cell.policy == (INFORMED if isinstance(cell.problem, ProblemSet) else REFERENCE)
     }
     columns = [*COLUMNS, *((*SET_COLUMNS, "problems", "unranked") if _has_sets(found) else ())]
+    columns += HELD_OUT_COLUMNS[1:] if _has_sets(found) else ()
     columns += [name for name in _RARE_COLUMNS if any(name in row for _, row in pairs)]
     problems = {cell.task: cell.problem for cell in found.cells}
     free = {task: needs_no_packets(problem) for task, problem in problems.items()}
@@ -172,7 +173,7 @@ def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
             known["file"] = file.relative_to(out).as_posix()
         known["steps_to_parity"] = _scores.steps_to_parity(curve, reference.get("priced_cost"))
         rows.append({name: known.get(name) for name in columns})
-        curves += [run | {"steps": steps, "priced_cost": cost} for steps, cost in curve]
+        curves += [run | dict(itertools.zip_longest(POINT, point)) for point in curve]
     return rows, curves
 
 

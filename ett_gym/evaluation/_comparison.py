@@ -4,17 +4,28 @@ import collections
 import dataclasses
 import math
 import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ett_gym._files import files
-from ett_gym._support import Column, Estimate, Table, Tabular, checks, shared_notes, versions
-from ett_gym.evaluation import _plots, _scores
+from ett_gym._support import (
+    Column,
+    Estimate,
+    Table,
+    Tabular,
+    all_columns,
+    checks,
+    shared_notes,
+    versions,
+)
+from ett_gym.evaluation import _curve_plots, _plots, _scores
+from ett_gym.evaluation._catalog import INFORMED
+from ett_gym.evaluation._cells import POINT, RAW_COLUMNS, SETTLED_COLUMNS
 from ett_gym.evaluation._folder import about_stored_runs
 from ett_gym.evaluation._ranking import fewer_episodes
 from ett_gym.evaluation._scores import is_met, leans_on_guard
-from ett_gym.scoring import shown_peak
+from ett_gym.scoring import SETTLED, SETTLED_RATIO, shown_peak
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,8 +36,12 @@ COLUMNS = (
     *("transmission_fraction_low", "transmission_fraction_high", "mean_return", "peak_ratio"),
     *("basis", "setting", "guard_share", "priced_cost", "steps_to_parity", "stored", "reason"),
     *("traceback", "cell", "file", "reused", "extra_steps", "needs_no_packets"),
+    *(*SETTLED_COLUMNS, *RAW_COLUMNS, "held_out_fraction"),
 )
+_MISSING = "A dash marks a missing number."
 Row = dict[str, Any]
+Groups = Mapping[tuple[str, str], list[Row]]
+"""By policy and task."""
 
 
 def _grouped(rows: Sequence[Row]) -> dict[tuple[str, str], list[Row]]:
@@ -64,14 +79,67 @@ def _on_sets(rows: Sequence[Row]) -> Iterator[Table]:
 
     peaks = [max(run.get("held_out_peak") or 0 for run in own) for own in groups.values()]
     columns = [
-        Column("policy", [policy for policy, _ in groups], False),
-        Column("task", [task for _, task in groups], False),
+        *_names(groups),
         Column("members met", met("members")),
         Column("held out met", met("held_out")),
         Column("their peak", [shown_peak(peak) if peak else "" for peak in peaks]),
+        Column("their fraction sent", _medians(groups, "held_out_fraction", _shown_fraction)),
     ]
     if groups:
-        yield Table("On the sets, over all the seeds:", columns)
+        yield Table("On the sets, over all the seeds:", columns, keys=2)
+
+
+def _shown_fraction(fraction: float) -> str:
+    return f"{fraction:.4f}"
+
+
+def _medians(groups: Groups, key: str, shown: Callable[[float], str]) -> list[str]:
+    """Runs that an earlier release stored may lack the number."""
+    known = ([run[key] for run in runs if run.get(key) is not None] for runs in groups.values())
+    return [shown(statistics.median(values)) if values else "-" for values in known]
+
+
+def _names(groups: Groups) -> list[Column]:
+    return [
+        Column(name, [key[i] for key in groups], False) for i, name in enumerate(("policy", "task"))
+    ]
+
+
+def _in_the_long_run(rows: Sequence[Row]) -> Iterator[Table]:
+    groups = _grouped([row for row in rows if row.get("verdict")])
+    columns = [
+        *_names(groups),
+        Column("fraction sent", _medians(groups, "transmission_fraction", _shown_fraction)),
+        Column("settled", _medians(groups, "settled_fraction", _shown_fraction)),
+        Column(SETTLED_RATIO, _medians(groups, "settled_ratio", shown_peak)),
+    ]
+    if any(row.get("settled_fraction") is not None for row in rows):
+        notes = [SETTLED, f"{SETTLED_RATIO} is the mean over those steps. {_MISSING}"]
+        yield Table("In the long run, as medians over all the seeds:", columns, notes, keys=2)
+
+
+def _as_learned(rows: Sequence[Row]) -> Iterator[Table]:
+    learners = {row["policy"] for row in rows if row.get("raw_verdict") or row.get("priced_cost")}
+    learners -= {REFERENCE, "fitted-threshold", INFORMED}
+    groups = _grouped([row for row in rows if row["policy"] in learners and row.get("verdict")])
+
+    def verdicts(runs: Sequence[Row]) -> str:
+        counts = collections.Counter(filter(None, (run.get("raw_verdict") for run in runs)))
+        return ", ".join(f"{count} {name}" for name, count in counts.most_common()) or "-"
+
+    columns = [
+        *_names(groups),
+        Column("raw fraction", _medians(groups, "raw_fraction", _shown_fraction)),
+        Column("raw peak", _medians(groups, "raw_peak_ratio", shown_peak)),
+        Column("cost ratio", _medians(groups, "raw_cost_ratio", shown_peak)),
+        Column("raw verdicts", [*map(verdicts, groups.values())], False),
+    ]
+    note = (
+        "Cost ratio: the mean summed cost over cost_limit. A constrained learner aims at 1, which "
+        f"is needed for the objective but does not ensure it. {_MISSING}"
+    )
+    if any(row.get("raw_verdict") for row in rows):
+        yield Table("Before calibration, as medians over all the seeds:", columns, [note], keys=2)
 
 
 def median_parity(runs: Sequence[Row]) -> str:
@@ -91,12 +159,15 @@ class Comparison(Tabular):
     rows : list of dict
         One for each run, with the columns of ``runs.csv``: ``task``, ``policy``, ``seed``,
         ``status``, ``verdict``, ``score``, ``transmission_fraction`` and more. ``file`` is that
-        of the run's policy or gains, within ``out``.
+        of the run's policy or gains, within ``out``. ``settled_fraction`` and ``settled_ratio`` are
+        the long run's. A learner's ``raw_fraction``, ``raw_peak_ratio``, ``raw_verdict`` and
+        ``raw_cost_ratio`` are those of its policy before calibration. What a run lacks is None.
     scores : dict
         From each label to its aggregate, an ``Estimate``, the best first. A policy that lacks one
         of the tasks has none, and nor has one whose rows say why it is ``unranked``.
     curves : list of dict
-        One for each checkpoint: ``task``, ``policy``, ``seed``, ``steps`` and ``priced_cost``.
+        One for each checkpoint: ``task``, ``policy``, ``seed``, ``steps``, ``priced_cost``,
+        ``transmission_fraction`` and ``cost_ratio``.
     episodes : int
         Of each run's evaluation.
     computed : int
@@ -145,11 +216,13 @@ class Comparison(Tabular):
         notes = [
             "Each task shows the median fraction sent of the runs that met the objective, and how "
             "many did.",
-            "A run's score is the value rule's fraction over its own (the token's, where loops "
-            "contend), or 0 unless it is met.",
+            "A run's score is the value rule's fraction sent divided by its own, or 0 unless it "
+            "met the objective.",
             "The score shown is the interquartile mean of all runs, with a 95% bootstrap interval "
             "over the seeds.",
         ]
+        if any(str(row.get("setting")).startswith("token") for row in self.rows):
+            notes.append("Where loops contend, the row `value` is the token protocol.")
         if sets := dict.fromkeys(row["task"] for row in self.rows if row.get("members")):
             notes.append(
                 f"On {', '.join(sets)} the score is against informed, the oracle. Every member "
@@ -204,13 +277,14 @@ class Comparison(Tabular):
         columns = [
             Column("policy", labels, False),
             *(Column(task, [_sent(runs[label, task]) for label in labels]) for task in tasks),
-            Column("met", [f"{sum(map(is_met, own))}/{len(own)}" for own in everywhere]),
-            Column("score", ["" if s is None else s.shown_with_limits(3) for s in scores]),
+            Column("met", [f"{sum(map(is_met, own))}/{len(own)}" for own in everywhere], part=1),
+            Column("score", ["" if s is None else s.shown_with_limits(3) for s in scores], part=1),
         ]
         seeds = len({row["seed"] for row in self.rows if not row["stored"]})
         title = f"{seeds} seeds" if seeds > 1 else "One seed, so the intervals say nothing"
         title = f"{title}. {self.episodes:,} episodes for each run."
-        return Table(title, columns, self._notes(), [*_on_sets(self.rows)])
+        details = [*_as_learned(self.rows), *_in_the_long_run(self.rows), *_on_sets(self.rows)]
+        return Table(title, columns, self._notes(), details)
 
     def improvement(self, policy: str, other: str) -> Estimate:
         """The probability that a run of ``policy`` scores above one of ``other`` on the same task.
@@ -231,8 +305,9 @@ class Comparison(Tabular):
         return _plots.plot_scores(self.scores, self.rows)
 
     def plot_curves(self) -> "Figure":
-        """The priced cost of each learner's checkpoints, against the value rule's."""
-        return _plots.plot_curves(self.curves, [r for r in self.rows if r["policy"] == REFERENCE])
+        """For each task, the checkpoints' priced cost, fraction sent and cost over its limit."""
+        references = [row for row in self.rows if row["policy"] == REFERENCE]
+        return _curve_plots.plot_curves(self.curves, references)
 
     def to_dict(self) -> dict[str, Any]:
         """The comparison in JSON's types."""
@@ -243,7 +318,7 @@ class Comparison(Tabular):
 
     def save(self, folder: files.PathLike) -> None:
         """Write ``runs.csv``, ``curves.csv``, ``table.md``, ``table.tex`` and the plots."""
-        curve_columns = "task", "policy", "seed", "steps", "priced_cost"
+        curve_columns = "task", "policy", "seed", *POINT
         columns = [name for name in self.rows[0] if name != "problems"]
         files.write_rows(Path(folder, "runs.csv"), self.rows, columns)
         by_problem = [
@@ -252,7 +327,7 @@ class Comparison(Tabular):
             for each in row.get("problems") or ()
         ]
         if by_problem:
-            files.write_rows(Path(folder, "members.csv"), by_problem)
+            files.write_rows(Path(folder, "members.csv"), by_problem, all_columns(by_problem))
         files.write_rows(Path(folder, "curves.csv"), self.curves, curve_columns)
         files.write_atomically(Path(folder, "table.md"), self.to_markdown())
         files.write_atomically(Path(folder, "table.tex"), self.to_latex())

@@ -15,7 +15,17 @@ from numpy.typing import ArrayLike
 
 from ett_gym import policies, presets, scoring, tuning
 from ett_gym._files import files
-from ett_gym._support import EPISODES, Column, Estimate, Table, Tabular, checks, flattened, versions
+from ett_gym._support import (
+    EPISODES,
+    Column,
+    Estimate,
+    Table,
+    Tabular,
+    all_columns,
+    checks,
+    flattened,
+    versions,
+)
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._catalog import Context, default_curves, family_of
 from ett_gym.evaluation._ranking import FORCED, fewer_episodes
@@ -45,7 +55,9 @@ class Frontier(Tabular):
     rows : list of dict
         One for each point: ``policy``, ``setting`` (None for a single policy),
         ``transmission_fraction``, ``control_cost``, ``peak_ratio``, ``verdict`` and ``diverged``.
-        A setting is the object that was given. The three numbers are estimates with 95% intervals.
+        Those three numbers are the whole run's. ``settled_fraction``, ``settled_control_cost`` and
+        ``settled_ratio`` are the long run's, or None if the run is too short for them. All six are
+        estimates with 95% intervals. A setting is the object that was given.
         A shielded policy's row also has ``shield_share`` and ``episodes``.
     costs : dict
         The ``state_cost`` and ``input_cost`` that were given.
@@ -54,6 +66,8 @@ class Frontier(Tabular):
     seed : int
     member_steps : tuple of int
         On a set whose problems run for different lengths, those of each. ``steps`` is the longest.
+    settled : bool
+        Whether the table and the figure show the settled scores, or else the whole run's.
     """
 
     problem: Task
@@ -63,6 +77,7 @@ class Frontier(Tabular):
     steps: int
     seed: int
     member_steps: tuple[int, ...] = ()
+    settled: bool = False
 
     def _records(self) -> list[dict[str, Any]]:
         return self.rows
@@ -72,32 +87,45 @@ class Frontier(Tabular):
             return [shown(row) for row in self.rows]
 
         def cost(row: dict[str, Any]) -> str:
-            return "diverged" if row["diverged"] else row["control_cost"].shown_at_any_size()
+            return "diverged" if row["diverged"] else row[cost_key].shown_at_any_size()
 
+        sent_key, cost_key, _ = _plots.FRONTIER_KEYS[self.settled]
+        headings = _plots.FRONTIER_HEADINGS[self.settled]
         columns = [
             Column("policy", cells(lambda row: row["policy"]), False),
             Column("setting", cells(lambda row: _shown_setting(row["setting"]))),
-            Column("fraction sent", cells(lambda row: row["transmission_fraction"].shown(4))),
-            Column("control cost", cells(cost)),
+            Column(headings[0], cells(lambda row: row[sent_key].shown(4))),
+            Column(headings[1], cells(cost)),
             Column("peak", cells(lambda row: shown_peak(row["peak_ratio"]))),
             Column("verdict", cells(lambda row: row["verdict"]), False),
         ]
         notes = [
-            "Control cost: the mean of xᵀQx + uᵀRu per step, the start's decay included.",
-            "Peak: the largest E‖x‖² / envelope. Intervals and simulated verdicts are at 95%.",
+            "Peak: the largest E‖x‖² / envelope. The peak and the verdict are the whole run's.",
+            "Intervals and simulated verdicts are at 95%.",
         ]
+        if self.settled:
+            ratios = cells(lambda row: shown_peak(row["settled_ratio"]))
+            columns.insert(4, Column(scoring.SETTLED_RATIO, ratios))
+            means = f"The cost xᵀQx + uᵀRu and {scoring.SETTLED_RATIO} are means over those steps."
+            notes = [scoring.SETTLED, means, *notes]
+        else:
+            notes.insert(
+                0, "Control cost: the mean of xᵀQx + uᵀRu per step, the start's decay included."
+            )
+            if not _has_settled_scores(self.rows):
+                notes.append("The run is too short for settled scores. More steps would give them.")
         if shielded := [row for row in self.rows if "shield_share" in row]:
             shares = cells(lambda r: f"{r['shield_share']:.1%}" if "shield_share" in r else "")
-            columns.insert(-1, Column("forced", shares))
+            columns.insert(-1, Column("forced", shares, part=1))
             notes.append(FORCED)
             notes += fewer_episodes({r["policy"]: r["episodes"] for r in shielded}, self.episodes)
         lengths = self.member_steps or [self.steps]
         title = f"{self.episodes:,} episodes of {shown_steps(lengths)}, seed {self.seed}"
-        return Table(title, columns, notes)
+        return Table(title, columns, notes, keys=2)
 
     def plot(self) -> Figure:
-        """The control cost and the peak ratio against the fraction sent."""
-        return _plots.plot_frontier(self.rows)
+        """The control cost and the second moment against the fraction sent."""
+        return _plots.plot_frontier(self.rows, self.settled)
 
     def to_dict(self) -> dict[str, Any]:
         """The frontier in JSON's types."""
@@ -111,9 +139,12 @@ class Frontier(Tabular):
         """Write ``frontier.json``, ``frontier.csv`` and ``frontier.png`` into the folder."""
         files.write_atomically(Path(folder, "frontier.json"), files.to_json(self))
         rows = list(map(flattened, self._stored_rows()))
-        columns = list(dict.fromkeys(name for row in rows for name in row))
-        files.write_rows(Path(folder, "frontier.csv"), rows, columns)
+        files.write_rows(Path(folder, "frontier.csv"), rows, all_columns(rows))
         files.save_figure(self.plot(), Path(folder, "frontier.png"))
+
+
+def _has_settled_scores(rows: Iterable[Mapping[str, object]]) -> bool:
+    return all(row.get("settled_fraction") is not None for row in rows)
 
 
 def _stored_setting(setting: object) -> object:
@@ -192,6 +223,7 @@ def _row(
         max(float((getattr(own, end) / own.envelope)[1:].max()) for own in result.parts)
         for end in ("band_low", "band_high")
     )
+    settled = result.settled
     return {
         "policy": label,
         "setting": setting.item() if isinstance(setting, np.generic) else setting,
@@ -200,6 +232,9 @@ def _row(
         "peak_ratio": Estimate(result.peak_ratio, low, high),
         "verdict": result.verdict,
         "diverged": bool(result.diverged_episodes or result.peak_ratio > _RUNS_AWAY),
+        "settled_fraction": settled and settled.transmission_fraction,
+        "settled_control_cost": settled and settled.control_cost,
+        "settled_ratio": settled and settled.ratio,
     } | ({} if result.shield_share is None else _of_a_shield(result))
 
 
@@ -212,13 +247,14 @@ def frontier(
     episodes: int | None = EPISODES,
     steps: int | None = None,
     seed: int = 0,
+    settled: bool = True,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Frontier:
-    """Each family's control cost and peak ratio against its fraction sent.
+    """Trace the trade-off between control cost and traffic, for families of triggers.
 
-    Every point is what :func:`evaluate` gives with the same arguments, so all meet the same noise
-    and losses.
+    Every point is what :func:`evaluate` gives with the same arguments, so all are scored with
+    common random numbers.
 
     Parameters
     ----------
@@ -230,6 +266,9 @@ def frontier(
         single point. The default is the textbook's triggers and the value rule.
     state_cost, input_cost : float or array_like
         Q and R of the control cost.
+    settled : bool
+        Whether to print and draw the scores of the long run. The whole run's cost is mostly that of
+        the start's decay, which can make a timer look better than any trigger. The rows have both.
     episodes, steps, seed, workers, progress
         As for :func:`evaluate`.
 
@@ -264,9 +303,9 @@ def frontier(
     given_costs = {name: weights.cost(name) for name in costs}
     lengths = [effort.length(p) for p in task.members] if isinstance(task, ProblemSet) else []
     sizes = int(effort.episodes), effort.length(task), effort.seed
-    return Frontier(
-        task, rows, given_costs, *sizes, tuple(lengths) if len(set(lengths)) > 1 else ()
-    )
+    differing = tuple(lengths) if len(set(lengths)) > 1 else ()
+    shows_settled = bool(settled) and _has_settled_scores(rows)
+    return Frontier(task, rows, given_costs, *sizes, differing, shows_settled)
 
 
 def _rows(

@@ -89,24 +89,37 @@ def plot_members(results: Mapping[str, Evaluation]) -> "Figure":
     return figure
 
 
-def plot_frontier(rows: Sequence[Mapping[str, Any]]) -> "Figure":
+FRONTIER_KEYS = {
+    False: ("transmission_fraction", "control_cost", "peak_ratio"),
+    True: ("settled_fraction", "settled_control_cost", "settled_ratio"),
+}
+FRONTIER_HEADINGS = {
+    False: ("fraction sent", "control cost", "peak ratio"),
+    True: ("settled fraction", "settled cost", "settled E‖x‖²/B"),
+}
+"""Both by whether the settled scores are shown."""
+
+
+def plot_frontier(rows: Sequence[Mapping[str, Any]], is_settled: bool) -> "Figure":
     """The axes follow the points near the objective. Any other stands on the top edge."""
+    sent, cost, size_key = FRONTIER_KEYS[is_settled]
+    headings = FRONTIER_HEADINGS[is_settled]
     figure, panels = figures.new_figure(1, 2, size=(12.5, 4.4), sharex=True)
     labels = list(dict.fromkeys(row["policy"] for row in rows))
     tame = [row for row in rows if not row["diverged"]]
-    near = [row for row in tame if row["peak_ratio"] < 3] or tame or rows
-    for panel, key in zip(panels, ("control_cost", "peak_ratio"), strict=True):
+    near = [row for row in tame if row[size_key] < 3] or tame or rows
+    for panel, key in zip(panels, (cost, size_key), strict=True):
         values = [float(row[key]) for row in near]
-        if key == "peak_ratio":
+        if key == size_key:
             values.append(1.0)  # The envelope's line must show.
         margin = 0.08 * (np.ptp(values) or max(values) or 1.0)
         top = max(values) + margin
-        panel.set(ylim=(min(values) - margin, top), xlabel="fraction sent")
+        panel.set(ylim=(min(values) - margin, top), xlabel=headings[0])
         for number, label in enumerate(labels):
             own = [row for row in rows if row["policy"] == label]
-            own.sort(key=lambda row: row["transmission_fraction"])
+            own.sort(key=lambda row: row[sent])
             shown = [row for row in own if not row["diverged"] and row[key] <= top]
-            xs, ys = ([row[name] for row in shown] for name in ("transmission_fraction", key))
+            xs, ys = ([row[name] for row in shown] for name in (sent, key))
             reaches = [[max(y - y.low, 0) for y in ys], [max(y.high - y, 0) for y in ys]]
             across = [x.half_width for x in xs]
             panel.errorbar(
@@ -115,20 +128,18 @@ def plot_frontier(rows: Sequence[Mapping[str, Any]]) -> "Figure":
             for row in own:
                 is_off = row["diverged"] or row[key] > top
                 marker = "$\\uparrow$" if is_off else _verdicts.MARKERS[row["verdict"]]
-                at = row["transmission_fraction"], top if is_off else row[key]
+                at = row[sent], top if is_off else row[key]
                 size = 9 if is_off or len(own) == 1 else 5
                 panel.plot(*at, marker=marker, color=f"C{number}", markersize=size, clip_on=False)
-    least = min(
-        [row["transmission_fraction"] for row in rows if row["transmission_fraction"]] or [1]
-    )
+    least = min([row[sent] for row in rows if row[sent]] or [1])
     panels[0].set_xscale("symlog", linthresh=least / 1.2, linscale=0.1)
     ticks = [tick * 10.0**power for power in range(-6, 1) for tick in (1, 2, 5)]
     ticks = [tick for tick in ticks if least / 1.2 <= tick <= 1]
     panels[0].set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    is_any_silent = any(not row["transmission_fraction"] for row in rows)
-    panels[0].set(xlim=(0 if is_any_silent else least / 1.2, 1.1), ylabel="control cost per step")
+    is_any_silent = any(not row[sent] for row in rows)
+    panels[0].set(xlim=(0 if is_any_silent else least / 1.2, 1.1), ylabel=f"{headings[1]} per step")
     panels[1].axhline(1, color="k", linestyle="--", linewidth=1)
-    panels[1].set(ylabel="peak ratio")
+    panels[1].set(ylabel=headings[2])
     figure.suptitle("An arrow marks a point that diverged or lies above the axes", fontsize=10)
     _add_policies_and_verdicts(figure, panels[0], labels)
     return figure
@@ -198,40 +209,4 @@ def plot_scores(scores: Mapping[str, Estimate], rows: Sequence[Mapping[str, Any]
     panel.set_yticks(range(len(scores)), list(scores), parse_math=False)
     panel.set(xlabel="score (1 is the value rule)", ylim=(len(scores) - 0.4, -0.6))
     panel.set_title("Interquartile mean with its 95% interval, above each run", fontsize=11)
-    return figure
-
-
-def plot_curves(
-    curves: Sequence[Mapping[str, Any]], references: Sequence[Mapping[str, Any]]
-) -> "Figure":
-    if not curves:
-        raise ValueError("no learner yielded checkpoints, so there are no curves")
-    runs: dict[str, dict[tuple[str, int], list[tuple[int, float]]]] = {}
-    for point in curves:
-        run = runs.setdefault(point["task"], {}).setdefault((point["policy"], point["seed"]), [])
-        run.append((point["steps"], point["priced_cost"]))
-    labels = list(dict.fromkeys(point["policy"] for point in curves))
-    columns = min(len(runs), 3)
-    height = -(-len(runs) // columns)
-    figure, axes = figures.new_figure(height, columns, size=(4 * columns + 2, 3.3 * height))
-    for panel, (task, own) in zip(axes, runs.items(), strict=False):
-        for (label, _), points in own.items():
-            panel.plot(
-                *zip(*points, strict=True), ".-", color=f"C{labels.index(label)}", linewidth=1
-            )
-        if costs := [
-            r["priced_cost"] for r in references if r["task"] == task and r["priced_cost"]
-        ]:
-            # The first checkpoints can be wild, so the axis follows the rule and the last ones.
-            level, last = np.mean(costs), np.median([points[-1][1] for points in own.values()])
-            lowest = min(cost for points in own.values() for _, cost in points)
-            panel.axhline(level, color="k", linestyle="--")
-            panel.set_ylim(min(lowest, level) - 0.1 * abs(level), max(2 * abs(level), 1.5 * last))
-        panel.set(xlabel="environment steps", ylabel="priced cost")
-        panel.ticklabel_format(axis="x", scilimits=(0, 4))
-        panel.set_title(task, parse_math=False)
-    for panel in axes[len(runs) :]:
-        panel.set_visible(False)
-    lines = [axes[0].plot([], [], color=f"C{colour}")[0] for colour in range(len(labels))]
-    figures.add_legend(figure, [*lines, *axes[0].plot([], [], "k--")], [*labels, "value rule"])
     return figure

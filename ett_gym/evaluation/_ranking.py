@@ -14,10 +14,13 @@ from ett_gym.evaluation import _plots
 from ett_gym.problem import ProblemSet, Task, loops_in, stand_in
 from ett_gym.scoring import (
     CAVEATS,
+    SETTLED,
+    SETTLED_RATIO,
     Evaluation,
     count_met,
     named_parts,
     prose,
+    settled_columns,
     shown_peak,
     shown_steps,
     worst_parts,
@@ -111,24 +114,34 @@ class Benchmark(Tabular):
         return [{"policy": entry.name, **entry.result.scores} for entry in self.entries]
 
     def _table(self) -> Table:
+        table = scores_table(self._rows, self.lower_bound)
         notes = [
+            *table.notes,
             "Peak: the largest E‖x‖² / envelope. Exact verdicts and proofs cover all steps.",
             "Intervals and simulated verdicts are at 95%.",
         ]
-        table = scores_table(self._rows, self.lower_bound)
         if self.lower_bound is not None:
-            notes.append("Lower bound: no policy that meets the objective sends less.")
+            notes.append(
+                "Lower bound: no policy that meets the objective sends less over the whole run."
+            )
         if any(entry.result.shield_share is not None for entry in self.entries):
             notes.append(FORCED)
         if isinstance(self.problem, ProblemSet):
-            notes.append("What is sent is the members' mean. The peak is the worst member's.")
+            notes.append(
+                "What is sent is the mean over the members. The peak and E‖x‖²/B are the highest."
+            )
             if self.reference is not None:
                 table = _with_ratios(table, self._rows)
-                notes.append("Informed is told its member, so it has no rank. The ratio is to it.")
+                notes.append(
+                    "Informed is an oracle that knows which problem it is in, so it is not ranked. "
+                    "Ratios are relative to the oracle."
+                )
         elif self.reference is not None:
             notes.append("The central scheduler sees every loop, so it has no rank.")
         if stand_in(self.problem).is_link:
-            notes.append("What is sent is per loop and step. The peak is the worst loop's.")
+            notes.append(
+                "What is sent is per loop and step. The peak and E‖x‖²/B are the worst loop's."
+            )
         for trace in dict.fromkeys(
             filter(None, (p.channel.recording for p in loops_in(self.problem)))
         ):
@@ -161,22 +174,32 @@ def fewer_episodes(counts: Mapping[str, int], usual: int = 0) -> list[str]:
 
 def scores_table(entries: Sequence[Entry], lower_bound: float | None = None) -> Table:
     rows = [entry.result for entry in entries]
+    is_priced, settled = any(row.priced_cost is not None for row in rows), settled_columns(rows)
+    returns = [row.mean_return.shown(1) for row in rows]
     columns = [
         Column("policy", [entry.name for entry in entries], False),
         Column("fraction sent", [row.transmission_fraction.shown(4) for row in rows]),
-        Column("return", [row.mean_return.shown(1) for row in rows]),
+        *settled[:1],
+        Column("priced return", returns, part=1)
+        if is_priced
+        else Column("return", returns, part=None),
         Column("peak", [shown_peak(row.peak_ratio) for row in rows]),
+        *settled[1:],
     ]
+    if any(row.members for row in rows):
+        columns = [column for column in columns if column.cells is not returns]
     if any(row.control_cost for row in rows):
         costs = [row.control_cost.shown_at_any_size() for row in rows]
-        columns.append(Column("control cost", costs))
-    if any(row.priced_cost is not None for row in rows):
-        columns[2] = columns[2]._replace(heading="priced return")
+        columns.append(Column("control cost", costs, part=1))
+        costs = [
+            row.settled.control_cost.shown_at_any_size() if row.settled else "" for row in rows
+        ]
+        columns += [Column("settled cost", costs, part=1)] if settled else []
     if any(row.collision_fraction is not None for row in rows):
         columns.append(Column("collided", [f"{row.collision_fraction or 0:.4f}" for row in rows]))
     if any(row.shield_share is not None for row in rows):
         shares = ["" if row.shield_share is None else f"{row.shield_share:.1%}" for row in rows]
-        columns.append(Column("forced", shares))
+        columns.append(Column("forced", shares, part=1))
     columns.append(Column("verdict", [row.verdict for row in rows], False))
     columns.append(Column("basis", [row.basis for row in rows], False))
     if lower_bound is not None:
@@ -190,15 +213,19 @@ def scores_table(entries: Sequence[Entry], lower_bound: float | None = None) -> 
     lengths = [own.steps for row in rows for own in (*row.parts, *row.held_out)]
     sizes = (f"{most:,} episodes of {shown_steps(lengths)}, seed {r.seed}" for r in rows)
     title = next(sizes, "no policy applies")
+    notes = [SETTLED, f"{SETTLED_RATIO} is the mean over those steps."] if settled else []
     if not any(row.members for row in rows):
-        return Table(title, columns)
-    del columns[2]  # The return, to make room.
-    columns.append(Column("members met", [_share_met(row.members) for row in rows]))
+        return Table(title, columns, notes)
+    columns.append(Column("members met", [_share_met(row.members) for row in rows], part=2))
     if any(row.held_out for row in rows):
         peaks = (row.scores.get("held_out_peak") for row in rows)
-        columns.append(Column("held out met", [_share_met(row.held_out) for row in rows]))
-        columns.append(Column("their peak", ["" if p is None else shown_peak(p) for p in peaks]))
-    return Table(f"{title}, for each problem", columns, details=[_by_problem(entries)])
+        sent = (row.held_out_fraction for row in rows)
+        columns += [
+            Column("held out met", [_share_met(row.held_out) for row in rows], part=2),
+            Column("their peak", ["" if p is None else shown_peak(p) for p in peaks], part=2),
+            Column("their fraction sent", ["" if f is None else f.shown(4) for f in sent], part=2),
+        ]
+    return Table(f"{title}, for each problem", columns, notes, [_by_problem(entries)])
 
 
 def _share_met(results: Sequence[Evaluation]) -> str:

@@ -43,7 +43,7 @@ def score(row: Mapping[str, Any], reference: Mapping[str, Any], is_free: bool) -
 def steps_to_parity(curve: Sequence[Sequence[float]], reference: float | None) -> int | None:
     """The first checkpoint from which the priced cost stays within 5% of the reference's."""
     found = None
-    for steps, cost in reversed(curve):
+    for steps, cost, *_ in reversed(curve):
         if reference is None or cost > reference + _PARITY * abs(reference):
             break
         found = int(steps)

@@ -12,9 +12,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ett_gym._files import files
-from ett_gym._support import OUR_HOME, AtHome, WorkerDied, parallel
+from ett_gym._support import OUR_HOME, AtHome, WorkerDied, all_columns, parallel
 from ett_gym.evaluation import _plots
-from ett_gym.evaluation._cells import SET_COLUMNS, Done, Trainer, run_cells
+from ett_gym.evaluation._cells import (
+    HELD_OUT_COLUMNS,
+    SET_COLUMNS,
+    SETTLED_COLUMNS,
+    Done,
+    Trainer,
+    run_cells,
+)
 from ett_gym.evaluation._code_record import record_of
 from ett_gym.evaluation._folder import about_stored_runs, claim, store_cell, stored_cell
 from ett_gym.evaluation._study import Cell, Study
@@ -27,7 +34,7 @@ _COLUMNS = (
 )
 _NEWER_COLUMNS = (
     *("basis", "steps", "collision_fraction", *SET_COLUMNS, "priced_cost", "reused"),
-    *("shield_share", "episodes"),
+    *("shield_share", "episodes", *SETTLED_COLUMNS, *HELD_OUT_COLUMNS),
 )
 """Each is left out of a table in which no cell has it, as 0.1.0 did not record them."""
 _DIED = Done({"status": "failed", "reason": "the worker's process died twice"})
@@ -185,6 +192,6 @@ def _written(plan: Study, found: Cells, out: Path) -> SweepResult:
         for each in own.row.get("problems", ())
     ]
     if by_problem:
-        files.write_rows(out / "members.csv", by_problem)
+        files.write_rows(out / "members.csv", by_problem, all_columns(by_problem))
     files.save_figure(_plots.plot_sweep(rows, parameters), out / "results.png")
     return SweepResult(rows, computed)

@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 from ett_gym._agents import models
 from ett_gym._support import checks
 from ett_gym.policies._base import OwnPolicy, Policy, foreign_parts, is_built_in, require_unshielded
-from ett_gym.policies._foreign import HOW_TO_WRAP, Foreign, Normalised, require_independent_rows
+from ett_gym.policies._foreign import (
+    HOW_TO_WRAP,
+    Foreign,
+    FromBox,
+    Normalised,
+    has_a_box_action,
+    require_independent_rows,
+)
 from ett_gym.policies._function import Function, is_unchecked
 from ett_gym.policies._isolation import require_isolation
 from ett_gym.policies._simple import Never
@@ -20,6 +27,7 @@ from ett_gym.policies._team import Alone, Seat, Team
 from ett_gym.problem import Problem, System
 from ett_gym.simulation import (
     dimensions_in,
+    from_box,
     looks_raw,
     loop_columns,
     observation_limits,
@@ -145,13 +153,35 @@ def as_policy(policy: Any, system: System, normalize: models.Statistics = None) 
     """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
     if isinstance(policy, type):
         raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
-    if isinstance(policy, Function | Team | Normalised | Stacked | Foreign) and normalize is None:
+    if (
+        isinstance(policy, Function | Team | Normalised | Stacked | Foreign | FromBox)
+        and normalize is None
+    ):
         return policy  # It has been through here before.
+    if has_a_box_action(policy) and system.is_link:
+        raise ValueError(
+            "a model with a continuous action decides for one loop, and not for a link"
+        )
     if system.decisions.contends:
         return _team(policy, system, normalize)
+    actor = _as_it_acts(policy, system, normalize)
+    return FromBox(actor) if has_a_box_action(policy) else actor
+
+
+def _sign_of(function: Callable[[np.ndarray], ArrayLike]) -> Callable[[np.ndarray], np.ndarray]:
+    """Rounding makes a batch's numbers differ from its rows', so only their signs are compared."""
+
+    def sends(observation: np.ndarray) -> np.ndarray:
+        actions = np.asarray(function(observation))
+        return from_box(actions.ravel(), actions.size).reshape(actions.shape)
+
+    return sends
+
+
+def _as_it_acts(policy: Any, system: System, normalize: models.Statistics) -> Policy:
     dimensions, slots = [loop.dimension for loop in system.loops], system.slots
     if (function := _as_function(policy)) is not None:
-        policy = Function(function, system)
+        policy = Function(_sign_of(function) if has_a_box_action(policy) else function, system)
     elif _is_model(policy):
         _refuse_masks(policy)
         frames = frames_of(policy, observation_limits(*dimensions))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ett_gym.policies._base import is_built_in
-from ett_gym.policies._foreign import Foreign, Normalised
+from ett_gym.policies._foreign import Foreign, FromBox, Normalised
 from ett_gym.policies._function import Function, users_code
 
 _DECIDING = ("predict", "decide", "sends")
@@ -17,7 +17,7 @@ def _within(policy: object) -> Iterator[object]:
     """The policy and all that it calls, without the wrappers that pass ``behind_gains`` on."""
     if isinstance(policy, Function):
         yield from (getattr(function, "__self__", function) for function in users_code(policy))
-    elif not isinstance(policy, Foreign | Normalised):
+    elif not isinstance(policy, Foreign | Normalised | FromBox):
         yield policy
     for member in policy.members if is_built_in(policy) else ():
         yield from _within(member)
@@ -39,7 +39,7 @@ def _refuse_if_outdated(policy: object) -> None:
 def sees_behind_gains(actor: object) -> bool:
     """Whether to call its ``behind_gains``. One that is there but out of reach is refused."""
     outermost = actor
-    while isinstance(outermost, Foreign | Normalised):
+    while isinstance(outermost, Foreign | Normalised | FromBox):
         outermost = outermost.members[0]
     if asks_to_see_behind(outermost):
         if "behind_gains" not in getattr(outermost, "__dict__", ()):

@@ -9,11 +9,14 @@ import numpy as np
 from ett_gym.policies._adapt import is_stock_model, model_dimension, observation_statistics
 from ett_gym.policies._base import foreign_parts
 from ett_gym.policies._behind_gains import asks_to_see_behind
+from ett_gym.policies._foreign import has_a_box_action
 from ett_gym.policies._network import Network
 from ett_gym.simulation import split_observation, width_of
 
 _ACTOR_CRITIC = "stable_baselines3.common.policies.ActorCriticPolicy"
 _DQN = "stable_baselines3.dqn.policies.DQNPolicy"
+_SAC, _TD3 = "stable_baselines3.sac.policies.SACPolicy", "stable_baselines3.td3.policies.TD3Policy"
+_SQUASHING = "torch.nn.modules.activation.Tanh", "torch.nn.modules.activation.Hardtanh"
 _FLATTEN = "stable_baselines3.common.torch_layers.FlattenExtractor"
 _LINEAR = "torch.nn.modules.linear.Linear"
 _TRIALS = 2048
@@ -54,7 +57,8 @@ def _require_same_actions(model: Any, network: Network, dimension: int, statisti
     leads = network.scores(rows)
     shown = rows if statistics is None else statistics.normalize_obs(rows)
     is_clear = np.abs(leads) > 1e-3 * np.abs(leads).mean()  # Elsewhere rounding may decide.
-    if wrong := ((model.predict(shown, deterministic=True)[0] != (leads > 0)) & is_clear).sum():
+    sends = np.ravel(model.predict(shown, deterministic=True)[0]) > 0
+    if wrong := ((sends != (leads > 0)) & is_clear).sum():
         raise ValueError(
             f"the exported network would act otherwise than the model on {wrong} of {_TRIALS} "
             "sample observations, so the model does more than its layers say. evaluate takes any "
@@ -69,9 +73,16 @@ def _acting_parts(policy: Any) -> tuple[Any, list[Any]]:
         )
     if _class_of(policy) == _DQN:
         return policy.q_net.features_extractor, _flat([policy.q_net.q_net])
+    if _class_of(policy) in (_SAC, _TD3):
+        actor = policy.actor
+        layers = _flat([actor.latent_pi, actor.mu] if _class_of(policy) == _SAC else [actor.mu])
+        # Squashing the action into its box keeps its sign.
+        return actor.features_extractor, layers[
+            : -1 if _class_of(layers[-1]) in _SQUASHING else None
+        ]
     raise ValueError(
-        f"export needs a PPO, A2C or DQN model with MlpPolicy; got {type(policy).__name__}. "
-        "evaluate takes any model as it is."
+        "export needs a PPO, A2C, DQN, SAC or TD3 model with MlpPolicy; got "
+        f"{type(policy).__name__}. evaluate takes any model as it is."
     )
 
 
@@ -81,9 +92,12 @@ def converted(
     """A network with the model's deterministic actions. ``ValueError`` says why there is none."""
     extractor, modules = _acting_parts(getattr(model, "policy", model))
     actions = model.action_space
-    if type(actions).__name__ in ("Discrete", "MultiDiscrete"):
+    is_box = has_a_box_action(model)
+    if is_box or type(actions).__name__ in ("Discrete", "MultiDiscrete"):
         dimension = model_dimension(model)
-    if type(actions).__name__ != "Discrete" or (actions.start, actions.n) != (0, 2):
+    if not is_box and (
+        type(actions).__name__ != "Discrete" or (actions.start, actions.n) != (0, 2)
+    ):
         raise ValueError(
             "export needs a model of an ett-gym environment; got the spaces "
             f"{model.observation_space} and {actions}"
@@ -109,6 +123,8 @@ def converted(
             f"bias_{index}": 0 * layer.weight[:, 0] if layer.bias is None else layer.bias,
         }
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+    for name in (f"{kind}_{len(modules) // 2}" for kind in ("weight", "bias") if is_box):
+        arrays[name] = np.concatenate([0 * arrays[name], arrays[name]])  # Silence scores 0.
     if (wrapper := observation_statistics(model, normalize)) is not None:
         moments = wrapper.obs_rms
         arrays["mean"], arrays["scale"] = moments.mean, np.sqrt(moments.var + wrapper.epsilon)

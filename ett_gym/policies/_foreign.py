@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import pickle
 from typing import Any
 
@@ -13,6 +14,7 @@ from ett_gym._support import projects
 from ett_gym.policies._base import Decision, OwnPolicy, Policy, PolicyState
 from ett_gym.policies._samples import sample_steps
 from ett_gym.problem import System
+from ett_gym.simulation import from_box
 
 HOW_TO_WRAP = """A policy is a function from NumPy observations to actions, or has \
 Stable-Baselines3's predict. Wrap a network from any library like this, with your own way from a \
@@ -71,6 +73,41 @@ class Normalised(models.Normalised, OwnPolicy, built_in=True):
     ) -> Decision:
         normalised = self._wrapper.normalize_obs
         return self._model.behind_gains(normalised(batch), normalised(scaled), state, episode_start)
+
+
+def has_a_box_action(model: object) -> bool:
+    """Whether it says that its action is that of an environment with ``continuous=True``."""
+    space = getattr(model, "action_space", None)
+    limits = getattr(space, "low", ()), getattr(space, "high", ())
+    return np.array_equal(limits, [[-1], [1]]) and np.dtype(space.dtype).kind == "f"  # type: ignore[union-attr]
+
+
+class FromBox(OwnPolicy, built_in=True):
+    """A model with a continuous action, which sends where that is above 0."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy: Any = policy
+
+    @property
+    def members(self) -> tuple[Policy]:
+        return (self._policy,)
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: PolicyState = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = True,
+    ) -> Decision:
+        actions, state = self._policy.predict(observation, state, episode_start, deterministic)
+        shape = np.shape(observation)[:-1]
+        return from_box(actions, math.prod(shape)).reshape(shape), state
+
+    def behind_gains(
+        self, batch: np.ndarray, scaled: np.ndarray, state: PolicyState, episode_start: np.ndarray
+    ) -> Decision:
+        actions, state = self._policy.behind_gains(batch, scaled, state, episode_start)
+        return from_box(actions, len(batch)), state
 
 
 def _actions_of_first_half(actor: Policy, steps: np.ndarray) -> np.ndarray:

@@ -9,14 +9,17 @@ from ett_gym.scoring._draws import keeping_draws
 from ett_gym.scoring._evaluate import evaluate
 from ett_gym.scoring._findings import CAVEATS, Code, prose
 from ett_gym.scoring._result import (
+    SETTLED_RATIO,
     Evaluation,
     count_met,
     members_table,
     named_parts,
+    settled_columns,
     shown_peak,
     shown_steps,
     worst_parts,
 )
+from ett_gym.scoring._settled import SETTLED, Settled
 from ett_gym.scoring._shields import plan_for
 from ett_gym.scoring._simulate import (
     SELECTING,

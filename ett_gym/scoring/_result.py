@@ -10,13 +10,15 @@ import numpy as np
 
 from ett_gym import _verdicts
 from ett_gym._files import files
-from ett_gym._support import Array, Column, Table
+from ett_gym._support import Array, Column, Table, estimates
 from ett_gym._verdicts import Verdict
 from ett_gym.scoring._findings import Code, Finding, prose
+from ett_gym.scoring._settled import Settled, of_several
 from ett_gym.scoring._statistics import Estimate
 
 Basis: TypeAlias = Literal["exact", "proof", "simulation"]
 
+SETTLED_RATIO = "E‖x‖²/B"
 _MOST_ROWS = 32
 _NO_COST = Estimate(0.0, 0.0, 0.0)
 
@@ -85,6 +87,8 @@ class Evaluation:
         For one of those two, what sets its problem apart from the others.
     shield_share : float or None
         For a shielded policy, the share of its sends that the policy inside did not ask for.
+    settled : Settled or None
+        The scores of the long run. It is None if under 20 steps are left for them.
     """
 
     mean_return: Estimate
@@ -113,6 +117,13 @@ class Evaluation:
     held_out: tuple[Evaluation, ...] = dataclasses.field(default=(), repr=False)
     label: str | None = dataclasses.field(default=None, repr=False)
     shield_share: float | None = None
+    settled: Settled | None = None
+
+    @property
+    def held_out_fraction(self) -> Estimate | None:
+        """The mean fraction sent on a set's held-out problems, or None if there are none."""
+        sent = [own.transmission_fraction for own in self.held_out]
+        return estimates.mean_of_estimates(sent) if sent else None
 
     @property
     def parts(self) -> tuple[Evaluation, ...]:
@@ -131,15 +142,21 @@ class Evaluation:
         names += ["priced_cost", "peak_ratio", "reason", "basis", "steps", "shield_share"]
         found = {name: value for name in names if (value := getattr(self, name)) is not None}
         found |= {"control_cost": self.control_cost} if self.control_cost else {}
+        if (settled := self.settled) is not None:
+            found["settled_fraction"] = settled.transmission_fraction
+            found |= {"settled_control_cost": settled.control_cost} if self.control_cost else {}
+            found["settled_ratio"] = settled.ratio
         for name, group in (("members", self.members), ("held_out", self.held_out)):
             if group:
                 found[name], found[f"{name}_met"] = len(group), count_met(group)
         if self.held_out:
             found["held_out_peak"] = max(each.peak_ratio for each in self.held_out)
+            found["held_out_fraction"] = self.held_out_fraction
         return found
 
     def __str__(self) -> str:
         lengths = [own.steps for own in (*self.parts, *self.held_out)]
+        held_out = self.held_out_fraction
         numbers = {
             "fraction sent": self.transmission_fraction.shown(4),
             "peak ratio": f"{self.peak_ratio:.4g} at k = {self.peak_step}",
@@ -152,12 +169,23 @@ class Evaluation:
             "shield forced": None
             if self.shield_share is None
             else f"{self.shield_share:.1%} of the sends",
+            "held out": None if held_out is None else f"{held_out.shown(4).strip()} sent",
+            "settled": self._settled_in_words(),
             "from": f"{self.episodes:,} episodes of {shown_steps(lengths)}, seed {self.seed}",
         }
         lines = [f"  {name:14} {text.strip()}" for name, text in numbers.items() if text]
         if self.members:
             lines += ["", members_table(self).text()]
         return "\n".join([f"{self.verdict} ({self.basis}): {self.reason}.", *lines])
+
+    def _settled_in_words(self) -> str | None:
+        if (settled := self.settled) is None:
+            return None
+        sent, ratio = settled.transmission_fraction.shown(4), settled.ratio.shown(3)
+        parts = [f"{sent.strip()} sent", f"E‖x‖²/B {ratio.strip()}"]
+        if self.control_cost:
+            parts.append(f"control cost {settled.control_cost.shown_at_any_size()}")
+        return ", ".join(parts) + ("" if self.members else f", from k = {settled.first_step}")
 
     def has(self, code: Code) -> bool:
         """Whether one of its findings has this code."""
@@ -166,7 +194,9 @@ class Evaluation:
     def to_dict(self) -> dict[str, Any]:
         """The scores and curves in JSON's types."""
         groups = {name: getattr(self, name) or None for name in ("loops", "members", "held_out")}
-        fields = vars(self) | groups | {"findings": None}
+        fields = (
+            vars(self) | groups | {"findings": None, "held_out_fraction": self.held_out_fraction}
+        )
         fields = {name: value for name, value in fields.items() if value is not None}
         return {"format": "ett-gym evaluation", "version": 1, **files.plain(fields)}
 
@@ -225,7 +255,7 @@ def of_a_set(members: Sequence[Evaluation], held_out: Sequence[Evaluation]) -> E
     means: dict[str, Any] = {}
     for name in ("mean_return", "transmission_fraction", "control_cost", "priced_cost"):
         if None not in (each := [getattr(member, name) for member in members]):
-            means[name] = Estimate(*np.mean([(own, own.low, own.high) for own in each], axis=0))
+            means[name] = estimates.mean_of_estimates(each)
     label = f" ({worst.label})" if worst.label else ""
     reason = worst.reason + _about_the_peak(members, place, 0)
     return dataclasses.replace(
@@ -236,6 +266,7 @@ def of_a_set(members: Sequence[Evaluation], held_out: Sequence[Evaluation]) -> E
         members=tuple(members),
         held_out=tuple(held_out),
         label=None,
+        settled=of_several([member.settled for member in members], None),
     )
 
 
@@ -269,15 +300,27 @@ def worst_parts(results: Sequence[Evaluation]) -> tuple[list[str], list[str]]:
     return [name for name in ranks if name in shown], [note] if len(ranks) > _MOST_ROWS else []
 
 
+def settled_columns(results: Sequence[Evaluation]) -> list[Column]:
+    """The fraction sent and the ratio, unless no result has them."""
+    each = [result.settled for result in results]
+    columns = [
+        Column("settled", [own.transmission_fraction.shown(4) if own else "" for own in each]),
+        Column(SETTLED_RATIO, [shown_peak(own.ratio) if own else "" for own in each]),
+    ]
+    return columns if any(each) else []
+
+
 def members_table(result: Evaluation) -> Table:
     names, notes = worst_parts([result])
     rows = [*map(named_parts(result).__getitem__, names)]
     columns = [
         Column("problem", names, False),
         Column("fraction sent", [row.transmission_fraction.shown(4) for row in rows]),
+        *settled_columns(rows)[:1],
         Column("peak", [shown_peak(row.peak_ratio) for row in rows]),
+        *settled_columns(rows)[1:],
         Column("verdict", [row.verdict for row in rows], False),
-        Column("differs by", [row.label or "" for row in rows], False),
+        Column("differs by", [row.label or "" for row in rows], False, part=1),
     ]
     if len({row.steps for row in rows}) > 1:
         columns.insert(1, Column("steps", [f"{row.steps:,}" for row in rows]))

@@ -25,6 +25,7 @@ from ett_gym.problem import ProblemSet, System, Task, loops_in
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
 from ett_gym.scoring._result import Evaluation, of_a_link
+from ett_gym.scoring._settled import SCORE_NAMES, first_settled_step, of_several
 from ett_gym.scoring._shields import plan_for, with_shield
 from ett_gym.scoring._statistics import Estimate, Scores
 from ett_gym.scoring._stress import stress_tested
@@ -129,6 +130,7 @@ def simulate_system(
     plan = plan_for(actor, problem, episodes)
     actor = plan.actor
     schedules, switched = policies.schedules_of(policy, problem), policies.switches(actor)
+    first_settled, settled = first_settled_step(problem, steps), Scores(names=SCORE_NAMES)
     accounts = [
         Account(
             loop,
@@ -137,6 +139,7 @@ def simulate_system(
             steps,
             not all(is_exact(loop, schedules[i], steps) for i in places),
             plan.pooled,
+            first_settled,
         )
         for loop, places in distinct.items()
     ]
@@ -161,8 +164,11 @@ def simulate_system(
                     progress(done + count * k // steps, episodes)
             ends = outcome.parts
             collisions.add(collided / steps)
-            totals = sum(a.close(end).sum(axis=2) for a, end in zip(accounts, ends, strict=True))
-            overall.add(totals / np.array([[1], [loops], [1]]))
+            closed = [account.close(end) for account, end in zip(accounts, ends, strict=True)]
+            totals = np.sum([own.sum(axis=2) for own in closed], axis=0)
+            overall.add(totals[:3] / np.array([[1], [loops], [1]]))
+            if first_settled is not None:
+                settled.add(totals[3:] / np.array([[loops], [1]]))
             diverged += int(
                 np.hstack([end.diverged.reshape(count, -1) for end in ends]).any(axis=1).sum()
             )
@@ -187,6 +193,8 @@ def simulate_system(
     scores = overall.estimates()
     if outcome.collided is not None:
         scores["collision_fraction"] = collisions.estimate()
+    if first_settled is not None and problem.is_link:
+        scores["settled"] = of_several([own.settled for own in ordered], settled.estimates())
     result = of_a_link(ordered, scores, diverged) if problem.is_link else ordered[0]
     if isinstance(actor, policies.Shielded):
         result = with_shield(result, plan, forced)

@@ -1,16 +1,18 @@
 """The means of the numbers that each episode gives."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from ett_gym._support import Array, Estimate as Estimate, estimates
 
+_OF_THE_WHOLE_RUN = "mean_return", "transmission_fraction", "control_cost"
+
 
 class Scores:
-    """The running means of the three numbers that each episode gives."""
+    """The running means of the numbers that each episode gives."""
 
-    def __init__(self, pooled: bool = False) -> None:
+    def __init__(self, pooled: bool = False, names: Sequence[str] = _OF_THE_WHOLE_RUN) -> None:
         """Episodes that are ``pooled`` depend on the others in their pool."""
-        names = ("mean_return", "transmission_fraction", "control_cost")
         kind = estimates.ClusteredMean if pooled else estimates.RunningMean
         self._means: dict[str, Any] = {name: kind() for name in names}
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ett_gym._support import MAX_STEPS, Array, checks
+from ett_gym._support import MAX_STEPS, Array, Estimate, checks
 from ett_gym._verdicts import Verdict
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import (
@@ -92,8 +92,13 @@ def _without_always(problem: Problem) -> Finding | None:
     return Code.NO_LIMIT.found(moment_radius(problem))
 
 
-def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[Finding]]:
-    """The tightest band that holds, and the reasons not to trust its upper limit."""
+def _estimate(
+    problem: Problem, seen: Evidence, stretch: slice | None = None
+) -> tuple[Band, list[Finding]]:
+    """The tightest band that holds, and the reasons not to trust its upper limit.
+
+    With a ``stretch`` of the steps, the tally has one entry, for the mean over those.
+    """
     tally, plain = seen.tally, seen.tally.plain(seen.risk, seen.low_risk)
     doubts = [Code.DIVERGED.found(seen.diverged, seen.episodes)] if seen.diverged else []
     heavy = seen.heavy_index is not None and can_run_away(problem)
@@ -108,6 +113,7 @@ def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[Finding]]:
         return plain, doubts
 
     always = _exact_ratios(problem, seen.steps, ALWAYS)
+    always = always if stretch is None else always[stretch].mean(keepdims=True)
     plain_is_tame = not heavy and has_finite_moment(problem, 6)
     combine = plain_is_tame and seen.episodes >= LEAST_EPISODES
     band = tally.conditional(always, seen.risk, combine, seen.low_risk)
@@ -119,6 +125,14 @@ def _estimate(problem: Problem, seen: Evidence) -> tuple[Band, list[Finding]]:
     if (apart > 1e-6 * np.maximum(plain.mean, 1.0)).any():
         return plain, [Code.DISAGREEMENT.found(apart.argmax() + 1)]
     return band, []
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def mean_ratio(problem: Problem, seen: Evidence, tally: Tally, stretch: slice) -> Estimate:
+    """The mean of the ratios over a stretch, estimated as each of them is."""
+    band, _ = _estimate(problem, dataclasses.replace(seen, tally=tally), stretch)
+    mean, low, high = (float(each[0]) for each in band)
+    return Estimate(mean, min(low, mean), max(high, mean))
 
 
 def _by_simulation(

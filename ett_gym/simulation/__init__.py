@@ -4,6 +4,7 @@ This package is for ett-gym's own use, and its names may change in any release.
 """
 
 from ett_gym.simulation._batch import Batch, Step, simulator_for
+from ett_gym.simulation._box_actions import from_box
 from ett_gym.simulation._contended import ContendedSimulator
 from ett_gym.simulation._observation import (
     Context,

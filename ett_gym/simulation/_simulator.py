@@ -31,6 +31,12 @@ _INT64 = np.dtype(np.int64)
 ACTION_RULE = "an action must be 0 (stay silent) or 1 (transmit)"
 
 
+_FOR_FLOATS = (
+    " For continuous actions, make the environment with continuous=True, and score a function "
+    "that returns action > 0."
+)
+
+
 def checked_actions(actions: Any, count: int) -> np.ndarray:
     """A batch of actions as the contiguous int64 array that the transition takes."""
     array = np.asarray(actions)
@@ -40,7 +46,10 @@ def checked_actions(actions: Any, count: int) -> np.ndarray:
         )
     if array.dtype is not _INT64:
         if array.dtype.kind not in "biu":
-            raise ValueError(f"{ACTION_RULE}, as an integer or a boolean; got dtype {array.dtype}")
+            cure = _FOR_FLOATS if array.dtype.kind == "f" else ""
+            raise ValueError(
+                f"{ACTION_RULE}, as an integer or a boolean; got dtype {array.dtype}.{cure}"
+            )
         array = array.astype(_INT64)
     elif not array.flags.carray:
         array = array.copy()

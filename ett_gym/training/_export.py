@@ -24,7 +24,7 @@ def export(
 
     Parameters
     ----------
-    model : PPO, A2C or DQN
+    model : PPO, A2C, DQN, SAC or TD3
         With ``MlpPolicy``, ReLU or tanh, and the default extractor or :class:`TriggerFeatures`.
     path : path, optional
         Where to write the NumPy archive that ``policies.load`` reads, by custom named ``*.npz``.

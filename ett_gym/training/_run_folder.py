@@ -155,19 +155,19 @@ class RunFolder:
 def _curve_figure(run: Run) -> Any:
     figure, (sends, peak, returns) = figures.new_figure(1, 3, size=(12, 3.6))
     curve = {key: np.array([point[key] for point in run.curve]) for key in run.curve[0]}
-    for panel, key in (
-        (sends, "transmission_fraction"),
-        (peak, "peak_ratio"),
-        (returns, "mean_return"),
+    # The first rounds can be wild, so the axes follow the medians.
+    doubled = {key: 2 * float(np.median(values)) for key, values in curve.items()}
+    for panel, key, limits in (
+        (sends, "transmission_fraction", (0.0, max(doubled["transmission_fraction"], 0.01))),
+        (peak, "peak_ratio", (0.0, max(doubled["peak_ratio"], 1.2))),
+        (returns, "mean_return", (min(doubled["mean_return"], -1), 0.0)),
     ):
-        panel.plot(curve["step"], curve[key], marker=".")
-        panel.set(xlabel="environment steps", title=key.replace("_", " "))
+        figures.plot_within(panel, curve["step"], curve[key], limits, "C0")
+        figures.label_steps(panel)
+        panel.set_title(key.replace("_", " "))
         if run.best is not None:
             panel.axvline(run.best.step, color="C2", linestyle=":", label="kept checkpoint")
-    # The first rounds can be wild, so the axes follow the medians.
-    sends.set_ylim(0, max(2 * np.median(curve["transmission_fraction"]), 0.01))
-    peak.set_ylim(0, max(2 * np.median(curve["peak_ratio"]), 1.2))
-    returns.set_ylim(min(2 * np.median(curve["mean_return"]), -1), 0)
+    figure.suptitle("Before calibration. A triangle marks a point beyond the axes", fontsize=10)
     peak.axhline(1, color="k", linestyle="--")
     if run.best is not None:
         sends.legend()

@@ -208,10 +208,15 @@ def _against_the_value_rule(problem: Task, effort: Effort, fresh: Evaluation) ->
     excess = fresh.transmission_fraction / max(rule.transmission_fraction, 1e-9) - 1
     if rule.verdict != "met" or excess < _WELL_ABOVE or not rule.transmission_fraction:
         return ""
-    return (
-        f" It sends {excess:.0%} more than the value rule's {rule.transmission_fraction:.4f}, so "
-        "it has learned badly. Try another seed, more steps or the other algorithm."
-    )
+    said = f" It sends {excess:.0%} more than the value rule's {rule.transmission_fraction:.4f}"
+    if fresh.settled is not None and rule.settled is not None:
+        ours, theirs = fresh.settled.transmission_fraction, rule.settled.transmission_fraction
+        if ours < (1 + _WELL_ABOVE) * theirs:
+            return (
+                f"{said}, but that is mostly at the start. Once settled it sends {ours:.4f}, and "
+                f"the value rule {theirs:.4f}."
+            )
+    return f"{said}, so it has learned badly. Try another seed, more steps or the other algorithm."
 
 
 class _Kept(NamedTuple):

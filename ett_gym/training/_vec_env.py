@@ -43,7 +43,7 @@ class TransmissionVecEnv(Settings, VecEnv):
     seed : int, optional
         Seeds the first ``reset``. A model's own ``seed`` replaces it.
     **kwargs
-        As for ``gym.make_vec``: ``max_episode_steps``, ``prices``, reward weights,
+        As for ``gym.make_vec``: ``max_episode_steps``, ``prices``, ``continuous``, reward weights,
         fields of the problem.
     """
 
@@ -59,7 +59,7 @@ class TransmissionVecEnv(Settings, VecEnv):
         kind = _VECTOR_ENVS[stand_in(problem).kind]
         self._envs = envs = kind(num_envs, problem, autoreset_mode="same_step", **kwargs)
         self._simulator = envs._simulator
-        fixed = ("num_envs", "render_mode", "max_episode_steps")
+        fixed = ("num_envs", "render_mode", "max_episode_steps", "continuous")
         self._fix(**{name: getattr(envs, name) for name in fixed})
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = {key: envs.metadata[key] for key in ("render_modes", "render_fps")}

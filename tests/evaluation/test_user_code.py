@@ -11,6 +11,7 @@ import shutil
 import threading
 import types
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -189,6 +190,8 @@ def test_a_comparison_with_a_learner_that_release_0_5_began_resumes(tmp_path):
     agent.write_text(text)
     table = compare({"a": f"{agent}:learn"}, out=stored / "out", **options)
     assert table.computed == 1 and "0.5.0 stored them" in str(table)
+    assert [row["raw_verdict"] for row in table.rows[:2]] == [None, "met"]
+    assert table.rows[0]["settled_fraction"] is None and "-  " in str(table)
 
 
 @pytest.mark.usefixtures("here")
@@ -297,3 +300,28 @@ def test_improvement_is_the_mean_of_each_task_s_mann_whitney_share():
     assert found.low < found < found.high
     with pytest.raises(ValueError, match="unknown policy 'c'"):
         table.improvement("a", "c")
+
+
+@pytest.mark.usefixtures("here", "unit_gains")
+def test_a_comparison_keeps_the_raw_view_beside_the_calibrated_one(tmp_path):
+    def learn(problem, steps, seed):
+        yield 1, policies.Never()
+        yield 2, policies.Threshold(5.0)
+
+    table = compare({"lazy": learn}, ["scalar"], 1, tmp_path, episodes=300)
+    row, raw = table.rows[0], evaluate(policies.Threshold(5.0), "scalar", 300)
+    assert row["raw_fraction"] == raw.transmission_fraction < row["transmission_fraction"]
+    assert (row["raw_peak_ratio"], row["raw_verdict"]) == (raw.peak_ratio, "violated")
+
+    envs = gym.make_vec("ETT/ScalarPriced-v0", 2000)
+    seen, spent = envs.reset(seed=0)[0], 0.0
+    for _ in range(400):
+        seen, *_, info = envs.step(policies.Threshold(5.0).predict(seen)[0])
+        spent += info["cost"].mean()
+    ratios = [row["raw_cost_ratio"], table.curves[1]["cost_ratio"]]
+    assert ratios == pytest.approx([spent / envs.unwrapped.cost_limit] * 2, rel=0.05)
+    assert table.curves[0]["transmission_fraction"] == 0 and row["settled_ratio"] > 1
+    assert "1 violated" in str(table) and "raw_cost_ratio" in (tmp_path / "runs.csv").read_text()
+    assert "cost_ratio" in (tmp_path / "curves.csv").read_text()
+    limit_panel = table.plot_curves().axes[2]
+    assert any(line.get_marker() == "^" and len(line.get_xdata()) for line in limit_panel.lines)
