@@ -3,7 +3,7 @@
 Run `python -m baselines.run` in the checkout, with the train extra installed. Finished training
 runs are kept under --runs and are not repeated, so delete that folder to train afresh. With --keep,
 a learner's rows and weights stay as they are wherever scores.json has them. With --only, all but
-the rules that are named stay as they are.
+the entries that are named stay as they are, and with --task all but those tasks.
 """
 
 import argparse
@@ -30,7 +30,7 @@ IDS = presets.IDS
 SEED = 1000
 """Tunes and scores the rules, and scores the shipped networks. No setting was chosen on it."""
 SCORES = "transmission_fraction", "mean_return", "peak_ratio", "verdict"
-OF_A_SET = "held_out", "held_out_met", "held_out_peak"
+OF_A_SET = "held_out", "held_out_met", "held_out_peak", "held_out_fraction", "settled_ratio"
 RUN = "seed", "seconds", "score", "guard_share", "priced_cost", "steps_to_parity", *SCORES
 Entry = Row = dict[str, Any]
 NOTES = {
@@ -42,7 +42,7 @@ NOTES = {
         "Dynamic programming has the best return, not the fewest sends. The reward charges each "
         "episode that passes the envelope, while the objective bounds only the mean."
     ),
-    "informed": "Informed is told which member it is in, and so has no rank.",
+    "informed": "Informed is an oracle that knows which problem it is in, so it is not ranked.",
     "central scheduler": "The central scheduler sees every loop, and so has no rank.",
 }
 HERE = Path(__file__).parent
@@ -51,7 +51,8 @@ WEIGHTS = HERE.parent / "ett_gym" / "policies" / "weights"
 
 def scores(policy: Any, problem: presets.ProblemLike, seed: int = SEED) -> Row:
     found = evaluate(policy, problem, seed=seed).scores
-    return {name: found[name] for name in (*SCORES, *OF_A_SET, "shield_share") if name in found}
+    names = *SCORES, *(OF_A_SET if "members" in found else ()), "shield_share"
+    return {name: found[name] for name in names if name in found}
 
 
 def near(policy: Any, preset: str) -> Row:
@@ -106,7 +107,8 @@ def with_near(row: Row, network: policies.Network, preset: str) -> None:
 def learner_rows(entry: Entry, preset: str, runs: list[Row]) -> list[Row]:
     """The median seed of our own learners is shipped, and scored again on other episodes."""
     runs = [run for run in runs if (run["policy"], run["task"]) == (entry["name"], preset)]
-    rows = [{name: run[name] for name in (*RUN, *OF_A_SET) if name in run} for run in runs]
+    names = *RUN, *(OF_A_SET if preset in presets.SET_IDS else ())
+    rows = [{name: run[name] for name in names} for run in runs]
     if entry.get("only_gains"):  # Its policy is code, so its runs have no network to load.
         return rows
     networks = {run["seed"]: policies.load(run["weights"]) for run in runs}
@@ -188,7 +190,13 @@ def table_row(name: str, rows: list[Row], board: dict[str, Any], has_curves: boo
         cells[3] = f"{sent / mean_of(informed[0]['transmission_fraction']):.2f}"
         met, count = (sum(row.get(key, 0) for row in rows) for key in ("held_out_met", "held_out"))
         peak = max(row.get("held_out_peak", 0) for row in rows)
+        ratios, sent = (
+            [mean_of(row[key]) for row in rows if row.get(key) is not None]
+            for key in ("settled_ratio", "held_out_fraction")
+        )
+        cells.append(shown_peak(max(ratios)) if ratios else "-")
         cells.append(f"{met} of {count}, peak {shown_peak(peak)}" if count else "")
+        cells.append(f"{statistics.mean(sent):.4f}" if sent else "-" if count else "")
     elif board["is_single"]:
         cells.append(
             shown_peak(next((row["near_peak"] for row in rows if "near_peak" in row), None))
@@ -219,7 +227,10 @@ def leaderboard(results: dict[str, Any]) -> str:
         board = board | {"is_single": preset in presets.ENV_IDS}
         second, last = "return", ["near peak"] * board["is_single"]
         if preset in presets.SET_IDS:
-            second, last = "ratio to informed", ["held out met"]
+            second, last = (
+                "ratio to informed",
+                ["settled ratio", "held out met", "held-out fraction"],
+            )
         heads = ["fraction sent", second, "peak ratio", "verdict", *last, "seconds"]
         lines.append(f"| entry | setting | {' | '.join(heads)} | steps to parity |")
         lines.append("|---|---|--:|--:|--:|---|" + "--:|" * (2 + len(last)))
@@ -241,7 +252,8 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=HERE.parent / "runs" / "baselines")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--keep", action="append", default=[], metavar="LEARNER")
-    parser.add_argument("--only", action="append", default=[], metavar="RULE")
+    parser.add_argument("--only", action="append", default=[], metavar="ENTRY")
+    parser.add_argument("--task", action="append", default=[], choices=IDS)
     options = parser.parse_args()
 
     entries = tomllib.loads((HERE / "recipes.toml").read_text())["entry"]
@@ -252,12 +264,13 @@ def main() -> None:
         for name, board in earlier["presets"].items()
         for label, rows in board["entries"].items()
     }
-    if unknown := set(options.only) - {entry["name"] for entry in entries if "seeds" not in entry}:
-        parser.error(f"--only takes the names of rules in recipes.toml; got {sorted(unknown)}")
+    if unknown := set(options.only) - {entry["name"] for entry in entries}:
+        parser.error(f"--only takes the names of entries in recipes.toml; got {sorted(unknown)}")
     wanted = {
         index: (entry, name)
         for index, (entry, name) in enumerate(work)
         if not options.only or entry["name"] in options.only
+        if not options.task or name in options.task
     }
     kept = {key: rows for key, rows in known.items() if key[0] in options.keep}
     learned = [(e, n) for e, n in wanted.values() if "seeds" in e and (e["name"], n) not in kept]
@@ -286,11 +299,12 @@ def main() -> None:
         "seed": SEED,
         "presets": boards,
         "pendulum": earlier["pendulum"]
-        if options.only
+        if options.only or options.task
         else pendulum.results(options.runs, options.workers),
     }
     stored = [
-        {"task": name, "policy": entry["name"], "status": "ok"} | {key: row[key] for key in RUN}
+        {"task": name, "policy": entry["name"], "status": "ok"}
+        | {key: row[key] for key in (*RUN, *OF_A_SET[3:]) if key in row}
         for entry, name in work
         if "seeds" in entry
         for row in boards[name]["entries"][entry["name"]]
