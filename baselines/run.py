@@ -20,7 +20,8 @@ from typing import Any
 
 from ett_gym import Problem, ProblemSet, SharedLink, evaluate, policies, presets, shield
 from ett_gym._files import files
-from ett_gym._support import Estimate, figures, parallel, versions
+from ett_gym._support import Estimate, figures, versions
+from ett_gym._workers import parallel
 from ett_gym.evaluation import compare, describe, imported_learner, lower_bound, make_policy
 from ett_gym.evaluation._compare import LEADERBOARD_FILE, LEADERBOARD_FORMAT
 from ett_gym.evaluation._comparison import median_parity

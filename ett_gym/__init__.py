@@ -10,7 +10,7 @@ import typing as _typing
 import gymnasium as _gymnasium
 import pettingzoo as _pettingzoo
 
-from ett_gym import _support, presets
+from ett_gym import _defaults, _support, presets
 from ett_gym.channels import Bernoulli, GilbertElliott, MarkovChannel, Trace
 from ett_gym.problem import ContendedLink, Problem, ProblemSet, Sensor, SharedLink
 
@@ -47,7 +47,7 @@ def _register(env_id: str, kind: str, **keywords: str) -> None:
             env_id,
             entry_point=f"ett_gym.envs:{kind}Env",
             vector_entry_point=f"ett_gym.envs:{kind}VectorEnv",
-            max_episode_steps=_support.STEPS,
+            max_episode_steps=_defaults.STEPS,
             kwargs=keywords,
         )
 
@@ -65,7 +65,7 @@ if presets.PENDULUM_ID not in _gymnasium.registry:
 if presets.CONTENTION_ID not in _pettingzoo.parallel_registry:
     for _form, _entry in (("parallel", "ContentionEnv"), ("aec", "contention_aec")):
         _pettingzoo.register(
-            _form, presets.CONTENTION_ID, f"ett_gym.envs:{_entry}", max_cycles=_support.STEPS
+            _form, presets.CONTENTION_ID, f"ett_gym.envs:{_entry}", max_cycles=_defaults.STEPS
         )
 
 

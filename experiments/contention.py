@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ett_gym import ContendedLink, evaluate, presets
-from ett_gym._support import parallel
+from ett_gym._workers import parallel
 from ett_gym.evaluation import make_policy
 from experiments._common import new_figure
 

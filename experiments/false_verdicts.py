@@ -34,7 +34,7 @@ from ett_gym import (
     presets,
     wrappers,
 )
-from ett_gym._support import parallel
+from ett_gym._workers import parallel
 from ett_gym.envs import split_observation
 from ett_gym.problem import System
 from ett_gym.wrappers._episodes import run_function

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from ett_gym import presets
 from ett_gym._files import files
-from ett_gym._support import Estimate, parallel
+from ett_gym._support import Estimate
+from ett_gym._workers import parallel
 from ett_gym.wrappers import trade_off
 from experiments._common import new_figure
 

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from ett_gym import scoring
-from ett_gym._support import projects
+from ett_gym._workers import projects
 
 # The suite already fills the cores, so only tests that ask for workers start them.
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"

@@ -10,6 +10,8 @@ from support import ROOT
 PACKAGE = ROOT / "ett_gym"
 LAYERS = [
     "_support",
+    "_workers",
+    "_defaults",
     "_files",
     "_markov",
     "_verdicts",

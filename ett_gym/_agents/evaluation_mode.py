@@ -16,7 +16,7 @@ from collections.abc import Iterable, Iterator
 from types import FunctionType, ModuleType
 from typing import TYPE_CHECKING
 
-from ett_gym._support import sources
+from ett_gym._workers import sources
 
 if TYPE_CHECKING:
     from torch import nn

@@ -196,13 +196,6 @@ def matrix(name: str, value: Any, rows: int | None = None, columns: int | None =
     return _moderate(name, array)
 
 
-def plant(state_matrix: Any, input_matrix: Any) -> tuple[Array, Array]:
-    a = matrix("state_matrix", state_matrix)
-    if a.shape[0] != a.shape[1]:
-        raise ValueError(f"state_matrix must be square; got shape {np.shape(state_matrix)}")
-    return a, matrix("input_matrix", input_matrix, len(a))
-
-
 def vector(name: str, value: Any, size: int) -> Array:
     array = real_array(name, value)
     if array.shape not in ((size,), (size, 1), (1, size)) and not array.size == size == 1:

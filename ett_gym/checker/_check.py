@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from ett_gym import moments, paper, presets
-from ett_gym._support import checks, parallel, spectral_radius
+from ett_gym._support import checks, spectral_radius
+from ett_gym._workers import parallel
 from ett_gym.checker import _proofs, _remedy
 from ett_gym.checker._overload import likely_overload
 from ett_gym.checker._report import LinkReport, Report, SetReport

@@ -4,7 +4,8 @@ import numpy as np
 import scipy  # Which loads scipy.optimize on first use.
 
 from ett_gym import presets
-from ett_gym._support import STEPS, Array, checks
+from ett_gym._defaults import STEPS
+from ett_gym._support import Array, checks
 from ett_gym.channels import Bernoulli
 from ett_gym.decisions._grid import Grid, knows_last_state
 from ett_gym.problem import System, basic_envelope

@@ -13,7 +13,8 @@ from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils import parallel_to_aec
 
 from ett_gym import presets, simulation
-from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, checks
+from ett_gym._defaults import TRANSMIT_COST, VIOLATION_COST
+from ett_gym._support import checks
 from ett_gym.envs import _rendering
 from ett_gym.envs._frame import FPS
 from ett_gym.envs._setup import NO_LIMIT, BuiltEnv, bidder_spaces, checked_limit, spaces_of

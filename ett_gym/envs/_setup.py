@@ -14,8 +14,9 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from ett_gym import presets
+from ett_gym._defaults import STEPS
 from ett_gym._files import files
-from ett_gym._support import STEPS, checks
+from ett_gym._support import checks
 from ett_gym.envs._settings import Settings
 from ett_gym.problem import (
     CHANGEABLE,

@@ -10,7 +10,8 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
 from ett_gym import presets, simulation
-from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, checks
+from ett_gym._defaults import TRANSMIT_COST, VIOLATION_COST
+from ett_gym._support import checks
 from ett_gym.envs import _rendering
 from ett_gym.envs._frame import FPS
 from ett_gym.envs._setup import (

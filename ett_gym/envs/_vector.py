@@ -14,7 +14,8 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
-from ett_gym._support import STEPS, TRANSMIT_COST, VIOLATION_COST, Array, checks
+from ett_gym._defaults import STEPS, TRANSMIT_COST, VIOLATION_COST
+from ett_gym._support import Array, checks
 from ett_gym.envs import _rendering
 from ett_gym.envs._frame import FPS
 from ett_gym.envs._members import Members

@@ -4,7 +4,7 @@ from typing import Any
 
 from pettingzoo import AECEnv
 
-from ett_gym._support import STEPS
+from ett_gym._defaults import STEPS
 from ett_gym.envs._contention import ContentionEnv, contention_aec
 
 __all__ = ["env", "parallel_env"]

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
-from ett_gym._support import EPISODES, SuitedCount, WorkerDied, parallel
+from ett_gym._defaults import EPISODES, SuitedCount
+from ett_gym._workers import WorkerDied, parallel
 from ett_gym.checker import check, infeasibility_proofs
 from ett_gym.decisions import link_lower_bound
 from ett_gym.evaluation._catalog import INFORMED, LEDGER_WORK, SHIELDED, Context, default_names

@@ -20,7 +20,8 @@ from threadpoolctl import threadpool_limits
 
 from ett_gym import policies, scoring, tuning
 from ett_gym._agents import is_policy
-from ett_gym._support import TRAIN_STEPS, checks, flattened
+from ett_gym._defaults import TRAIN_STEPS
+from ett_gym._support import checks, flattened
 from ett_gym.checker import feasibility, infeasibility_proofs, needs_no_packets
 from ett_gym.evaluation._catalog import Context
 from ett_gym.evaluation._code_record import Record, record_of

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ett_gym._support import identity, parcels
+from ett_gym._workers import identity, payloads
 from ett_gym.evaluation._user_code import Packed
 
 Record: TypeAlias = dict[str, Any]
@@ -12,7 +12,7 @@ Record: TypeAlias = dict[str, Any]
 modules and of what was ``given``, and the names of the values that the caller had ``set``."""
 
 
-def record_of(code: Packed, imported: parcels.Imported | None = None) -> Record:
+def record_of(code: Packed, imported: payloads.Imported | None = None) -> Record:
     """Without what a run has ``imported``, it is of the modules that any run would."""
     files, values, set_by_caller = imported or code.parcel.as_imported()
     return {

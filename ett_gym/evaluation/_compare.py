@@ -16,8 +16,9 @@ import numpy as np
 
 from ett_gym import presets
 from ett_gym._agents import is_policy
+from ett_gym._defaults import EPISODES, MOST_EPISODES, TRAIN_STEPS, DefaultCount
 from ett_gym._files import files
-from ett_gym._support import EPISODES, MOST_EPISODES, TRAIN_STEPS, DefaultCount, Estimate, checks
+from ett_gym._support import Estimate, checks
 from ett_gym.checker import needs_no_packets
 from ett_gym.evaluation import _scores
 from ett_gym.evaluation._catalog import INFORMED

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ett_gym._files import files
-from ett_gym._support import VERSION, identity, versions
+from ett_gym._support import VERSION, versions
+from ett_gym._workers import identity
 from ett_gym.evaluation import _code_record
 from ett_gym.evaluation._cells import Done
 from ett_gym.evaluation._recipes import Recipe

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym import policies, presets, scoring, tuning
+from ett_gym._defaults import EPISODES
 from ett_gym._files import files
 from ett_gym._support import (
-    EPISODES,
     Column,
     Estimate,
     Table,

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from ett_gym import policies, presets, scoring, tuning
-from ett_gym._support import EPISODES, checks
+from ett_gym._defaults import EPISODES
+from ett_gym._support import checks
 from ett_gym.evaluation._catalog import (
     ALIASES,
     FAMILIES,

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from ett_gym import presets
+from ett_gym._defaults import EPISODES, STEPS
 from ett_gym._files import files, matrices
-from ett_gym._support import EPISODES, STEPS, checks
+from ett_gym._support import checks
 from ett_gym.channels import GilbertElliott
 from ett_gym.evaluation._recipes import Recipe
 from ett_gym.policies import ALGORITHMS

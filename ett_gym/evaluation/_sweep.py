@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ett_gym._files import files
-from ett_gym._support import OUR_HOME, AtHome, WorkerDied, all_columns, parallel
+from ett_gym._support import all_columns
+from ett_gym._workers import OUR_HOME, AtHome, WorkerDied, parallel
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._cells import (
     HELD_OUT_COLUMNS,

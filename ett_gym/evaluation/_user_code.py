@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias
 
 from ett_gym._agents import is_policy
-from ett_gym._support import identity, parcels, projects
+from ett_gym._workers import identity, payloads, projects
 from ett_gym.evaluation._digest_0_4 import old_digest
 from ett_gym.policies import PolicyLike
 
@@ -71,7 +71,7 @@ def why_no_learner(value: object) -> str | None:
 class Packed(NamedTuple):
     """A learner or a policy, as it was when a study began."""
 
-    parcel: parcels.Parcel
+    parcel: payloads.Parcel
     given: identity.Digests
     """Of the object itself."""
     old_digest: str | None
@@ -80,8 +80,8 @@ class Packed(NamedTuple):
     @classmethod
     def of(cls, label: str, value: object, calibrate: bool = False) -> Self:
         try:
-            parcel = parcels.Parcel.of(value)
-        except parcels.OutdatedModule:
+            parcel = payloads.Parcel.of(value)
+        except payloads.OutdatedModule:
             raise
         except Exception as error:
             raise ValueError(

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._agents import models
-from ett_gym._support import MOST_STEPS, Array, checks
+from ett_gym._defaults import MOST_STEPS
+from ett_gym._support import Array, checks
 from ett_gym.loop._controller import Controller
 from ett_gym.loop._link import deliveries
 from ett_gym.loop._packet import checked_vector

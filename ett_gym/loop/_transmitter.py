@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._agents import models
-from ett_gym._support import SATURATION, Array, checks
+from ett_gym._defaults import SATURATION
+from ett_gym._support import Array, checks
 from ett_gym.loop._clock import Clock
 from ett_gym.loop._history import SIZE
 from ett_gym.loop._mirror import Mirror

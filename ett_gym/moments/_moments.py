@@ -18,7 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ett_gym._support import MOST_STEPS, Array, checks, spectral_radius
+from ett_gym._defaults import MOST_STEPS
+from ett_gym._support import Array, checks, spectral_radius
 from ett_gym.channels import Channel
 from ett_gym.moments._dynamics import ALWAYS, NEVER, Cycle, Dynamics, Schedule
 from ett_gym.moments._frames import Frame, Unspecified, frames

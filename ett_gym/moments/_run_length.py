@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from ett_gym import presets
-from ett_gym._support import MAX_STEPS, STEPS, Array, spectral_radius
+from ett_gym._defaults import MAX_STEPS, STEPS
+from ett_gym._support import Array, spectral_radius
 from ett_gym.moments._moments import dynamics_of, moment_radius
 from ett_gym.problem import Problem, burst_growth, error_radius, loops_in
 

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ett_gym._support import MOST_STEPS, checks
+from ett_gym._defaults import MOST_STEPS
+from ett_gym._support import checks
 from ett_gym.moments._dynamics import Schedule
 from ett_gym.moments._modes import sure_radii
 from ett_gym.moments._moments import ILL_CONDITIONED, Moments, moments_of, periodic, step_budget

@@ -1,6 +1,9 @@
 """Reference policies. Each has Stable-Baselines3's ``predict`` and decides from observations."""
 
-from ett_gym.policies._adapt import PolicyLike, as_policy, check_rows, lacks_calibration
+from ett_gym.policies._adapters.adapt import PolicyLike, as_policy, check_rows, lacks_calibration
+from ett_gym.policies._adapters.convert import as_network, converted
+from ett_gym.policies._adapters.function import Function, switches, takes_one_row, users_code
+from ett_gym.policies._adapters.samples import sample_steps
 from ett_gym.policies._adaptive import Adaptive
 from ett_gym.policies._base import (
     OwnPolicy,
@@ -24,7 +27,6 @@ from ett_gym.policies._calibrated import (
     guard_share_of,
     quicker,
 )
-from ett_gym.policies._convert import as_network, converted
 from ett_gym.policies._draft import Draft, draft_of
 from ett_gym.policies._features import (
     CONTEXT,
@@ -35,14 +37,12 @@ from ett_gym.policies._features import (
 )
 from ett_gym.policies._fitted import FittedThreshold
 from ett_gym.policies._fitted_start import marked_as_fitted, warn_of_another_start
-from ett_gym.policies._function import Function, switches, takes_one_row, users_code
 from ett_gym.policies._hypotheses import hypotheses_of, settled, settled_price
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._lookahead import EventTriggered, ExactLookahead
 from ett_gym.policies._network import Network
 from ett_gym.policies._optimal import Optimal
 from ett_gym.policies._protocols import Aloha, Oldest, Token
-from ett_gym.policies._samples import sample_steps
 from ett_gym.policies._schedulers import Priority, RoundRobin
 from ett_gym.policies._shield import (
     COPIES,

@@ -14,7 +14,9 @@ from ett_gym import presets
 from ett_gym._agents import models
 from ett_gym._files import files
 from ett_gym._support import checks
-from ett_gym.policies._adapt import PolicyLike, as_policy
+from ett_gym.policies._adapters.adapt import PolicyLike, as_policy
+from ett_gym.policies._adapters.behind_gains import sees_behind_gains
+from ett_gym.policies._adapters.convert import as_network
 from ett_gym.policies._base import (
     RULE_FORMAT,
     Decision,
@@ -29,8 +31,6 @@ from ett_gym.policies._base import (
     reseeded,
     restarts,
 )
-from ett_gym.policies._behind_gains import sees_behind_gains
-from ett_gym.policies._convert import as_network
 from ett_gym.policies._gains import GUARD, Gains, guard_sends
 from ett_gym.policies._network import Network
 from ett_gym.policies._team import Team, places_of

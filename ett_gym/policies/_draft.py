@@ -9,7 +9,8 @@ import itertools
 
 import numpy as np
 
-from ett_gym._support import compiled, parallel
+from ett_gym._support import compiled
+from ett_gym._workers import parallel
 from ett_gym.policies._network import Network
 
 _LARGE = 4000

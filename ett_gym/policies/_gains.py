@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import SATURATION, checks, compiled
+from ett_gym._defaults import SATURATION
+from ett_gym._support import checks, compiled
 from ett_gym.policies._base import one_if_equal, squared_norms
 from ett_gym.problem import Problem
 from ett_gym.simulation import PhaseClock, split_observation, state_and_error

@@ -13,7 +13,7 @@ from ett_gym import presets
 from ett_gym._support import Array, compiled
 from ett_gym.decisions import Budget, CostWindow, LinkFilter
 from ett_gym.moments import ALWAYS, schedule_outcome
-from ett_gym.policies._adapt import PolicyLike, as_policy
+from ett_gym.policies._adapters.adapt import PolicyLike, as_policy
 from ett_gym.policies._base import (
     ModelBased,
     Policy,

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ett_gym import presets
-from ett_gym._support import HINGE_CAP, TRANSMIT_COST, VIOLATION_COST, checks
+from ett_gym._defaults import HINGE_CAP, TRANSMIT_COST, VIOLATION_COST
+from ett_gym._support import checks
 from ett_gym.decisions import Grid, knows_last_drop
 from ett_gym.policies._base import ModelBased, Stateless, one_if_equal
 from ett_gym.simulation import PhaseClock, split_observation

@@ -15,7 +15,7 @@ from ett_gym._agents import models
 from ett_gym._support import Array, checks
 from ett_gym.decisions import LinkFilter, PooledLedger
 from ett_gym.moments import ALWAYS, moments_of, schedule_outcome
-from ett_gym.policies._adapt import PolicyLike, as_policy
+from ett_gym.policies._adapters.adapt import PolicyLike, as_policy
 from ett_gym.policies._base import (
     ModelBased,
     Policy,

@@ -8,10 +8,10 @@ from typing import Any
 from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import checks
+from ett_gym.policies._adapters.convert import as_network
 from ett_gym.policies._base import RULE_FORMAT, RULE_VERSION, OwnPolicy, Rule, rule_file
 from ett_gym.policies._bidder import BiddingNetwork
 from ett_gym.policies._calibrated import FORMAT as CALIBRATION, Calibrated, Calibration
-from ett_gym.policies._convert import as_network
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._network import Network, unpacked_file
 from ett_gym.policies._shield import Shielded

@@ -25,9 +25,12 @@ SystemLike: TypeAlias = StateSpace | Sequence[ArrayLike]
 
 
 def checked_pair(state_matrix: Any, input_matrix: Any) -> tuple[Array, Array]:
-    a = matrices.resolved("state_matrix", state_matrix)
-    n = len(checks.matrix("state_matrix", a))
-    return checks.plant(a, matrices.resolved("input_matrix", input_matrix, size=(n, n)))
+    given = matrices.resolved("state_matrix", state_matrix)
+    n = len(a := checks.matrix("state_matrix", given))
+    if a.shape != (n, n):
+        raise ValueError(f"state_matrix must be square; got shape {np.shape(given)}")
+    b = matrices.resolved("input_matrix", input_matrix, size=(n, n))
+    return a, checks.matrix("input_matrix", b, n)
 
 
 def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array, Any]:

@@ -8,14 +8,9 @@ from numpy.typing import ArrayLike
 
 from ett_gym import policies, presets, simulation
 from ett_gym._agents import models
-from ett_gym._support import (
-    EPISODES,
-    TRANSMIT_COST,
-    VIOLATION_COST,
-    SuitedCount,
-    parallel,
-    progress_bar,
-)
+from ett_gym._defaults import EPISODES, TRANSMIT_COST, VIOLATION_COST, SuitedCount
+from ett_gym._support import progress_bar
+from ett_gym._workers import parallel
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import PolicyLike
 from ett_gym.problem import ProblemSet, Task

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._support import SATURATION, Array, compiled
+from ett_gym._defaults import SATURATION
+from ett_gym._support import Array, compiled
 from ett_gym.policies import Policy
 from ett_gym.problem import System
 from ett_gym.simulation import simulator_for

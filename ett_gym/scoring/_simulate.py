@@ -8,17 +8,16 @@ import numpy as np
 
 from ett_gym import policies, simulation
 from ett_gym._agents import models
-from ett_gym._support import (
+from ett_gym._defaults import (
     EPISODES,
     MOST_EPISODES,
     MOST_STEPS,
     SET_EPISODES,
     DefaultCount,
     SuitedCount,
-    checks,
-    estimates,
-    parallel,
 )
+from ett_gym._support import checks, estimates
+from ett_gym._workers import parallel
 from ett_gym.moments import run_length
 from ett_gym.policies import Policy, PolicyLike
 from ett_gym.problem import ProblemSet, System, Task, loops_in

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from ett_gym import policies, presets
 from ett_gym._agents import models
-from ett_gym._support import parallel, parcels
+from ett_gym._workers import parallel, payloads
 from ett_gym.policies import PolicyLike
 from ett_gym.problem import ProblemSet, Task
 from ett_gym.scoring._draws import keep_draws_from_now_on, sharing_draws
@@ -49,9 +49,9 @@ def spread(
             return parallel.mapped(function, items, progress)
         first, key = [], ("leaves no trace", *map(id, users_code))
         if key not in crew.notes:
-            before = parcels.footprint(users_code)
+            before = payloads.footprint(users_code)
             first = parallel.mapped(function, items[:1])
-            is_pure = parcels.left_no_trace(users_code, before)
+            is_pure = payloads.left_no_trace(users_code, before)
             crew.notes[key] = is_pure, users_code  # Kept, so that no others get these ids.
 
         def report(done: int, _: int) -> None:

@@ -10,7 +10,8 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
-from ett_gym._support import SATURATION, Array, compiled
+from ett_gym._defaults import SATURATION
+from ett_gym._support import Array, compiled
 from ett_gym.presets import ProblemLike
 from ett_gym.problem import Problem, System, resolve, stand_in
 from ett_gym.simulation._state import AGE, DECAY, DROPPED, ESTIMATE, Z, own

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
+from ett_gym._defaults import STEPS
 from ett_gym._files import files
-from ett_gym._support import STEPS, Array, checks
+from ett_gym._support import Array, checks
 from ett_gym.problem import ProblemSet, System, Task, loops_in
 
 PricesLike: TypeAlias = ArrayLike | Sequence[ArrayLike] | str | None

@@ -4,7 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ett_gym._support import TRANSMIT_COST, VIOLATION_COST, Array, Default, checks
+from ett_gym._defaults import TRANSMIT_COST, VIOLATION_COST, Default
+from ett_gym._support import Array, checks
 from ett_gym.problem import LAWS, loops_in
 from ett_gym.simulation import _state, _transition
 from ett_gym.simulation._links import Link, link_for

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from ett_gym._support import HINGE_CAP, LINEAR_UP_TO, SATURATION, Array, compiled
+from ett_gym._defaults import HINGE_CAP, LINEAR_UP_TO, SATURATION
+from ett_gym._support import Array, compiled
 from ett_gym.simulation._observation import observe
 from ett_gym.simulation._state import (
     AGE,

@@ -8,7 +8,7 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from ett_gym._support import TRAIN_STEPS
+from ett_gym._defaults import TRAIN_STEPS
 from ett_gym.policies import Network, converted
 from ett_gym.problem import Task, stand_in
 from ett_gym.training._contention import build_bidders, export_bidders

@@ -11,7 +11,7 @@ from stable_baselines3.common.torch_layers import create_mlp
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from ett_gym._support import VIOLATION_COST
+from ett_gym._defaults import VIOLATION_COST
 from ett_gym.policies import BiddingNetwork, link_feature_count, link_features, within_reach
 from ett_gym.problem import System
 from ett_gym.simulation import Prices, own_part, split_contention

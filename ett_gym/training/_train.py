@@ -20,8 +20,10 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from threadpoolctl import threadpool_limits
 
 from ett_gym import presets
+from ett_gym._defaults import EPISODES, STEPS
 from ett_gym._files import files
-from ett_gym._support import EPISODES, STEPS, Array, checks, parallel, versions
+from ett_gym._support import Array, checks, versions
+from ett_gym._workers import parallel
 from ett_gym.moments import run_length
 from ett_gym.policies import Network
 from ett_gym.problem import Problem, ProblemSet, Task, stand_in

@@ -11,7 +11,8 @@ import numpy as np
 
 from ett_gym import presets, scoring
 from ett_gym._agents import models
-from ett_gym._support import EPISODES, Array
+from ett_gym._defaults import EPISODES
+from ett_gym._support import Array
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import (
     Calibrated,

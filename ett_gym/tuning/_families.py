@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 
 from ett_gym import presets, scoring
-from ett_gym._support import EPISODES, checks, projects
+from ett_gym._defaults import EPISODES
+from ett_gym._support import checks
+from ett_gym._workers import projects
 from ett_gym.policies import PolicyLike, as_policy, marked_as_fitted
 from ett_gym.problem import Task, loops_in, stand_in
 from ett_gym.scoring import Effort, Evaluation, Progress

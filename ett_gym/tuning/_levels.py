@@ -11,7 +11,7 @@ import numpy as np
 import scipy.ndimage
 
 from ett_gym import policies, presets
-from ett_gym._support import EPISODES
+from ett_gym._defaults import EPISODES
 from ett_gym.problem import System, Task, loop_or_set, loops_in, stand_in
 from ett_gym.scoring import SELECTING, Effort, Progress, checked_effort, on_every_core, simulate
 from ett_gym.tuning._search import LEVELS, Search, meets_with_headroom, require_tunable

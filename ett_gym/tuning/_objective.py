@@ -8,8 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ett_gym import presets
+from ett_gym._defaults import EPISODES
 from ett_gym._files import files
-from ett_gym._support import EPISODES, Array, parallel
+from ett_gym._support import Array
+from ett_gym._workers import parallel
 from ett_gym.problem import Problem, ProblemSet, basic_envelope
 from ett_gym.scoring import SELECTING, Effort, Progress, checked_effort, on_every_core, simulate
 from ett_gym.simulation import require_one_price_list, shipped_prices

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ett_gym import policies, presets
-from ett_gym._support import EPISODES, Array, spectral_radius
+from ett_gym._defaults import EPISODES
+from ett_gym._support import Array, spectral_radius
 from ett_gym.moments import moment_radius
 from ett_gym.problem import Problem, ProblemSet, System, Task, loop_or_set, stand_in
 from ett_gym.scoring import Effort, Evaluation, Progress, checked_effort, on_every_core

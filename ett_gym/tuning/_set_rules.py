@@ -6,7 +6,7 @@ from typing import Any
 
 from ett_gym import policies
 from ett_gym._files import files
-from ett_gym._support import parallel
+from ett_gym._workers import parallel
 from ett_gym.policies import Calibrated, Policy, ValueOfInformation
 from ett_gym.problem import Problem, ProblemSet
 from ett_gym.scoring import Effort, Progress, on_every_core

@@ -18,7 +18,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from ett_gym._agents import EvaluationMode, is_policy
-from ett_gym._support import WorkerDied, parallel
+from ett_gym._workers import WorkerDied, parallel
 from ett_gym.wrappers._episodes import Sample, fixed_action, run_function, run_side_by_side
 from ett_gym.wrappers._link import link_of
 

@@ -14,7 +14,8 @@ from gymnasium.envs.registration import EnvSpec, WrapperSpec
 from numpy.typing import ArrayLike
 
 from ett_gym._agents import models
-from ett_gym._support import TRANSMIT_COST, checks
+from ett_gym._defaults import TRANSMIT_COST
+from ett_gym._support import checks
 from ett_gym.channels import Bernoulli, Channel, as_channel
 from ett_gym.wrappers._actions import DiscreteActions, actions_of
 from ett_gym.wrappers._controller import Controller, RunningController

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium.envs.classic_control.pendulum import PendulumEnv
 
-from ett_gym._support import TRANSMIT_COST, checks
+from ett_gym._defaults import TRANSMIT_COST
+from ett_gym._support import checks
 from ett_gym.channels import Bernoulli, Channel
 from ett_gym.wrappers._controller import Controller
 from ett_gym.wrappers._link import USUAL_CHANNEL, LossyLink

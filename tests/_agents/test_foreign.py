@@ -250,7 +250,7 @@ def test_a_rule_that_no_gain_moves_says_so():
 
 
 def test_a_draft_decides_nearly_as_its_network_on_any_number_of_threads():
-    from ett_gym._support import parallel
+    from ett_gym._workers import parallel
 
     network = training.export(ppo(envs()))
     rows = np.random.default_rng(0).normal(size=(1500, 6)).astype(np.float32)

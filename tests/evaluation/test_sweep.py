@@ -12,7 +12,7 @@ from support import ROOT
 from typer.testing import CliRunner
 
 from ett_gym import GilbertElliott, evaluate, policies, presets, training
-from ett_gym._support import WorkerDied, parallel
+from ett_gym._workers import WorkerDied, parallel
 from ett_gym.cli._commands import app
 from ett_gym.evaluation import sweep
 from ett_gym.evaluation._study import Study

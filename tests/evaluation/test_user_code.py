@@ -19,7 +19,7 @@ from support import ROOT, run_python
 
 from ett_gym import Bernoulli, Problem, ProblemSet, evaluate, policies, presets
 from ett_gym._files import files
-from ett_gym._support import AtHome, identity, parallel
+from ett_gym._workers import AtHome, identity, parallel
 from ett_gym.evaluation import benchmark, compare, imported, sweep
 from ett_gym.evaluation._user_code import Packed
 

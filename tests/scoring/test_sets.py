@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ett_gym import ProblemSet, analysis, evaluate, evaluation, policies, presets
-from ett_gym._support import parallel
+from ett_gym._workers import parallel
 
 SMALL = presets.scalar().replace(initial_state=10)
 SET = ProblemSet.grid(

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ett_gym._support import module_values, pickling, sources
+from ett_gym._workers import module_values, pickling, sources
 
 Digests: TypeAlias = dict[str, str]
 """By the name that the user knows each value by."""

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ett_gym._agents import EvaluationMode
-from ett_gym._support import projects
+from ett_gym._workers import projects
+from ett_gym.policies._adapters.foreign import HOW_TO_WRAP
+from ett_gym.policies._adapters.samples import sample_steps
 from ett_gym.policies._base import foreign_parts
-from ett_gym.policies._foreign import HOW_TO_WRAP
-from ett_gym.policies._samples import sample_steps
 from ett_gym.problem import System
 
 _ROWS = 251

@@ -15,8 +15,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple, NoReturn, Self, TypeAlias
 
-from ett_gym._support import sources
-from ett_gym._support.pickling import Pickler
+from ett_gym._workers import sources
+from ett_gym._workers.pickling import Pickler
 
 Place: TypeAlias = tuple[str, ...]
 """A module's name, and the attributes or keys that lead from it to a value."""

@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import cloudpickle
 
-from ett_gym._support import sources
+from ett_gym._workers import sources
 
 _PROTOCOL = 3
 """The last in which a pickle numbers what it remembers, so that a part of one can be skipped."""

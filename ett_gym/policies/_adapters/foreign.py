@@ -10,9 +10,9 @@ import cloudpickle
 import numpy as np
 
 from ett_gym._agents import EvaluationMode, models
-from ett_gym._support import projects
+from ett_gym._workers import projects
+from ett_gym.policies._adapters.samples import sample_steps
 from ett_gym.policies._base import Decision, OwnPolicy, Policy, PolicyState
-from ett_gym.policies._samples import sample_steps
 from ett_gym.problem import System
 from ett_gym.simulation import from_box
 

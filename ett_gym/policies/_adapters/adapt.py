@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._agents import models
 from ett_gym._support import checks
-from ett_gym.policies._base import OwnPolicy, Policy, foreign_parts, is_built_in, require_unshielded
-from ett_gym.policies._foreign import (
+from ett_gym.policies._adapters.foreign import (
     HOW_TO_WRAP,
     Foreign,
     FromBox,
@@ -19,10 +18,11 @@ from ett_gym.policies._foreign import (
     has_a_box_action,
     require_independent_rows,
 )
-from ett_gym.policies._function import Function, is_unchecked
-from ett_gym.policies._isolation import require_isolation
+from ett_gym.policies._adapters.function import Function, is_unchecked
+from ett_gym.policies._adapters.isolation import require_isolation
+from ett_gym.policies._adapters.stacked import Stacked, frames_of
+from ett_gym.policies._base import OwnPolicy, Policy, foreign_parts, is_built_in, require_unshielded
 from ett_gym.policies._simple import Never
-from ett_gym.policies._stacked import Stacked, frames_of
 from ett_gym.policies._team import Alone, Seat, Team
 from ett_gym.problem import Problem, System
 from ett_gym.simulation import (

@@ -19,7 +19,7 @@ from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import FunctionType, MethodType, ModuleType
 
-from ett_gym._support import identity, sources
+from ett_gym._workers import identity, sources
 
 
 def _location(spec: ModuleSpec | None) -> str | None:

@@ -24,8 +24,7 @@ import traceback
 from collections.abc import Callable
 from typing import IO, Any, NamedTuple, NoReturn, TypeVar
 
-from ett_gym._support._compile import collect_garbage_seldom
-from ett_gym._support.progress_bar import leave_to_the_parent
+from ett_gym._support import collect_garbage_seldom, progress_bar
 
 _R = TypeVar("_R")
 _HAS_GROUPS = hasattr(os, "killpg")
@@ -49,7 +48,7 @@ sys.stdout.reconfigure(errors="backslashreplace")  # A legacy code page lacks mu
 answers.write({_READY!r})
 answers.flush()
 sys.path[:] = [os.path.dirname(os.__file__), *sys.argv[1:]]
-from ett_gym._support._worker import serve
+from ett_gym._workers._worker import serve
 serve(jobs, answers)
 """
 
@@ -141,7 +140,7 @@ def _fork_for_each_home(jobs: IO[bytes], answers: IO[bytes]) -> None:
 def serve(jobs: IO[bytes], answers: IO[bytes]) -> None:
     """The worker's side. It ends as soon as its parent does, even in the middle of a job."""
     collect_garbage_seldom()
-    leave_to_the_parent()
+    progress_bar.leave_to_the_parent()
     if _FORKS:
         _fork_for_each_home(jobs, answers)
     waiting: queue.SimpleQueue[bytes] = queue.SimpleQueue()

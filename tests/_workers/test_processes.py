@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 from support import run_python
 
-from ett_gym._support import parallel
+from ett_gym._workers import parallel
 
 
 def dies_once(marker):
@@ -29,7 +29,7 @@ def test_a_killed_worker_s_job_is_run_again(tmp_path):
 
 def test_workers_end_with_their_parent(tmp_path):
     script = (
-        "import os, time; from ett_gym._support import parallel\n"
+        "import os, time; from ett_gym._workers import parallel\n"
         "job = lambda: print('working', flush=True) or time.sleep(600)\n"
         "list(parallel.run_jobs({0: job}, 1))"
     )
@@ -94,7 +94,7 @@ def test_a_job_may_start_processes_print_and_read_its_input(tmp_path):
     (tmp_path / "sitecustomize.py").write_text("print('hello', end='', flush=True)")
     script = """
 import multiprocessing, subprocess, sys
-from ett_gym._support import parallel
+from ett_gym._workers import parallel
 def job():
     print("working")
     with multiprocessing.get_context("fork").Pool(1) as pool:
@@ -109,7 +109,7 @@ print(next(parallel.run_jobs({0: job}, 1))[1])
 def test_a_death_is_seen_and_leaves_no_child_behind():
     script = """
 import os, time
-from ett_gym._support import parallel
+from ett_gym._workers import parallel
 def job():
     os._exit(1) if os.fork() else time.sleep(600)
 print(type(next(parallel.run_jobs({0: job}, 1))[1]).__name__)

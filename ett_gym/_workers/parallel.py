@@ -16,9 +16,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 
-from ett_gym._support import checks, parcels
-from ett_gym._support._cluster import on_cluster
-from ett_gym._support._worker import AtHome, Worker, WorkerDied
+from ett_gym._support import checks
+from ett_gym._workers import payloads
+from ett_gym._workers._cluster import on_cluster
+from ett_gym._workers._worker import AtHome, Worker, WorkerDied
 
 _K = TypeVar("_K")
 _R = TypeVar("_R")
@@ -238,16 +239,16 @@ _loaded = functools.lru_cache(maxsize=1)(pickle.loads)
 
 
 def _each_in_a_worker(
-    function: bytes | parcels.Parcel, items: Sequence[object]
+    function: bytes | payloads.Parcel, items: Sequence[object]
 ) -> list[object] | None:
     """None if it fails, or if a user's code leaves a trace. The caller then does these items
     itself, and meets any true error."""
     with contextlib.suppress(Exception):
-        if not isinstance(function, parcels.Parcel):
+        if not isinstance(function, payloads.Parcel):
             return _each(_loaded(function), items)
         with function.opened() as (opened, users_code):
-            before, found = parcels.footprint(users_code), _each(opened, items)
-            return found if parcels.left_no_trace(users_code, before) else None
+            before, found = payloads.footprint(users_code), _each(opened, items)
+            return found if payloads.left_no_trace(users_code, before) else None
     return None
 
 
@@ -257,7 +258,7 @@ def _for_workers(
     users_code: Sequence[object],
 ) -> dict[int, Callable[[], Any]]:
     packed = (
-        parcels.Parcel.of((function, users_code)) if users_code else cloudpickle.dumps(function)
+        payloads.Parcel.of((function, users_code)) if users_code else cloudpickle.dumps(function)
     )
     jobs = {
         first: functools.partial(_each_in_a_worker, packed, own) for first, own in parts.items()
@@ -283,7 +284,7 @@ def mapped(
         size = max(-(-len(items) // (_PARTS * (helpers.size + 1))), 1)
         parts = {first: items[first : first + size] for first in range(0, len(items), size)}
         sent = _for_workers(function, parts, users_code) if helpers.size and len(parts) > 1 else {}
-        before = parcels.footprint(users_code) if sent and users_code else None
+        before = payloads.footprint(users_code) if sent and users_code else None
         done_here: set[int] = set()
 
         def here(first: int) -> list[_R]:
@@ -297,7 +298,7 @@ def mapped(
             found[first] = outcome
             if progress is not None:
                 progress(sum(len(parts[done]) for done in found), len(items))
-        is_changed = bool(sent and users_code) and not parcels.left_no_trace(users_code, before)
+        is_changed = bool(sent and users_code) and not payloads.left_no_trace(users_code, before)
         for first in (first for first in parts if first not in done_here):
             if is_changed or not isinstance(found[first], list):
                 found[first], is_changed = _alone(jobs[first]), bool(users_code)

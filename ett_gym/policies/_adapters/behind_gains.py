@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from ett_gym.policies._adapters.foreign import Foreign, FromBox, Normalised
+from ett_gym.policies._adapters.function import Function, users_code
 from ett_gym.policies._base import is_built_in
-from ett_gym.policies._foreign import Foreign, FromBox, Normalised
-from ett_gym.policies._function import Function, users_code
 
 _DECIDING = ("predict", "decide", "sends")
 

@@ -20,10 +20,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ett_gym._support import identity, module_values, pickling, projects, sources
-from ett_gym._support._worker import OUR_HOME, Home
-from ett_gym._support.module_values import Values
-from ett_gym._support.sources import Source
+from ett_gym._workers import identity, module_values, pickling, projects, sources
+from ett_gym._workers._worker import OUR_HOME, Home
+from ett_gym._workers.module_values import Values
+from ett_gym._workers.sources import Source
 
 _WITH_SETTINGS = ("ett_gym.training",)
 _LARGEST_ASIDE = 2**20

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
 from typing import Any, TypeVar
 
-from ett_gym._support._worker import OUR_HOME, AtHome, Worker, WorkerDied
+from ett_gym._workers._worker import OUR_HOME, AtHome, Worker, WorkerDied
 
 _K = TypeVar("_K")
 _R = TypeVar("_R")
