@@ -99,9 +99,9 @@ class Channel(abc.ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """The channel as the ``[channel]`` table of a problem file."""
-        own = as_channel(self)
-        name, kind = next(row for row in TYPES.items() if isinstance(own, row[1]))
-        return {"type": name, **files.plain({key: getattr(own, key) for key in kind._keys()})}
+        channel = as_channel(self)
+        name, kind = next(row for row in TYPES.items() if isinstance(channel, row[1]))
+        return {"type": name, **files.plain({key: getattr(channel, key) for key in kind._keys()})}
 
     @classmethod
     def _keys(cls) -> list[str]:

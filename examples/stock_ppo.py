@@ -40,5 +40,5 @@ if __name__ == "__main__":
     *_, (_, model) = learn(options.problem, options.steps, seed=0)
     policy = calibrate(model, options.problem, options.episodes)
     print(policy.summary)
-    opponents = {"value": "value", "fitted-threshold": "fitted-threshold"}
-    print(benchmark(options.problem, {"mine": policy} | opponents, options.episodes))
+    baselines = {"value": "value", "fitted-threshold": "fitted-threshold"}
+    print(benchmark(options.problem, {"mine": policy} | baselines, options.episodes))

@@ -122,8 +122,12 @@ def read_column(
     for piece in log.pieces:
         places, columns = piece.filled()
         gaps.update(np.unique(np.diff(places)).tolist())
-        own = piece.lines
-        numbers = places + own.start if isinstance(own, range) else np.asarray(own)[places]
+        piece_lines = piece.lines
+        numbers = (
+            places + piece_lines.start
+            if isinstance(piece_lines, range)
+            else np.asarray(piece_lines)[places]
+        )
         for at in range(max(len(numbers) - 3, 1), len(numbers)):
             _refuse_a_summary(numbers[at], *([each[i] for each in columns] for i in (at, 0)))
         for place, allowed in wanted.items():

@@ -59,8 +59,8 @@ def _first_data_row(rows: list[Row]) -> int:
         ]
         # Below a header, one fitting cell makes a row data, however dirty its others are.
         is_named = any(len(row.cells) >= len(cells) for row in rows[:index])
-        is_clean = all(own in (kind, "") for own, kind in pairs)
-        fits = any(own == kind for own, kind in pairs) and (is_clean or is_named)
+        is_clean = all(found in (kind, "") for found, kind in pairs)
+        fits = any(found == kind for found, kind in pairs) and (is_clean or is_named)
         if fits and not _numbers_the_columns(cells, rows[index + 1 :]):
             return index
     return len(rows)

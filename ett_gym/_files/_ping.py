@@ -60,7 +60,7 @@ class Ping(NamedTuple):
     def require_agreement(self, outcomes: np.ndarray) -> None:
         read = Totals(len(outcomes), int(outcomes.sum()))
         if self.summaries and read not in self.summaries:
-            own = self.summaries[0]
+            summary = self.summaries[0]
             cause = (
                 "Lines are missing or garbled"
                 if self.has_numbers
@@ -71,7 +71,7 @@ class Ping(NamedTuple):
             )
             raise ValueError(
                 f"the lines show {read.received:,} of {read.sent:,} packets received, but ping's "
-                f"own summary says {own.received:,} of {own.sent:,}. {cause}. Give the whole "
+                f"own summary says {summary.received:,} of {summary.sent:,}. {cause}. Give the whole "
                 "output, or remove the summary if you know the lines to be right"
             )
 

@@ -287,8 +287,8 @@ def refuse_overrides(value: object, base: type, instead: str, allowed: Iterable[
         if kind not in base.__mro__:
             for name in sorted(computed & vars(kind).keys()):
                 if (
-                    callable(own := vars(kind)[name])
-                    or hasattr(own, "__get__")
+                    callable(member := vars(kind)[name])
+                    or hasattr(member, "__get__")
                     or isinstance(getattr(base, name), property)
                 ):
                     raise ValueError(

@@ -117,7 +117,9 @@ def mean_of(values: Array) -> Estimate:
 
 def mean_of_estimates(each: Sequence[Estimate]) -> Estimate:
     """With the mean of their intervals, which is wide enough however their errors go together."""
-    return Estimate(*np.mean([(own, own.low, own.high) for own in each], axis=0))
+    return Estimate(
+        *np.mean([(estimate, estimate.low, estimate.high) for estimate in each], axis=0)
+    )
 
 
 def student_quantile(count: int, risk: float) -> float:

@@ -69,8 +69,8 @@ class Table(NamedTuple):
         """Within 100 columns, unless a single cell is too long for that."""
         parts = ["\n".join(self._replace(columns=part)._lines()) for part in self._parts()]
         notes = "\n".join(map(_wrapped, self.notes))
-        own = "\n\n".join([_wrapped(self.title), *parts, notes]).rstrip()
-        return "\n\n".join([own, *(each.text() for each in self.details)])
+        body = "\n\n".join([_wrapped(self.title), *parts, notes]).rstrip()
+        return "\n\n".join([body, *(each.text() for each in self.details)])
 
     def markdown(self) -> str:
         def escaped(text: str) -> str:
@@ -79,8 +79,10 @@ class Table(NamedTuple):
         head, *rows = (" | ".join(escaped(cell.strip()) for cell in row) for row in self.rows())
         sides = " | ".join("--:" if column.is_number else "---" for column in self.columns)
         lines = [f"| {row} |" for row in (head, sides, *rows)]
-        own = "\n\n".join([escaped(self.title), "\n".join(lines), *map(escaped, self.notes)]) + "\n"
-        return "\n".join([own, *(each.markdown() for each in self.details)])
+        body = (
+            "\n\n".join([escaped(self.title), "\n".join(lines), *map(escaped, self.notes)]) + "\n"
+        )
+        return "\n".join([body, *(each.markdown() for each in self.details)])
 
     def html(self) -> str:
         sides = ["right" if column.is_number else "left" for column in self.columns]
@@ -96,16 +98,16 @@ class Table(NamedTuple):
         head, *rows = self.rows()
         body = line("th", head) + "".join(line("td", row) for row in rows)
         notes = "<br>".join(map(escaped, self.notes))
-        own = f"<table><caption>{escaped(self.title)}</caption>{body}</table><p>{notes}</p>"
-        return own + "".join(each.html() for each in self.details)
+        markup = f"<table><caption>{escaped(self.title)}</caption>{body}</table><p>{notes}</p>"
+        return markup + "".join(each.html() for each in self.details)
 
     def latex(self) -> str:
         head, *rows = (" & ".join(map(as_latex, row)) + r" \\" for row in self.rows())
         sides = "".join("r" if column.is_number else "l" for column in self.columns)
         lines = [f"% {_one_line(text)}" for text in (self.title, *self.notes)]
         lines += [rf"\begin{{tabular}}{{{sides}}}", r"\hline", head, r"\hline", *rows, r"\hline"]
-        own = "\n".join([*lines, r"\end{tabular}"]) + "\n"
-        return "\n".join([own, *(each.latex() for each in self.details)])
+        body = "\n".join([*lines, r"\end{tabular}"]) + "\n"
+        return "\n".join([body, *(each.latex() for each in self.details)])
 
 
 class Tabular(abc.ABC):

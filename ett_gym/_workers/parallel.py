@@ -83,15 +83,15 @@ def _one_torch_thread() -> Iterator[None]:
 
 def _alone(job: Callable[[], _R]) -> _R:
     """A job has one core, so it starts no workers of its own."""
-    token = _CREW.set(Crew(0))
+    token = _POOL.set(WorkerPool(0))
     try:
         with one_blas_thread(), _one_torch_thread():
             return job()
     finally:
-        _CREW.reset(token)
+        _POOL.reset(token)
 
 
-class Crew:
+class WorkerPool:
     """Worker processes, each fed by a thread from one queue. They start when jobs first come."""
 
     def __init__(self, size: int, prepare: Callable[[], object] = int) -> None:
@@ -205,30 +205,32 @@ class _Ticket(NamedTuple):
     done: queue.SimpleQueue[tuple[Any, Any]]
 
 
-_CREW: contextvars.ContextVar[Crew | None] = contextvars.ContextVar("crew", default=None)
+_POOL: contextvars.ContextVar[WorkerPool | None] = contextvars.ContextVar("pool", default=None)
 
 
 @contextlib.contextmanager
-def crew(workers: int | None = None, prepare: Callable[[], object] = int) -> Iterator[Crew]:
+def worker_pool(
+    workers: int | None = None, prepare: Callable[[], object] = int
+) -> Iterator[WorkerPool]:
     """Helpers for the caller, which last through all the rounds of a search.
 
-    ``workers`` counts the caller too. Within another such block, its crew is the one that is used.
+    ``workers`` counts the caller too. Within another such block, its pool is the one that is used.
     """
     size = checked_workers(workers) - 1
-    if (outer := _CREW.get()) is not None and (workers is None or outer.size <= size):
+    if (outer := _POOL.get()) is not None and (workers is None or outer.size <= size):
         yield outer
         return
-    token = _CREW.set(own := Crew(size, prepare))
+    token = _POOL.set(pool := WorkerPool(size, prepare))
     try:
-        yield own
+        yield pool
     finally:
-        _CREW.reset(token)
-        own.close()
+        _POOL.reset(token)
+        pool.close()
 
 
-def present_crew() -> Crew:
-    """That of the enclosing :func:`crew`, or else one with no helpers."""
-    return _CREW.get() or Crew(0)
+def present_pool() -> WorkerPool:
+    """That of the enclosing :func:`worker_pool`, or else one with no helpers."""
+    return _POOL.get() or WorkerPool(0)
 
 
 def _each(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
@@ -239,12 +241,12 @@ _loaded = functools.lru_cache(maxsize=1)(pickle.loads)
 
 
 def _each_in_a_worker(
-    function: bytes | payloads.Parcel, items: Sequence[object]
+    function: bytes | payloads.Payload, items: Sequence[object]
 ) -> list[object] | None:
     """None if it fails, or if a user's code leaves a trace. The caller then does these items
     itself, and meets any true error."""
     with contextlib.suppress(Exception):
-        if not isinstance(function, payloads.Parcel):
+        if not isinstance(function, payloads.Payload):
             return _each(_loaded(function), items)
         with function.opened() as (opened, users_code):
             before, found = payloads.footprint(users_code), _each(opened, items)
@@ -258,10 +260,10 @@ def _for_workers(
     users_code: Sequence[object],
 ) -> dict[int, Callable[[], Any]]:
     packed = (
-        payloads.Parcel.of((function, users_code)) if users_code else cloudpickle.dumps(function)
+        payloads.Payload.of((function, users_code)) if users_code else cloudpickle.dumps(function)
     )
     jobs = {
-        first: functools.partial(_each_in_a_worker, packed, own) for first, own in parts.items()
+        first: functools.partial(_each_in_a_worker, packed, part) for first, part in parts.items()
     }
     if isinstance(packed, bytes):
         return dict(jobs)
@@ -275,12 +277,12 @@ def mapped(
     progress: Callable[[int, int], None] | None = None,
     users_code: Sequence[object] = (),
 ) -> list[_R]:
-    """The function of each item, in order, from the caller and its crew.
+    """The function of each item, in order, from the caller and its pool.
 
     The ``users_code`` that it holds may change as it runs, or draw random numbers. From the first
     item at which it does, the caller does them all, so that the results are those of one process.
     """
-    with crew() as helpers:
+    with worker_pool() as helpers:
         size = max(-(-len(items) // (_PARTS * (helpers.size + 1))), 1)
         parts = {first: items[first : first + size] for first in range(0, len(items), size)}
         sent = _for_workers(function, parts, users_code) if helpers.size and len(parts) > 1 else {}
@@ -293,7 +295,7 @@ def mapped(
 
         jobs = {first: functools.partial(here, first) for first in parts}
         found: dict[int, Any] = {}
-        team = helpers if sent else Crew(0)
+        team = helpers if sent else WorkerPool(0)
         for first, outcome in team.run(sent or jobs, jobs, from_both_ends=bool(users_code)):
             found[first] = outcome
             if progress is not None:
@@ -323,5 +325,5 @@ def run_jobs(
     if scheduler is not None and jobs:
         yield from on_cluster(jobs, scheduler)
         return
-    with contextlib.closing(Crew(workers - here, prepare)) as own:
-        yield from own.run(jobs, jobs if here else {}, only_here)
+    with contextlib.closing(WorkerPool(workers - here, prepare)) as pool:
+        yield from pool.run(jobs, jobs if here else {}, only_here)

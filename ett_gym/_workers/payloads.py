@@ -91,7 +91,7 @@ class Imported(NamedTuple):
     """The values that were not those of the files."""
 
 
-class Parcel(NamedTuple):
+class Payload(NamedTuple):
     pickled: _Pickled
     other_values: tuple[Values, ...]
     """Of each further module that the caller has imported, in case the worker does too."""
@@ -132,7 +132,7 @@ class Parcel(NamedTuple):
             )
 
     def home(self, label: str = "") -> Home:
-        """The process to open it in. Parcels of the same label and files may share one."""
+        """The process to open it in. Payloads of the same label and files may share one."""
         files = [self.loaded[name] for name in self.pickled.values.modules]
         used = {name for module in self.pickled.libraries for name in _with_parents(module)}
         slow = [name for key in _SLOW_TO_IMPORT.keys() & used for name in _SLOW_TO_IMPORT[key]]
@@ -142,7 +142,7 @@ class Parcel(NamedTuple):
     def as_imported(self, names: Mapping[str, str] | None = None) -> Imported:
         """These modules as a worker would get them now, or by default those that it is sure to.
 
-        Each has the path to read if it is not among the parcel's files. It is left out if that is
+        Each has the path to read if it is not among the payload's files. It is left out if that is
         gone, as it then cannot be run.
         """
         names = dict.fromkeys(self.pickled.values.modules, "") if names is None else names
@@ -172,23 +172,23 @@ _FRESH: weakref.WeakKeyDictionary[ModuleType, _Fresh] = weakref.WeakKeyDictionar
 
 
 class Opened(sources.Finder):
-    """``with`` gives the parcel's object, and meanwhile imports find its files.
+    """``with`` gives the payload's object, and meanwhile imports find its files.
 
     A process runs each file once. Every opening sets the modules' values again, so that what an
     earlier run left in them does not count.
     """
 
-    def __init__(self, parcel: Parcel) -> None:
-        self._parcel, self._depth = parcel, 0
+    def __init__(self, payload: Payload) -> None:
+        self._payload, self._depth = payload, 0
         self._settled: set[str] = set()
-        self.imported = parcel.as_imported()
+        self.imported = payload.as_imported()
 
     def chosen(self, name: str, usual: ModuleSpec | None) -> ModuleSpec | None:
-        parcel, origin = self._parcel, sources.own_origin(usual)
+        payload, origin = self._payload, sources.own_origin(usual)
         if usual is not None and name in _WITH_SETTINGS:
             origin = usual.origin
-        source, on_disk = parcel.loaded.get(name), None if origin is None else sources.read(origin)
-        if source is None and (other := parcel.unloaded.get(name)):
+        source, on_disk = payload.loaded.get(name), None if origin is None else sources.read(origin)
+        if source is None and (other := payload.unloaded.get(name)):
             is_a_bare_folder = usual is not None and not usual.has_location and usual.loader is None
             source = other if usual is None or is_a_bare_folder or origin == other.path else None
         if source is not None and usual is not None and not os.path.exists(source.path):
@@ -196,7 +196,7 @@ class Opened(sources.Finder):
             there = sources.read(usual.origin or "")
             source = there if there is not None and there.text == source.text else source
         if (source := source or on_disk) is None:
-            return usual or sources.package_spec(name, parcel.unloaded | parcel.loaded)
+            return usual or sources.package_spec(name, payload.unloaded | payload.loaded)
         if name not in _WITH_SETTINGS:
             self.imported.files[name] = source
         return sources.spec_for(name, source, self)
@@ -223,8 +223,8 @@ class Opened(sources.Finder):
         """Give a module its values, with those that share them. Returns whether one was waiting."""
         if not (waiting := self._waiting()):
             return False
-        (name, module), parcel = next(iter(waiting.items())), self._parcel
-        groups = (parcel.pickled.values, *parcel.other_values)
+        (name, module), payload = next(iter(waiting.items())), self._payload
+        groups = (payload.pickled.values, *payload.other_values)
         values = next((group for group in groups if name in group.modules), None)
         is_the_callers = values is not None
         if values is None:
@@ -236,7 +236,7 @@ class Opened(sources.Finder):
         self._settled |= modules.keys() | {name}
         changed = values.set_in(modules, loaded)
         for name, module in modules.items():
-            digests = parcel.digests[name] if is_the_callers else identity.values_of(module)
+            digests = payload.digests[name] if is_the_callers else identity.values_of(module)
             self.imported.values[name] = digests
             if name not in _WITH_SETTINGS and (source := sources.source_of(module)):
                 self.imported.files[name] = source
@@ -245,24 +245,24 @@ class Opened(sources.Finder):
         return True
 
     def __enter__(self) -> Any:
-        parcel, self._argv = self._parcel, sys.argv
-        for name, source in parcel.loaded.items():  # One of the user's may have a library's name.
+        payload, self._argv = self._payload, sys.argv
+        for name, source in payload.loaded.items():  # One of the user's may have a library's name.
             if name in sys.modules and sys.modules[name] not in _FRESH:
                 is_same = sources.read(getattr(sys.modules[name], "__file__", None) or "")
                 if is_same is None or is_same.text != source.text:
                     del sys.modules[name]
-        for path, text in parcel.pickled.lines.items():
+        for path, text in payload.pickled.lines.items():
             sources.remember_lines(path, text)
         for module, fresh in list(_FRESH.items()):
             _forget_the_last_run(module, fresh.names)
-        own = [entry for entry in sys.path if entry not in parcel.other_entries]
-        sys.path[:], sys.argv = _joined(parcel.path, own), parcel.argv[:]
+        worker_path = [entry for entry in sys.path if entry not in payload.other_entries]
+        sys.path[:], sys.argv = _joined(payload.path, worker_path), payload.argv[:]
         sys.meta_path.insert(0, self)
         try:
             with self.importing(None):
-                for name in parcel.pickled.first:
+                for name in payload.pickled.first:
                     importlib.import_module(name)
-            return pickle.loads(parcel.pickled.content)
+            return pickle.loads(payload.pickled.content)
         except BaseException:
             self.__exit__()
             raise
@@ -272,12 +272,12 @@ class Opened(sources.Finder):
         sys.argv = self._argv
 
 
-def _joined(callers: list[str], own: list[str]) -> list[str]:
+def _joined(callers: list[str], worker_path: list[str]) -> list[str]:
     """The caller's own folders, in their places round this process's libraries."""
     first = next((i for i, entry in enumerate(callers) if not sources.is_own(entry)), len(callers))
     later = [entry for entry in callers[first:] if sources.is_own(entry)]
-    libraries = [entry for entry in own if not sources.is_own(entry)]
-    return list(dict.fromkeys([*callers[:first], *libraries, *later, *own]))
+    libraries = [entry for entry in worker_path if not sources.is_own(entry)]
+    return list(dict.fromkeys([*callers[:first], *libraries, *later, *worker_path]))
 
 
 def _forget_the_last_run(module: ModuleType, names: frozenset[str]) -> None:

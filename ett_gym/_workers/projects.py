@@ -91,7 +91,9 @@ class Project(sources.Finder):
         sys.path[:] = [*self._front, *sys.path, *self._back]
         for name, location in located.items():
             beside = _location(importlib.machinery.PathFinder.find_spec(name, self._front))
-            is_outdated = beside and any(own.partition(".")[0] == name for own in self.outdated)
+            is_outdated = beside and any(
+                module_name.partition(".")[0] == name for module_name in self.outdated
+            )
             if name in self._locations or is_outdated or beside not in (None, location):
                 self._hidden |= _taken_out(name)
         sys.modules.update(self._shelved)

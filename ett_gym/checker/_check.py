@@ -239,7 +239,7 @@ def check(
     """
     problem = presets.resolve(problem)
     horizon = checks.integer("horizon", horizon)
-    with parallel.crew(workers):
+    with parallel.worker_pool(workers):
         if isinstance(problem, ProblemSet):
             return _check_set(problem, horizon, progress)
     if not isinstance(problem, Problem):

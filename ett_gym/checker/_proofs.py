@@ -69,7 +69,9 @@ def infeasibility_proofs(system: Task) -> tuple[str, ...]:
         return loop_proofs(system)
     if isinstance(system, ProblemSet):
         each = enumerate(system.members)
-        return tuple(f"for member {i}, {proof}" for i, own in each for proof in loop_proofs(own))
+        return tuple(
+            f"for member {i}, {proof}" for i, member in each for proof in loop_proofs(member)
+        )
     alone = tuple(
         f"for loop {places[0] + 1} alone, {proof}"
         for loop, places in system.distinct_loops.items()

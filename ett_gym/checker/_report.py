@@ -190,7 +190,9 @@ class SetReport:
     @property
     def advice(self) -> list[str]:
         """The causes and the remedies for each member that is not feasible alone."""
-        return [f"Member {i}. {line}" for i, own in enumerate(self.members) for line in own.advice]
+        return [
+            f"Member {i}. {line}" for i, report in enumerate(self.members) for line in report.advice
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """The report in JSON's types."""

@@ -99,7 +99,7 @@ class Grid:
         start = problem.initial_state.item() / unit
         sigma = np.sqrt(problem.noise_cov.item()) / unit
         a, abar = problem.state_matrix.item(), problem.closed_loop.item()
-        own = problem.estimate_map.item()
+        model = problem.estimate_map.item()
         reach = max(30.0, 4 * abs(start), 30 * sigma)
         self.estimates = Axis(reach, 0.5, half, not problem.predicts)
         self.errors = Axis(reach, float(np.clip(2 * sigma, 1e-3, 0.5)), half, not problem.predicts)
@@ -115,20 +115,20 @@ class Grid:
         average = scipy.sparse.kron(scipy.sparse.identity(len(errors)), weights[None], "csr")
         self._shift = None
         if not problem.predicts:
-            shifted = self.errors.split(a * errors + (abar - own) * estimates[:, None]).tocoo()
+            shifted = self.errors.split(a * errors + (abar - model) * estimates[:, None]).tocoo()
             columns = shifted.row // len(errors) * len(errors) + shifted.col
             self._shift = scipy.sparse.csr_array(
                 (shifted.data, (shifted.row, columns)), shape=(states.size,) * 2
             )
         growth = a if self._shift is None else 1.0
         self._move_error = (average @ self.errors.split(growth * errors[:, None] + nodes)).toarray()
-        moved = self.estimates.split(own * estimates)
+        moved = self.estimates.split(model * estimates)
         self._move_estimate = moved if half >= _SPARSE_FROM else moved.toarray()
         self._move_upper_half = self._move_estimate[half:]
         self._receive = self.estimates.split(states)
         self._received_from = self._receive.T.tocsr()
-        first_estimate = self.estimates.split(np.array(own * start)).toarray()[0]
-        first_error = self.errors.split(np.array((abar - own) * start)) @ self._move_error
+        first_estimate = self.estimates.split(np.array(model * start)).toarray()[0]
+        first_error = self.errors.split(np.array((abar - model) * start)) @ self._move_error
         self.start = np.einsum("m,x,e->mxe", knowledge.start, first_estimate, first_error[0])
         """The distribution at k = 1."""
 

@@ -101,7 +101,7 @@ def _over_the_window(table: Array, inverse_envelope: Array, weights: Array) -> N
 
 @compiled
 def _sift_down(heap: np.ndarray, count: int, place: int, worth: Array) -> None:
-    """Restore a heap of ``count`` loops, which has the dearest first, from this place on."""
+    """Restore a heap of ``count`` loops, which has the most expensive first, from this place on."""
     loop = heap[place]
     while 2 * place + 1 < count:
         child = 2 * place + 1
@@ -230,7 +230,8 @@ class PooledLedger:
     def settle(
         self, k: np.ndarray, balances: Array, pair: Array, belief: Array, sends: np.ndarray
     ) -> Array:
-        """Add to ``sends``, the dearest silence first, until the rest fit in each pool's slack.
+        """Add to ``sends``, the most expensive silence first, until the rest fit in each pool's
+        slack.
 
         ``k`` and ``balances`` have an entry for each pool. ``pair`` has (x̂, e) over √env, and like
         ``belief`` a column for each loop. Returns the next step's balances.

@@ -112,8 +112,8 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
             agent: bidder_spaces(link, p)
             for agent, p in zip(self.possible_agents, link.loops, strict=True)
         }
-        self.observation_spaces = {agent: own[0] for agent, own in each.items()}
-        self.action_spaces = {agent: own[1] for agent, own in each.items()}
+        self.observation_spaces = {agent: pair[0] for agent, pair in each.items()}
+        self.action_spaces = {agent: pair[1] for agent, pair in each.items()}
         self.state_space = spaces_of(link)[0]
         ends = itertools.pairwise(simulation.loop_columns(link).tolist())
         self._columns = [slice(start, end) for start, end in ends]
@@ -154,9 +154,10 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
     def group_map(self) -> dict[str, list[str]]:
         """The agents of each distinct loop. TorchRL needs it where the loops are unlike."""
         groups = [
-            [self.possible_agents[i] for i in own] for own in self.problem.distinct_loops.values()
+            [self.possible_agents[i] for i in places]
+            for places in self.problem.distinct_loops.values()
         ]
-        return {"loop" if len(groups) == 1 else f"like_{own[0]}": own for own in groups}
+        return {"loop" if len(groups) == 1 else f"like_{agents[0]}": agents for agents in groups}
 
     def observation_space(self, agent: str) -> gym.Space:
         return self.observation_spaces[agent]
@@ -177,7 +178,11 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
             for place, (reward, info) in zip(places, part.each(), strict=True):
                 info["bid"], info["collided"] = float(bids[place]), info["transmitted"] * collided
                 rewards[place], infos[agents[place]] = reward, info
-        return {a: seen[own] for a, own in zip(agents, self._columns, strict=True)}, rewards, infos
+        return (
+            {a: seen[columns] for a, columns in zip(agents, self._columns, strict=True)},
+            rewards,
+            infos,
+        )
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
@@ -204,9 +209,11 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         checked = self._simulator.checked([[actions[agent] for agent in agents]])
         self._steps += 1
         outcome = self._simulator.step(self._rng, checked)
-        observations, own, infos = self._report(outcome, checked.bids[0].tolist())
-        shared = (1 - self._local_ratio) * sum(own) / len(own)
-        rewards = {a: self._local_ratio * r + shared for a, r in zip(agents, own, strict=True)}
+        observations, loop_rewards, infos = self._report(outcome, checked.bids[0].tolist())
+        shared = (1 - self._local_ratio) * sum(loop_rewards) / len(loop_rewards)
+        rewards = {
+            a: self._local_ratio * r + shared for a, r in zip(agents, loop_rewards, strict=True)
+        }
         if ended := self._steps >= self._limit:
             self.agents = []
         return (

@@ -14,10 +14,10 @@ from ett_gym.simulation import COSTS, WEIGHTS
 
 def split_info(info: dict[str, Any], **extra: Any) -> list[dict[str, Any]]:
     """One dict for each member, from a batched info and further lists of values."""
-    own = [key for key in info if not key.startswith(("_", "final_"))]
-    keys = (*own, *extra)
+    names = [key for key in info if not key.startswith(("_", "final_"))]
+    keys = (*names, *extra)
     rows = zip(
-        *(info[key].tolist() if info[key].ndim == 1 else info[key] for key in own),
+        *(info[key].tolist() if info[key].ndim == 1 else info[key] for key in names),
         *extra.values(),
         strict=True,
     )
@@ -66,8 +66,8 @@ class Members:
 
     def call(self, name: str, indices: Sequence[int], *args: Any, **kwargs: Any) -> list[Any]:
         indices = self._checked(indices)
-        if own := getattr(self, f"_call_{name}", None):
-            return own(indices, *args, **kwargs) if indices else []
+        if special := getattr(self, f"_call_{name}", None):
+            return special(indices, *args, **kwargs) if indices else []
         method = getattr(self._envs, name)
         self._require_all(name, indices)
         return [method(*args, **kwargs)] * len(indices)

@@ -81,10 +81,10 @@ def _setting(env: "Settings", name: str) -> Any:
     raise AttributeError(f"{type(env).__name__!r} object has no attribute {name!r}")
 
 
-def _is_same(own: Any, actual: Any) -> bool:
+def _is_same(given: Any, actual: Any) -> bool:
     """One number equals a 1 × 1 matrix of it, or that number for every loop."""
     try:
-        return bool(np.all(np.asarray(own) == np.asarray(actual)))
+        return bool(np.all(np.asarray(given) == np.asarray(actual)))
     except ValueError:
         return False
 
@@ -147,23 +147,23 @@ class Settings:
         vars(self).setdefault("_fixed", {}).update(settings.get("_fixed", settings))
         if "render_mode" in settings:  # Each constructor fixes that once it has its simulator.
             for name in FIXED:
-                own = vars(self).get(name, inspect.getattr_static(type(self), name))
-                self._object_if_ignored(name, own)
+                given = vars(self).get(name, inspect.getattr_static(type(self), name))
+                self._object_if_ignored(name, given)
 
-    def _object_if_ignored(self, name: str, own: Any) -> None:
+    def _object_if_ignored(self, name: str, given: Any) -> None:
         """What a subclass keeps under a setting's name changes nothing. That is refused, or only
         warned of if the name is a word that may have another meaning there."""
-        if "_simulator" not in vars(self) or hasattr(own, "__get__"):
+        if "_simulator" not in vars(self) or hasattr(given, "__get__"):
             return
         try:
             fixed = vars(self).get("_fixed", {})
             actual = fixed[name] if name in fixed else _setting(self, name)
         except AttributeError:  # It is no setting of this kind of environment.
             return
-        if _is_same(own, actual):
+        if _is_same(given, actual):
             return
         message = (
-            f"{type(self).__name__} sets {name} = {checks.shown(own)}, which has no effect: the "
+            f"{type(self).__name__} sets {name} = {checks.shown(given)}, which has no effect: the "
             f"environment's is {checks.shown(actual)}. Give {name}=... to the constructor. To vary "
             "it between episodes, give a ProblemSet as the problem."
         )

@@ -1,4 +1,4 @@
-"""Monte Carlo scores and verdicts, tuned opponents, benchmarks, comparisons, sweeps and plots."""
+"""Monte Carlo scores and verdicts, tuned baselines, benchmarks, comparisons, sweeps and plots."""
 
 from ett_gym.decisions import link_lower_bound as lower_bound
 from ett_gym.evaluation._benchmark import (

@@ -170,8 +170,8 @@ def benchmark(
     context = Context(believed, effort, asked_for=policies is not None, value_rules={})
     jobs: dict[str | _Extra, Callable[[], Any]] = {}
     for label, recipe in recipes.items():
-        own = context._replace(problem=problem) if recipe.family == INFORMED else context
-        jobs[label] = functools.partial(_row, label, recipe, problem, own, **reward)
+        row_context = context._replace(problem=problem) if recipe.family == INFORMED else context
+        jobs[label] = functools.partial(_row, label, recipe, problem, row_context, **reward)
     if policies is None and believed != problem and SHIELDED in jobs:
         jobs[SHIELDED] = functools.partial(str, _ON_ANOTHER_MODEL)
     # The value rule is tuned once for all the rows that need it, so those are one job.
@@ -181,7 +181,9 @@ def benchmark(
         jobs = {label: job for label, job in jobs.items() if label not in sharing[1:]}
     # A user's own policy need not be safe to copy, so its row stays in this process.
     here: dict[str | _Extra, Callable[[], Any]] = {
-        label: jobs.pop(label) for label, own in recipes.items() if own.innermost.family == "code"
+        label: jobs.pop(label)
+        for label, recipe in recipes.items()
+        if recipe.innermost.family == "code"
     }
     if policies is None and not infeasible:
         # The first row is the longest. Next come jobs that begin with no simulation, so that on a

@@ -206,7 +206,7 @@ _ROWS = (
         "another policy or a file, by default the value rule, with a proof",
         _shielded_value_rule,
     ),
-    Family("ledger[:NAME]", "a dearer proof that holds for any noise law", _ledger),
+    Family("ledger[:NAME]", "a more expensive proof that holds for any noise law", _ledger),
     Family(
         "paper[:D]",
         "the paper's rule, with horizon 1 by default",
@@ -244,7 +244,9 @@ _ROWS = (
     ),
     _textbook("relative[:SIGMA,LEVEL]", "the error against the state", policies.Relative),
     _textbook("dynamic[:LEVEL,SIGMA,DECAY,THETA]", "saves up what it can spare", policies.Dynamic),
-    _textbook("stochastic[:LEVEL]", "a coin that favours large errors", policies.Stochastic),
+    _textbook(
+        "stochastic[:LEVEL]", "at random, and more often at large errors", policies.Stochastic
+    ),
     Family(
         "fitted-threshold",
         "that threshold with a level fitted over time, as a learner's calibration is",
@@ -270,7 +272,7 @@ _ROWS = (
     ),
     Family(
         "random[:P]",
-        "a coin, fair by default",
+        "at random, with probability 0.5 by default",
         lambda _: policies.Random(),
         lambda _, chance: policies.Random(chance),
         "probability",
@@ -375,8 +377,8 @@ def policy_names() -> dict[str, list[tuple[str, str]]]:
 
 
 def family_of(name: str, task: Task) -> Family | None:
-    own = SET_FAMILIES.get(name) if isinstance(task, ProblemSet) else None
-    return own or FAMILIES.get((name, stand_in(task).kind))
+    for_sets = SET_FAMILIES.get(name) if isinstance(task, ProblemSet) else None
+    return for_sets or FAMILIES.get((name, stand_in(task).kind))
 
 
 def default_names(task: Task) -> list[str]:

@@ -126,7 +126,7 @@ def _cost_ratio(result: Evaluation, prices: Prices | None) -> float | None:
         return None
     each = prices if isinstance(prices, tuple) else [prices] * len(result.parts)
     pairs = zip(each, result.parts, strict=True)
-    limit = sum(cost_limit(own, part.steps) for own, part in pairs)
+    limit = sum(cost_limit(listed, part.steps) for listed, part in pairs)
     excess = sum(
         -part.mean_return - part.transmission_fraction * part.steps for part in result.parts
     )
@@ -220,7 +220,7 @@ def _trained(cell: Cell, problem: Task, curve: _Curve, trainer: Trainer) -> Netw
 def _scored(
     cell: Cell, recipe: Recipe, trainer: Trainer | None, tuned: dict[str, PolicyLike]
 ) -> Done:
-    """``tuned`` keeps a yardstick's policy for its other seeds."""
+    """``tuned`` keeps a baseline's policy for its other seeds."""
     problem, effort = cell.changed_problem(), Effort(cell.episodes, cell.steps, cell.seed)
     verdict, reasons, _ = feasibility(problem)
     row: dict[str, Any] = {"feasibility": verdict}
@@ -241,12 +241,12 @@ def _scored(
         policy = network = _trained(cell, problem, curve, trainer)
         raw = network.uncalibrated() if cell.has_curve else None
     else:
-        context = Context(problem, effort._replace(seed=0) if cell.is_yardstick else effort)
+        context = Context(problem, effort._replace(seed=0) if cell.is_baseline else effort)
         try:
             policy = tuned[cell.policy] = tuned.get(cell.policy) or recipe.build(context)
         except ValueError as error:
             return Done(row | {"status": "failed", "reason": str(error)})
-        if cell.is_yardstick:
+        if cell.is_baseline:
             found = curve.scores(policy)
             row["priced_cost"] = None if found is None else float(found.priced_cost or 0.0)
     seconds = time.perf_counter() - started
@@ -269,9 +269,9 @@ def _scored(
         row["episodes"] = result.episodes
     if result.members:
         row["problems"] = [
-            {"member": name, "label": own.label}
-            | flattened({key: own.scores.get(key) for key in _OF_A_PROBLEM})
-            for name, own in scoring.named_parts(result).items()
+            {"member": name, "label": part.label}
+            | flattened({key: part.scores.get(key) for key in _OF_A_PROBLEM})
+            for name, part in scoring.named_parts(result).items()
         ]
     return Done(row, policies.file_of(stored) if cell.keeps_policy else None, seconds)
 
@@ -291,7 +291,7 @@ def _one_thread() -> Iterator[None]:
 
 
 def run_cells(cells: Sequence[Cell], trainer: Trainer | None) -> list[Done]:
-    """One cell, or those of one yardstick on one task."""
+    """One cell, or those of one baseline on one task."""
     found: list[Done] = []
     tuned: dict[str, PolicyLike] = {}
     with _ONE_AT_A_TIME, _one_thread():
@@ -300,7 +300,7 @@ def run_cells(cells: Sequence[Cell], trainer: Trainer | None) -> list[Done]:
                 found.append(found[0])
                 continue
             recipe, code = cell.recipe, cell.recipe.code
-            opened = None if code is None else code.parcel.opened()
+            opened = None if code is None else code.payload.opened()
             try:
                 with opened or contextlib.nullcontext() as value, _seeded(cell.seed):
                     recipe = recipe if code is None else recipe.with_innermost(value)

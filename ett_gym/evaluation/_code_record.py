@@ -14,7 +14,7 @@ modules and of what was ``given``, and the names of the values that the caller h
 
 def record_of(code: Packed, imported: payloads.Imported | None = None) -> Record:
     """Without what a run has ``imported``, it is of the modules that any run would."""
-    files, values, set_by_caller = imported or code.parcel.as_imported()
+    files, values, set_by_caller = imported or code.payload.as_imported()
     return {
         "files": {
             name: {"path": source.path, "digest": identity.digest(source.text)}
@@ -30,7 +30,7 @@ def as_it_is_now(stored: Record, code: Packed) -> Record:
     """The record that the same run would get from this code, as far as that can be told here."""
     paths = dict.fromkeys(stored["values"], "")
     paths |= {name: file["path"] for name, file in stored["files"].items()}
-    return record_of(code, code.parcel.as_imported(paths))
+    return record_of(code, code.payload.as_imported(paths))
 
 
 def _file_name(module: str, path: str) -> str:
@@ -57,7 +57,7 @@ def changes(stored: Record, code: Packed) -> list[str]:
 
 def changes_since_0_5(stored: Mapping[str, str | None], code: Packed) -> list[str]:
     """Of that release's record, only the digests of the files can still be compared."""
-    known = code.parcel.unloaded | code.parcel.loaded
+    known = code.payload.unloaded | code.payload.loaded
     return [
         _file_name(name, source.path)
         for name, source in known.items()

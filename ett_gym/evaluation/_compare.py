@@ -41,7 +41,7 @@ _RARE_COLUMNS = "shield_share", "episodes", "unranked"
 """Each is left out of a table in which no run has it."""
 
 
-def _yardsticks(task: Task) -> dict[str, Recipe]:
+def _baselines(task: Task) -> dict[str, Recipe]:
     names = {REFERENCE: stand_in(task).reference}
     if not stand_in(task).is_link:
         names["fitted-threshold"] = "fitted-threshold"
@@ -198,9 +198,9 @@ def _aggregates(rows: Sequence[Row]) -> dict[str, Estimate]:
         if row["score"] is not None:
             scores[row["policy"]].setdefault(row["task"], []).append(row["score"])
     found = {
-        label: _scores.aggregate(list(own.values()))
-        for label, own in scores.items()
-        if own.keys() == scores[REFERENCE].keys() and label not in unranked
+        label: _scores.aggregate(list(by_task.values()))
+        for label, by_task in scores.items()
+        if by_task.keys() == scores[REFERENCE].keys() and label not in unranked
     }
     return dict(sorted(found.items(), key=lambda pair: -pair[1]))
 
@@ -276,7 +276,7 @@ def compare(
     """
     sources = _sources(tasks)
     systems = {label: presets.resolve(source) for label, source in sources.items()}
-    taken = {"fitted-threshold"}.union(*map(_yardsticks, systems.values()))
+    taken = {"fitted-threshold"}.union(*map(_baselines, systems.values()))
     recipes = _recipes(policies, bool(calibrate), next(iter(systems.values())), taken)
     if episodes is None or isinstance(episodes, DefaultCount):
         episodes = EPISODES
@@ -292,7 +292,7 @@ def compare(
         episodes,
         None,
         train_steps,
-        _yardsticks,
+        _baselines,
         priced_tasks(sources),
     )
     most = int(max(map(study.episodes_on, systems.values())))

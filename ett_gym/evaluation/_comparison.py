@@ -72,12 +72,12 @@ def _on_sets(rows: Sequence[Row]) -> Iterator[Table]:
 
     def met(name: str) -> list[str]:
         sums = (
-            [sum(r.get(key) or 0 for r in own) for key in (f"{name}_met", name)]
-            for own in groups.values()
+            [sum(r.get(key) or 0 for r in runs) for key in (f"{name}_met", name)]
+            for runs in groups.values()
         )
         return [f"{count}/{total}" if total else "" for count, total in sums]
 
-    peaks = [max(run.get("held_out_peak") or 0 for run in own) for own in groups.values()]
+    peaks = [max(run.get("held_out_peak") or 0 for run in runs) for runs in groups.values()]
     columns = [
         *_names(groups),
         Column("members met", met("members")),
@@ -197,14 +197,14 @@ class Comparison(Tabular):
     def _on_shields(self) -> list[str]:
         runs = _grouped([row for row in self.rows if row.get("shield_share") is not None])
         shares = [
-            f"{statistics.median(run['shield_share'] for run in own):.1%} for {policy} on {task}"
-            for (policy, task), own in runs.items()
+            f"{statistics.median(run['shield_share'] for run in group):.1%} for {policy} on {task}"
+            for (policy, task), group in runs.items()
         ]
         if not shares:
             return []
         counts = {
-            f"{policy} on {task}": own[0].get("episodes") or self.episodes
-            for (policy, task), own in runs.items()
+            f"{policy} on {task}": group[0].get("episodes") or self.episodes
+            for (policy, task), group in runs.items()
         }
         return [
             "§ The figure is that of a shield and its policy together, and does not rank a "
@@ -277,7 +277,9 @@ class Comparison(Tabular):
         columns = [
             Column("policy", labels, False),
             *(Column(task, [_sent(runs[label, task]) for label in labels]) for task in tasks),
-            Column("met", [f"{sum(map(is_met, own))}/{len(own)}" for own in everywhere], part=1),
+            Column(
+                "met", [f"{sum(map(is_met, group))}/{len(group)}" for group in everywhere], part=1
+            ),
             Column("score", ["" if s is None else s.shown_with_limits(3) for s in scores], part=1),
         ]
         seeds = len({row["seed"] for row in self.rows if not row["stored"]})
@@ -297,7 +299,9 @@ class Comparison(Tabular):
         tasks = [task for label, task in runs if label == policy and (other, task) in runs]
         if not tasks:
             raise ValueError(f"{policy!r} and {other!r} have no task in common")
-        sides = ([[run["score"] for run in runs[own, t]] for t in tasks] for own in (policy, other))
+        sides = (
+            [[run["score"] for run in runs[side, t]] for t in tasks] for side in (policy, other)
+        )
         return _scores.improvement(*sides)
 
     def plot(self) -> "Figure":

@@ -49,8 +49,8 @@ def plot_curves(curves: Sequence[Point], references: Sequence[Point]) -> "Figure
         tasks.setdefault(point["task"], {}).setdefault(run, []).append(point)
     labels = list(dict.fromkeys(point["policy"] for point in curves))
     figure, axes = figures.new_figure(len(tasks), 3, size=(14, 0.4 + 2.9 * len(tasks)))
-    for panels, (task, own) in zip(axes.reshape(-1, 3), tasks.items(), strict=True):
-        runs = [(f"C{labels.index(label)}", points) for (label, _), points in own.items()]
+    for panels, (task, by_run) in zip(axes.reshape(-1, 3), tasks.items(), strict=True):
+        runs = [(f"C{labels.index(label)}", points) for (label, _), points in by_run.items()]
         for panel, (key, heading) in zip(panels, _PANELS.items(), strict=True):
             known = [r[key] for r in references if r["task"] == task and r.get(key) is not None]
             level = 1.0 if key == "cost_ratio" else float(np.mean(known or np.nan))

@@ -77,8 +77,10 @@ def _described(value: Any, home: str, seen: dict[int, object]) -> Iterator[str]:
 
 def _definition(value: Any) -> list[object]:
     if inspect.isclass(value):
-        own = {name: part for name, part in vars(value).items() if callable(part) or name[0] != "_"}
-        return [own, value.__bases__]
+        members = {
+            name: part for name, part in vars(value).items() if callable(part) or name[0] != "_"
+        }
+        return [members, value.__bases__]
     if not inspect.isfunction(value):
         return []
     names = sorted({name for code in _codes(value.__code__) for name in code.co_names})

@@ -202,7 +202,10 @@ def _points(label: str, given: Any, context: Context) -> list[_Point]:
     settings = list(itertools.islice(settings, _MOST_POINTS + 1))
     if not 0 < len(settings) <= _MOST_POINTS:
         raise ValueError(f"a family needs 1 to {_MOST_POINTS:,} settings")
-    return [_Point(label, own, tuning.member_of(family, own, context.problem)) for own in settings]
+    return [
+        _Point(label, setting, tuning.member_of(family, setting, context.problem))
+        for setting in settings
+    ]
 
 
 def _of_a_shield(result: Evaluation) -> dict[str, object]:
@@ -220,7 +223,7 @@ def _row(
         raise ValueError(f"{label!r} failed{at}: {error!r}") from error
     # The band holds at all steps at once, so its highest ends enclose the highest ratio.
     low, high = (
-        max(float((getattr(own, end) / own.envelope)[1:].max()) for own in result.parts)
+        max(float((getattr(part, end) / part.envelope)[1:].max()) for part in result.parts)
         for end in ("band_low", "band_high")
     )
     settled = result.settled
@@ -313,16 +316,19 @@ def _rows(
 ) -> list[dict[str, Any]]:
     """Our own points share the cores. Each curve of a user's is first tried for being copied."""
     code = [policies.users_code([point.policy for point in curve]) for curve in curves]
-    ours = [point for curve, own in zip(curves, code, strict=True) if not own for point in curve]
-    groups = [(ours, []), *((curve, own) for curve, own in zip(curves, code, strict=True) if own)]
+    ours = [point for curve, held in zip(curves, code, strict=True) if not held for point in curve]
+    groups = [
+        (ours, []),
+        *((curve, held) for curve, held in zip(curves, code, strict=True) if held),
+    ]
     rows: list[dict[str, Any]] = []
 
     def report(done: int, _: int) -> None:
         if progress is not None:
             progress(len(rows) + done, sum(map(len, curves)))
 
-    for points, own in groups:
+    for points, users_code in groups:
         score = functools.partial(_row, evaluate, points)
-        rows += scoring.spread(score, range(len(points)), own, report)
+        rows += scoring.spread(score, range(len(points)), users_code, report)
     labels = [curve[0].label for curve in curves]
     return sorted(rows, key=lambda row: labels.index(row["policy"]))

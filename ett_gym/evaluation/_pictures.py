@@ -50,8 +50,8 @@ def _visits(actor: Policy, system: System, loop: int, count: int, seed: int) -> 
         )
         outcome = simulator.step(rng, simulator.checked(actions))
         each = outcome.transmitted, outcome.received, squared_norm
-        own = own_part(seen) if system.decisions.contends else seen
-        steps.append([own, *(values.reshape(count, -1)[:, loop] for values in each)])
+        observed = own_part(seen) if system.decisions.contends else seen
+        steps.append([observed, *(values.reshape(count, -1)[:, loop] for values in each)])
     return _Visits(*map(np.array, zip(*steps, strict=True)))
 
 
@@ -168,11 +168,11 @@ def plot_policy(
     matplotlib.figure.Figure
     """
     actor, system = _prepared(policy, problem, seed, loop, normalize)
-    own, steps = system.loops[loop], run_length(system)
+    plant, steps = system.loops[loop], run_length(system)
     count = max(_NUMBERS // (steps * (6 + 2 * system.dimension)), 8)
     plan = plan_for(actor, system, count)
     visits = _visits(plan.sharing, system, loop, max(count // min(plan.loops, 8), 8), seed)
-    corner = min(own.settling_time, steps)
+    corner = min(plant.settling_time, steps)
     stretches = {
         "While the envelope decays": slice(corner // 2, corner - corner // 8),
         "Once it has settled": slice(corner, steps),
@@ -181,7 +181,7 @@ def plot_policy(
     figure, panels = figures.new_figure(1, len(stretches), size=(5 * len(stretches) + 1, 4.2))
     for panel, (title, times) in zip(panels, stretches.items(), strict=True):
         seen, sent = np.concatenate(visits.observations[times]), visits.sent[times].ravel()
-        can_ask = not system.is_link and own.dimension == 1 and not shields_in(actor)
+        can_ask = not system.is_link and plant.dimension == 1 and not shields_in(actor)
         if can_ask:
             some = slice(None, None, 1 + len(seen) // 2000)
             can_ask = (_asked(actor, seen[some]) != sent[some]).sum() <= 0.02 * sent[some].sum()

@@ -73,10 +73,14 @@ def plot_members(results: Mapping[str, Evaluation]) -> "Figure":
     for number, result in enumerate(results.values()):
         parts, shift = [*result.members, *result.held_out], (number + 0.5) / len(results) - 0.5
         for verdict, marker in _verdicts.MARKERS.items():
-            own = {i + 0.6 * shift: part for i, part in enumerate(parts) if part.verdict == verdict}
+            marked = {
+                i + 0.6 * shift: part for i, part in enumerate(parts) if part.verdict == verdict
+            }
             style = {"color": f"C{number}", "markersize": 5, "clip_on": False}
-            sent.plot([*own], [p.transmission_fraction for p in own.values()], marker, **style)
-            peaks.plot([*own], [min(p.peak_ratio, 2) for p in own.values()], marker, **style)
+            sent.plot(
+                [*marked], [p.transmission_fraction for p in marked.values()], marker, **style
+            )
+            peaks.plot([*marked], [min(p.peak_ratio, 2) for p in marked.values()], marker, **style)
     for panel in (sent, peaks) if held_out else ():
         panel.axvspan(members - 0.5, members + held_out - 0.5, color="0.92", zorder=0)
     peaks.axhline(1, color="k", linestyle="--", linewidth=1)
@@ -116,20 +120,20 @@ def plot_frontier(rows: Sequence[Mapping[str, Any]], is_settled: bool) -> "Figur
         top = max(values) + margin
         panel.set(ylim=(min(values) - margin, top), xlabel=headings[0])
         for number, label in enumerate(labels):
-            own = [row for row in rows if row["policy"] == label]
-            own.sort(key=lambda row: row[sent])
-            shown = [row for row in own if not row["diverged"] and row[key] <= top]
+            points = [row for row in rows if row["policy"] == label]
+            points.sort(key=lambda row: row[sent])
+            shown = [row for row in points if not row["diverged"] and row[key] <= top]
             xs, ys = ([row[name] for row in shown] for name in (sent, key))
             reaches = [[max(y - y.low, 0) for y in ys], [max(y.high - y, 0) for y in ys]]
             across = [x.half_width for x in xs]
             panel.errorbar(
                 xs, ys, reaches, across, color=f"C{number}", linewidth=1.2, elinewidth=0.7
             )
-            for row in own:
+            for row in points:
                 is_off = row["diverged"] or row[key] > top
                 marker = "$\\uparrow$" if is_off else _verdicts.MARKERS[row["verdict"]]
                 at = row[sent], top if is_off else row[key]
-                size = 9 if is_off or len(own) == 1 else 5
+                size = 9 if is_off or len(points) == 1 else 5
                 panel.plot(*at, marker=marker, color=f"C{number}", markersize=size, clip_on=False)
     least = min([row[sent] for row in rows if row[sent]] or [1])
     panels[0].set_xscale("symlog", linthresh=least / 1.2, linscale=0.1)

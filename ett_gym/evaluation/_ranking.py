@@ -208,9 +208,11 @@ def scores_table(entries: Sequence[Entry], lower_bound: float | None = None) -> 
             f"{figures.rounded_down(lower_bound, 4)}{'':9}",
             *[""] * len(columns),
         ]
-        columns = [c._replace(cells=[own, *c.cells]) for own, c in zip(top, columns, strict=False)]
+        columns = [
+            c._replace(cells=[cell, *c.cells]) for cell, c in zip(top, columns, strict=False)
+        ]
     most = max((row.episodes for row in rows), default=0)
-    lengths = [own.steps for row in rows for own in (*row.parts, *row.held_out)]
+    lengths = [part.steps for row in rows for part in (*row.parts, *row.held_out)]
     sizes = (f"{most:,} episodes of {shown_steps(lengths)}, seed {r.seed}" for r in rows)
     title = next(sizes, "no policy applies")
     notes = [SETTLED, f"{SETTLED_RATIO} is the mean over those steps."] if settled else []
@@ -235,22 +237,24 @@ def _share_met(results: Sequence[Evaluation]) -> str:
 def _with_ratios(table: Table, rows: Sequence[Entry]) -> Table:
     """Of what each row sends to what the first does."""
     sent = [row.result.transmission_fraction for row in rows]
-    ratios = Column("ratio", [f"{own / sent[0]:.2f}" if sent[0] else "" for own in sent])
+    ratios = Column("ratio", [f"{fraction / sent[0]:.2f}" if sent[0] else "" for fraction in sent])
     return table._replace(columns=[*table.columns[:2], ratios, *table.columns[2:]])
 
 
 def _by_problem(entries: Sequence[Entry]) -> Table:
-    def cell(own: Evaluation | None) -> str:
-        if own is None:
+    def cell(part: Evaluation | None) -> str:
+        if part is None:
             return ""
-        return f"{own.transmission_fraction:.4f} {shown_peak(own.peak_ratio)}{_MARKS[own.verdict]}"
+        return (
+            f"{part.transmission_fraction:.4f} {shown_peak(part.peak_ratio)}{_MARKS[part.verdict]}"
+        )
 
     names, notes = worst_parts([entry.result for entry in entries])
     parts = [named_parts(entry.result) for entry in entries]
-    labels = {name: own.label or "" for each in parts for name, own in each.items()}
+    labels = {name: part.label or "" for each in parts for name, part in each.items()}
     columns = [Column("problem", names, False)]
-    for entry, own in zip(entries, parts, strict=True):
-        columns.append(Column(entry.name, [cell(own.get(name)) for name in names]))
+    for entry, by_name in zip(entries, parts, strict=True):
+        columns.append(Column(entry.name, [cell(by_name.get(name)) for name in names]))
     columns.append(Column("differs by", [labels[name] for name in names], False))
     title = "The fraction sent and the peak on each problem (! violated, ? inconclusive):"
     return Table(title, columns, notes)

@@ -77,7 +77,7 @@ def improvement(ours: Sequence[Sequence[float]], theirs: Sequence[Sequence[float
     pairs = [(np.array(one), np.array(other)) for one, other in zip(ours, theirs, strict=True)]
     rng, means = np.random.default_rng(0), []
     for _ in range(_RESAMPLES // _AT_ONCE):
-        drawn = ([rng.choice(own, (_AT_ONCE, len(own))) for own in pair] for pair in pairs)
+        drawn = ([rng.choice(side, (_AT_ONCE, len(side))) for side in pair] for pair in pairs)
         means.append(np.mean([chance(*pair) for pair in drawn], axis=0))
     low, high = np.quantile(means, [estimates.RISK / 2, 1 - estimates.RISK / 2])
     return Estimate(np.mean([chance(*pair) for pair in pairs]), low, high)

@@ -22,7 +22,8 @@ def shield(
 
     The sensor simulates copies of its loop beside the real one, and the policy decides for each of
     them. All share one ledger of what their silences add to later second moments. Where the mean
-    of those costs would not fit under the envelope, the dearest silences become transmissions.
+    of those costs would not fit under the envelope, the most expensive silences become
+    transmissions.
 
     **It does not protect against a wrong model.** The proof needs the problem's plant, link, start
     and whole noise law to be the true ones, and always transmitting to meet the objective. On a

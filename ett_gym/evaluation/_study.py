@@ -51,7 +51,7 @@ class Cell:
     episodes: int
     steps: int | None
     train_steps: int | None
-    is_yardstick: bool = False
+    is_baseline: bool = False
     """Whether its policy is tuned once, for all the seeds."""
     has_curve: bool = False
     """Whether priced costs are wanted, for learning curves."""
@@ -82,7 +82,7 @@ class Cell:
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """``problem`` is one, or a dict from labels to several. A comparison also has ``yardsticks``:
+    """``problem`` is one, or a dict from labels to several. A comparison also has ``baselines``:
     for each task, the rows that it has whatever else was asked for."""
 
     problem: Task | Mapping[str, Task]
@@ -92,7 +92,7 @@ class Study:
     episodes: int
     steps: int | None
     train_steps: int | None
-    yardsticks: Callable[[Task], Mapping[str, Recipe]] | None = None
+    baselines: Callable[[Task], Mapping[str, Recipe]] | None = None
     priced: Mapping[Any, str] = dataclasses.field(default_factory=dict)
     """For each task that a priced id named, its preset."""
     changed_files: Mapping[tuple[Any, int], ChangedFile] = dataclasses.field(default_factory=dict)
@@ -198,11 +198,11 @@ class Study:
 
     def cells(self) -> Iterator[Cell]:
         learns = any(recipe.family in ("train", "learner") for recipe in self.recipes.values())
-        has_curve = learns and bool(self.yardsticks)
+        has_curve = learns and bool(self.baselines)
         for task, problem in self.tasks.items():
-            yardsticks = self.yardsticks(problem) if self.yardsticks else {}
+            baselines = self.baselines(problem) if self.baselines else {}
             effort = (self.episodes_on(problem), self.steps, self.train_steps)
-            runs = list(itertools.product({**self.recipes, **yardsticks}.items(), self.seeds))
+            runs = list(itertools.product({**self.recipes, **baselines}.items(), self.seeds))
             for number, changes in enumerate(self._points()):
                 for (name, recipe), seed in runs:
                     yield Cell(
@@ -213,9 +213,9 @@ class Study:
                         recipe,
                         seed,
                         *effort,
-                        name in yardsticks,
+                        name in baselines,
                         has_curve,
-                        bool(self.yardsticks) or recipe.family == "train",
+                        bool(self.baselines) or recipe.family == "train",
                         self.priced.get(task),
                         self.changed_files.get((task, number)),
                     )
@@ -232,7 +232,7 @@ class Study:
         fields["episodes"] = int(self.episodes)
         for task in (task for task in self.tasks.values() if isinstance(task, ProblemSet)):
             fields["set_episodes"] = self.episodes_on(task)
-        if fields.pop("yardsticks"):  # In a comparison, a label need not be the policy's name.
+        if fields.pop("baselines"):  # In a comparison, a label need not be the policy's name.
             fields["recipes"] = [_named(recipe) for recipe in self.recipes.values()]
         return files.plain(fields)
 

@@ -71,7 +71,7 @@ class Cells(NamedTuple):
 
 
 def _turn(cell: Cell, places: Mapping[str, int]) -> tuple[bool, int]:
-    return cell.is_yardstick, places.get(cell.policy, len(places))
+    return cell.is_baseline, places.get(cell.policy, len(places))
 
 
 def run_study(
@@ -102,11 +102,11 @@ def run_study(
         stored = stored_cell(out, index)
         if stored and not (retry_failed and stored.row["status"] == "failed"):
             done[index] = stored
-        else:  # A yardstick is tuned once for all its seeds, so those are one job.
-            key = (cell.task, cell.policy) if cell.is_yardstick else index
+        else:  # A baseline is tuned once for all its seeds, so those are one job.
+            key = (cell.task, cell.policy) if cell.is_baseline else index
             jobs.setdefault(key, []).append(index)
-    homes = {label: r.code.parcel.home(label) for label, r in study.recipes.items() if r.code}
-    # The runs of one home stay together. Yardsticks are short, so they go last and fill the gaps.
+    homes = {label: r.code.payload.home(label) for label, r in study.recipes.items() if r.code}
+    # The runs of one home stay together. Baselines are short, so they go last and fill the gaps.
     places = {label: place for place, label in enumerate(homes)}
     work = {}
     for indices in sorted(jobs.values(), key=lambda job: _turn(cells[job[0]], places)):
@@ -117,11 +117,11 @@ def run_study(
     with contextlib.closing(parallel.run_jobs(work, workers, scheduler=scheduler)) as running:
         for job, outcome in running:
             for place, index in enumerate(job):
-                own = _DIED if isinstance(outcome, WorkerDied) else outcome[place]
-                if own.code is None and (code := cells[index].recipe.code) is not None:
-                    own = own._replace(code=record_of(code))
-                store_cell(out, index, own, is_timed=bool(study.yardsticks))
-                done[index] = Done(files.plain(own.row), seconds=own.seconds)
+                finished = _DIED if isinstance(outcome, WorkerDied) else outcome[place]
+                if finished.code is None and (code := cells[index].recipe.code) is not None:
+                    finished = finished._replace(code=record_of(code))
+                store_cell(out, index, finished, is_timed=bool(study.baselines))
+                done[index] = Done(files.plain(finished.row), seconds=finished.seconds)
                 report(len(done), len(cells))
     return Cells(cells, [done[index] for index in range(len(cells))], computed)
 
@@ -180,8 +180,8 @@ def _written(plan: Study, found: Cells, out: Path) -> SweepResult:
     cells, done, computed = found
     newer = [name for name in _NEWER_COLUMNS if any(name in each.row for each in done)]
     rows = []
-    for index, (cell, own) in enumerate(zip(cells, done, strict=True)):
-        known = own.row | {"policy": cell.policy, "seed": cell.seed, "cell": index}
+    for index, (cell, finished) in enumerate(zip(cells, done, strict=True)):
+        known = finished.row | {"policy": cell.policy, "seed": cell.seed, "cell": index}
         row = {name: _as_cell(value) for name, value in cell.changes.items()}
         row |= {} if cell.task is None else {"problem": cell.task}
         rows.append(row | {name: known.get(name) for name in (*_COLUMNS, *newer)})
@@ -189,8 +189,8 @@ def _written(plan: Study, found: Cells, out: Path) -> SweepResult:
     files.write_rows(out / "results.csv", rows)
     by_problem = [
         {name: row[name] for name in (*parameters, "policy", "seed", "cell")} | each
-        for row, own in zip(rows, done, strict=True)
-        for each in own.row.get("problems", ())
+        for row, finished in zip(rows, done, strict=True)
+        for each in finished.row.get("problems", ())
     ]
     if by_problem:
         files.write_rows(out / "members.csv", by_problem, all_columns(by_problem))

@@ -71,7 +71,7 @@ def why_no_learner(value: object) -> str | None:
 class Packed(NamedTuple):
     """A learner or a policy, as it was when a study began."""
 
-    parcel: payloads.Parcel
+    payload: payloads.Payload
     given: identity.Digests
     """Of the object itself."""
     old_digest: str | None
@@ -80,7 +80,7 @@ class Packed(NamedTuple):
     @classmethod
     def of(cls, label: str, value: object, calibrate: bool = False) -> Self:
         try:
-            parcel = payloads.Parcel.of(value)
+            payload = payloads.Payload.of(value)
         except payloads.OutdatedModule:
             raise
         except Exception as error:
@@ -89,7 +89,7 @@ class Packed(NamedTuple):
                 "inside the function that uses it"
             ) from None
         with projects.within(projects.owner_of(value)):
-            return cls(parcel, identity.of_the_object(value), old_digest(value), calibrate)
+            return cls(payload, identity.of_the_object(value), old_digest(value), calibrate)
 
     @property
     def digest(self) -> str:

@@ -90,16 +90,18 @@ class Mirror:
     def _run_again(self) -> None:
         """From the present step."""
         is_fresh, first = self._waiting_at == self.k, self.k - self._problem.delay
-        waiting = {step: own for step, own in self._waiting.items() if is_fresh or step > first}
+        waiting = {step: state for step, state in self._waiting.items() if is_fresh or step > first}
         inputs = self._told if is_fresh and self._told is not None else self._own_inputs()
         self._run(self.k, self.estimates[0], inputs, self._arrived_since(self.k) | waiting)
 
     def _own_inputs(self) -> Array:
-        own = self.history.rows[:, self.history.u]
-        if self._told is None or len(own) >= self._problem.delay:
-            return own
+        remembered = self.history.rows[:, self.history.u]
+        if self._told is None or len(remembered) >= self._problem.delay:
+            return remembered
         # Just after a restart, the packets that wait are older than anything in the history.
-        return np.concatenate([self._told, own[len(own) - (self.k - self._waiting_at) :]])
+        return np.concatenate(
+            [self._told, remembered[len(remembered) - (self.k - self._waiting_at) :]]
+        )
 
     def mark_as_arrived(self) -> None:
         """This step's packet, after the step has been settled without it."""
@@ -113,7 +115,7 @@ class Mirror:
     def change_set_point(self, set_point: SetPoint) -> None:
         """From the next step on."""
         oldest = self.k - MOST_LATE
-        recent = {first: own for first, own in self._set_points.items() if first > oldest}
+        recent = {first: point for first, point in self._set_points.items() if first > oldest}
         self._set_points = {oldest: self._set_point_at(oldest), **recent, self.k + 1: set_point}
         self.set_point = set_point
         self._run_again()
@@ -121,7 +123,7 @@ class Mirror:
     def recount(self, k: int) -> None:
         """Call the last step k."""
         shift, self.k, self._counted_from = k - self.k, k, k + 1
-        self._set_points = {first + shift: own for first, own in self._set_points.items()}
+        self._set_points = {first + shift: point for first, point in self._set_points.items()}
 
     def other_set_point_in(self, receipt: Receipt) -> SetPoint | None:
         """The controller's, if it is not the one that was expected."""
@@ -133,7 +135,9 @@ class Mirror:
         """Take the controller's word. Returns the step of the last packet that it has and that was
         not acknowledged, if there is one."""
         if (other := self.other_set_point_in(receipt)) is not None:
-            later = {first: own for first, own in self._set_points.items() if first > receipt.step}
+            later = {
+                first: point for first, point in self._set_points.items() if first > receipt.step
+            }
             self._set_points = {receipt.step: other, **later}
             self.set_point = self._set_points[max(self._set_points)]
         newest_first, newest = self.history.rows[::-1][: self.k + 1 - self._counted_from], None

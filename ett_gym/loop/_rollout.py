@@ -91,14 +91,14 @@ def rollout(
     if plant is not None and not callable(plant):
         raise ValueError(f"plant must be a function plant(x, u, rng); got {checks.shown(plant)}")
     rng = np.random.default_rng(checks.integer("seed", seed, 0))
-    plant_rng, ack_rng, coin_rng = rng.spawn(3)
+    plant_rng, ack_rng, policy_rng = rng.spawn(3)
     policy = named_policy(policy, problem)
-    if not isinstance(coin := getattr(policy, "seed", None), int):
-        coin = int(coin_rng.integers(2**32))
+    if not isinstance(policy_seed := getattr(policy, "seed", None), int):
+        policy_seed = int(policy_rng.integers(2**32))
     elif shields_in(policy):  # Its proof needs other copies in each episode.
-        coin = coin * 2**32 + int(coin_rng.integers(2**32))
+        policy_seed = policy_seed * 2**32 + int(policy_rng.integers(2**32))
 
-    sender = Transmitter(problem, reseeded(policy, coin), normalize=normalize)
+    sender = Transmitter(problem, reseeded(policy, policy_seed), normalize=normalize)
     controller, noise = Controller(problem), Noise(problem, rng)
     x = problem.initial_state + noise.first_error()
     link = deliveries(problem.channel, rng)

@@ -59,7 +59,7 @@ class Trajectory:
         columns: dict[str, np.ndarray] = {"k": np.arange(len(self.sent))}
         for name, values in vars(self).items():
             each = enumerate(values.T) if values.ndim > 1 else ()
-            columns |= {f"{name}_{i}": own for i, own in each} or {name: values}
+            columns |= {f"{name}_{i}": column for i, column in each} or {name: values}
         return data_frame(columns)
 
     def plot(self) -> "Figure":

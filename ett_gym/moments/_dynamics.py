@@ -1,7 +1,7 @@
 """The linear recursions of docs/proofs.md, for any controller, in terms of F₀ and F₁.
 
-F₁ = F₀J, where J moves e into x̂. Second moments Z of y = (x̂, e) run forwards and quadratic forms W
-run backwards. Both have the shape (..., states of the link, 2n, 2n).
+F₁ = F₀J, where J moves e into x̂. Second moments Z of y = (x̂, e) run forwards and quadratic forms
+W run backwards. Both have the shape (..., states of the link, 2n, 2n).
 """
 
 import functools

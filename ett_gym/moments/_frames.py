@@ -111,13 +111,13 @@ def _frame(problem: Problem, basis: Array) -> Frame:
     given = [basis, _plant(problem), basic.closed_loop, basic.estimate_map, basic.noise_cov]
     with decimal.localcontext(prec=_DIGITS):
         if np.tril(basis, -1).any():
-            t, a, closed, own, noise, start = map(_exact, (*given, problem.start))
+            t, a, closed, model, noise, start = map(_exact, (*given, problem.start))
             back = _exact_inverse(t)
         else:  # Powers of two round nothing.
-            t, a, closed, own, noise, start = *given, problem.start
+            t, a, closed, model, noise, start = *given, problem.start
             back = np.diag(1 / np.diag(basis))
-        moved = [back @ matrix @ t for matrix in (a, closed, own, closed - own)]
-        inverse, a, closed, own, mismatch, noise, start = (
+        moved = [back @ matrix @ t for matrix in (a, closed, model, closed - model)]
+        inverse, a, closed, model, mismatch, noise, start = (
             array.astype(np.float64)
             for array in (back, *moved, back @ noise @ back.T, back @ start)
         )
@@ -126,7 +126,7 @@ def _frame(problem: Problem, basis: Array) -> Frame:
     return Frame(
         basis,
         inverse,
-        np.block([[own, zero], [mismatch, a]]),
+        np.block([[model, zero], [mismatch, a]]),
         np.block([[of_closed, zero], [zero if problem.predicts else of_closed, of_plant]]),
         closed,
         (noise + noise.T) / 2,

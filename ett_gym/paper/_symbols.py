@@ -44,6 +44,7 @@ class Symbols(NamedTuple):
         return self.noise * np.expm1(growth * steps) / np.expm1(growth)
 
     def spread_at_reception(self, horizon: Any, period: Any = 1) -> Any:
-        """p M̄ (g_D(a^{2T}) − 1/p): the mean spread if the tries, T apart, begin after D·T steps."""
+        """p M̄ (g_D(a^{2T}) − 1/p): the mean spread if the tries, T apart, begin after D·T
+        steps."""
         retries = (1 - self.p) * self.g(np.power(self.a, 2.0 * period), horizon)
         return self.spread(horizon * period) + self.spread(period) * retries

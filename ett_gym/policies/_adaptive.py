@@ -48,13 +48,13 @@ class Memory(NamedTuple):
 def _whitening(problems: Sequence[Problem]) -> tuple[Array, Array]:
     """For each model, the map from (x̂⁺, e⁺, the next x) to the noise of that step, in standard
     deviations. Then the logarithm of each density's constant factor."""
-    noises = np.array([own.basic.noise_cov / own.bound for own in problems])
+    noises = np.array([problem.basic.noise_cov / problem.bound for problem in problems])
     largest = np.einsum("hii->hi", noises).max(axis=0)
     maps, constants = [], []
-    for own, noise in zip(problems, noises, strict=True):
+    for member, noise in zip(problems, noises, strict=True):
         ridge = _RIDGE * (np.diag(noise) + _RIDGE * np.where(largest > 0, largest, 1e-6))
-        root, basic = np.linalg.cholesky(noise + np.diag(ridge)), own.basic
-        surprise = np.hstack([-basic.closed_loop, -basic.state_matrix, np.eye(own.dimension)])
+        root, basic = np.linalg.cholesky(noise + np.diag(ridge)), member.basic
+        surprise = np.hstack([-basic.closed_loop, -basic.state_matrix, np.eye(member.dimension)])
         maps.append(scipy.linalg.solve_triangular(root, surprise, lower=True))
         constants.append(-np.log(np.diag(root)).sum())
     return np.array(maps), np.array(constants)
@@ -77,7 +77,7 @@ def _fill_log_likelihoods(
 ) -> None:
     """Each hypothesis's, less the largest. ``noise`` has n rows for each, and ``work`` is zero."""
     n, count = state.shape
-    sizes, largest, own = work[0], work[1], work[2:]
+    sizes, largest, scratch = work[0], work[1], work[2:]
     for i in range(n):
         for j in range(count):
             sizes[j] += state[i, j] * state[i, j]
@@ -85,16 +85,16 @@ def _fill_log_likelihoods(
     for h in range(len(constants)):
         for i in range(h * n, h * n + n):
             for j in range(count):
-                own[h, j] += noise[i, j] * noise[i, j]
+                scratch[h, j] += noise[i, j] * noise[i, j]
         for j in range(count):
-            own[h, j] = constants[h] - own[h, j] / 2
-            largest[j] = max(largest[j], own[h, j])
+            scratch[h, j] = constants[h] - scratch[h, j] / 2
+            largest[j] = max(largest[j], scratch[h, j])
     # Far above the bound, the observation's rounding drowns the noise and tells nothing.
     for j in range(count):
         sizes[j] = 1 / (1 + (10 * blur * sizes[j]) ** 2)
     for h in range(len(constants)):
         for j in range(count):
-            logs[h, j] = max((own[h, j] - largest[j]) * sizes[j], math.log(_DOUBT))
+            logs[h, j] = max((scratch[h, j] - largest[j]) * sizes[j], math.log(_DOUBT))
 
 
 @compiled
@@ -109,11 +109,11 @@ def _fill_joint(
 ) -> None:
     """Bayes' rule, for the change of state and for the acknowledgement. ``totals`` is zero."""
     for row in range(len(posterior)):
-        own = likelihoods[owners[row]]
+        likelihood = likelihoods[owners[row]]
         if_lost, if_received = max(1 - success[row], _DOUBT), max(success[row], _DOUBT)
         for j in range(len(heard)):
             chance = if_received if heard[j] == _RECEPTION else if_lost if heard[j] else 1.0
-            joint[row, j] = posterior[row, j] * own[j] * chance
+            joint[row, j] = posterior[row, j] * likelihood[j] * chance
             totals[j] += joint[row, j]
     for j in range(len(heard)):
         totals[j] = 1 / totals[j]
@@ -159,11 +159,13 @@ class Adaptive(Rule, built_in=True):
         for name, given in (("prices", prices), ("send_probs", send_probs)):
             if given is not None and np.shape(np.array(given, object)) != (count,):
                 raise ValueError(f"{name} must list one number for each of the {count} hypotheses")
-        for place, own in enumerate(self._hypotheses):
+        for place, hypothesis in enumerate(self._hypotheses):
             chance = None if send_probs is None else send_probs[place]
-            with files.naming(f"member {own.member}"):
-                price = settled_price(own.settled, chance) if prices is None else prices[place]
-                rules.append(ValueOfInformation(own.settled, price, send_prob=chance))
+            with files.naming(f"member {hypothesis.member}"):
+                price = (
+                    settled_price(hypothesis.settled, chance) if prices is None else prices[place]
+                )
+                rules.append(ValueOfInformation(hypothesis.settled, price, send_prob=chance))
         self._prices = [rule.prices.item() for rule in rules]
         self._send_probs = [rule.send_prob for rule in rules]
         self._forms = np.vstack([form for rule in rules for form in rule.settled_forms])
@@ -177,7 +179,7 @@ class Adaptive(Rule, built_in=True):
         )
         self._owners = np.repeat(np.arange(count), list(map(len, successes)))
         self._success = np.concatenate(successes)
-        priors = np.array([own.prior for own in self._hypotheses])[self._owners]
+        priors = np.array([hypothesis.prior for hypothesis in self._hypotheses])[self._owners]
         self._prior = (priors * np.concatenate(stationaries))[:, None]
         self._onward = (1 - _DOUBT) * scipy.linalg.block_diag(*transitions).T + _DOUBT * self._prior
 
@@ -189,7 +191,7 @@ class Adaptive(Rule, built_in=True):
     @property
     def hypotheses(self) -> list[int]:
         """The members that stand for the set's different models."""
-        return [own.member for own in self._hypotheses]
+        return [hypothesis.member for hypothesis in self._hypotheses]
 
     @property
     def prices(self) -> list[float]:

@@ -113,7 +113,7 @@ def as_record(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [as_record(each) for each in value]
     if is_built_in(value) and not foreign_parts(value):
-        arguments = {name: as_record(own) for name, own in value._arguments().items()}
+        arguments = {name: as_record(argument) for name, argument in value._arguments().items()}
         return {"rule": type(value).__name__, "arguments": arguments}
     if not isinstance(plain := files.plain(value), numbers.Real | str | list | dict | None):
         raise ValueError(
@@ -168,11 +168,11 @@ def schedules_of(policy: Any, system: System) -> tuple[Schedule | None, ...]:
 
     A subclass may decide otherwise than its parent, so only a class's own word counts.
     """
-    own, loops = _own_words(policy), len(system.loops)
+    words, loops = _own_words(policy), len(system.loops)
     declared: Any = ()
-    if "schedules" in own:
+    if "schedules" in words:
         declared = policy.schedules
-    elif "schedule" in own:
+    elif "schedule" in words:
         declared = [policy.schedule] * loops
     if system.decisions.contends and loops > 1 and not _never_collide(declared):
         return (None,) * loops
@@ -188,7 +188,7 @@ def proof_for(policy: Any, problem: Problem) -> str | None:
 
 
 def reseeded(policy: Any, seed: int) -> Any:
-    """A copy whose coins come from this seed, or the policy itself if it throws none."""
+    """A copy that is seeded with this, or the policy itself if it is deterministic."""
     if isinstance(policy, list | tuple):
         return [reseeded(each, seed + place) for place, each in enumerate(policy)]
     return policy.with_seed(seed) if hasattr(type(policy), "with_seed") else policy
@@ -333,7 +333,8 @@ class Rule(OwnPolicy, abc.ABC):
 
     Many episodes run side by side, so the memory travels in ``state`` and not in attributes. A
     subclass is judged by simulation, even if its parent has an exact verdict or a proof. If it
-    throws coins, give it a ``with_seed(seed)`` that returns a seeded copy, which ``evaluate`` uses.
+    is stochastic, give it a ``with_seed(seed)`` that returns a seeded copy, which ``evaluate``
+    uses.
 
     Examples
     --------
@@ -383,7 +384,7 @@ class Rule(OwnPolicy, abc.ABC):
         episode_start : array_like of bool, optional
             Where an episode begins, so that its part of ``state`` starts afresh.
         deterministic : bool
-            It has no effect: a policy that throws coins always does.
+            It has no effect: a stochastic policy stays stochastic.
 
         Returns
         -------
@@ -444,16 +445,16 @@ class Stateless(Rule):
         return self.sends(as_batch(observation, self._dimension)), state
 
 
-class ThrowsCoins:
+class Seeded:
     """A policy with a generator of its own. ``evaluate`` seeds a copy of it."""
 
-    def _seed_coin(self, seed: int | None) -> None:
+    def _seed_with(self, seed: int | None) -> None:
         self.seed = None if seed is None else checks.integer("seed", seed, 0)
         self._rng = np.random.default_rng(self.seed)
 
     def with_seed(self, seed: int) -> Self:
-        """A copy with a coin of its own."""
-        (twin := copy.copy(self))._seed_coin(seed)
+        """A copy with a random generator of its own, which has this seed."""
+        (twin := copy.copy(self))._seed_with(seed)
         return twin
 
 

@@ -59,9 +59,9 @@ class BiddingNetwork(Network, built_in=True):
         # Only the loops that have a turn are asked whether they want it.
         asked = np.flatnonzero(bids)
         if len(asked):
-            own = rows[asked].astype(np.float32, order="F")
-            self._scale(own_part(own))
-            bids[asked] *= self._leads(within_reach(own, np)) > 0
+            bidders = rows[asked].astype(np.float32, order="F")
+            self._scale(own_part(bidders))
+            bids[asked] *= self._leads(within_reach(bidders, np)) > 0
         return bids
 
     def decide(
@@ -76,8 +76,8 @@ class BiddingNetwork(Network, built_in=True):
 
     def suits(self, system: System) -> bool:
         """Whether the link has the loops and the priorities that it was trained for."""
-        own = {self._dimension}, (self._priorities + 1, (self._loops,), True)
-        return ({loop.dimension for loop in system.loops}, system.decisions) == own
+        expected = {self._dimension}, (self._priorities + 1, (self._loops,), True)
+        return ({loop.dimension for loop in system.loops}, system.decisions) == expected
 
     def scheduling(self, slots: int | None) -> "Network":
         """Itself, if ``slots`` is None. It cannot be a scheduler."""

@@ -125,7 +125,7 @@ class Calibrated(OwnPolicy, built_in=True):
             policy = policy.uncalibrated()
         self._policy, self._normalize, self._task = policy, normalize, presets.resolve(problem)
         self._system = stand_in(self._task)
-        self._tuned_for = [own.initial_state for own in loops_in(self._task)]
+        self._tuned_for = [loop.initial_state for loop in loops_in(self._task)]
         self._actor: Any = as_policy(policy, self._system, normalize)
         self._sees_behind_gains = sees_behind_gains(self._actor)
         self._columns = columns_by_loop(self._system)
@@ -142,7 +142,7 @@ class Calibrated(OwnPolicy, built_in=True):
             raise ValueError(
                 f"gains must be a list with an entry for each of the {len(loops)} distinct loops"
             )
-        return [Gains.of(loop, own) for loop, own in zip(loops, gains, strict=True)]
+        return [Gains.of(loop, values) for loop, values in zip(loops, gains, strict=True)]
 
     @property
     def policy(self) -> PolicyLike:
@@ -205,7 +205,7 @@ class Calibrated(OwnPolicy, built_in=True):
         return twin
 
     def with_seed(self, seed: int) -> Self:
-        """A copy whose policy, if it is one of ours and throws coins, takes them from this seed."""
+        """A copy whose policy is seeded with this, if it is a built-in stochastic one."""
         twin = copy.copy(self)
         twin._actor = reseeded(self._actor, seed)
         return twin

@@ -50,12 +50,12 @@ def _fill_leads(
             for i in range(len(values)):
                 _activate(values[i], biases[layer][i], is_tanh)
         # Of the last layer's two outputs, only the difference is wanted.
-        own = leads[first : first + _PASS]
-        own[:] = biases[-1][1] - biases[-1][0]
+        out = leads[first : first + _PASS]
+        out[:] = biases[-1][1] - biases[-1][0]
         for i in range(len(values)):
             weight, row = weights[-1][1, i] - weights[-1][0, i], values[i]
-            for j in range(len(own)):
-                own[j] += weight * row[j]
+            for j in range(len(out)):
+                out[j] += weight * row[j]
 
 
 class Draft(Network, built_in=True):
@@ -66,10 +66,10 @@ class Draft(Network, built_in=True):
         )
         fill = functools.partial(_fill_leads, weights, biases, self._activation == "tanh")
         features, leads = self._features(batch).T, np.empty(len(batch), np.float32)
-        crew, passes = parallel.present_crew(), -(-len(batch) // _PASS)
-        threads = max(min(crew.size + 1, passes // 2), 1)
+        pool, passes = parallel.present_pool(), -(-len(batch) // _PASS)
+        threads = max(min(pool.size + 1, passes // 2), 1)
         ends = [-(-passes * number // threads) * _PASS for number in range(threads + 1)]
-        crew.on_threads(
+        pool.on_threads(
             [
                 functools.partial(fill, np.ascontiguousarray(features[:, a:b]), leads[a:b])
                 for a, b in itertools.pairwise(ends)

@@ -45,9 +45,11 @@ outage as it does in a short one."""
 
 def within_reach(observation: Any, xp: Any) -> Any:
     """A contending loop's own numbers, with (x, e)/s scaled back."""
-    pair = state_and_error(own := own_part(observation))
+    pair = state_and_error(loop_part := own_part(observation))
     length = xp.sqrt((pair * pair).sum(1) + 1e-12)[:, None]
-    return xp.concatenate([pair * (REACH / length).clip(None, 1.0), own[:, pair.shape[1] :]], 1)
+    return xp.concatenate(
+        [pair * (REACH / length).clip(None, 1.0), loop_part[:, pair.shape[1] :]], 1
+    )
 
 
 def link_feature_count(loops: int) -> int:

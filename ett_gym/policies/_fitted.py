@@ -30,7 +30,7 @@ class FittedThreshold(ModelBased, Stateless, built_in=True):
         task = presets.resolve(problem)
         self._problem = problem = presets.resolve_loop(stand_in(task))
         self._dimension = problem.dimension
-        self._tuned_for = [own.initial_state for own in loops_in(task)]
+        self._tuned_for = [loop.initial_state for loop in loops_in(task)]
         self._levels = levels = np.atleast_1d(checks.real_array("levels", levels))
         levels.flags.writeable = False
         most = max(problem.settling_time, 1)

@@ -32,7 +32,9 @@ def _fitted_starts(policy: object, problem: Problem) -> list[Array] | None:
             problem.initial_state
         ]
     if is_built_in(policy):
-        return next(filter(None, (_fitted_starts(own, problem) for own in policy.members)), None)
+        return next(
+            filter(None, (_fitted_starts(member, problem) for member in policy.members)), None
+        )
     return [problem.initial_state] if is_stock_model(policy) else None
 
 

@@ -64,11 +64,11 @@ def hypotheses_of(problems: ProblemSet) -> tuple[Hypothesis, ...]:
 def _settled_ratios(rule: ValueOfInformation, prices: Array, episodes: int) -> Array:
     """E‖x‖²/B in the long run, for the rule with its price of 1 replaced by each of these."""
     rng, steps = np.random.default_rng(0), run_length(rule.problem)
-    simulator, own = Simulator(rule.problem, len(prices) * episodes), prices.repeat(episodes)
-    outcome, state, total = simulator.reset(rng), None, np.zeros(len(own))
+    simulator, repeated = Simulator(rule.problem, len(prices) * episodes), prices.repeat(episodes)
+    outcome, state, total = simulator.reset(rng), None, np.zeros(len(repeated))
     for k in range(steps):
         values, state = rule.values(outcome.observation, state)
-        outcome = simulator.step(rng, (own * values >= 1).astype(np.int64), outcome)
+        outcome = simulator.step(rng, (repeated * values >= 1).astype(np.int64), outcome)
         if k >= steps // 4:
             total += outcome.squared_norm
     return total.reshape(len(prices), -1).mean(axis=1) / (steps - steps // 4) / rule.problem.bound

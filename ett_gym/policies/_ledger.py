@@ -174,7 +174,7 @@ class Ledger(ModelBased, built_in=True):
         return "the ledger keeps E‖x‖² under the envelope for all k"
 
     def with_seed(self, seed: int) -> Ledger:
-        """A copy whose guarded policy, if it throws coins, takes them from this seed."""
+        """A copy whose inner policy is seeded with this, if it is stochastic."""
         twin = copy.copy(self)
         twin._guarded = reseeded(self._guarded, seed)
         return twin

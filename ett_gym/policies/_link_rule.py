@@ -51,8 +51,8 @@ class ByScore(LinkRule):
                     f"{name} must be a list with an entry for each of the {len(loops)} distinct "
                     "loops"
                 )
-        for loop, own, chance in zip(loops, prices, send_probs, strict=True):
-            self._rules.append(ValueOfInformation(loop, own, send_prob=chance))
+        for loop, listed, chance in zip(loops, prices, send_probs, strict=True):
+            self._rules.append(ValueOfInformation(loop, listed, send_prob=chance))
 
     @property
     def by(self) -> str:

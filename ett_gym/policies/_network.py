@@ -36,9 +36,9 @@ _ZERO, _NO_CLIP = np.float32(0), np.float32(-np.inf)
 @compiled
 def _add_bias(values: np.ndarray, bias: np.ndarray, least: np.float32) -> None:
     for i in range(len(bias)):
-        own = bias[i]
+        offset = bias[i]
         for j in range(values.shape[1]):
-            values[i, j] = max(values[i, j] + own, least)
+            values[i, j] = max(values[i, j] + offset, least)
 
 
 def affine(weight: np.ndarray, bias: np.ndarray, columns: np.ndarray, rectify: bool) -> np.ndarray:
@@ -172,10 +172,10 @@ class Network(Stateless, built_in=True):
     def _leads(self, batch: np.ndarray) -> np.ndarray:
         leads = np.empty(len(batch), np.float32)
         for first in range(0, len(batch), _CHUNK):
-            features, own = self._features(batch[first : first + _CHUNK]).T, leads[first:]
+            features, out = self._features(batch[first : first + _CHUNK]).T, leads[first:]
             for start in range(0, features.shape[1], _PASS):
                 outputs = self._layers(features[:, start : start + _PASS])
-                np.subtract(outputs[1], outputs[0], own[start : start + outputs.shape[1]])
+                np.subtract(outputs[1], outputs[0], out[start : start + outputs.shape[1]])
         return leads
 
     def sends(self, batch: np.ndarray) -> np.ndarray:
@@ -238,7 +238,7 @@ class Network(Stateless, built_in=True):
             if (starts := self.metadata.get("calibrated_for")) is None:
                 task = self.metadata["problem"]
                 starts = [
-                    own["initial_state"] for own in task.get("members", task.get("loops", [task]))
+                    loop["initial_state"] for loop in task.get("members", task.get("loops", [task]))
                 ]
             return [np.array(start, np.float64).ravel() for start in starts]
         return []

@@ -21,7 +21,7 @@ class Optimal(ModelBased, Stateless, built_in=True):
     It is best for the reward, which is not the objective: score it with ``evaluate`` like any
     other. It reads the time from √B/s, so it assumes the problem's own x_0 and envelope. On a
     bursty link its only knowledge of the link is the ``dropped`` flag, so there it is a strong
-    opponent and not the optimum. So it is with a sensor or a delay, whose noise it takes at its
+    baseline and not the optimum. So it is with a sensor or a delay, whose noise it takes at its
     mean.
 
     Parameters

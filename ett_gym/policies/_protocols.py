@@ -13,7 +13,7 @@ from ett_gym._support import Array, checks
 from ett_gym.policies._base import (
     Decision,
     PolicyState,
-    ThrowsCoins,
+    Seeded,
     link_rows,
     restarts,
     squared_norms,
@@ -81,7 +81,7 @@ class Token(_Protocol, ByScore, built_in=True):
     def _values(
         self, rows: np.ndarray, state: Any, episode_start: Any
     ) -> tuple[Array, dict[int, Any]]:
-        own, fresh = own_part(rows), restarts(episode_start, len(rows))
+        loop_part, fresh = own_part(rows), restarts(episode_start, len(rows))
         groups: dict[int, Any] = {0: slice(None)}
         if len(self._rules) > 1:
             numbers = self._rule_of_loop[places_of(rows, self._link)]
@@ -89,7 +89,9 @@ class Token(_Protocol, ByScore, built_in=True):
         values, beliefs = np.empty(len(rows)), {}
         for number, at in groups.items():
             previous = None if state is None else state[number]
-            values[at], beliefs[number] = self._rules[number].values(own[at], previous, fresh[at])
+            values[at], beliefs[number] = self._rules[number].values(
+                loop_part[at], previous, fresh[at]
+            )
         return values, beliefs
 
     def decide(
@@ -138,11 +140,11 @@ class Oldest(_Protocol, built_in=True):
         return f"Oldest({self.level:g})"
 
 
-class Aloha(ThrowsCoins, _Protocol, built_in=True):
+class Aloha(Seeded, _Protocol, built_in=True):
     """A threshold with random back-off.
 
     A loop with ‖e‖ ≥ ``level``·√env bids, with ``probability`` and at a random priority.
-    ``evaluate`` seeds a copy of the coin.
+    ``evaluate`` scores a copy, which it seeds from its own seed.
 
     Parameters
     ----------
@@ -152,7 +154,7 @@ class Aloha(ThrowsCoins, _Protocol, built_in=True):
     probability : float
         Of a bid above it.
     seed : int, optional
-        Of the coin.
+        The seed of its random generator. By default that is seeded by the system.
     """
 
     def __init__(
@@ -160,7 +162,7 @@ class Aloha(ThrowsCoins, _Protocol, built_in=True):
     ) -> None:
         super().__init__(link, level)
         self.probability = checks.probability("probability", probability)
-        self._seed_coin(seed)
+        self._seed_with(seed)
 
     def decide(
         self, observation: np.ndarray, state: PolicyState, episode_start: np.ndarray

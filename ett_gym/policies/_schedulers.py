@@ -73,8 +73,8 @@ class RoundRobin(Scheduler, built_in=True):
             rows = link_rows(observation, self._link)
             k = advanced_clock(state, episode_start, len(rows))
             phases = np.array([schedule.phase for schedule in self.schedules])
-            own = phases[places_of(rows, self._link)]
-            return k % self._period == own, (k,)
+            row_phases = phases[places_of(rows, self._link)]
+            return k % self._period == row_phases, (k,)
         k = advanced_clock(state, episode_start, len(link_rows(observation, self._link)))
         due = k[:, None] % self._period == [schedule.phase for schedule in self.schedules]
         return serve(due.astype(np.float64), due, self._link.slots), (k,)
@@ -127,15 +127,17 @@ class Priority(Scheduler, ByScore, built_in=True):
         fresh = restarts(episode_start, len(batch))
         all_equal = len(self._columns) == 1
         for number, places in enumerate(self._link.distinct_loops.values()):
-            own = batch[:, self._columns[number]].reshape(len(batch) * len(places), -1)
-            seen = split_observation(own)
+            rows = batch[:, self._columns[number]].reshape(len(batch) * len(places), -1)
+            seen = split_observation(rows)
             if self._by == "age":
                 found = np.rint(1 / seen.inverse_age)
             elif self._by == "error":
                 found = np.sqrt(squared_norms(seen.error))
             else:
                 previous = None if state is None else state[number]
-                found, belief = self._rules[number].values(own, previous, fresh.repeat(len(places)))
+                found, belief = self._rules[number].values(
+                    rows, previous, fresh.repeat(len(places))
+                )
                 beliefs.append(belief)
             scores[:, slice(None) if all_equal else places] = found.reshape(len(batch), -1)
         actions = serve(scores, scores >= self.level, self._link.slots)

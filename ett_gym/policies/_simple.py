@@ -10,8 +10,8 @@ from ett_gym.policies._base import (
     Decision,
     PolicyState,
     Rule,
+    Seeded,
     Stateless,
-    ThrowsCoins,
     advanced_clock,
     as_batch,
     squared_norms,
@@ -54,21 +54,21 @@ class Never(Stateless, built_in=True):
         return "Never()"
 
 
-class Random(ThrowsCoins, Stateless, built_in=True):
+class Random(Seeded, Stateless, built_in=True):
     """Transmit with a fixed probability, whatever ``deterministic`` says.
 
-    The coin has its own generator. ``evaluate`` seeds a copy of it from its own seed.
+    It has its own random generator. ``evaluate`` scores a copy, which it seeds from its own seed.
 
     Parameters
     ----------
     probability : float
     seed : int, optional
-        Of the coin.
+        The seed of its random generator. By default that is seeded by the system.
     """
 
     def __init__(self, probability: float = 0.5, seed: int | None = None) -> None:
         self.probability = checks.probability("probability", probability)
-        self._seed_coin(seed)
+        self._seed_with(seed)
 
     @property
     def schedule(self) -> Schedule:

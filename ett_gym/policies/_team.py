@@ -26,7 +26,7 @@ class Alone:
     policy: Policy | Callable[[np.ndarray], object]
 
     def with_seed(self, seed: int) -> "Alone":
-        """A copy whose policy takes its coins from this seed, if it is one of ours."""
+        """A copy whose policy is seeded with this, if it is a built-in stochastic one."""
         return Alone(reseeded(self.policy, seed))
 
 
@@ -83,9 +83,11 @@ class Team(OwnPolicy, built_in=True):
         return [seat.policy for seat in self._seats]
 
     def with_seed(self, seed: int) -> "Team":
-        """A copy in which each of our policies that throws coins has its own."""
+        """A copy in which each built-in stochastic policy has a generator of its own."""
         seeded = reseeded(self.members, seed)
-        seats = [seat._replace(policy=own) for seat, own in zip(self._seats, seeded, strict=True)]
+        seats = [
+            seat._replace(policy=policy) for seat, policy in zip(self._seats, seeded, strict=True)
+        ]
         return Team(self._link, seats)
 
     def sharing_seats(self) -> list[tuple["Team", list[int]]]:
@@ -107,9 +109,9 @@ class Team(OwnPolicy, built_in=True):
         bids, fresh = np.zeros((count, loops), np.int64), restarts(episode_start, count)
         for number, seat in enumerate(self._seats):
             is_everyone = len(seat.places) == loops
-            own = observation if is_everyone else observation[:, self._columns[number]]
+            shown = observation if is_everyone else observation[:, self._columns[number]]
             found, later = seat.bids(
-                own.reshape(count * len(seat.places), -1),
+                shown.reshape(count * len(seat.places), -1),
                 None if state is None else state[number],
                 fresh.repeat(len(seat.places)),
                 deterministic,
@@ -129,8 +131,11 @@ class Team(OwnPolicy, built_in=True):
             return bids, {0: later}
         bids, states, places = np.empty(len(rows), np.int64), {}, places_of(rows, self._link)
         for number, seat in enumerate(self._seats):
-            if (own := np.isin(places, seat.places)).any():
-                bids[own], states[number] = seat.bids(
-                    rows[own], state and state[number], episode_start[own], deterministic
+            if (is_seated := np.isin(places, seat.places)).any():
+                bids[is_seated], states[number] = seat.bids(
+                    rows[is_seated],
+                    state and state[number],
+                    episode_start[is_seated],
+                    deterministic,
                 )
         return bids, states

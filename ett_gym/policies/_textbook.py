@@ -12,8 +12,8 @@ from ett_gym.policies._base import (
     Decision,
     PolicyState,
     Rule,
+    Seeded,
     Stateless,
-    ThrowsCoins,
     as_batch,
     squared_norms,
 )
@@ -92,22 +92,22 @@ class Dynamic(Rule, built_in=True):
         return f"Dynamic({self.level:g}, {shape})"
 
 
-class Stochastic(ThrowsCoins, Stateless, built_in=True):
+class Stochastic(Seeded, Stateless, built_in=True):
     """Transmit with probability 1 − exp(−‖e‖²/(2 level²)), after Han et al. (2015).
 
-    The coin has its own generator. ``evaluate`` seeds a copy of it from its own seed.
+    It has its own random generator. ``evaluate`` scores a copy, which it seeds from its own seed.
 
     Parameters
     ----------
     level : float
         At 0 it always transmits.
     seed : int, optional
-        Of the coin.
+        The seed of its random generator. By default that is seeded by the system.
     """
 
     def __init__(self, level: float, seed: int | None = None) -> None:
         self.level = checks.non_negative("level", level)
-        self._seed_coin(seed)
+        self._seed_with(seed)
 
     def sends(self, batch: np.ndarray) -> np.ndarray:
         # A standard exponential draw is under t with probability 1 − exp(−t).

@@ -55,9 +55,9 @@ def first_steps(unheard: Array, start: Array, delay: int) -> tuple[Array, Array]
     step on (x̂, e), and ``start`` is x_0 or a column of it for each episode.
     """
     n = len(start)
-    own, mismatch, plant = unheard[:n, :n], unheard[n:, :n], unheard[n:, n:]
+    model, mismatch, plant = unheard[:n, :n], unheard[n:, :n], unheard[n:, n:]
     estimates, errors = [start], [np.zeros_like(start)]
     for _ in range(delay):
         errors.append(mismatch @ estimates[-1] + plant @ errors[-1])
-        estimates.append(own @ estimates[-1])
+        estimates.append(model @ estimates[-1])
     return np.add(estimates, errors), np.array(estimates)

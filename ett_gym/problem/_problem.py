@@ -256,8 +256,8 @@ class Problem(_Derived):
     @property
     def silent_map(self) -> Array:
         """F₀ = [[M, 0], [Ā − M, A]], which moves (x̂, e) on by a step in which nothing arrives."""
-        own = self.estimate_map
-        return np.block([[own, 0 * own], [self.closed_loop - own, self.state_matrix]])
+        model = self.estimate_map
+        return np.block([[model, 0 * model], [self.closed_loop - model, self.state_matrix]])
 
     @property
     def predicts(self) -> bool:

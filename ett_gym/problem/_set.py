@@ -124,7 +124,7 @@ class ProblemSet:
         checks.reject_unknown(values, (*CHANGEABLE, *(_file.PLANT_KEYS if is_of_a_file else ())))
         base = problem if is_of_a_file else resolve_loop(problem)
         held_out = _listed("held_out", held_out)
-        axes = {name: _listed(f"the values of {name}", own) for name, own in values.items()}
+        axes = {name: _listed(f"the values of {name}", axis) for name, axis in values.items()}
         _require_within_limit(math.prod(map(len, axes.values())) + len(held_out))
         points = (dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values()))
         return cls([changed_loop(base, point) for point in points], held_out)
@@ -133,14 +133,14 @@ class ProblemSet:
     def near(cls, problem: SystemSource) -> Self:
         """The problem and four neighbours, in this order: half the start, twice the start, a
         link that also loses a tenth of what it delivered, and 1.2 times the noise's covariance."""
-        own = resolve_loop(problem)
+        centre = resolve_loop(problem)
         return cls(
             [
-                own,
-                own.replace(initial_state=own.initial_state / 2),
-                own.replace(initial_state=own.initial_state * 2),
-                own.replace(channel=own.channel.thinned(_NEAR_DELIVERED)),
-                own.replace(noise_cov=own.noise_cov * _NEAR_NOISE),
+                centre,
+                centre.replace(initial_state=centre.initial_state / 2),
+                centre.replace(initial_state=centre.initial_state * 2),
+                centre.replace(channel=centre.channel.thinned(_NEAR_DELIVERED)),
+                centre.replace(noise_cov=centre.noise_cov * _NEAR_NOISE),
             ]
         )
 
@@ -153,9 +153,11 @@ class ProblemSet:
     def labels(self) -> tuple[str, ...]:
         """What sets each problem apart from the others: the members, then the held-out ones."""
         fields = [_label_fields(problem) for problem in (*self.members, *self.held_out)]
-        names = dict.fromkeys(name for own in fields for name in own)
-        varied = [n for n in names if any(own.get(n) != fields[0].get(n) for own in fields)]
-        words = [_in_words(name, [own.get(name) for own in fields]) for name in varied]
+        names = dict.fromkeys(name for described in fields for name in described)
+        varied = [
+            n for n in names if any(described.get(n) != fields[0].get(n) for described in fields)
+        ]
+        words = [_in_words(name, [described.get(name) for described in fields]) for name in varied]
         rows = [[column[place] for column in words] for place in range(len(fields))]
         return _told_apart([_label(row) for row in rows], [tuple(row) for row in rows])
 
@@ -302,7 +304,9 @@ def from_table(
         )
     checks.reject_unknown(table, _file.SET_KEYS, "key")
     groups = [[entry_fields(entry) for entry in group] for group in (members, held_out)]
-    counts = [[checks.integer("count", own.pop("count", 1)) for own in group] for group in groups]
+    counts = [
+        [checks.integer("count", entry.pop("count", 1)) for entry in group] for group in groups
+    ]
     _require_within_limit(sum(map(sum, counts)))
     members = _problems("member", groups[0], counts[0], folder, changes or {})
     held_out = _problems("held-out problem", groups[1], counts[1], folder, changes or {})

@@ -29,11 +29,11 @@ class _Recording(np.random.Generator):
         self.numbers, self._records, self._place = numbers, records, 0
 
     def _fill(self, draw: Callable[..., Array], out: Array) -> None:
-        own = self.numbers[self._place : self._place + out.size].reshape(out.shape)
+        stored = self.numbers[self._place : self._place + out.size].reshape(out.shape)
         self._place += out.size
         if self._records:
-            draw(out=own)
-        out[...] = own
+            draw(out=stored)
+        out[...] = stored
 
     def standard_normal(self, *, out: Any) -> None:  # type: ignore[override]
         self._fill(super().standard_normal, out)

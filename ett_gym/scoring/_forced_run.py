@@ -67,21 +67,23 @@ class ForcedRun:
         self._starting = np.zeros(self.count, np.bool_)
         attempts = self.simulator.attempts(self._actions)
         large = self.sizes > LARGE
-        for places, own in zip(self.places, attempts, strict=True):
+        for places, attempted in zip(self.places, attempts, strict=True):
             columns = places if len(self.places) > 1 else slice(None)
-            self.neglected[:, columns] |= large[:, columns] & (own.reshape(self.count, -1) == 0)
+            self.neglected[:, columns] |= large[:, columns] & (
+                attempted.reshape(self.count, -1) == 0
+            )
         return attempts
 
     def move(self) -> None:
         self._outcome = outcome = self.simulator.step(self._rng, self._actions, self._outcome)
         self.observation = outcome.observation
         each = zip(self.simulator.parts, outcome.parts, self._whole, self.places, strict=True)
-        for part, own, whole, places in each:
+        for part, part_outcome, whole, places in each:
             _measure(
                 part.pair,
                 whole,
-                own.squared_norm,
-                own.envelope,
+                part_outcome.squared_norm,
+                part_outcome.envelope,
                 part.shrunk,
                 places,
                 self.sizes,

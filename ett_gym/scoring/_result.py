@@ -122,7 +122,7 @@ class Evaluation:
     @property
     def held_out_fraction(self) -> Estimate | None:
         """The mean fraction sent on a set's held-out problems, or None if there are none."""
-        sent = [own.transmission_fraction for own in self.held_out]
+        sent = [part.transmission_fraction for part in self.held_out]
         return estimates.mean_of_estimates(sent) if sent else None
 
     @property
@@ -155,7 +155,7 @@ class Evaluation:
         return found
 
     def __str__(self) -> str:
-        lengths = [own.steps for own in (*self.parts, *self.held_out)]
+        lengths = [part.steps for part in (*self.parts, *self.held_out)]
         held_out = self.held_out_fraction
         numbers = {
             "fraction sent": self.transmission_fraction.shown(4),
@@ -287,14 +287,14 @@ def shown_steps(lengths: Sequence[int]) -> str:
 def named_parts(result: Evaluation) -> dict[str, Evaluation]:
     """A set's members and then its held-out problems."""
     groups = ("member", result.members), ("held out", result.held_out)
-    return {f"{word} {place}": own for word, group in groups for place, own in enumerate(group)}
+    return {f"{word} {place}": part for word, group in groups for place, part in enumerate(group)}
 
 
 def worst_parts(results: Sequence[Evaluation]) -> tuple[list[str], list[str]]:
     """The problems to name in a table of these results on one set, and a note if it is cut."""
     ranks: dict[str, tuple[int, float]] = {}
-    for name, own in (pair for result in results for pair in named_parts(result).items()):
-        ranks[name] = max(ranks.get(name, (0, 0.0)), (own.rank[0], own.peak_ratio))
+    for name, part in (pair for result in results for pair in named_parts(result).items()):
+        ranks[name] = max(ranks.get(name, (0, 0.0)), (part.rank[0], part.peak_ratio))
     shown = set(sorted(ranks, key=ranks.__getitem__)[-_MOST_ROWS:])
     note = f"These are the {_MOST_ROWS} worst of {len(ranks):,} problems. The JSON has them all."
     return [name for name in ranks if name in shown], [note] if len(ranks) > _MOST_ROWS else []
@@ -304,8 +304,11 @@ def settled_columns(results: Sequence[Evaluation]) -> list[Column]:
     """The fraction sent and the ratio, unless no result has them."""
     each = [result.settled for result in results]
     columns = [
-        Column("settled", [own.transmission_fraction.shown(4) if own else "" for own in each]),
-        Column(SETTLED_RATIO, [shown_peak(own.ratio) if own else "" for own in each]),
+        Column(
+            "settled",
+            [settled.transmission_fraction.shown(4) if settled else "" for settled in each],
+        ),
+        Column(SETTLED_RATIO, [shown_peak(settled.ratio) if settled else "" for settled in each]),
     ]
     return columns if any(each) else []
 

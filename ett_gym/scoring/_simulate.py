@@ -94,8 +94,10 @@ def _run_batch(
         )
         starting = np.zeros(simulator.count, np.bool_)
         actions = simulator.checked(actions)
-        for account, pair, own in zip(accounts, pairs, simulator.attempts(actions), strict=True):
-            account.decided(k, pair, own)
+        for account, pair, attempted in zip(
+            accounts, pairs, simulator.attempts(actions), strict=True
+        ):
+            account.decided(k, pair, attempted)
         outcome = simulator.step(rng, actions, outcome)
         for account, part in zip(accounts, outcome.parts, strict=True):
             account.moved(k, part)
@@ -121,10 +123,10 @@ def simulate_system(
     """
     episodes, steps = int(effort.episodes), effort.length(problem)
     seeds = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist())
-    world, coin, stress = seeds.spawn(3)
+    world, policy_seed, stress = seeds.spawn(3)
     distinct, loops = problem.distinct_loops, len(problem.loops)
     actor = policies.as_policy(
-        policies.reseeded(policy, int(coin.generate_state(1)[0])), problem, normalize
+        policies.reseeded(policy, int(policy_seed.generate_state(1)[0])), problem, normalize
     )
     plan = plan_for(actor, problem, episodes)
     actor = plan.actor
@@ -164,7 +166,7 @@ def simulate_system(
             ends = outcome.parts
             collisions.add(collided / steps)
             closed = [account.close(end) for account, end in zip(accounts, ends, strict=True)]
-            totals = np.sum([own.sum(axis=2) for own in closed], axis=0)
+            totals = np.sum([scores.sum(axis=2) for scores in closed], axis=0)
             overall.add(totals[:3] / np.array([[1], [loops], [1]]))
             if first_settled is not None:
                 settled.add(totals[3:] / np.array([[loops], [1]]))
@@ -193,7 +195,7 @@ def simulate_system(
     if outcome.collided is not None:
         scores["collision_fraction"] = collisions.estimate()
     if first_settled is not None and problem.is_link:
-        scores["settled"] = of_several([own.settled for own in ordered], settled.estimates())
+        scores["settled"] = of_several([loop.settled for loop in ordered], settled.estimates())
     result = of_a_link(ordered, scores, diverged) if problem.is_link else ordered[0]
     if isinstance(actor, policies.Shielded):
         result = with_shield(result, plan, forced)

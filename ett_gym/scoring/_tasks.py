@@ -27,10 +27,10 @@ def _warm_up() -> None:
 
 
 @contextlib.contextmanager
-def on_every_core(workers: int | None = None) -> Iterator[parallel.Crew]:
+def on_every_core(workers: int | None = None) -> Iterator[parallel.WorkerPool]:
     """All the simulations within share their worker processes and their random numbers."""
-    with parallel.crew(workers, _warm_up) as crew, sharing_draws():
-        yield crew
+    with parallel.worker_pool(workers, _warm_up) as pool, sharing_draws():
+        yield pool
 
 
 def spread(
@@ -41,24 +41,24 @@ def spread(
 ) -> list[_R]:
     """The function of each item, on every core where that cannot change a result.
 
-    A user's code may count its calls or throw coins, and copies of it would then do otherwise. So
-    no worker is started unless it has done the first item here and left no trace.
+    A user's code may count its calls or draw random numbers, and copies of it would then do
+    otherwise. So no worker is started unless it has done the first item here and left no trace.
     """
-    with on_every_core() as crew:
-        if not (crew.size and users_code and len(items) > 1):
+    with on_every_core() as pool:
+        if not (pool.size and users_code and len(items) > 1):
             return parallel.mapped(function, items, progress)
         first, key = [], ("leaves no trace", *map(id, users_code))
-        if key not in crew.notes:
+        if key not in pool.notes:
             before = payloads.footprint(users_code)
             first = parallel.mapped(function, items[:1])
             is_pure = payloads.left_no_trace(users_code, before)
-            crew.notes[key] = is_pure, users_code  # Kept, so that no others get these ids.
+            pool.notes[key] = is_pure, users_code  # Kept, so that no others get these ids.
 
         def report(done: int, _: int) -> None:
             if progress is not None:
                 progress(len(first) + done, len(items))
 
-        with parallel.crew(None if crew.notes[key][0] else 1):
+        with parallel.worker_pool(None if pool.notes[key][0] else 1):
             return first + parallel.mapped(function, items[len(first) :], report, users_code)
 
 
@@ -73,8 +73,8 @@ class _Part(NamedTuple):
 
 
 def _on_part(policy: Any, simulation: Callable[..., Evaluation], part: _Part) -> Evaluation:
-    own = policy[part.place] if isinstance(policy, list | tuple) else policy
-    return simulation(own, part.problem, prices=part.prices, set_size=part.set_size)
+    chosen = policy[part.place] if isinstance(policy, list | tuple) else policy
+    return simulation(chosen, part.problem, prices=part.prices, set_size=part.set_size)
 
 
 def _parts(task: ProblemSet, prices: Prices | None, with_held_out: bool) -> list[_Part]:
@@ -82,7 +82,7 @@ def _parts(task: ProblemSet, prices: Prices | None, with_held_out: bool) -> list
     count, shared = len(task.members), None if isinstance(prices, tuple) else prices
     each = prices if isinstance(prices, tuple) else [prices] * count
     parts = [_Part(i, member, each[i], count) for i, member in enumerate(task.members)]
-    return parts + [_Part(-1, own, shared, 1) for own in task.held_out if with_held_out]
+    return parts + [_Part(-1, problem, shared, 1) for problem in task.held_out if with_held_out]
 
 
 def simulate(

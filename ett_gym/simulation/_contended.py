@@ -72,11 +72,11 @@ def _add_context(
         delivered, turn, time = np.float32(common[j, DELIVERED]), common[j, TURN], common[j, TIME]
         for copy in range(copies):
             row, i = np.uint64(j * copies + copy), places[copy]
-            own = out[row, width:]
-            own[0], own[1], own[2] = heard, delivered, quiet
-            own[3] = shares[np.uint64(i + loops - turn)]
-            own[4] = shares[np.uint64(i + loops - time)]
-            own[5] = shares[np.uint64(i)]
+            context = out[row, width:]
+            context[0], context[1], context[2] = heard, delivered, quiet
+            context[3] = shares[np.uint64(i + loops - turn)]
+            context[4] = shares[np.uint64(i + loops - time)]
+            context[5] = shares[np.uint64(i)]
 
 
 class ContendedSimulator(SharedSimulator):
@@ -115,10 +115,12 @@ class ContendedSimulator(SharedSimulator):
         return [sends[:, places].ravel() for places in self._places]
 
     def attempts(self, actions: Any) -> list[np.ndarray]:
-        return [own & 1 for own in actions.sends]
+        return [sends & 1 for sends in actions.sends]
 
     def step(self, rng: np.random.Generator, actions: Any, spent: Any = None) -> SharedOutcome:
-        parts = [part.step(rng, own) for part, own in zip(self.parts, actions.sends, strict=True)]
+        parts = [
+            part.step(rng, sends) for part, sends in zip(self.parts, actions.sends, strict=True)
+        ]
         received = self.joined([part.flags[RECEIVED] for part in parts])
         _acknowledge(actions.result, received, self._common)
         outcome = SharedOutcome(self, parts)

@@ -14,7 +14,7 @@ from ett_gym._defaults import SATURATION
 from ett_gym._support import Array, compiled
 from ett_gym.presets import ProblemLike
 from ett_gym.problem import Problem, System, resolve, stand_in
-from ett_gym.simulation._state import AGE, DECAY, DROPPED, ESTIMATE, Z, own
+from ett_gym.simulation._state import AGE, DECAY, DROPPED, ESTIMATE, Z, of_episode
 
 
 class Observation(NamedTuple):
@@ -96,7 +96,7 @@ def observe(
     decay, z, age, dropped = state[DECAY], state[Z], state[AGE], state[DROPPED]
     inverse_scale, root_z, inverse_age = work[0], work[1], work[2]
     for j in range(count):
-        inverse_scale[j] = 1.0 / math.sqrt(max(decay[j], own(bound, j)))
+        inverse_scale[j] = 1.0 / math.sqrt(max(decay[j], of_episode(bound, j)))
     for j in range(count):
         root_z[j] = math.sqrt(z[j]) * inverse_scale[j]
         inverse_age[j] = 1.0 / age[j]
@@ -106,7 +106,7 @@ def observe(
             observation[j, n + i] = error[i, j] * inverse_scale[j]
     for j in range(count):
         observation[j, 2 * n] = root_z[j]
-        observation[j, 2 * n + 1] = math.sqrt(own(bound, j)) * inverse_scale[j]
+        observation[j, 2 * n + 1] = math.sqrt(of_episode(bound, j)) * inverse_scale[j]
         observation[j, 2 * n + 2] = inverse_age[j]
         observation[j, 2 * n + 3] = dropped[j]
 

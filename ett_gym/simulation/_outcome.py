@@ -88,7 +88,7 @@ class Outcome:
 
     def each(self) -> list[tuple[float, dict[str, float]]]:
         """Each episode's reward and info, all as floats."""
-        own = zip(*self.numbers.tolist(), *self.flags.tolist(), strict=True)
+        rows = zip(*self.numbers.tolist(), *self.flags.tolist(), strict=True)
         found = [
             (
                 reward,
@@ -102,7 +102,7 @@ class Outcome:
                     "diverged": diverged + 0.0,
                 },
             )
-            for reward, cost, squared_norm, envelope, performance, sent, received, diverged in own
+            for reward, cost, squared_norm, envelope, performance, sent, received, diverged in rows
         ]
         if self.control_cost is not None:
             for (_, info), cost in zip(found, self.control_cost.tolist(), strict=True):

@@ -114,7 +114,7 @@ def cost_limit(prices: Prices, steps: int | None) -> float:
     """Σ μ_{k+1} over the decisions k = 1 … ``steps``, as the mean over any members. None stands
     for an episode with no end."""
     if isinstance(prices, tuple):
-        return float(np.mean([cost_limit(own, steps) for own in prices]))
+        return float(np.mean([cost_limit(listed, steps) for listed in prices]))
     listed = prices[1:] if steps is None else prices[1 : steps + 1]
     later = math.inf if steps is None else steps - len(listed)
     return float(listed.sum() + (later * prices[-1] if prices[-1] else 0.0))

@@ -10,10 +10,10 @@ from ett_gym.simulation._contended import Arbitration, ContendedSimulator
 from ett_gym.simulation._shared import SharedOutcome
 
 
-def mixed_rewards(own: Array, local_ratio: float) -> Array:
+def mixed_rewards(rewards: Array, local_ratio: float) -> Array:
     """With a row for each link: that share of a loop's own reward, and the rest of the mean."""
-    shares = np.full((own.shape[1],) * 2, (1 - local_ratio) / own.shape[1])
-    return own @ (shares + local_ratio * np.eye(own.shape[1]))
+    shares = np.full((rewards.shape[1],) * 2, (1 - local_ratio) / rewards.shape[1])
+    return rewards @ (shares + local_ratio * np.eye(rewards.shape[1]))
 
 
 class RowOutcome:

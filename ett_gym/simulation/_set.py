@@ -62,7 +62,9 @@ class SetSimulator(Simulator):
     def _load_prices(self) -> tuple[np.ndarray, np.ndarray]:
         """Lay the members' prices end to end. Returns the places of each one's first and last."""
         given = self.prices if isinstance(self.prices, tuple) else [self.prices]
-        lists = [np.zeros(1) if own is None else _model.prices_by_decision(own) for own in given]
+        lists = [
+            np.zeros(1) if listed is None else _model.prices_by_decision(listed) for listed in given
+        ]
         self._price_list = None if self.prices is None else np.concatenate(lists)
         ends = np.cumsum([0, *map(len, lists)])
         count = len(self.problem.members)
@@ -95,10 +97,10 @@ class SetSimulator(Simulator):
         if starts is not None:
             rows = np.array([_state.DECAY, _state.Z, *range(_state.ESTIMATE, len(state))])
             for member in np.unique(members):
-                own = np.flatnonzero(members == member)
-                given = np.broadcast_to(starts, (self.count, n))[own]
+                columns = np.flatnonzero(members == member)
+                given = np.broadcast_to(starts, (self.count, n))[columns]
                 moved = _model.first_state(self.problem.members[member], self._layout, given)
-                state[np.ix_(rows, own)] = moved[rows]
+                state[np.ix_(rows, columns)] = moved[rows]
         self._state[len(WEIGHTS) :] = state[len(WEIGHTS) :]
         if self._outputs[members].any():
             draws = rng.standard_normal((n, self.count))

@@ -137,7 +137,11 @@ class SharedSimulator:
     ) -> SharedOutcome:
         """One compiled call for each distinct loop. Every array of the outcome is new."""
         return SharedOutcome(
-            self, [part.step(rng, own) for part, own in zip(self.parts, actions, strict=True)]
+            self,
+            [
+                part.step(rng, part_actions)
+                for part, part_actions in zip(self.parts, actions, strict=True)
+            ],
         )
 
     def attempts(self, actions: list[np.ndarray]) -> list[np.ndarray]:
@@ -154,8 +158,8 @@ class SharedSimulator:
         if starts is None:
             return None
         each = np.broadcast_to(starts, (self.count, self._ends[-1]))
-        own = np.stack([each[:, self._ends[i] : self._ends[i + 1]] for i in places], axis=1)
-        return own.reshape(-1, own.shape[-1])
+        columns = np.stack([each[:, self._ends[i] : self._ends[i + 1]] for i in places], axis=1)
+        return columns.reshape(-1, columns.shape[-1])
 
     def reset(self, rng: np.random.Generator, starts: Array | None = None) -> SharedOutcome:
         """``starts`` has the loops' initial states end to end, once or for each episode."""
@@ -178,7 +182,10 @@ class SharedSimulator:
 
     def shown(self, outcome: SharedOutcome) -> tuple[Array, Array]:
         """For a frame: the norm of each loop's x and of its estimate, in units of √env."""
-        pairs = [part.shown(own) for part, own in zip(self.parts, outcome.parts, strict=True)]
+        pairs = [
+            part.shown(part_outcome)
+            for part, part_outcome in zip(self.parts, outcome.parts, strict=True)
+        ]
         state, estimate = (
             self.joined([np.linalg.norm(pair[i], axis=1) for pair in pairs]) for i in (0, 1)
         )

@@ -18,12 +18,12 @@ RATE_SQUARED, BOUND, DELAY, LAST_PRICE, LINK = range(5)
 on come the four of ``Link.constants``."""
 
 
-def own(constant: Any, j: int) -> float:
+def of_episode(constant: Any, j: int) -> float:
     """Episode j's value of a row of ``constants``."""
     return constant[j] if np.ndim(constant) else constant
 
 
-@numba.extending.overload(own)
+@numba.extending.overload(of_episode)
 def _compiled_own(constant, j) -> Callable[..., float]:  # type: ignore[no-untyped-def] # noqa: ANN001
     """The choice is made once, by the type, so that one problem's episodes pay nothing for it."""
     if isinstance(constant, numba.types.Array):

@@ -29,7 +29,7 @@ from ett_gym.simulation._state import (
     TRANSMIT_WEIGHT,
     VIOLATION_WEIGHT,
     Z,
-    own,
+    of_episode,
 )
 
 # Rows of `numbers` and of `flags`, which a transition fills.
@@ -122,13 +122,13 @@ def _sense_and_relay(
             row, behind = state[predictions + place * n + i], state[predictions + place * n + n + i]
             news = moved[place * n + n + i]
             for j in range(count):
-                is_last = place + 1 >= own(delay, j)
+                is_last = place + 1 >= of_episode(delay, j)
                 row[j] = (estimate[j] + error[j] if is_last else behind[j]) + news[j]
         for place in range(longest_delay + 1):
             row = state[applied + place * n + i]
             behind = state[applied + min(place + 1, longest_delay) * n + i]
             for j in range(count):
-                row[j] = estimate[j] if place >= own(delay, j) else behind[j]
+                row[j] = estimate[j] if place >= of_episode(delay, j) else behind[j]
         driving, noise, row = moved[len(moved) - n + i], work[2 * n + i], state[unknown + i]
         for j in range(count):
             row[j], noise[j] = moved[i, j], driving[j]
@@ -141,7 +141,7 @@ def _true_state(n: int, delay: float | Array, state: Array, squared_norm: Array)
         estimate, error, x, unknown = state[i], state[i + n], state[i + 2 * n], state[i + 3 * n]
         predicted = state[i + 4 * n]
         for j in range(len(x)):
-            x[j] = unknown[j] + (predicted[j] if own(delay, j) else estimate[j] + error[j])
+            x[j] = unknown[j] + (predicted[j] if of_episode(delay, j) else estimate[j] + error[j])
             squared_norm[j] += x[j] * x[j]
 
 
@@ -170,7 +170,7 @@ def _charge_prices(
     for j in range(count):
         price[j] = prices[np.uint64(np.int64(place[j]))]
     for j in range(count):
-        place[j] = min(place[j] + 1.0, own(last, j))
+        place[j] = min(place[j] + 1.0, of_episode(last, j))
         cost[j] = squared_norm[j] / envelope[j]
         far_out += cost[j] > LINEAR_UP_TO
     if far_out:
@@ -223,9 +223,9 @@ def advance(
     # low end of [0, 1) and the bad state the high end.
     for j in range(count):
         good, draw = good_chance[j], luck[j]
-        delivers = draw < good * own(good_success, j)
-        delivers |= draw >= 1.0 - (1.0 - good) * own(bad_success, j)
-        if_good, if_bad = own(stay_good, j), own(turn_good, j)
+        delivers = draw < good * of_episode(good_success, j)
+        delivers |= draw >= 1.0 - (1.0 - good) * of_episode(bad_success, j)
+        if_good, if_bad = of_episode(stay_good, j), of_episode(turn_good, j)
         good_chance[j] = if_good if draw < good else if_bad
         sends, delivers = actions[j] != 0, delivers & (actions[j] != COLLIDES)
         transmitted[j] = sends
@@ -233,7 +233,7 @@ def advance(
         dropped[j] = sends & (not delivers)
     for j in range(count):
         old_z, old_age, now = z[j], age[j], squared[j]
-        z[j] = own(rate_squared, j) * (now if received[j] else old_z)
+        z[j] = of_episode(rate_squared, j) * (now if received[j] else old_z)
         age[j] = 1.0 if received[j] else old_age + 1.0
     for i in range(n):
         for j in range(count):
@@ -249,8 +249,8 @@ def advance(
 
     squared_error = work[0]
     for j in range(count):
-        decay[j] *= own(rate_squared, j)
-        envelope[j] = max(decay[j], own(bound, j))
+        decay[j] *= of_episode(rate_squared, j)
+        envelope[j] = max(decay[j], of_episode(bound, j))
         squared[j] = 0.0
         squared_error[j] = 0.0
     for i in range(n):
@@ -281,7 +281,7 @@ def advance(
     else:
         _charge_hinge(actions, state, numbers)
     for j in range(count):
-        performance[j] = squared_out[j] - max(z[j], own(bound, j))
+        performance[j] = squared_out[j] - max(z[j], of_episode(bound, j))
         diverged[j] = shrunk[j] != 0.0
 
     observe(bound, state, work, observation)

@@ -33,14 +33,14 @@ class BidderFeatures(TriggerFeatures):
 
     def __init__(self, observation_space: spaces.Box, loops: int, **options: Any) -> None:
         self._loops, self.central = loops, _TOLD * loops
-        own = len(own_part(observation_space.low[: -self.central]))
-        super().__init__(spaces.Box(-1, 1, (own,)), **options)
+        width = len(own_part(observation_space.low[: -self.central]))
+        super().__init__(spaces.Box(-1, 1, (width,)), **options)
         self._features_dim += link_feature_count(loops) + self.central
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        own, central = observations[:, : -self.central], observations[:, -self.central :]
-        trigger = super().forward(within_reach(own, torch))
-        return torch.cat([trigger, link_features(own, self._loops, torch), central], 1)
+        local, central = observations[:, : -self.central], observations[:, -self.central :]
+        trigger = super().forward(within_reach(local, torch))
+        return torch.cat([trigger, link_features(local, self._loops, torch), central], 1)
 
 
 class Layers(torch.nn.Module):
@@ -145,8 +145,8 @@ class ContendingEnv(TrainingEnv):
             violation_cost=VIOLATION_COST if prices is None else _WAITING_WEIGHT,
             prices=prices,
         )
-        own: Any = self.observation_space
-        self.observation_space = spaces.Box(-np.inf, np.inf, (own.shape[0] + _TOLD * loops,))
+        space: Any = self.observation_space
+        self.observation_space = spaces.Box(-np.inf, np.inf, (space.shape[0] + _TOLD * loops,))
         self._others = (np.arange(loops)[:, None] + np.arange(loops)) % loops
 
     def _told(self, rows: np.ndarray) -> np.ndarray:

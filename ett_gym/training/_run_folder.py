@@ -126,7 +126,9 @@ class RunFolder:
         for index, moments in run.model.policy.optimizer.state_dict()["state"].items():
             arrays |= {f"optimizer/{index}/{key}": value.numpy() for key, value in moments.items()}
         if isinstance(run.prices, tuple):
-            arrays |= {f"member_prices/{number}": own for number, own in enumerate(run.prices)}
+            arrays |= {
+                f"member_prices/{number}": prices for number, prices in enumerate(run.prices)
+            }
         elif run.prices is not None:
             arrays["prices"] = run.prices
         best = None if run.best is None else dict(vars(run.best))

@@ -34,10 +34,10 @@ def weights_of(model: BaseAlgorithm) -> dict[str, np.ndarray]:
 
 def set_weights(model: BaseAlgorithm, weights: dict[str, np.ndarray]) -> None:
     """Weights from 0.1.0 have no scales or calibration, and get those that change nothing."""
-    own = model.policy.state_dict()
+    weights_now = model.policy.state_dict()
     neutral = {
-        name: torch.ones_like(own[name])
-        for name in own
+        name: torch.ones_like(weights_now[name])
+        for name in weights_now
         if name.endswith(("scales", "phases", "gains"))
     }
     model.policy.load_state_dict(neutral | {name: torch.tensor(a) for name, a in weights.items()})

@@ -402,10 +402,10 @@ def train(
       closed loop is slow or first magnifies an error.
     - The features magnify e where the error under the sparsest feasible period is small.
 
-    If PPO goes silent for good in the first half of a run, its last layer is reset to a fair coin.
-    DQN is Double DQN with a squared error, as the usual Huber loss clips the rare large costs that
-    make up a second moment. Prefer PPO on a shared link, or where the closed loop overshoots
-    strongly.
+    If PPO goes silent for good in the first half of a run, its last layer is reset to send with
+    probability 0.5. DQN is Double DQN with a squared error, as the usual Huber loss clips the rare
+    large costs that make up a second moment. Prefer PPO on a shared link, or where the closed loop
+    overshoots strongly.
     """
     problem = presets.resolve(problem)
     system = stand_in(problem)

@@ -83,8 +83,10 @@ class TransmissionVecEnv(Settings, VecEnv):
             before = self._envs.np_random.bit_generator.state
             observation, info = self._envs.reset(seed=self._seeds[0], options=chosen)
             if any(start is not None for start in given):
-                own = [self.problem.members[member].initial_state for member in info["member"]]
-                starts = [o if g is None else s for o, g, s in zip(own, given, starts, strict=True)]
+                defaults = [self.problem.members[member].initial_state for member in info["member"]]
+                starts = [
+                    o if g is None else s for o, g, s in zip(defaults, given, starts, strict=True)
+                ]
                 again = {"initial_state": starts, **chosen}
                 self._envs.np_random.bit_generator.state = before
                 observation, info = self._envs.reset(seed=self._seeds[0], options=again)

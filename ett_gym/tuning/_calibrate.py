@@ -129,9 +129,9 @@ def _ignores_gains(policy: Calibrated) -> bool:
     found = []
     for gain in (0.25, 4.0):  # Powers of two round nothing.
         gains = [gain] * len(system.distinct_loops)
-        own, state = policy.with_gains(gains if len(gains) > 1 else gain).with_seed(0), None
+        scaled, state = policy.with_gains(gains if len(gains) > 1 else gain).with_seed(0), None
         for observation in sample_steps(system, 64):
-            _, wanted, state = own.with_and_without_guard(observation, state, None)
+            _, wanted, state = scaled.with_and_without_guard(observation, state, None)
             found.append(wanted)
     low, high = np.split(np.array(found), 2)
     return bool(low.any() and (low != high).mean() < 0.002)
@@ -152,7 +152,7 @@ def _fitted(
 
     def shaped(prices: list[Array]) -> Calibrated:
         each = zip(stand_in(system).distinct_loops, prices, counts, strict=True)
-        return with_gains([calibration_gains(*own) for own in each])
+        return with_gains([calibration_gains(*arguments) for arguments in each])
 
     is_dear = _is_dear(unit)
     search = Search(system, effort, common, _DISCOUNTS, stress_tests=True, thrifty=is_dear)
@@ -177,11 +177,11 @@ def _fitted(
         )
     # A policy need not answer to gains as a threshold does. It must not come out worse for them.
     as_given, is_met = search.pilots[1.0], meets_with_headroom(found[1])
-    is_no_dearer = as_given.transmission_fraction.low <= found[1].transmission_fraction.high
-    if as_given.peak_ratio < 1 and (is_no_dearer or not is_met):
+    sends_no_more = as_given.transmission_fraction.low <= found[1].transmission_fraction.high
+    if as_given.peak_ratio < 1 and (sends_no_more or not is_met):
         as_given = scoring.simulate(unit, system, effort, scoring.SELECTING, stress_tests=True)
-        is_no_dearer = as_given.transmission_fraction <= found[1].transmission_fraction.high
-        if meets_with_headroom(as_given) and (is_no_dearer or not is_met):
+        sends_no_more = as_given.transmission_fraction <= found[1].transmission_fraction.high
+        if meets_with_headroom(as_given) and (sends_no_more or not is_met):
             return unit, as_given
     return found
 
@@ -273,7 +273,8 @@ def calibrate(
     # A Stable-Baselines3 model runs several times faster as a network of ours.
     network = as_network(given.policy, given.normalize)
     unit = given if network is None else Calibrated(draft_of(network), system, ones)
-    # A dear one seldom has two trials on the same episodes, so their draws are not worth keeping.
+    # An expensive one seldom has two trials on the same episodes, so their draws are not worth
+    # keeping.
     draws = scoring.keeping_draws(None) if _is_dear(unit) else nullcontext()
     with scoring.on_every_core(workers), draws:
         if effort.steps is None and any(map(scoring.cut_short, loops_in(system))):

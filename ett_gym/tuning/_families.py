@@ -226,7 +226,9 @@ def _best(
     def search_over(setting_at: Callable[[float], float], *limits: Any, **options: Any) -> Search:
         return search_for(task, effort, lambda place: build(setting_at(place)), *limits, **options)
 
-    scan = search_over(lambda own: own, (settings.low, settings.high), progress=progress, work=5)
+    scan = search_over(
+        lambda setting: setting, (settings.low, settings.high), progress=progress, work=5
+    )
     trials = _scan(scan, settings)
     found: list[tuple[float, float]] = []
     known = np.array([trial.setting for trial in trials])
@@ -245,7 +247,7 @@ def _best(
             found.append(edge)
     if found:
         return min(found, key=lambda pair: pair[1])[0], True
-    return min(trials, key=lambda own: (own.miss, own.sent)).setting, False
+    return min(trials, key=lambda trial: (trial.miss, trial.sent)).setting, False
 
 
 def tune(

@@ -145,4 +145,4 @@ def objective_prices(
             prices = fit_member_prices(task, effort, progress)
         else:
             prices = fit_objective_prices(task, effort, progress)
-    return prices.copy() if isinstance(prices, np.ndarray) else [own.copy() for own in prices]
+    return prices.copy() if isinstance(prices, np.ndarray) else [listed.copy() for listed in prices]

@@ -32,9 +32,9 @@ def by_phase(problems: ProblemSet, used: Mapping[int, Array]) -> Array:
     starts = [float(_clock_steps(clock, member, np.zeros(1))[0]) for member in problems.members]
     distinct = np.unique(np.minimum(starts, corner))
     rows = np.full((len(used), corner + max(map(len, used.values()))), -np.inf)
-    for row, (number, own) in zip(rows, used.items(), strict=True):
+    for row, (number, shares) in zip(rows, used.items(), strict=True):
         member, start = problems.members[number], min(starts[number], corner)
-        decaying, settled = np.split(own, [min(member.settling_time, len(own))])
+        decaying, settled = np.split(shares, [min(member.settling_time, len(shares))])
         row[corner : corner + len(settled)] = settled
         if not len(decaying):
             continue

@@ -166,8 +166,8 @@ class Search:
     def _used(self, result: Evaluation) -> list[Array]:
         """For each loop, the share of the slack that it used at each k."""
         return [
-            slack_used(loop, padded_ratios(own, self._effort.episodes))
-            for loop, own in zip(loops_in(self._problem), result.parts, strict=True)
+            slack_used(loop, padded_ratios(part, self._effort.episodes))
+            for loop, part in zip(loops_in(self._problem), result.parts, strict=True)
         ]
 
     def _pooled(self, result: Evaluation) -> list[Array]:
@@ -184,7 +184,7 @@ class Search:
             # The highest of so many noisy curves would be mostly noise.
             used = scipy.ndimage.uniform_filter1d(self._pooled(result), _SMOOTHED)
         else:
-            used = [own.max() for own in self._used(result)]
+            used = [shares.max() for shares in self._used(result)]
         return math.log(max(np.max(used), 1e-3))
 
     def probe(self, policy: Any, number: int, pilots: int = 1) -> list[Array]:
@@ -268,7 +268,7 @@ class Search:
 
     def rough_edge(self, start: float) -> float:
         """A guess at the edge, from the pilot's episodes."""
-        tolerance = 0.01 if self._is_link else 0.03  # A link's full trials are dear.
+        tolerance = 0.01 if self._is_link else 0.03  # A link's full trials are expensive.
         return self._close_in(self._rounded(start), self._pilot, tolerance, _PILOT_TRIALS)[1]
 
     @property

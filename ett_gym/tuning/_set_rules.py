@@ -23,18 +23,18 @@ def _own_rule(effort: Effort, numbered: tuple[int, Problem]) -> Policy:
 def tune_informed(problems: ProblemSet, effort: Effort, progress: Progress | None) -> list[Policy]:
     """Each member's own value rule."""
     require_tunable(problems, effort)
-    with on_every_core() as crew:
+    with on_every_core() as pool:
         tune = functools.partial(_own_rule, effort)
         rules: list[Any] = parallel.mapped(tune, list(enumerate(problems.members)), progress)
     for member, rule in zip(problems.members, rules, strict=True):
         if not member.predicts:  # The table's other rows need not search for this again.
-            crew.notes[best_send_prob, policies.settled(member), effort] = rule.send_prob
+            pool.notes[best_send_prob, policies.settled(member), effort] = rule.send_prob
     return rules
 
 
 def _models(problems: ProblemSet, effort: Effort) -> list[tuple[int, Problem, float | None]]:
     """Each hypothesis's member and settled problem, and its ``send_prob`` if that is known."""
-    notes = parallel.present_crew().notes
+    notes = parallel.present_pool().notes
     return [
         (member, settled, notes.get((best_send_prob, settled, effort)))
         for member, settled, _ in policies.hypotheses_of(problems)
@@ -75,6 +75,8 @@ def tune_adaptive(problems: ProblemSet, effort: Effort, progress: Progress | Non
     require_tunable(problems, effort)
     with on_every_core():
         rules = parallel.mapped(functools.partial(_settled_rule, effort), _models(problems, effort))
-        prices, chances = zip(*((own.prices.item(), own.send_prob) for own in rules), strict=True)
+        prices, chances = zip(
+            *((rule.prices.item(), rule.send_prob) for rule in rules), strict=True
+        )
         rule = policies.Adaptive(problems, prices=prices, send_probs=chances)
         return _calibrated(rule, problems, effort, progress)

@@ -47,7 +47,7 @@ class SetSearch(Search):
         with scoring.keeping_draws(None):
             result = self._run(policy, min(pilots * self._pilot, self._effort.episodes), number)
         each = zip(members, self._used(result), strict=True)
-        rows = by_phase(self._set, {i: undelayed(self._set.members[i], own) for i, own in each})
+        rows = by_phase(self._set, {i: undelayed(self._set.members[i], part) for i, part in each})
         self._only(self._all)
         if members is self._all:
             self._watched = sorted(_covering(rows))

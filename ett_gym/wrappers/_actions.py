@@ -79,8 +79,8 @@ class BoxActions:
                 f"an action must be the environment's {len(self._limits)} numbers, and one more "
                 f"that sends if it is positive; got {checks.shown(action)}"
             )
-        own = array[:-1].reshape(self.space.shape)
-        return bool(array[-1] > 0), np.minimum(np.maximum(own, self.space.low), self.space.high)
+        command = array[:-1].reshape(self.space.shape)
+        return bool(array[-1] > 0), np.minimum(np.maximum(command, self.space.low), self.space.high)
 
 
 def actions_of(space: spaces.Space) -> DiscreteActions | BoxActions:

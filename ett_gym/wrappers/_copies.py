@@ -139,7 +139,7 @@ class Runner:
 
     @functools.cached_property
     def _side_by_side(self) -> list[gym.Env]:
-        """They do not depend on the number of workers, as a policy's coins would show that."""
+        """They do not depend on the number of workers, as a stochastic policy would show that."""
         if self._make is None or not self._is_made:
             return [self.env]
         return [self._stack.enter_context(self._make()) for _ in range(_SIDE_BY_SIDE)]

@@ -220,7 +220,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
             raise ValueError(
                 f"an observation must have {len(self._seen)} numbers; got {np.shape(observation)}"
             )
-        now, delivered, held, proposed = (observation[..., own] for own in self._columns)
+        now, delivered, held, proposed = (observation[..., columns] for columns in self._columns)
         return Parts(now, delivered, held, proposed, observation[..., -2], observation[..., -1])
 
     def _look(self, inner: Any, is_first: bool) -> None:

@@ -214,7 +214,7 @@ def trade_off(
     Parameters
     ----------
     env : environment behind a LossyLink, or its id or spec
-        Without a controller it has no opponents, and needs ``floor``.
+        Without a controller it has no baselines, and needs ``floor``.
     policies : dict, optional
         From labels to objects with ``predict``, or to functions of one observation. A pair
         ``(policy, env)`` runs in an environment of its own, such as one without the controller.
@@ -255,10 +255,12 @@ def trade_off(
         has_controller = link_of(runner.env).has_controller
         if not (has_controller or (floor is not None and players)):
             raise ValueError(
-                "without a controller there is no always-transmit and no opponent. Give floor and "
+                "without a controller there is no always-transmit and no baseline. Give floor and "
                 "policies, or put {label: (model, env)} in the table of an environment that has one"
             )
-        if not all(map(follows_its_seed, {runner.env, *(own.env for own, _ in players.values())})):
+        if not all(
+            map(follows_its_seed, {runner.env, *(player.env for player, _ in players.values())})
+        ):
             notes.append(_IGNORES_THE_SEED)
             warnings.warn(_IGNORES_THE_SEED, stacklevel=2)
         total = len(players)  # Always and never transmitting are two jobs each.
@@ -290,7 +292,9 @@ def trade_off(
 
     first = rows[0][1]  # Always-transmit's, if there is a controller.
     judge = least_for(first).knowing(scoring.worst)
-    entries = [_entry(name, own, judge, floor is None and own is first) for name, own in rows]
+    entries = [
+        _entry(name, sample, judge, floor is None and sample is first) for name, sample in rows
+    ]
     for entry, (name, sample) in zip(entries, rows, strict=True):
         if has_controller and entry.verdict != "violated" and _ends_otherwise(sample, first):
             notes.append(

@@ -1,4 +1,4 @@
-"""The plain opponents of a learned trigger behind a :class:`LossyLink`."""
+"""The plain baselines of a learned trigger behind a :class:`LossyLink`."""
 
 from __future__ import annotations
 

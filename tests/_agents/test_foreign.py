@@ -256,6 +256,6 @@ def test_a_draft_decides_nearly_as_its_network_on_any_number_of_threads():
     rows = np.random.default_rng(0).normal(size=(1500, 6)).astype(np.float32)
     draft, exact = policies.draft_of(network), network.scores(rows)
     np.testing.assert_allclose(alone := draft.scores(rows), exact, atol=1e-3 * np.abs(exact).max())
-    with parallel.crew(3):
+    with parallel.worker_pool(3):
         np.testing.assert_array_equal(draft.scores(rows), alone)
     assert type(draft) is not type(network)

@@ -148,9 +148,9 @@ def test_the_priced_cost_of_a_schedule_follows_from_its_exact_moments():
 
 
 def test_the_priced_cost_ranks_as_the_objective_does_where_the_default_return_does_not():
-    best, dearer = policies.pretrained("scalar"), policies.Threshold(0.84)
-    plain = [evaluate(each, "scalar", 2000) for each in (best, dearer)]
-    priced = [evaluate(each, PRICED, 2000).priced_cost for each in (best, dearer)]
+    best, worse = policies.pretrained("scalar"), policies.Threshold(0.84)
+    plain = [evaluate(each, "scalar", 2000) for each in (best, worse)]
+    priced = [evaluate(each, PRICED, 2000).priced_cost for each in (best, worse)]
     assert plain[0].transmission_fraction < plain[1].transmission_fraction
     assert plain[0].mean_return < plain[1].mean_return
     assert priced[0].high < priced[1].low

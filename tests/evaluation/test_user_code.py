@@ -55,8 +55,8 @@ def project(folder, level, factor=1, late=1, name="agent"):
     return imported(f"{folder / name}.py:learn")
 
 
-def level_of(parcel):
-    with parcel.opened() as learn:
+def level_of(payload):
+    with payload.opened() as learn:
         return learn(None, 0, 0).level
 
 
@@ -66,10 +66,10 @@ def test_a_learner_runs_with_the_values_and_files_that_it_had_at_the_call(tmp_pa
     second = project(tmp_path / "v2", 5, 7, 11)
     third = project(tmp_path / "v3", 13, name="test")
     first.__globals__["LEVEL"], first.__globals__["helpers"].FACTOR = 10, 20
-    parcels = [Packed.of("a", learn).parcel for learn in (first, second, third)]
+    payloads = [Packed.of("a", learn).payload for learn in (first, second, third)]
     for name in ("agent.py", "helpers.py", "late.py"):
         (tmp_path / "v1" / name).write_text("raise SystemExit")
-    jobs = [AtHome(functools.partial(level_of, each), each.home()) for each in parcels]
+    jobs = [AtHome(functools.partial(level_of, each), each.home()) for each in payloads]
     assert dict(parallel.run_jobs(dict(enumerate(jobs)), 1)) == {0: 600, 1: 385, 2: 13}
 
 

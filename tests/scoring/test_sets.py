@@ -76,14 +76,18 @@ def test_results_do_not_depend_on_the_workers(monkeypatch):
         Counting,
     ]
     alone = [evaluate(make(), SET, 200, workers=1).to_dict() for make in makers]
-    taken, outcomes, wait = parallel.Crew._taken, [], parallel.Crew._next_outcome
+    taken, outcomes, wait = parallel.WorkerPool._taken, [], parallel.WorkerPool._next_outcome
     monkeypatch.setattr(
-        parallel.Crew, "_taken", lambda crew, *end: None if crew._threads else taken(crew, *end)
+        parallel.WorkerPool,
+        "_taken",
+        lambda pool, *end: None if pool._threads else taken(pool, *end),
     )
     monkeypatch.setattr(
-        parallel.Crew, "_next_outcome", lambda *own: outcomes.append(wait(*own)) or outcomes[-1]
+        parallel.WorkerPool,
+        "_next_outcome",
+        lambda *own: outcomes.append(wait(*own)) or outcomes[-1],
     )
-    with parallel.crew(2):
+    with parallel.worker_pool(2):
         assert [evaluate(make(), SET, 200).to_dict() for make in makers] == alone
     # All five problems of ours, all but the first of the function's, and none of the counter's.
     assert [type(outcome) for _, outcome in outcomes] == [list] * 9

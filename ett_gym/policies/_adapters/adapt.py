@@ -245,8 +245,8 @@ def _team(policy: Any, link: System, normalize: models.Statistics) -> Team:
         )
     # Equal loops that one object plays are rows of one batch, as its memory expects.
     groups: dict[tuple[int, Problem], list[int]] = {}
-    for place, (own, loop) in enumerate(zip(each, link.loops, strict=True)):
-        groups.setdefault((id(own), loop), []).append(place)
+    for place, (player, loop) in enumerate(zip(each, link.loops, strict=True)):
+        groups.setdefault((id(player), loop), []).append(place)
     team = Team(link, [_seat(each[at[0]], link, at, normalize) for at in groups.values()])
     if len(link.loops) > 1 and not all(map(is_stock_model, foreign_parts(team))):
         require_isolation(team, link)

@@ -17,14 +17,14 @@ from ett_gym.problem import System
 _ROWS = 251
 """In the first trial. A prime, so that a function cannot take the batch for a table of loops."""
 _COIN_ROWS, _BATCH_THROWS, _ROW_THROWS = 61, 200, 24
-"""A function that throws coins gets this many rows, as often in a batch and one by one."""
+"""A function that is stochastic gets this many rows, as often in a batch and one by one."""
 _CHECK_EVERY, _CHECKED_ROWS = 16, 3
 """In a run, every so many calls have so many rows of each answer checked."""
 _COIN_CHECKS = 128, 384
-"""A function that throws coins is dear to check, so that is done only at these calls."""
+"""A function that is stochastic is expensive to check, so that is done only at these calls."""
 
 _DOES_NOT_REPEAT = """this function gave different answers to the same observation. That is fine if
-it throws coins. If it keeps a counter or any other memory, its score is wrong, as many episodes run
+it is stochastic. If it keeps a counter or any other memory, its score is wrong, as many episodes run
 side by side and share that memory. Keep it in `state`, with an entry for each episode:
 
     class EveryOther:
@@ -189,7 +189,9 @@ def users_code(policy: object) -> list[object]:
     """The users' own objects and functions in a policy, or in a list of policies."""
     if isinstance(policy, list | tuple):
         return [part for each in policy for part in users_code(each)]
-    return [own._function if isinstance(own, Function) else own for own in foreign_parts(policy)]
+    return [
+        part._function if isinstance(part, Function) else part for part in foreign_parts(policy)
+    ]
 
 
 def takes_one_row(part: object) -> bool:

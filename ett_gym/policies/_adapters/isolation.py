@@ -17,7 +17,7 @@ _EPISODES, _STEPS = 64, 256
 _LEAST_CHANGES = 12
 """Fewer changed bids may be the work of a coin so rare that two runs showed none of it."""
 _BEYOND_CHANCE = 5.0
-"""In standard errors, for a policy that throws coins."""
+"""In standard errors, for a policy that is stochastic."""
 
 
 @functools.lru_cache(maxsize=2)

@@ -30,7 +30,7 @@ class Stacked(OwnPolicy, built_in=True):
     def __init__(self, model: Any, frames: int, normalize: models.Statistics) -> None:
         self._model, self._frames = model, frames
         self._width = width = model.observation_space.shape[0] // frames
-        if sum("stacked_obs" in vars(own) for own in models.wrappers_of(model)) > 1:
+        if sum("stacked_obs" in vars(wrapper) for wrapper in models.wrappers_of(model)) > 1:
             raise ValueError("this model stands behind several VecFrameStacks. Use a single one")
         models.refuse_changed_actions(model, normalize)
         statistics = models.observation_statistics(
