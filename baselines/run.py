@@ -125,7 +125,8 @@ def learner_rows(entry: Entry, preset: str, runs: list[Row]) -> list[Row]:
 
 def kept_rows(entry: Entry, preset: str, rows: list[Row]) -> list[Row]:
     for row in (row for row in rows if row.get("shipped")):
-        with_near(row, policies.load(shipped_file(entry, preset)), preset)
+        with_near(row, network := policies.load(shipped_file(entry, preset)), preset)
+        row["rescored"] = scores(network, preset)
     return rows
 
 

@@ -26,7 +26,9 @@ def test_the_docstring_is_complete(path):
     sections = NumpyDocString(value.__doc__)
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     fields = getattr(value, "_fields", [field.name for field in fields])
-    if fields and not sections["Parameters"]:  # A result, which users read and do not build.
+    if inspect.isclass(value) and issubclass(value, Exception) and "__init__" not in vars(value):
+        assert value.__doc__
+    elif fields and not sections["Parameters"]:  # A result, which users read and do not build.
         assert [each.name for each in sections["Attributes"]] == list(fields)
     elif not getattr(value, "_is_protocol", False):
         assert not errors.keys() & {NO_DOCSTRING, MISSING, UNKNOWN, NO_RETURNS}, errors

@@ -51,7 +51,7 @@ PUBLIC = {
         ProblemLike bursty contention fleet hold planar reactor remote
         resolve scalar""",
     ".envs": """Observation SharedLinkEnv SharedLinkVectorEnv TransmissionEnv TransmissionVectorEnv
-        ContentionEnv Context split_contention split_observation""",
+        FixedSettingError ContentionEnv Context split_contention split_observation""",
     ".analysis": """Condition LinkReport SetReport
         OpenLoopShape Remedy Report base_bound check critical_bound
         horizon_margin limit_second_moment longest_period lookahead lookahead_bound max_horizon
@@ -60,15 +60,15 @@ PUBLIC = {
         transmission_bound transmission_lower_bound""",
     ".policies": """AgeOfInformation Always Calibrated EventTriggered ExactLookahead FittedThreshold
         Ledger Network Never Optimal Periodic Policy Priority RoundRobin
-        Adaptive Dynamic Relative Rule Shielded Stateless Stochastic
+        NoProofWarning Adaptive Dynamic Relative Rule Shielded Stateless Stochastic
         Aloha Alone Oldest Token Random Threshold ValueOfInformation load pretrained""",
     ".evaluation": """Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
         make_policy plot_moments sweep tune_age tune_threshold tune_value CalibrationError calibrate
-        Frontier Settled Tuning frontier plot_members shield tune
+        BusyFolderError GuardWarning Frontier Settled Tuning frontier plot_members shield tune
         objective_prices Comparison compare plot_episode plot_policy priced_env""",
     ".training": "PPO_SETTINGS TrainingResult TransmissionVecEnv TriggerFeatures export train",
     ".wrappers": "ActionChange Entry LossyLink ObservationChange Parts TradeOff swing_up trade_off",
-    ".loop": "Controller ModelCheck Packet Receipt Trajectory Transmitter rollout",
+    ".loop": "Controller ModelCheck OrderError Packet Receipt Trajectory Transmitter rollout",
     ".cli": "main",
 }
 

@@ -71,7 +71,8 @@ class Ping(NamedTuple):
             )
             raise ValueError(
                 f"the lines show {read.received:,} of {read.sent:,} packets received, but ping's "
-                f"own summary says {summary.received:,} of {summary.sent:,}. {cause}. Give the whole "
+                f"own summary says {summary.received:,} of {summary.sent:,}. {cause}. "
+                "Give the whole "
                 "output, or remove the summary if you know the lines to be right"
             )
 

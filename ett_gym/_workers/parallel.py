@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import cloudpickle
 
 from ett_gym._support import checks
-from ett_gym._workers import payloads
+from ett_gym._workers import copying, payloads
 from ett_gym._workers._cluster import on_cluster
 from ett_gym._workers._worker import AtHome, Worker, WorkerDied
 
@@ -96,8 +96,6 @@ class WorkerPool:
 
     def __init__(self, size: int, prepare: Callable[[], object] = int) -> None:
         self.size, self._prepare = size, prepare
-        self.notes: dict[object, Any] = {}
-        """For its users, to keep what they have found out for as long as it lasts."""
         self._waiting: queue.Queue[_Ticket | None] = queue.Queue()
         self._workers: list[Worker] = []
         self._threads: list[threading.Thread] = []
@@ -249,8 +247,8 @@ def _each_in_a_worker(
         if not isinstance(function, payloads.Payload):
             return _each(_loaded(function), items)
         with function.opened() as (opened, users_code):
-            before, found = payloads.footprint(users_code), _each(opened, items)
-            return found if payloads.left_no_trace(users_code, before) else None
+            before, found = copying.footprint(users_code), _each(opened, items)
+            return found if copying.left_no_trace(users_code, before) else None
     return None
 
 
@@ -286,7 +284,7 @@ def mapped(
         size = max(-(-len(items) // (_PARTS * (helpers.size + 1))), 1)
         parts = {first: items[first : first + size] for first in range(0, len(items), size)}
         sent = _for_workers(function, parts, users_code) if helpers.size and len(parts) > 1 else {}
-        before = payloads.footprint(users_code) if sent and users_code else None
+        before = copying.footprint(users_code) if sent and users_code else None
         done_here: set[int] = set()
 
         def here(first: int) -> list[_R]:
@@ -300,7 +298,7 @@ def mapped(
             found[first] = outcome
             if progress is not None:
                 progress(sum(len(parts[done]) for done in found), len(items))
-        is_changed = bool(sent and users_code) and not payloads.left_no_trace(users_code, before)
+        is_changed = bool(sent and users_code) and not copying.left_no_trace(users_code, before)
         for first in (first for first in parts if first not in done_here):
             if is_changed or not isinstance(found[first], list):
                 found[first], is_changed = _alone(jobs[first]), bool(users_code)

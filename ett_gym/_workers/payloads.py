@@ -10,7 +10,6 @@ import io
 import os
 import pickle
 import pkgutil
-import random
 import sys
 import weakref
 from collections.abc import Iterator, Mapping
@@ -18,15 +17,13 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
 from ett_gym._workers import identity, module_values, pickling, projects, sources
 from ett_gym._workers._worker import OUR_HOME, Home
 from ett_gym._workers.module_values import Values
 from ett_gym._workers.sources import Source
 
 _WITH_SETTINGS = ("ett_gym.training",)
-_LARGEST_ASIDE = 2**20
+LARGEST_ASIDE = 2**20
 """In bytes, of a value in a module that the object is not known to use."""
 _SLOW_TO_IMPORT = {
     "torch": ("torch",),
@@ -50,7 +47,7 @@ class _Pickled(NamedTuple):
     lines: dict[str, str]
 
 
-def _project_of(value: object) -> projects.Project | None:
+def project_of(value: object) -> projects.Project | None:
     """That of the object, or of one that it holds."""
     owners: list[projects.Project | None] = []
     pickler = pickling.Pickler(io.BytesIO(), lambda part: owners.append(projects.owner_of(part)))
@@ -59,7 +56,7 @@ def _project_of(value: object) -> projects.Project | None:
     return next(filter(None, owners), None)
 
 
-def _pickled(value: object, project: projects.Project | None) -> _Pickled:
+def pickled_with_values(value: object, project: projects.Project | None) -> _Pickled:
     modules = pickling.importable_modules()
     # What cannot travel need not, if importing its module makes it again.
     made = {
@@ -108,8 +105,8 @@ class Payload(NamedTuple):
     @classmethod
     def of(cls, value: object) -> Self:
         """Raises whatever pickling does, if the object or something that it uses cannot travel."""
-        with projects.within(project := _project_of(value)), pickling.the_rest_by_value():
-            pickled, modules = _pickled(value, project), pickling.importable_modules()
+        with projects.within(project := project_of(value)), pickling.the_rest_by_value():
+            pickled, modules = pickled_with_values(value, project), pickling.importable_modules()
             loaded = {name: s for name, m in modules.items() if (s := sources.source_of(m))}
             for name in (name for name in pickled.values.modules if name not in loaded):
                 raise OutdatedModule(
@@ -122,7 +119,7 @@ class Payload(NamedTuple):
             path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
             return cls(
                 pickled,
-                tuple(Values.of([name], limit=_LARGEST_ASIDE)[0] for name in others),
+                tuple(Values.of([name], limit=LARGEST_ASIDE)[0] for name in others),
                 loaded,
                 {n: s for n, s in sources.importable(path).items() if n not in loaded},
                 {name: identity.values_of(sys.modules[name]) for name in known},
@@ -229,7 +226,7 @@ class Opened(sources.Finder):
         is_the_callers = values is not None
         if values is None:
             fresh = _FRESH.get(module, _Fresh(frozenset(vars(module)), None))
-            values = fresh.values or Values.of([name], limit=_LARGEST_ASIDE)[0]
+            values = fresh.values or Values.of([name], limit=LARGEST_ASIDE)[0]
             _FRESH[module] = fresh._replace(values=values)
         loaded = values.loaded()
         modules = {n: m for n, m in self._waiting().items() if n in values.modules}
@@ -286,33 +283,3 @@ def _forget_the_last_run(module: ModuleType, names: frozenset[str]) -> None:
             delattr(module, name)
         elif type(value) is pickling.CACHED and value.__module__ == module.__name__:
             value.cache_clear()
-
-
-def footprint(value: object) -> dict[str, object] | None:
-    """What differs afterwards if running it changes it, a module's values or a global generator.
-
-    None if it cannot travel, or has parts in which a change could not be seen.
-    """
-    found: dict[str, object] = {"random()": random.getstate()}
-    found["numpy()"] = pickle.dumps(np.random.get_state())  # noqa: NPY002
-    if torch := sys.modules.get("torch"):
-        found["torch()"] = torch.get_rng_state().numpy().tobytes()
-    try:
-        with projects.within(project := _project_of(value)), pickling.the_rest_by_value():
-            pickled, modules = _pickled(value, project), pickling.importable_modules()
-            for name in modules.keys() - pickled.values.modules:
-                found[name] = Values.of([name], limit=_LARGEST_ASIDE)[0].content
-    except Exception:
-        return None
-    has_texts = all(sources.source_of(modules[name]) for name in pickled.values.modules)
-    is_whole = all(entry.start is not None for entry in pickled.values.entries)
-    return (
-        found | {"": (pickled.content, pickled.values.content)} if has_texts and is_whole else None
-    )
-
-
-def left_no_trace(value: object, before: Mapping[str, object] | None) -> bool:
-    """Whether its :func:`footprint` is still the same. It may have imported more modules."""
-    if before is None or (after := footprint(value)) is None:
-        return False
-    return all(after.get(name) == part for name, part in before.items())

@@ -1,5 +1,6 @@
 """The Gymnasium environments. Make them with ``gym.make`` and ``gym.make_vec``."""
 
+from ett_gym._support import FixedSettingError
 from ett_gym.envs._contention import ContentionEnv, ContentionRows, contention_aec
 from ett_gym.envs._members import split_info
 from ett_gym.envs._settings import Settings
@@ -12,6 +13,7 @@ from ett_gym.simulation import Context, Observation, split_contention, split_obs
 __all__ = [
     "ContentionEnv",
     "Context",
+    "FixedSettingError",
     "Observation",
     "SharedLinkEnv",
     "SharedLinkVectorEnv",

@@ -27,7 +27,7 @@ from ett_gym.envs._setup import (
     checked_limit,
     spaces_of,
 )
-from ett_gym.problem import ProblemSet, Task, loops_in, stand_in
+from ett_gym.problem import Task, stand_in
 from ett_gym.simulation import (
     PricesLike,
     SetSimulator,
@@ -44,8 +44,10 @@ _MOST_NUMBERS = 10**9
 
 
 def _most_envs(task: Task) -> int:
-    sizes = [25 + (10 + 3 * loop.delay) * loop.dimension for loop in loops_in(task)]
-    return _MOST_NUMBERS // (max(sizes) if isinstance(task, ProblemSet) else sum(sizes))
+    return _MOST_NUMBERS // max(
+        sum(25 + (10 + 3 * loop.delay) * loop.dimension for loop in system.loops)
+        for system in task.systems
+    )
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:

@@ -1,5 +1,6 @@
 """Monte Carlo scores and verdicts, tuned baselines, benchmarks, comparisons, sweeps and plots."""
 
+from ett_gym._files import BusyFolderError
 from ett_gym.decisions import link_lower_bound as lower_bound
 from ett_gym.evaluation._benchmark import (
     affordable_episodes,
@@ -16,15 +17,15 @@ from ett_gym.evaluation._pictures import plot_episode, plot_policy
 from ett_gym.evaluation._plots import plot_members, plot_moments
 from ett_gym.evaluation._priced import priced_env
 from ett_gym.evaluation._ranking import Benchmark, Entry, scores_table
-from ett_gym.evaluation._recipes import describe, evaluate, make_policy
+from ett_gym.evaluation._recipes import calibrate, describe, evaluate, make_policy, resolved_policy
 from ett_gym.evaluation._shield import shield
 from ett_gym.evaluation._sweep import SweepResult, sweep
 from ett_gym.evaluation._user_code import imported, imported as imported_learner
 from ett_gym.scoring import Estimate, Evaluation, Settled
 from ett_gym.tuning import (
     CalibrationError,
+    GuardWarning,
     Tuning,
-    calibrate,
     objective_prices,
     tune,
     tune_age,
@@ -34,12 +35,14 @@ from ett_gym.tuning import (
 
 __all__ = [
     "Benchmark",
+    "BusyFolderError",
     "CalibrationError",
     "Comparison",
     "Entry",
     "Estimate",
     "Evaluation",
     "Frontier",
+    "GuardWarning",
     "Settled",
     "SweepResult",
     "Tuning",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import enum
 import functools
+import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -22,7 +23,7 @@ from ett_gym.evaluation._ranking import Benchmark, Entry
 from ett_gym.evaluation._recipes import Recipe, by_label, describe
 from ett_gym.moments import run_length, schedule_meets
 from ett_gym.policies import Ledger, PolicyLike, why_no_proof_on
-from ett_gym.problem import Problem, ProblemSet, SharedLink, Task, stand_in
+from ett_gym.problem import Problem, ProblemSet, SharedLink, Task, require_order, stand_in
 from ett_gym.scoring import (
     Evaluation,
     Progress,
@@ -102,7 +103,7 @@ def warm_up() -> None:
 
 def benchmark(
     problem: presets.ProblemLike = "scalar",
-    policies: Sequence[str] | Mapping[str, str | PolicyLike] | None = None,
+    policies: Sequence[str | PolicyLike] | Mapping[str, str | PolicyLike] | None = None,
     episodes: int | None = EPISODES,
     steps: int | None = None,
     seed: int = 0,
@@ -145,6 +146,7 @@ def benchmark(
     >>> [entry.name for entry in table.entries]
     ['ledger', 'paper', 'never']
     """
+    require_order("benchmark(problem, policies)", problem, policies)
     # A priced id's prices count in the return.
     reward: dict[str, Any] = {
         "state_cost": state_cost,
@@ -162,7 +164,9 @@ def benchmark(
     labelled = by_label(default_names(believed) if policies is None else policies)
     # Every name is checked before any work starts.
     recipes = {
-        label: Recipe.parse(given) if isinstance(given, str) else Recipe("code", given)
+        label: Recipe.parse(os.fspath(given))
+        if isinstance(given, str | os.PathLike)
+        else Recipe("code", given)
         for label, given in labelled.items()
     }
     infeasible = check(problem) if infeasibility_proofs(problem) else None
@@ -179,7 +183,7 @@ def benchmark(
     if len(sharing) > 1:
         jobs[sharing[0]] = functools.partial(_in_turn, {label: jobs[label] for label in sharing})
         jobs = {label: job for label, job in jobs.items() if label not in sharing[1:]}
-    # A user's own policy need not be safe to copy, so its row stays in this process.
+    # A user's own policy has a single job, so a trial of copying it could gain nothing.
     here: dict[str | _Extra, Callable[[], Any]] = {
         label: jobs.pop(label)
         for label, recipe in recipes.items()

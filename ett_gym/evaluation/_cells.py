@@ -29,7 +29,7 @@ from ett_gym.evaluation._recipes import Recipe, describe
 from ett_gym.evaluation._study import Cell
 from ett_gym.evaluation._user_code import Learn
 from ett_gym.policies import Calibrated, Network, PolicyLike
-from ett_gym.problem import ProblemSet, Task
+from ett_gym.problem import Task
 from ett_gym.scoring import Effort, Evaluation
 from ett_gym.simulation import Prices, checked_prices, cost_limit
 
@@ -99,9 +99,8 @@ class _Curve:
     def scores(self, policy: PolicyLike) -> Evaluation | None:
         if self._prices is None:
             return None
-        cell, quick = self._cell, policies.as_network(policy) or policy
-        share = len(self._problem.members) if isinstance(self._problem, ProblemSet) else 1
-        episodes = min(cell.episodes, max(_CURVE_EPISODES // share, 16))
+        cell, quick = self._cell, policies.quickest(policy, self._problem)
+        episodes = min(cell.episodes, max(_CURVE_EPISODES // len(self._problem.systems), 16))
         effort = Effort(episodes, cell.steps, cell.seed)
         return scoring.simulate(quick, self._problem, effort, scoring.STEERING, prices=self._prices)
 
@@ -113,7 +112,7 @@ class _Curve:
 
     def raw_scores(self, policy: PolicyLike, effort: Effort) -> dict[str, object]:
         """Of the policy as it was learned, on the episodes of the run's own evaluation."""
-        quick = policies.quicker(policy, self._problem) or policy
+        quick = policies.quickest(policy, self._problem)
         result = scoring.evaluate(quick, self._problem, *effort, prices=self._prices)
         sent, ratio = float(result.transmission_fraction), _cost_ratio(result, self._prices)
         return dict(zip(RAW_COLUMNS, (sent, result.peak_ratio, result.verdict, ratio), strict=True))
@@ -250,7 +249,7 @@ def _scored(
             found = curve.scores(policy)
             row["priced_cost"] = None if found is None else float(found.priced_cost or 0.0)
     seconds = time.perf_counter() - started
-    if isinstance(problem, ProblemSet) and isinstance(policy, list | tuple):
+    if problem.oracle and isinstance(policy, list | tuple):
         row["unranked"] = ORACLE
     if isinstance(policy, Calibrated) and policy.guard_share is None:
         policy.guard_share = tuning.measured_guard_share(policy, effort)
@@ -260,7 +259,7 @@ def _scored(
         row |= {"priced_cost": curve.points[-1][1], "curve": curve.points}
     named = describe(recipe.text, policy) if recipe.text else cell.policy
     # A model is scored as the network that is stored, so that its file repeats the row.
-    stored = policies.quicker(policy, problem) or policy
+    stored = policies.quickest(policy, problem)
     result = scoring.evaluate(stored, problem, *effort, prices=cell.prices)
     row |= {"status": "ok", "setting": named, **flattened(result.scores)}
     if raw is not None:  # Last, so that a stochastic policy's other scores do not depend on it.

@@ -31,7 +31,7 @@ from ett_gym.evaluation._sweep import Cells, run_study
 from ett_gym.evaluation._user_code import Learn, Packed, imported, names_code, why_no_learner
 from ett_gym.policies import PolicyLike, as_policy, sample_steps
 from ett_gym.presets import ProblemLike
-from ett_gym.problem import ProblemSet, Task, stand_in
+from ett_gym.problem import Task, require_order, stand_in
 from ett_gym.scoring import LEAST_EPISODES, Progress
 from ett_gym.simulation import simulator_for
 
@@ -45,8 +45,8 @@ def _baselines(task: Task) -> dict[str, Recipe]:
     names = {REFERENCE: stand_in(task).reference}
     if not stand_in(task).is_link:
         names["fitted-threshold"] = "fitted-threshold"
-    if isinstance(task, ProblemSet):
-        names[INFORMED] = INFORMED
+    if task.oracle is not None:
+        names[task.oracle] = task.oracle
     return {label: Recipe.parse(name) for label, name in names.items()}
 
 
@@ -112,7 +112,7 @@ def _names_a_learner(text: str) -> bool:
 
 
 def _recipes(policies: object, calibrate: bool, task: Task, taken: set[str]) -> dict[str, Recipe]:
-    if isinstance(policies, list | tuple) and all(isinstance(name, str) for name in policies):
+    if isinstance(policies, list | tuple):
         policies = by_label(policies)
     if not isinstance(policies, Mapping) or not all(isinstance(label, str) for label in policies):
         raise ValueError(
@@ -143,7 +143,7 @@ def _recipes(policies: object, calibrate: bool, task: Task, taken: set[str]) -> 
 
 
 def _has_sets(found: Cells) -> bool:
-    return any(isinstance(cell.problem, ProblemSet) for cell in found.cells)
+    return any(cell.problem.oracle for cell in found.cells)
 
 
 def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
@@ -152,7 +152,7 @@ def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
     references = {
         (cell.task, cell.seed): row
         for cell, row in pairs
-        if cell.policy == (INFORMED if isinstance(cell.problem, ProblemSet) else REFERENCE)
+        if cell.policy == (cell.problem.oracle or REFERENCE)
     }
     columns = [*COLUMNS, *((*SET_COLUMNS, "problems", "unranked") if _has_sets(found) else ())]
     columns += HELD_OUT_COLUMNS[1:] if _has_sets(found) else ()
@@ -206,7 +206,7 @@ def _aggregates(rows: Sequence[Row]) -> dict[str, Estimate]:
 
 
 def compare(
-    policies: Mapping[str, Learn | PolicyLike | str] | Sequence[str],
+    policies: Mapping[str, Learn | PolicyLike | str] | Sequence[Learn | PolicyLike | str],
     tasks: Sequence[ProblemLike] | Mapping[str, ProblemLike] | None = None,
     seeds: int | Iterable[int] = 5,
     out: files.PathLike | None = None,
@@ -233,7 +233,7 @@ def compare(
 
     Parameters
     ----------
-    policies : dict, or list of names
+    policies : dict or list
         From labels to learners, to policies, or to names such as ``"ledger"``, ``"train:ppo"``, a
         policy file, or ``"file.py:name"`` of a learner or a policy. A worker imports your files as
         they are at this call, and sets the values that you have changed in them. What the script
@@ -274,6 +274,7 @@ def compare(
     >>> list(table.scores)[-1]
     'fitted-threshold'
     """
+    require_order("compare(policies, tasks)", tasks, policies)
     sources = _sources(tasks)
     systems = {label: presets.resolve(source) for label, source in sources.items()}
     taken = {"fitted-threshold"}.union(*map(_baselines, systems.values()))

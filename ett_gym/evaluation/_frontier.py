@@ -32,7 +32,7 @@ from ett_gym.evaluation._ranking import FORCED, fewer_episodes
 from ett_gym.evaluation._recipes import Recipe, by_label
 from ett_gym.evaluation._user_code import imported, names_code
 from ett_gym.policies import PolicyLike
-from ett_gym.problem import ProblemSet, Task, stand_in
+from ett_gym.problem import Task, require_order, stand_in
 from ett_gym.scoring import Evaluation, Progress, shown_peak, shown_steps
 from ett_gym.simulation import simulator_for
 
@@ -262,7 +262,7 @@ def frontier(
     Parameters
     ----------
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
-    policies : dict, or list of names, optional
+    policies : dict or list, optional
         From labels to curves. A pair ``(family, settings)`` has a point ``family(setting)`` for
         each setting, where the family may also be a name. A name such as ``"threshold"`` alone gets
         settings round the one that just meets the objective. Any other name, and a policy, is a
@@ -285,6 +285,7 @@ def frontier(
     >>> [row["verdict"] for row in curves.rows]
     ['met', 'met', 'violated']
     """
+    require_order("frontier(problem, policies)", problem, policies)
     task = presets.resolve(problem)
     effort = scoring.checked_effort(episodes, steps, seed, task)
     costs: dict[str, Any] = {"state_cost": state_cost, "input_cost": input_cost}
@@ -304,7 +305,7 @@ def frontier(
                 curves.append(_points(label, given, Context(task, effort)))
         rows = _rows(evaluate, curves, progress)
     given_costs = {name: weights.cost(name) for name in costs}
-    lengths = [effort.length(p) for p in task.members] if isinstance(task, ProblemSet) else []
+    lengths = [effort.length(system) for system in task.systems]
     sizes = int(effort.episodes), effort.length(task), effort.seed
     differing = tuple(lengths) if len(set(lengths)) > 1 else ()
     shows_settled = bool(settled) and _has_settled_scores(rows)

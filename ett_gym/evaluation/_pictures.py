@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from ett_gym import presets
 from ett_gym._agents import models
 from ett_gym._support import Array, checks, figures
+from ett_gym.evaluation._recipes import resolved_policy
 from ett_gym.moments import run_length
 from ett_gym.policies import Policy, PolicyLike, as_policy, require_one_loop, reseeded, shields_in
 from ett_gym.problem import System
@@ -56,12 +58,13 @@ def _visits(actor: Policy, system: System, loop: int, count: int, seed: int) -> 
 
 
 def _prepared(
-    policy: PolicyLike,
+    policy: PolicyLike | str | os.PathLike[str],
     problem: presets.ProblemLike,
     seed: int,
     loop: int,
     normalize: models.Statistics,
 ) -> tuple[Policy, System]:
+    policy = resolved_policy("(policy, problem)", policy, problem)
     system = presets.resolve_system(problem)
     checks.integer("loop", loop, 0, len(system.loops) - 1)
     if shields_in(policy):
@@ -138,7 +141,7 @@ def _draw_decisions(panel: Axes, actor: Policy | None, seen: np.ndarray, sent: n
 
 
 def plot_policy(
-    policy: PolicyLike,
+    policy: PolicyLike | str | os.PathLike[str],
     problem: presets.ProblemLike,
     seed: int = 0,
     *,
@@ -154,7 +157,7 @@ def plot_policy(
 
     Parameters
     ----------
-    policy : object with ``predict``, or function
+    policy : object with ``predict``, function, or name
         Anything that :func:`evaluate` takes.
     problem : Problem, SharedLink, ContendedLink, preset name or path
     seed : int
@@ -192,7 +195,7 @@ def plot_policy(
 
 
 def plot_episode(
-    policy: PolicyLike,
+    policy: PolicyLike | str | os.PathLike[str],
     problem: presets.ProblemLike,
     seed: int = 0,
     *,

@@ -6,11 +6,12 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import itertools
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ett_gym import policies, presets, scoring, tuning
 from ett_gym._defaults import EPISODES
@@ -27,7 +28,10 @@ from ett_gym.evaluation._catalog import (
     family_of,
 )
 from ett_gym.evaluation._user_code import Packed, imported_policy, names_code
-from ett_gym.problem import stand_in
+from ett_gym.problem import require_order, stand_in
+
+_R = TypeVar("_R")
+_LONGEST_LABEL = 32
 
 
 def _numbers(family: Family, text: str) -> tuple[float, ...]:
@@ -171,11 +175,28 @@ class Recipe:
         return family.build_with(context.problem, self.setting)
 
 
-def by_label(policies: Sequence[str] | Mapping[str, Any]) -> Mapping[str, Any]:
-    """A name that is given without a label is its own."""
-    if isinstance(policies, str):
-        policies = [policies]
-    return policies if isinstance(policies, Mapping) else {name: name for name in policies}
+def _label_of(given: object) -> str:
+    if isinstance(given, str | os.PathLike):
+        return os.fspath(given)
+    if policies.is_built_in(given) and len(text := repr(given)) <= _LONGEST_LABEL:
+        return text
+    return getattr(given, "__name__", type(given).__name__).strip("<>")
+
+
+def by_label(given: object) -> Mapping[str, Any]:
+    """Without a label, a name is its own, and an object gets its function's or its class's."""
+    if isinstance(given, Mapping):
+        return given
+    is_one = isinstance(given, str) or not isinstance(given, Iterable)
+    labelled: dict[str, object] = {}
+    for each in [given] if is_one else given:  # type: ignore[attr-defined]
+        label = first = _label_of(each)
+        for number in itertools.count(2):
+            if label not in labelled or labelled[label] is each or isinstance(each, str):
+                break
+            label = f"{first} ({number})"
+        labelled[label] = each
+    return labelled
 
 
 def describe(name: str, policy: Any) -> str:
@@ -241,11 +262,36 @@ def make_policy(
         return Recipe.parse(name).build(Context(task, effort, progress))
 
 
-@functools.wraps(scoring.evaluate, assigned=("__doc__", "__annotations__"))
-def evaluate(policy: Any, problem: Any, *arguments: Any, **options: Any) -> scoring.Evaluation:
-    if isinstance(policy, str | os.PathLike):
-        effort = dict(zip(("episodes", "steps", "seed"), arguments, strict=False))
-        effort |= {key: options[key] for key in options.keys() & {"episodes", "steps", "seed"}}
-        with scoring.on_every_core(options.get("workers")):
-            policy = make_policy(os.fspath(policy), problem, **effort)
-    return scoring.evaluate(policy, problem, *arguments, **options)
+def resolved_policy(
+    call: str,
+    policy: policies.PolicyLike | str | os.PathLike[str],
+    problem: presets.ProblemLike,
+    workers: int | None = None,
+    **effort: Any,
+) -> policies.PolicyLike:
+    """What a public function was given as its policy, with a name or a path turned into the object.
+
+    ``call`` shows that function's arguments, for the error if they are swapped.
+    """
+    require_order(call, problem, policy)
+    if not isinstance(policy, str | os.PathLike):
+        return policy
+    with scoring.on_every_core(workers):
+        return make_policy(os.fspath(policy), problem, **effort)
+
+
+def _taking_names(function: Callable[..., _R]) -> Callable[..., _R]:
+    """For a function of (policy, problem, episodes, steps, seed). A name is tuned with those."""
+    call, names = f"{function.__name__}(policy, problem)", ("episodes", "steps", "seed")
+
+    @functools.wraps(function, assigned=("__name__", "__qualname__", "__doc__", "__annotations__"))
+    def public(policy: Any, problem: Any, *arguments: Any, **options: Any) -> _R:
+        settings = dict(zip(names, arguments, strict=False))
+        settings |= {key: options[key] for key in options.keys() & {*names, "workers"}}
+        policy = resolved_policy(call, policy, problem, **settings)
+        return function(policy, problem, *arguments, **options)
+
+    return public
+
+
+evaluate, calibrate = _taking_names(scoring.evaluate), _taking_names(tuning.calibrate)

@@ -6,8 +6,9 @@ import os
 
 from ett_gym import policies, presets
 from ett_gym._agents import models
-from ett_gym.evaluation._recipes import make_policy
+from ett_gym.evaluation._recipes import resolved_policy
 from ett_gym.policies import COPIES, PolicyLike, Shielded
+from ett_gym.problem import require_order
 
 
 def shield(
@@ -65,9 +66,9 @@ def shield(
     >>> result.verdict, result.basis
     ('met', 'proof')
     """
+    require_order(call := "shield(policy, problem)", problem, policy)
     problem = policies.require_one_loop(presets.resolve(problem))
-    if isinstance(policy, str | os.PathLike):
-        policy = make_policy(os.fspath(policy), problem)
+    policy = resolved_policy(call, policy, problem)
     shielded = Shielded(policy, problem, copies, seed, normalize=normalize)
     policies.warn_without_proof(shielded)
     return shielded

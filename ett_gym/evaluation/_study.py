@@ -19,7 +19,6 @@ from ett_gym.problem import (
     CHANGEABLE,
     PLANT_KEYS,
     Problem,
-    ProblemSet,
     Task,
     is_a_file,
     with_files_read,
@@ -230,7 +229,7 @@ class Study:
         # A folder has these beside the study, as older ones lack them.
         del fields["priced"], fields["changed_files"]
         fields["episodes"] = int(self.episodes)
-        for task in (task for task in self.tasks.values() if isinstance(task, ProblemSet)):
+        for task in (task for task in self.tasks.values() if task.default_episodes != EPISODES):
             fields["set_episodes"] = self.episodes_on(task)
         if fields.pop("baselines"):  # In a comparison, a label need not be the policy's name.
             fields["recipes"] = [_named(recipe) for recipe in self.recipes.values()]

@@ -19,10 +19,19 @@ transmitter's picture of it (_mirror.py), its filter (_history.py) and its count
 
 from ett_gym.loop._controller import Controller
 from ett_gym.loop._model_check import ModelCheck
-from ett_gym.loop._packet import Packet
+from ett_gym.loop._packet import OrderError, Packet
 from ett_gym.loop._receipt import Receipt
 from ett_gym.loop._rollout import rollout
 from ett_gym.loop._trajectory import Trajectory
 from ett_gym.loop._transmitter import Transmitter
 
-__all__ = ["Controller", "ModelCheck", "Packet", "Receipt", "Trajectory", "Transmitter", "rollout"]
+__all__ = [
+    "Controller",
+    "ModelCheck",
+    "OrderError",
+    "Packet",
+    "Receipt",
+    "Trajectory",
+    "Transmitter",
+    "rollout",
+]

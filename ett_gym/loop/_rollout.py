@@ -20,6 +20,7 @@ from ett_gym.loop._trajectory import Trajectory
 from ett_gym.loop._transmitter import Transmitter, named_policy
 from ett_gym.moments import run_length
 from ett_gym.policies import PolicyLike, reseeded, shields_in
+from ett_gym.problem import require_order
 
 Plant = Callable[[Array, Array, np.random.Generator], ArrayLike]
 _LARGEST = 1e150
@@ -84,6 +85,7 @@ def rollout(
     >>> rollout(policies.Periodic(3), "scalar", steps=10).inter_event_times
     array([3, 3])
     """
+    require_order("rollout(policy, problem)", problem, policy)
     problem, ack_prob = presets.resolve_loop(problem), checks.probability("ack_prob", ack_prob)
     steps = None if steps is None else checks.integer("steps", steps, 1, MOST_STEPS)
     fates = None if outcomes is None else _checked_outcomes(outcomes, steps)

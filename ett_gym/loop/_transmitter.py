@@ -31,7 +31,7 @@ from ett_gym.policies import (
     as_policy,
     warn_of_another_start,
 )
-from ett_gym.problem import Problem
+from ett_gym.problem import Problem, require_order
 from ett_gym.simulation import checked_actions
 
 _STEPS_FOR_A_RECEIPT = 8
@@ -42,9 +42,9 @@ _FOR_A_MISSING_SAMPLE = "If the sample is missing or bad, call step(None), which
 def named_policy(policy: PolicyLike | str | os.PathLike[str], problem: Problem) -> PolicyLike:
     if not isinstance(policy, str | os.PathLike):
         return policy
-    from ett_gym.evaluation import make_policy  # Only now, as a rig need not load all of that.
+    from ett_gym.evaluation import resolved_policy  # Only now, as a rig need not load all of that.
 
-    return make_policy(os.fspath(policy), problem)
+    return resolved_policy("(policy, problem)", policy, problem)
 
 
 class Transmitter:
@@ -85,6 +85,7 @@ class Transmitter:
         *,
         normalize: models.Statistics = None,
     ) -> None:
+        require_order("Transmitter(problem, policy)", problem, policy)
         self.problem: Problem = (problem := presets.resolve_loop(problem))
         self._policy = as_policy(named_policy(policy, problem), problem, normalize)
         self._root = None if problem.norm_weight is None else problem.reduction.root

@@ -25,7 +25,7 @@ from ett_gym.policies._calibrated import (
     MOST_GUARD_SHARE,
     Calibrated,
     guard_share_of,
-    quicker,
+    quickest,
 )
 from ett_gym.policies._draft import Draft, draft_of
 from ett_gym.policies._features import (
@@ -77,6 +77,7 @@ __all__ = [
     "Ledger",
     "Network",
     "Never",
+    "NoProofWarning",
     "Oldest",
     "Optimal",
     "Periodic",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,6 +47,9 @@ IGNORES_GAINS = (
 )
 
 
+_P = TypeVar("_P")
+
+
 class Calibration(NamedTuple):
     """What a file of gains holds."""
 
@@ -85,7 +88,8 @@ class Calibrated(OwnPolicy, built_in=True):
     Parameters
     ----------
     policy : object with ``predict``, or function
-        Anything that ``evaluate`` takes. If it is calibrated already, these gains replace its own.
+        The policy itself, and not its name. If it is calibrated already, these gains replace its
+        own.
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
     gains : array_like
         For k = 1, 2, …, at most until the envelope settles. The last holds for all later steps.
@@ -224,8 +228,10 @@ class Calibrated(OwnPolicy, built_in=True):
                 self._gains[0].scale(own_part(rows))
                 return rows
             row_places = places_of(rows, self._system)
-            for gains, own in zip(self._gains, self._system.distinct_loops.values(), strict=True):
-                if (chosen := np.isin(row_places, own)).any():
+            for gains, numbers in zip(
+                self._gains, self._system.distinct_loops.values(), strict=True
+            ):
+                if (chosen := np.isin(row_places, numbers)).any():
                     gains.scale(own_part(part := rows[chosen]))
                     rows[chosen] = part
             return rows
@@ -347,10 +353,12 @@ def storable(policy: Any, normalize: models.Statistics = None) -> Any:
     return policy
 
 
-def quicker(policy: Any, task: Task, normalize: models.Statistics = None) -> Network | None:
-    """A Stable-Baselines3 model, calibrated or not, as one of our networks. That runs several times
-    faster and needs no torch. None for any other policy."""
+def quickest(policy: _P, task: Task, normalize: models.Statistics = None) -> _P | Network:
+    """The policy itself, or for a Stable-Baselines3 model, calibrated or not, the same as one of
+    our networks. That runs several times faster, needs no torch, and holds any statistics."""
     if isinstance(policy, list | tuple) or not foreign_parts(policy):
-        return None
+        return policy
     as_policy(policy, stand_in(task), normalize)  # Refuses one that does not suit the task.
-    return policy.network if type(policy) is Calibrated else as_network(policy, normalize)
+    if isinstance(policy, Calibrated) and type(policy) is Calibrated:
+        return policy.network or policy
+    return as_network(policy, normalize) or policy

@@ -121,7 +121,7 @@ class Ledger(ModelBased, built_in=True):
         Always transmitting must meet its objective. A trace counts as its fitted model, and so
         has no proof.
     policy : object with ``predict``, or function, optional
-        Anything that ``evaluate`` takes. The ledger sends when this does, and when it must.
+        The policy itself, and not its name. The ledger sends when this does, and when it must.
 
     Examples
     --------

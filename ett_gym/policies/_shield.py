@@ -119,7 +119,8 @@ class Shielded(ModelBased, built_in=True):
     Parameters
     ----------
     policy : object with ``predict``, or function
-        If it is shielded already, this shield replaces that one.
+        The policy itself, and not its name. If it is shielded already, this shield replaces that
+        one.
     problem : Problem, preset name or path
     copies, seed, normalize
         As for ``shield``.

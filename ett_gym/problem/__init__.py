@@ -18,6 +18,7 @@ from ett_gym.problem._lookup import (
     Task,
     loop_or_set,
     loops_in,
+    require_order,
     resolve,
     resolve_system,
     stand_in,

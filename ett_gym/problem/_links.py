@@ -17,13 +17,14 @@ from ett_gym.problem._decisions import Decisions, Kind
 from ett_gym.problem._problem import CHANGEABLE, Problem
 from ett_gym.problem._single import entry_fields, loop_of_entry, resolve_loop
 from ett_gym.problem._system import SystemSource
+from ett_gym.problem._task import OneSystem
 
 MAX_LOOPS = 256
 _VERSION = _file.VERSION - 1
 """Version n holds the loops of a problem file's version n + 1. 2 also adds ``priorities``."""
 
 
-class _Link:
+class _Link(OneSystem):
     """Loops and one whole number, whose name is ``_OPTION``."""
 
     _OPTION: ClassVar[str]

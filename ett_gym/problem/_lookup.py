@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -75,6 +76,24 @@ def with_its_plant_changed(
     return _from_file(existing_file(problem, folder), of_loops), left
 
 
+def is_a_task(value: object) -> bool:
+    """Whether it can only be meant as one, without reading any file."""
+    if isinstance(value, list | tuple):
+        return bool(value) and all(map(is_a_task, value))
+    is_a_path = isinstance(value, str | os.PathLike) and Path(value).suffix == ".toml"
+    is_an_object = isinstance(value, Problem | SharedLink | ContendedLink | ProblemSet)
+    return is_an_object or is_a_path or named(value) is not None
+
+
+def require_order(call: str, problem: object, policy: object) -> None:
+    """Refuse a problem that was given in the place of the policy. ``call`` shows the order."""
+    if is_a_task(policy) and not is_a_task(problem):
+        raise ValueError(
+            f"the arguments seem to be swapped: {checks.shown(policy)} is a problem, and not a "
+            f"policy. The order is {call}"
+        )
+
+
 def resolve_system(problem: ProblemLike) -> Problem | SharedLink | ContendedLink:
     """As :func:`resolve`, where a set will not do."""
     if isinstance(found := resolve(problem), ProblemSet):
@@ -91,7 +110,7 @@ def loop_or_set(problem: ProblemLike) -> Problem | ProblemSet:
 
 def loops_in(task: Task) -> tuple[Problem, ...]:
     """All the loops whose objectives must be met: a system's own, or a set's members."""
-    return task.members if isinstance(task, ProblemSet) else task.loops
+    return tuple(loop for system in task.systems for loop in system.loops)
 
 
 def stand_in(task: Task) -> System:

@@ -16,6 +16,7 @@ from ett_gym.problem import _controller, _file, _noise, _systems
 from ett_gym.problem._decisions import Decisions, Kind
 from ett_gym.problem._reduction import Reduction, reduce
 from ett_gym.problem._sensor import Sensor, as_sensor
+from ett_gym.problem._task import OneSystem
 
 MAX_DELAY = 100
 
@@ -30,7 +31,7 @@ class _Derived:
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
-class Problem(_Derived):
+class Problem(_Derived, OneSystem):
     """A plant, its controller, a lossy link and an objective: a frozen, validated value.
 
     ::

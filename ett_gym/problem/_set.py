@@ -6,10 +6,11 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ett_gym._defaults import SET_EPISODES
 from ett_gym._files import files
 from ett_gym._support import checks
 from ett_gym.channels import Bernoulli
@@ -81,6 +82,10 @@ class ProblemSet:
 
     members: tuple[Problem, ...]
     held_out: tuple[Problem, ...]
+    default_episodes: ClassVar[int] = SET_EPISODES
+    """How many episodes score a policy on each problem, unless another number is given."""
+    oracle: ClassVar[str | None] = "informed"
+    """The name of the policy that knows which member it is in. Scores are relative to it."""
 
     def __init__(
         self, members: Iterable[SystemSource], held_out: Iterable[SystemSource] = ()
@@ -143,6 +148,11 @@ class ProblemSet:
                 centre.replace(noise_cov=centre.noise_cov * _NEAR_NOISE),
             ]
         )
+
+    @property
+    def systems(self) -> tuple[Problem, ...]:
+        """Those that are simulated one at a time: the members."""
+        return self.members
 
     @property
     def dimension(self) -> int:

@@ -15,6 +15,15 @@ class System(Protocol):
         """For the tables that give each kind its simulator, its environment and its policies."""
 
     @property
+    def systems(self) -> tuple["System", ...]: ...
+
+    @property
+    def default_episodes(self) -> int: ...
+
+    @property
+    def oracle(self) -> str | None: ...
+
+    @property
     def is_link(self) -> bool:
         """Whether loops compete for its slots, so that results come for each loop."""
 

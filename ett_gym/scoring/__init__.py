@@ -29,7 +29,7 @@ from ett_gym.scoring._simulate import (
     checked_effort,
 )
 from ett_gym.scoring._statistics import Estimate
-from ett_gym.scoring._tasks import on_every_core, simulate, spread
+from ett_gym.scoring._tasks import on_every_core, remembered, simulate, spread
 from ett_gym.scoring._verdict import LEAST_EPISODES, cut_short
 
 

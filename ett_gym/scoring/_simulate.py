@@ -12,7 +12,6 @@ from ett_gym._defaults import (
     EPISODES,
     MOST_EPISODES,
     MOST_STEPS,
-    SET_EPISODES,
     DefaultCount,
     SuitedCount,
 )
@@ -20,7 +19,7 @@ from ett_gym._support import checks, estimates
 from ett_gym._workers import parallel
 from ett_gym.moments import run_length
 from ett_gym.policies import Policy, PolicyLike
-from ett_gym.problem import ProblemSet, System, Task, loops_in
+from ett_gym.problem import System, Task, loops_in
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
 from ett_gym.scoring._result import Evaluation, of_a_link
@@ -61,7 +60,7 @@ class Effort(NamedTuple):
 def checked_effort(episodes: Any, steps: Any, seed: Any, task: Task | None = None) -> Effort:
     """With the ``task``, the default number of episodes becomes the one that suits it."""
     if episodes is None or isinstance(episodes, DefaultCount):
-        episodes = SuitedCount(SET_EPISODES if isinstance(task, ProblemSet) else EPISODES)
+        episodes = SuitedCount(EPISODES if task is None else task.default_episodes)
     elif not isinstance(episodes, SuitedCount):
         episodes = checks.integer("episodes", episodes, 2, MOST_EPISODES)
     return Effort(

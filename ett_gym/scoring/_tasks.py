@@ -1,14 +1,15 @@
 """Scoring on any task. A set of problems is scored one problem at a time, on every core."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from ett_gym import policies, presets
 from ett_gym._agents import models
-from ett_gym._workers import parallel, payloads
+from ett_gym._workers import copying, parallel
 from ett_gym.policies import PolicyLike
 from ett_gym.problem import ProblemSet, Task
 from ett_gym.scoring._draws import keep_draws_from_now_on, sharing_draws
@@ -18,6 +19,9 @@ from ett_gym.simulation import Prices
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
+_REMEMBERED: contextvars.ContextVar[dict[Hashable, Any] | None] = contextvars.ContextVar(
+    "remembered", default=None
+)
 
 
 def _warm_up() -> None:
@@ -28,9 +32,18 @@ def _warm_up() -> None:
 
 @contextlib.contextmanager
 def on_every_core(workers: int | None = None) -> Iterator[parallel.WorkerPool]:
-    """All the simulations within share their worker processes and their random numbers."""
-    with parallel.worker_pool(workers, _warm_up) as pool, sharing_draws():
-        yield pool
+    """All the simulations within share their worker processes, random numbers and findings."""
+    token = _REMEMBERED.set(remembered())
+    try:
+        with parallel.worker_pool(workers, _warm_up) as pool, sharing_draws():
+            yield pool
+    finally:
+        _REMEMBERED.reset(token)
+
+
+def remembered() -> dict[Hashable, Any]:
+    """What the work within the outermost :func:`on_every_core` need not find out twice."""
+    return {} if (known := _REMEMBERED.get()) is None else known
 
 
 def spread(
@@ -42,23 +55,25 @@ def spread(
     """The function of each item, on every core where that cannot change a result.
 
     A user's code may count its calls or draw random numbers, and copies of it would then do
-    otherwise. So no worker is started unless it has done the first item here and left no trace.
+    otherwise. So the first item is the trial of whether it may be copied.
     """
     with on_every_core() as pool:
         if not (pool.size and users_code and len(items) > 1):
             return parallel.mapped(function, items, progress)
-        first, key = [], ("leaves no trace", *map(id, users_code))
-        if key not in pool.notes:
-            before = payloads.footprint(users_code)
-            first = parallel.mapped(function, items[:1])
-            is_pure = payloads.left_no_trace(users_code, before)
-            pool.notes[key] = is_pure, users_code  # Kept, so that no others get these ids.
+        first: list[_R] = []
+
+        def trial() -> bool:
+            first.extend(parallel.mapped(function, items[:1]))
+            return True
 
         def report(done: int, _: int) -> None:
             if progress is not None:
                 progress(len(first) + done, len(items))
 
-        with parallel.worker_pool(None if pool.notes[key][0] else 1):
+        known, key = remembered(), (copying.may_copy, *map(id, users_code))
+        if key not in known:  # The objects are kept too, so that no others get their ids.
+            known[key] = copying.may_copy(trial, keeps_no_state=users_code), users_code
+        with parallel.worker_pool(None if known[key][0] else 1):
             return first + parallel.mapped(function, items[len(first) :], report, users_code)
 
 
@@ -109,8 +124,8 @@ def simulate(
     is_list, count = isinstance(policy, list | tuple), len(task.members)
     if isinstance(policy, list | tuple) and len(policy) != count:
         raise ValueError(f"a list needs a policy for each of {count} members; got {len(policy)}")
-    if (network := policies.quicker(policy, task, normalize)) is not None:
-        policy, normalize = network, None
+    if (quick := policies.quickest(policy, task, normalize)) is not policy:
+        policy, normalize = quick, None
     simulation = functools.partial(simulate_system, normalize=normalize, **options)
     results = spread(
         functools.partial(_on_part, policy, simulation),

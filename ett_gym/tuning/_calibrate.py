@@ -35,12 +35,12 @@ from ett_gym.tuning._search import (
     meets_with_headroom,
     simplest,
 )
+from ett_gym.tuning._sizes import SMALL, USUAL, Sizes
 
 _DISCOUNTS = 1e-10, 1e8
 """The range of the search for one common gain, whose setting is 1/gain²."""
 _HOPELESS = 3.0
 """If no common gain brings the peak ratio under this, shaping the gains over time will not do."""
-_GUARD_EPISODES = 2000
 
 
 class CalibrationError(ValueError):
@@ -98,9 +98,15 @@ class _GuardCounter(OwnPolicy, built_in=True):
         return actions, state
 
 
-def _is_dear(policy: Calibrated) -> bool:
-    """A large network's time goes by the episodes, so runs that only steer or count get fewer."""
-    return isinstance(policy.policy, Draft) and not isinstance(simplest(policy.problem), ProblemSet)
+def _as_searched(given: Calibrated) -> Calibrated:
+    """The same policy in the form that is quickest to search with."""
+    network = as_network(given.policy, given.normalize)
+    return given if network is None else Calibrated(draft_of(network), given.problem, given.gains)
+
+
+def _sizes_for(searched: Calibrated) -> Sizes:
+    is_one_system = len(simplest(searched.problem).systems) == 1
+    return SMALL if isinstance(searched.policy, Draft) and is_one_system else USUAL
 
 
 def _counted_sends(policy: Calibrated, effort: Effort, loop: Problem) -> tuple[int, int]:
@@ -114,7 +120,7 @@ def measured_guard_share(policy: Calibrated, effort: Effort) -> float | None:
     if policy.guard is None:
         return None
     loops = loops_in(policy.problem)
-    in_all = _GUARD_EPISODES // 4 if _is_dear(policy) else _GUARD_EPISODES
+    in_all = _sizes_for(policy).guard_episodes
     episodes = min(effort.episodes, max(in_all // len(loops), scoring.LEAST_EPISODES))
     count = functools.partial(_counted_sends, policy, effort._replace(episodes=episodes))
     sends, by_guard = map(sum, zip(*scoring.spread(count, loops, users_code(policy)), strict=True))
@@ -154,8 +160,8 @@ def _fitted(
         each = zip(stand_in(system).distinct_loops, prices, counts, strict=True)
         return with_gains([calibration_gains(*arguments) for arguments in each])
 
-    is_dear = _is_dear(unit)
-    search = Search(system, effort, common, _DISCOUNTS, stress_tests=True, thrifty=is_dear)
+    sizes = _sizes_for(unit)
+    search = Search(system, effort, common, _DISCOUNTS, stress_tests=True, sizes=sizes)
     discount = search.rough_edge(1.0)
     if not search.passed:
         discount = min(search.pilots, key=lambda tried: search.pilots[tried].peak_ratio)
@@ -172,7 +178,7 @@ def _fitted(
             shaped=False,
             level=1 / discount,
             stress_tests=True,
-            thrifty=is_dear,
+            sizes=sizes,
             progress=progress,
         )
     # A policy need not answer to gains as a threshold does. It must not come out worse for them.
@@ -270,12 +276,8 @@ def calibrate(
         )
     ones = [1.0] * len(loops) if len(loops) > 1 else 1.0
     given = Calibrated(policy, system, ones, normalize=normalize)
-    # A Stable-Baselines3 model runs several times faster as a network of ours.
-    network = as_network(given.policy, given.normalize)
-    unit = given if network is None else Calibrated(draft_of(network), system, ones)
-    # An expensive one seldom has two trials on the same episodes, so their draws are not worth
-    # keeping.
-    draws = scoring.keeping_draws(None) if _is_dear(unit) else nullcontext()
+    unit = _as_searched(given)
+    draws = nullcontext() if _sizes_for(unit).keeps_draws else scoring.keeping_draws(None)
     with scoring.on_every_core(workers), draws:
         if effort.steps is None and any(map(scoring.cut_short, loops_in(system))):
             small = effort._replace(episodes=scoring.LEAST_EPISODES)
@@ -296,5 +298,5 @@ def calibrate(
             validation,
         )
     if result.leans_on_guard or result.ignores_gains:
-        warnings.warn(result.summary, GuardWarning, stacklevel=2)
+        warnings.warn(result.summary, GuardWarning, stacklevel=3)
     return result

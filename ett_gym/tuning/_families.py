@@ -20,7 +20,7 @@ from ett_gym._defaults import EPISODES
 from ett_gym._support import checks
 from ett_gym._workers import projects
 from ett_gym.policies import PolicyLike, as_policy, marked_as_fitted
-from ett_gym.problem import Task, loops_in, stand_in
+from ett_gym.problem import Task, loops_in, require_order, stand_in
 from ett_gym.scoring import Effort, Evaluation, Progress
 from ett_gym.tuning._search import Search, Trial
 from ett_gym.tuning._set_search import search_for
@@ -289,6 +289,7 @@ def tune(
     >>> tune(policies.Periodic, "scalar", 1, 10, episodes=200).setting
     3
     """
+    require_order("tune(family, problem, low, high)", problem, family)
     task, settings = presets.resolve(problem), _Range(low, high)
     effort = scoring.checked_effort(episodes, steps, seed, task)
     checks.integer("episodes", effort.episodes, scoring.LEAST_EPISODES)

@@ -26,13 +26,12 @@ from ett_gym.tuning._search import (
     simplest,
 )
 from ett_gym.tuning._set_search import search_for
+from ett_gym.tuning._sizes import USUAL, Sizes
 
 _ROUNDS = 18
 _AVERAGED = 6
 """The prices of the last so many rounds are averaged, as each round is noisy."""
 _TRIMS = 2
-_THRIFTY_TRIM = 12
-"""The pilots in a trim of a thrifty search, whose pilots are small."""
 _LOG_LEVELS = np.arange(-3, 6, 0.6)
 """Tried in turn on a contended link, from one that is too low for most problems."""
 _NEAR = 0.7
@@ -69,13 +68,12 @@ def fit_prices(
     start: float | None = None,
     level: float | None = None,
     stress_tests: bool = False,
-    thrifty: bool = False,
+    sizes: Sizes = USUAL,
     progress: Progress | None = None,
 ) -> tuple[_T, Evaluation]:
     """What ``build`` makes of the fitted prices of each distinct loop, and its validation.
 
     The first prices have this common ``level``. Without one, it is searched for from 1/``start``.
-    If ``thrifty``, the rounds before those that are averaged have few episodes.
     """
     problem, steps = stand_in(task), effort.length(task)
     if isinstance(task, ProblemSet):
@@ -98,7 +96,7 @@ def fit_prices(
         progress=progress,
         work=6,
         stress_tests=stress_tests,
-        thrifty=thrifty,
+        sizes=sizes,
     )
     if level is None and shaped and problem.is_link:
         # Where slots are scarce, no common level mends the corner, and a search for one would end
@@ -116,21 +114,19 @@ def fit_prices(
             ascent.logs[-1] = log
     kept = []
     for round_ in range(_ROUNDS):
-        pilots = 3 if thrifty and round_ >= _ROUNDS - _AVERAGED else 1
+        pilots = sizes.late_pilots if round_ >= _ROUNDS - _AVERAGED else 1
         for ascent, used in zip(ascents, search.probe(at(), round_, pilots), strict=True):
             ascent.update(used)
         kept.append([ascent.logs for ascent in ascents])
     for number, ascent in enumerate(ascents):
         ascent.logs = np.mean([logs[number] for logs in kept[-_AVERAGED:]], axis=0)
     for round_ in range(_ROUNDS, _ROUNDS + _TRIMS):
-        shares = search.probe(at(), round_, pilots=_THRIFTY_TRIM if thrifty else 5)
+        shares = search.probe(at(), round_, pilots=sizes.trim_pilots)
         for ascent, used in zip(ascents, shares, strict=True):
             ascent.trim(used)
     # The ascent aims at the envelope itself, so the edge lies a little inside its prices.
-    # It lies further inside the more loops there are, as the unluckiest of them decides. Small
-    # pilots have noisy peaks, and so aim further inside by themselves.
-    guess, tolerance = (0.989, 0.015) if thrifty else (0.98, 0.012)
-    discount = search.exact_edge(guess * len(problem.loops) ** -0.018, tolerance)
+    # It lies further inside the more loops there are, as the unluckiest of them decides.
+    discount = search.exact_edge(sizes.first_guess * len(problem.loops) ** -0.018, sizes.tolerance)
     if discount is None:  # The nearest miss.
         discount = min(search.results, key=lambda tried: search.results[tried].peak_ratio)
     return at(discount), search.results[discount]

@@ -13,6 +13,7 @@ from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import ALWAYS, needed_steps, schedule_moments
 from ett_gym.problem import Problem, ProblemSet, Task, loops_in, stand_in
 from ett_gym.scoring import Code, Effort, Evaluation, Progress
+from ett_gym.tuning._sizes import USUAL, Sizes
 
 HEADROOM = 1.8
 """A chosen policy must fit under the envelope with its band this much wider, so that fresh
@@ -118,8 +119,7 @@ class Search:
 
     ``build`` makes the member for a positive setting, and a higher setting sends less. ``work``
     is the expected effort in whole evaluations, for ``progress``. With ``stress_tests``, a trial
-    on all the episodes must pass those of a report too. A ``thrifty`` search has pilots of a
-    quarter of the size.
+    on all the episodes must pass those of a report too.
     """
 
     def __init__(
@@ -132,14 +132,14 @@ class Search:
         whole: bool = False,
         work: int = 3,
         stress_tests: bool = False,
-        thrifty: bool = False,
+        sizes: Sizes = USUAL,
         progress: Progress | None = None,
     ) -> None:
         self._problem, self._effort, self._build = problem, effort, build
         self._limits, self._whole, self._progress = limits, whole, progress
         self._system = system = stand_in(problem)
         # Equal loops of a link tell about each other, so fewer episodes do for them.
-        share = (40 if thrifty else 10) * math.sqrt(min(map(len, system.distinct_loops.values())))
+        share = sizes.pilot_divisor * math.sqrt(min(map(len, system.distinct_loops.values())))
         self._pilot = min(
             effort.episodes, max(int(effort.episodes / share), 2 * scoring.LEAST_EPISODES)
         )

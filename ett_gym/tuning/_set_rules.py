@@ -9,7 +9,7 @@ from ett_gym._files import files
 from ett_gym._workers import parallel
 from ett_gym.policies import Calibrated, Policy, ValueOfInformation
 from ett_gym.problem import Problem, ProblemSet
-from ett_gym.scoring import Effort, Progress, on_every_core
+from ett_gym.scoring import Effort, Progress, on_every_core, remembered
 from ett_gym.tuning._calibrate import GuardWarning, calibrate
 from ett_gym.tuning._prices import best_send_prob, tune_value
 from ett_gym.tuning._search import Search, require_tunable
@@ -23,20 +23,19 @@ def _own_rule(effort: Effort, numbered: tuple[int, Problem]) -> Policy:
 def tune_informed(problems: ProblemSet, effort: Effort, progress: Progress | None) -> list[Policy]:
     """Each member's own value rule."""
     require_tunable(problems, effort)
-    with on_every_core() as pool:
+    with on_every_core():
         tune = functools.partial(_own_rule, effort)
         rules: list[Any] = parallel.mapped(tune, list(enumerate(problems.members)), progress)
     for member, rule in zip(problems.members, rules, strict=True):
         if not member.predicts:  # The table's other rows need not search for this again.
-            pool.notes[best_send_prob, policies.settled(member), effort] = rule.send_prob
+            remembered()[best_send_prob, policies.settled(member), effort] = rule.send_prob
     return rules
 
 
 def _models(problems: ProblemSet, effort: Effort) -> list[tuple[int, Problem, float | None]]:
     """Each hypothesis's member and settled problem, and its ``send_prob`` if that is known."""
-    notes = parallel.present_pool().notes
     return [
-        (member, settled, notes.get((best_send_prob, settled, effort)))
+        (member, settled, remembered().get((best_send_prob, settled, effort)))
         for member, settled, _ in policies.hypotheses_of(problems)
     ]
 

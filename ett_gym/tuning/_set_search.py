@@ -63,9 +63,12 @@ class SetSearch(Search):
                 break
             kept, self.results = self.results, {}
             self._only(sorted(watched))
-            edge, own = super().exact_edge(start, tolerance), self.results
+            edge, results = super().exact_edge(start, tolerance), self.results
             self._only(self._all)
-            self.results, start = kept, edge or min(own, key=lambda tried: own[tried].peak_ratio)
+            self.results, start = (
+                kept,
+                edge or min(results, key=lambda tried: results[tried].peak_ratio),
+            )
             if self.trial(start, self._effort.episodes).passes:
                 return start
             if edge is None:

@@ -18,7 +18,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from ett_gym._agents import EvaluationMode, is_policy
-from ett_gym._workers import WorkerDied, parallel
+from ett_gym._workers import WorkerDied, copying, parallel
 from ett_gym.wrappers._episodes import Sample, fixed_action, run_function, run_side_by_side
 from ett_gym.wrappers._link import link_of
 
@@ -90,18 +90,19 @@ class Runner:
                 self._try_copies(lambda: functools.partial(pickle.loads, cloudpickle.dumps(env)))
 
     def _try_copies(self, maker: Callable[[], Callable[[], gym.Env]]) -> None:
-        try:
-            make = maker()
-            cloudpickle.dumps(make)
-            with make() as one, make() as other:
-                self._digest = _digests([one, other])
-                # A second run shows up what the seed does not set, such as a running mean.
-                is_safe = len(self._digest) == 1 and _digests([one]) == self._digest
-            is_safe = is_safe and _digests([self.env]) == self._digest
-        except Exception:  # A user's environment may refuse to be copied in any way.
-            is_safe = False
-        if is_safe:
-            self._make = make
+        def trial() -> bool:
+            try:
+                cloudpickle.dumps(make := maker())
+                with make() as one, make() as other:
+                    self._digest = _digests([one, other])
+                    # A second run shows up what the seed does not set, such as a running mean.
+                    repeats = len(self._digest) == 1 and _digests([one]) == self._digest
+                self._make = make
+                return repeats and _digests([self.env]) == self._digest
+            except Exception:  # A user's environment may refuse to be copied in any way.
+                return False
+
+        if copying.may_copy(trial):
             self.how = "The episodes ran in copies of the environment, which repeat it exactly."
         else:
             self._give_up_copies()

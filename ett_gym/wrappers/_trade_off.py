@@ -283,8 +283,8 @@ def trade_off(
                     )
                 else:
                     rows.append((f"{name}:{tuned.setting:g}", sample))
-        for label, (own, policy) in players.items():
-            rows.append((label, sample := own.run_policy(policy, seeds.report)))
+        for label, (its_runner, policy) in players.items():
+            rows.append((label, sample := its_runner.run_policy(policy, seeds.report)))
             scoring.note(sample.returns.min())
             advance()
         if not has_controller:

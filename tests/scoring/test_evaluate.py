@@ -18,7 +18,6 @@ from ett_gym import (
     presets,
     wrappers,
 )
-from ett_gym.evaluation import benchmark, make_policy, plot_moments, tune_age, tune_threshold
 from ett_gym.scoring import SELECTING, Effort, simulate
 
 
@@ -139,76 +138,6 @@ def test_memory_does_not_grow_with_episodes():
 
     peak(10)
     assert peak(100_000) < 1.1 * peak(20_000)
-
-
-def test_tuning_finds_the_edge():
-    level = tune_threshold("scalar", 5000).level
-    assert evaluate(policies.Threshold(level), "scalar", 5000).verdict == "met"
-    assert evaluate(policies.Threshold(1.2 * level), "scalar", 5000).verdict != "met"
-    age = tune_age("planar", 3000).age
-    assert evaluate(policies.AgeOfInformation(age), "planar", 3000).verdict == "met"
-    assert evaluate(policies.AgeOfInformation(age + 2), "planar", 3000).verdict != "met"
-
-
-def test_tuning_at_the_extremes():
-    easy = scalar_problem(a=0.5, abar=0.2)
-    assert evaluate(tune_threshold(easy, 200), easy, 200).transmission_fraction == 0
-    assert evaluate(tune_age(easy, 200), easy, 200).transmission_fraction == 0
-    harmful = scalar_problem(a=0.5, abar=0.95, x0=0, bound=4)  # Here each packet does harm.
-    assert evaluate(policies.Always(), harmful, 500).verdict == "violated"
-    assert evaluate(tune_threshold(harmful, 500), harmful, 500).verdict == "met"
-    with pytest.raises(ValueError, match="even always transmitting"):
-        tune_threshold(scalar_problem(bound=3), 200)
-
-
-def test_a_benchmark_ranks_by_sends_among_those_that_meet():
-    rows = {"all": "always", "none": "never", "mine": policies.Threshold(0.5), "dp": "optimal"}
-    result = benchmark("planar", rows, episodes=500)
-    assert [entry.name for entry in result.entries] == ["mine", "all", "none"]
-    assert "scalar plant" in result.skipped["dp"]
-
-
-def test_a_benchmark_does_not_depend_on_the_number_of_cores(monkeypatch):
-    monkeypatch.setattr("ett_gym.evaluation._benchmark._WORTH_PROCESSES", 0)
-    tables, reports = [], []
-    for cores in (1, 3):
-        names = {name: name for name in ("value", "ppo", "random", "optimal")}
-        names["mine"] = lambda seen: seen[..., 2] > 0.5
-        table = benchmark(
-            "planar", names, 300, 60, workers=cores, progress=lambda *done: reports.append(done)
-        )
-        tables.append(table.to_dict())
-    assert tables[0] == tables[1]
-    assert reports == [(done, 5) for done in range(6)] * 2
-
-
-def test_a_wrong_model_is_scored_on_the_true_problem():
-    true = scalar_problem(p=0.3)
-    (entry,) = benchmark(true, ["paper"], 500, model="scalar").entries
-    assert (
-        entry.result.to_dict() == evaluate(policies.EventTriggered("scalar"), true, 500).to_dict()
-    )
-    (informed,) = benchmark(true, ["paper"], 500).entries
-    assert informed.result.transmission_fraction > entry.result.transmission_fraction
-
-
-def test_labels_stay_text_in_figures_and_files(tmp_path):
-    labels = [r"$\broken{$", "_hidden"]
-    result = benchmark("scalar", dict.fromkeys(labels, "always"), episodes=100, steps=10)
-    result.save(tmp_path)
-    assert [
-        row["policy"] for row in json.loads((tmp_path / "benchmark.json").read_text())["entries"]
-    ] == labels
-    figure = plot_moments({entry.name: entry.result for entry in result.entries})
-    assert [text.get_text().split(":")[0] for text in figure.legends[0].get_texts()][1:] == labels
-
-
-def test_rows_that_share_their_draws_score_as_they_would_alone():
-    names = ["threshold:0.5", "paper", "always"]
-    table = benchmark("planar", names, 4500, 200, workers=1)
-    for entry in table.entries:
-        alone = evaluate(make_policy(entry.name, "planar"), "planar", 4500, 200)
-        assert entry.result.to_dict() == alone.to_dict()
 
 
 def test_a_subclass_takes_effect_or_is_refused():

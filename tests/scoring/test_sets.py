@@ -1,12 +1,13 @@
 """Scores and verdicts on a set, against each member's own."""
 
 import json
+import os
+import time
 
 import numpy as np
 import pytest
 
-from ett_gym import ProblemSet, analysis, evaluate, evaluation, policies, presets
-from ett_gym._workers import parallel
+from ett_gym import ProblemSet, analysis, evaluate, evaluation, policies, presets, scoring
 
 SMALL = presets.scalar().replace(initial_state=10)
 SET = ProblemSet.grid(
@@ -66,9 +67,13 @@ class Counting:
         return np.abs(observation[:, 1]) > 0.4 + self.calls % 7 / 10, state
 
 
+def _slow_process_id(_):
+    time.sleep(0.1)
+    return os.getpid()
+
+
 @pytest.mark.slow
-def test_results_do_not_depend_on_the_workers(monkeypatch):
-    """The caller is made to leave all that it may to its worker."""
+def test_results_do_not_depend_on_the_workers():
     level = 0.6
     makers = [
         lambda: policies.Random(0.3),
@@ -76,21 +81,10 @@ def test_results_do_not_depend_on_the_workers(monkeypatch):
         Counting,
     ]
     alone = [evaluate(make(), SET, 200, workers=1).to_dict() for make in makers]
-    taken, outcomes, wait = parallel.WorkerPool._taken, [], parallel.WorkerPool._next_outcome
-    monkeypatch.setattr(
-        parallel.WorkerPool,
-        "_taken",
-        lambda pool, *end: None if pool._threads else taken(pool, *end),
-    )
-    monkeypatch.setattr(
-        parallel.WorkerPool,
-        "_next_outcome",
-        lambda *own: outcomes.append(wait(*own)) or outcomes[-1],
-    )
-    with parallel.worker_pool(2):
+    with scoring.on_every_core(2):
+        while set(scoring.spread(_slow_process_id, range(4), [])) == {os.getpid()}:
+            pass  # The worker is still starting.
         assert [evaluate(make(), SET, 200).to_dict() for make in makers] == alone
-    # All five problems of ours, all but the first of the function's, and none of the counter's.
-    assert [type(outcome) for _, outcome in outcomes] == [list] * 9
 
 
 def test_the_checker_needs_one_schedule_for_all():

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -151,6 +152,11 @@ def check_rows(actor: Policy, system: System) -> None:
 
 def as_policy(policy: Any, system: System, normalize: models.Statistics = None) -> Policy:
     """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
+    if isinstance(policy, str | os.PathLike):
+        raise ValueError(
+            f"this needs the policy itself; got the name {os.fspath(policy)!r}. "
+            "evaluation.make_policy(name, problem) gives the policy that a name stands for"
+        )
     if isinstance(policy, type):
         raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
     if (

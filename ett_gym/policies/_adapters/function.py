@@ -24,7 +24,7 @@ _COIN_CHECKS = 128, 384
 """A function that is stochastic is expensive to check, so that is done only at these calls."""
 
 _DOES_NOT_REPEAT = """this function gave different answers to the same observation. That is fine if
-it is stochastic. If it keeps a counter or any other memory, its score is wrong, as many episodes run
+it is stochastic. If it keeps a counter or other memory, its score is wrong, as many episodes run
 side by side and share that memory. Keep it in `state`, with an entry for each episode:
 
     class EveryOther:

@@ -1,0 +1,19 @@
+"""What every task answers, whether it is one system or a set of them."""
+
+from typing import ClassVar, Self
+
+from ett_gym._defaults import EPISODES
+
+
+class OneSystem:
+    """The answers of a task that is a single loop or a shared link."""
+
+    default_episodes: ClassVar[int] = int(EPISODES)
+    """How many episodes score a policy on it, unless another number is given."""
+    oracle: ClassVar[str | None] = None
+    """The name of a policy that knows more than any other may, if scores are relative to one."""
+
+    @property
+    def systems(self) -> tuple[Self]:
+        """Those that are simulated one at a time: only itself."""
+        return (self,)
