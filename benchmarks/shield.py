@@ -1,4 +1,7 @@
-"""The measured figures of docs/shield.md. Name parts to run only those: starts, wrong, speed."""
+"""The measured figures of docs/shield.md. Name parts to run only those: starts, wrong, slow, speed.
+
+For each problem file that is named, it compares the value rule alone and shielded.
+"""
 
 import statistics
 import sys
@@ -7,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ett_gym import evaluate, loop, policies, presets, shield
-from ett_gym.evaluation import make_policy
+from ett_gym import Bernoulli, Problem, analysis, evaluate, loop, policies, presets, shield
+from ett_gym.evaluation import benchmark, make_policy
 
 SEED = 1000
 """No setting of the shield was chosen on it."""
@@ -46,6 +49,27 @@ def wrong() -> None:
         print(f"With 1.5 times the noise, Scalar's PPO settles at {settled:.2f} B {label}.")
 
 
+def cost_of_the_proof(label: str, problem: Problem | str) -> None:
+    table = benchmark(problem, ["value", "shielded"], None, seed=SEED, workers=1)
+    results = {entry.name: entry.result for entry in table.entries}
+    cells = [
+        f"{results[name].transmission_fraction:.4f} {results[name].verdict}"
+        if name in results
+        else "-"
+        for name in ("value", "shielded")
+    ]
+    print(f"| {label} | {' | '.join(cells)} |", *table.skipped.values(), flush=True)
+
+
+def slow() -> None:
+    plants = {"a drone's height": [[0, 1], [0, 0]], "a pendulum": [[0, 1], [9.81, 0]]}
+    for name, a in plants.items():
+        for hertz in (50, 200):
+            given = {"noise_cov": 1e-3 / hertz, "initial_state": [1, 0], "channel": Bernoulli(0.8)}
+            problem = analysis.suggest((a, [0, 1]), dt=1 / hertz, **given)
+            cost_of_the_proof(f"{name} at {hertz} Hz", problem)
+
+
 def seconds(work: Callable[..., object], *arguments: object) -> float:
     started = time.perf_counter()
     work(*arguments)
@@ -72,5 +96,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("starts", "wrong", "speed"):
-        {"starts": starts, "wrong": wrong, "speed": speed}[part]()
+    parts = {"starts": starts, "wrong": wrong, "slow": slow, "speed": speed}
+    for part in sys.argv[1:] or parts:
+        parts[part]() if part in parts else cost_of_the_proof(part, part)

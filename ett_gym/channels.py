@@ -43,7 +43,7 @@ class Chain(NamedTuple):
 
 
 class Channel(abc.ABC):
-    """The questions that every kind of link answers.
+    """The base class of every model of a link.
 
     For a model of your own, derive from this and write :meth:`chain` alone. A problem or a wrapper
     takes it as the :class:`MarkovChannel` of that chain. Give any other link as a :class:`Trace`.
@@ -67,14 +67,17 @@ class Channel(abc.ABC):
 
     @property
     def recording(self) -> Trace | None:
+        """The recorded outcomes that the link replays, or None if it is a model."""
         return None
 
     @property
     def is_exact(self) -> bool:
+        """Whether its Markov chain is the link itself, and not only fitted to it."""
         return self.recording is None
 
     @property
     def mean_success(self) -> float:
+        """The long-run share of steps on which a packet would arrive."""
         _, success, stationary = self.chain()
         return min(float(np.dot(stationary, success)), 1.0)
 
@@ -128,7 +131,7 @@ def _check_probabilities(channel: Channel) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Bernoulli(Channel):
-    """Independent losses.
+    """A link that loses each packet independently of the others.
 
     Parameters
     ----------
@@ -196,7 +199,7 @@ class GilbertElliott(Channel):
         return cls(min(loss_rate / (1 - loss_rate) / length, 1.0), min(1 / length, 1.0))
 
     def chain(self) -> Chain:
-        """The good state comes first."""
+        """The link as a Markov chain, with the good state first."""
         leave, recover = self.good_to_bad, self.bad_to_good
         if leave + recover == 0:
             raise ValueError(
@@ -400,7 +403,7 @@ class Trace(Channel):
         return self
 
     def chain(self) -> Chain:
-        """That of :attr:`model`."""
+        """The Markov chain of the model that was fitted to the trace."""
         return self.model.chain()
 
     def draws(

@@ -14,8 +14,11 @@ from support import ROOT, run_python
 import ett_gym
 from ett_gym import ProblemSet, evaluate, evaluation, policies, presets
 
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("[be]*/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("[be]*/*.md")])
 EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PRINTED = re.compile(r"\s*<!-- prints -->\n```text\n(.*?)^```", re.DOTALL | re.MULTILINE)
+NUMBER = re.compile(r"(\d+\.\d+)")
+BREAK = "--- the next example ---"
 FILE = re.compile(r"<!-- file: (\S+) -->\n```\w+\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -46,14 +49,36 @@ def run_script(tmp_path, monkeypatch, capsys):
 def test_the_python_examples_run(page, tmp_path, run_script):
     for name, content in FILE.findall(text_of(page)):
         (tmp_path / name).write_text(content)
-    code = "\n".join(EXAMPLE.findall(text_of(page)))
+    examples = list(EXAMPLE.finditer(text := text_of(page)))
+    code = f"\nprint({BREAK!r})\n".join(example[1] for example in examples)
     small = code.replace("STEPS, EPISODES = 1_000_000, 20_000", "STEPS, EPISODES = 12_800, 500")
     small = small.replace("seeds=2, train_steps=25_600", "seeds=1, train_steps=12_800")
     small = small.replace("EPISODES = 20_000", "EPISODES = 500")
     assert (small != code) == (page.name in ("tutorial.md", "comparing.md", "own-trigger.md"))
     (tmp_path / "page.py").write_text(small, encoding="utf-8")
     assert "ett_gym" in code.partition("ETT/")[0], "an id is used before it is registered"
-    run_script(tmp_path / "page.py")
+    for example, printed in zip(
+        examples, run_script(tmp_path / "page.py").split(BREAK), strict=True
+    ):
+        if shown := PRINTED.match(text, example.end()):
+            assert_reads_as(printed, shown[1])
+
+
+def assert_reads_as(printed, shown):
+    """The same words. Another processor may round otherwise, and so move a number a little."""
+    found, expected = (NUMBER.split(" ".join(text.split())) for text in (printed, shown))
+    assert found[::2] == expected[::2]
+    for number, stated in zip(found[1::2], expected[1::2], strict=True):
+        last_digit = 10.0 ** -len(stated.partition(".")[2])
+        assert float(number) == pytest.approx(float(stated), rel=0.01, abs=1.01 * last_digit)
+
+
+def test_every_task_s_page_has_the_same_headings():
+    pages = sorted(ROOT.glob("docs/tasks/*.md"))
+    assert len(pages) == len(presets.IDS) + 1  # And Pendulum.
+    for page in pages:
+        headings = re.findall(r"^## (.*)", text_of(page), re.MULTILINE)
+        assert headings == ["Observation", "Action", "Reward", "Start", "End", "Arguments"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
@@ -91,7 +116,7 @@ def test_the_papers_figures_are_drawn(tmp_path):
 )
 def test_a_learning_example_ends_calibrated(name, size, run_script):
     printed = run_script(ROOT / "examples" / f"{name}.py", size, 2, "--episodes", 500)
-    assert "The gains range from" in printed and re.search(r"\b0\.\d{3}", printed)
+    assert "(gains) range from" in printed and re.search(r"\b0\.\d{3}", printed)
 
 
 @pytest.mark.slow

@@ -46,3 +46,26 @@ def test_no_named_parameter_or_result_is_any(path):
             assert typing.Any not in types
             assert "Any" not in types
             assert len(str(signature)) <= 800, name  # Ten lines of help().
+
+
+@pytest.mark.parametrize("path", NAMES)
+def test_every_argument_and_attribute_is_explained(path):
+    sections = NumpyDocString(NAMES[path].__doc__)
+    for entry in (*sections["Parameters"], *sections["Attributes"]):
+        assert entry.desc and not entry.desc[0].startswith("Of "), entry.name
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        *(
+            f"evaluation.{name}"
+            for name in ("evaluate", "calibrate", "shield", "benchmark", "compare")
+        ),
+        *("evaluation.frontier", "evaluation.tune", "evaluation.sweep", "training.train"),
+        *("analysis.check", "analysis.suggest", "loop.rollout", "wrappers.trade_off"),
+    ],
+)
+def test_a_main_function_has_an_example_and_points_to_others(path):
+    sections = NumpyDocString(NAMES[f"ett_gym.{path}"].__doc__)
+    assert sections["Examples"] and sections["See Also"]

@@ -20,8 +20,9 @@ class Estimate(float):
     value : float
         The mean.
     low : float
+        The lower end of the interval.
     high : float
-        The ends of the interval, which become attributes.
+        The upper end of the interval.
     """
 
     low: float

@@ -221,15 +221,22 @@ def check(
     Parameters
     ----------
     problem : Problem, SharedLink, ProblemSet, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     horizon : int
         The look-ahead horizon D at which to test the paper's conditions.
-    workers, progress
-        For a set, as in ``evaluate``.
+    workers : int, optional
+        The most processes to use for the problems of a set. The default is one for each core.
+    progress : callable, optional
+        Called as ``progress(done, total)`` while the work goes on.
 
     Returns
     -------
     Report, LinkReport or SetReport
         Print it to read it.
+
+    See Also
+    --------
+    suggest : Chooses an objective that the plant and the link can meet.
 
     Examples
     --------

@@ -21,15 +21,20 @@ _MOST_OVERSHOOT = 1e9
 
 @dataclasses.dataclass(frozen=True)
 class Remedy:
-    """Changes of which each would do alone. One is None if no value would do.
+    """Changes to a problem, each of which would make it feasible by itself.
+
+    An entry is None if no value of that field would be enough.
 
     ``success_prob`` is for a Bernoulli link, even where the problem's own is bursty.
 
     Attributes
     ----------
     bound : float or None
+        A larger bound B.
     success_prob : float or None
+        A higher probability that a packet arrives.
     overshoot : float or None
+        A larger overshoot γ.
     replaces_bursts : bool
         Whether the problem's own link is no Bernoulli link.
     """

@@ -19,7 +19,8 @@ class Report:
     Attributes
     ----------
     verdict : {"feasible", "infeasible", "unknown"}
-        ``"feasible"`` has a witness and ``"infeasible"`` a proof.
+        ``"feasible"`` comes with a witness, which is a schedule that meets the objective.
+        ``"infeasible"`` comes with a proof.
     reasons : tuple of str
         The witness or the proofs, in words.
     witness : str or None
@@ -35,13 +36,17 @@ class Report:
     paper_conditions_hold : bool
         This is no guarantee that the paper's rule meets the objective. Simulate it.
     paper_conditions : tuple of Condition
+        Each of the paper's conditions, and whether it holds.
     paper_remedy : Remedy or None
         Unless the paper's conditions hold: what would make them.
     critical_bound : float or None
         This and the next three are the functions of those names, or None where they do not apply.
     max_horizon : int or None
+        The largest look-ahead horizon that those conditions allow.
     max_period : int or None
+        The largest period that the paper's condition calls sufficient.
     transmission_bound : float or None
+        The paper's upper bound on its rule's fraction sent in the long run.
     plant : str
         How the plant and the link were read.
     cause : str or None
@@ -121,10 +126,13 @@ class LinkReport:
     Attributes
     ----------
     verdict : {"feasible", "infeasible", "unknown"}
+        "feasible", "infeasible" or "unknown".
     reasons : tuple of str
+        The evidence for the verdict, in words.
     witness : str or None
         The sparsest round robin found that meets every loop's objective for all k.
     witness_period : int or None
+        The period of a schedule that meets the objective, if one was found.
     plant : str
         How the link was read.
     loops : tuple of Report
@@ -166,14 +174,17 @@ class SetReport:
     verdict : {"feasible", "infeasible", "unknown"}
         For the members. The held-out problems have no part in it.
     reasons : tuple of str
+        The evidence for the verdict, in words.
     witness : str or None
         The sparsest schedule found that meets every member's objective for all k.
     witness_period : int or None
+        The period of a schedule that meets the objective, if one was found.
     plant : str
         How the set was read.
     members : tuple of Report
         Each member's own report.
     held_out : tuple of Report
+        The report of each held-out problem.
     labels : tuple of str
         What sets each of those problems apart.
     """

@@ -110,6 +110,10 @@ def suggest(
     -------
     Problem
 
+    See Also
+    --------
+    check : Says whether an objective of your own can be met.
+
     Examples
     --------
     >>> from ett_gym import Bernoulli

@@ -71,8 +71,10 @@ _Retry = Annotated[bool, typer.Option("--retry-failed", help="Run the failed cel
 _Reuse = Annotated[
     bool, typer.Option("--reuse", help="Keep the stored runs of code or a file that has changed.")
 ]
-_StateCost = Annotated[str, typer.Option(help="Q of a quadratic cost: a number or a matrix.")]
-_InputCost = Annotated[str, typer.Option(help="R of that cost.")]
+_StateCost = Annotated[
+    str, typer.Option(help="The state weight Q of the control cost: a number or a matrix.")
+]
+_InputCost = Annotated[str, typer.Option(help="The input weight R of the control cost.")]
 _Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 
 
@@ -391,7 +393,7 @@ def compare(
     reuse: _Reuse = False,
     as_json: _Json = False,
 ) -> None:
-    """Score learners and rules over tasks and seeds, in a paper's table. A rerun does what is
+    """Score learners and rules over several tasks and seeds. A rerun does what is
     missing.
 
     Exit status 1 means that every run of those that were asked for failed.
@@ -433,8 +435,8 @@ def frontier(
     policy: Annotated[
         list[str] | None,
         typer.Option(
-            help="[LABEL=]NAME[@S1,S2,…]; repeat for several. With settings, NAME is a family: one "
-            "of ours, or FILE.py:NAME. [default: the textbook's triggers and the value rule]"
+            help="[LABEL=]NAME[@S1,S2,…]; repeat for several. With settings, NAME is a family: "
+            "built in, or FILE.py:NAME. [default: the textbook's triggers and the value rule]"
         ),
     ] = None,
     state_cost: _StateCost = "1",

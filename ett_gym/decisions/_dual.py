@@ -72,6 +72,7 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     steps : int
         The decisions in an episode.
 

@@ -56,21 +56,23 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
     Parameters
     ----------
     problem : ContendedLink, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     local_ratio : float
         The share of a loop's own reward in the one that it gets.
     max_cycles : int or None
         The steps in an episode. None means no limit.
     transmit_cost : float
-        The reward's weight on a packet.
+        The weight of one packet in the reward, 1 by default.
     violation_cost : float
-        Its weight on the cost. It is 1 by default with ``prices``.
+        The weight in the reward of passing the envelope, 0.25 by default and 1 with ``prices``.
     state_cost : float or array_like
-        Q of a quadratic cost.
+        The weight Q of the state in the control cost xᵀQx + uᵀRu. A number is that multiple of I.
     input_cost : float or array_like
-        R of that cost.
+        The weight R of the input in that cost.
     prices : array_like, optional
         μ_1, μ_2, …, for the priced reward. ``evaluation.objective_prices`` gives them.
     render_mode : {"rgb_array", "ansi", "human"}, optional
+        What ``render`` gives. By default nothing is drawn.
     **changes
         ``loops`` (a list, or a number of equal loops), ``priorities``, or any field of ``Problem``,
         which then holds for every loop.

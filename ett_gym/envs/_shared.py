@@ -39,6 +39,7 @@ class SharedLinkEnv(TransmissionEnv):
     Parameters
     ----------
     problem : SharedLink, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     **keywords
         ``loops`` (a list, or a number of equal loops), ``slots``, or those of one loop, which then
         hold for every loop.
@@ -61,7 +62,9 @@ class SharedLinkVectorEnv(TransmissionVectorEnv):
     Parameters
     ----------
     num_envs : int
+        How many environments run side by side.
     problem : SharedLink, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     **keywords
         Those of the two classes named above.
     """

@@ -102,18 +102,20 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     Parameters
     ----------
     problem : Problem, ProblemSet, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     transmit_cost : float
-        The reward's weight on a packet.
+        The weight of one packet in the reward, 1 by default.
     violation_cost : float
-        Its weight on the cost. It is 1 by default with ``prices``.
+        The weight in the reward of passing the envelope, 0.25 by default and 1 with ``prices``.
     state_cost : float or array_like
-        Q of a quadratic cost.
+        The weight Q of the state in the control cost xᵀQx + uᵀRu. A number is that multiple of I.
     input_cost : float or array_like
-        R of that cost.
+        The weight R of the input in that cost.
     prices : array_like, optional
         μ_1, μ_2, …, for the priced reward. ``evaluation.objective_prices`` gives them.
         A set takes one such list for all its members, or a list of those for each.
     render_mode : {"rgb_array", "ansi", "human"}, optional
+        What ``render`` gives. By default nothing is drawn.
     continuous : bool
         Whether the action is a ``Box``, as SAC, TD3 and most safe-RL libraries need.
     **changes

@@ -68,8 +68,24 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
     Parameters
     ----------
     num_envs : int
-    problem, transmit_cost, violation_cost, state_cost, input_cost, prices, continuous, **changes
-        As for the single environment.
+        How many environments run side by side.
+    problem : problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
+    transmit_cost : float
+        The weight of one packet in the reward, 1 by default.
+    violation_cost : float
+        The weight in the reward of passing the envelope, 0.25 by default and 1 with ``prices``.
+    state_cost : float or array_like
+        The weight Q of the state in the control cost xᵀQx + uᵀRu. A number is that multiple of I.
+    input_cost : float or array_like
+        The weight R of the input in that cost.
+    prices : array_like, optional
+        The Lagrange multipliers μ_1, μ_2, … of the priced reward. ``evaluation.objective_prices``
+        gives them.
+    continuous : bool
+        Whether the action is a ``Box(-1, 1, (1,))``, in which a number above 0 transmits.
+    **changes
+        Any field of ``Problem``, or ``success_prob``, to change that problem.
     max_episode_steps : int or None
         ``None`` or −1 means no limit. In ``gym.make`` and with ``vectorization_mode="sync"``,
         ``None`` means the id's own limit. A spec keeps its own.

@@ -121,12 +121,17 @@ def benchmark(
     Parameters
     ----------
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     policies : list of names, or dict from labels to names or policies, optional
         :func:`make_policy` lists the names. The default is every reference policy that suits
         the problem, along with the lower bound on sends if the plant is scalar.
-    episodes, steps, seed : int
-        As for :func:`evaluate`. ``episodes=None`` takes fewer than 20,000 for a slow or large
-        plant, as the command does.
+    episodes : int
+        How many episodes tune and score each row. The default is 20,000, or 4,000 for each problem
+        of a set. None takes fewer for a slow or large plant, as the command does.
+    steps : int, optional
+        The decisions in each episode. The default is ``analysis.run_length(problem)``.
+    seed : int
+        The seed of the simulated noise and losses, 0 by default.
     model : Problem, preset name or path, optional
         Build the named policies for this problem instead, to see what a wrong model costs.
     state_cost, input_cost : float or array_like
@@ -139,6 +144,12 @@ def benchmark(
     Returns
     -------
     Benchmark
+
+    See Also
+    --------
+    evaluate : Scores one policy.
+    compare : Scores learners over several tasks and seeds.
+    frontier : Scores families of triggers over their settings.
 
     Examples
     --------

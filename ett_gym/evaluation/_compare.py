@@ -228,8 +228,9 @@ def compare(
     makes its environment. It runs in a worker process on one thread, and if it raises or dies,
     only that run fails. Stable-Baselines3 seeds the i-th environment of a ``DummyVecEnv`` with
     seed + i, so neighbouring seeds would share their noise: use ``training.TransmissionVecEnv``.
-    The table always has the value rule and the fitted threshold. On a set
-    it also has ``informed``, against which the runs are scored there.
+    The table always has the value rule and the fitted threshold. The value rule
+    is our value-of-information trigger. On a set the table also has the oracle ``informed``, which
+    knows the problem that it is in, and runs are scored against that.
 
     Parameters
     ----------
@@ -250,8 +251,8 @@ def compare(
     train_steps : int, optional
         The ``steps`` that a learner gets. The default is 1,638,400.
     episodes : int
-        Of each calibration and evaluation. On a set they count for each problem, and the default
-        is 4,000.
+        How many episodes each calibration and each evaluation runs. The default is 20,000, or 4,000
+        for each problem of a set.
     calibrate : bool
         Whether a learner's last policy is calibrated before it is scored. A shielded one is scored
         as it is, and its learner is not ranked.
@@ -259,12 +260,23 @@ def compare(
         Also show the leaderboard's learners, from stored runs.
     reuse : bool
         Keep the stored runs of a learner or a policy that has changed. The table says so.
-    workers, scheduler, retry_failed, progress
-        As for :func:`sweep`.
+    workers : int, optional
+        The most processes to use. The default is one for each core. No result depends on it.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use in place of local processes.
+    retry_failed : bool
+        Whether to run again the stored runs that failed.
+    progress : callable, optional
+        Called as ``progress(done, total)`` while the work goes on.
 
     Returns
     -------
     Comparison
+
+    See Also
+    --------
+    benchmark : Scores policies on one problem, with one seed.
+    sweep : Scores policies over a grid of problems.
 
     Examples
     --------

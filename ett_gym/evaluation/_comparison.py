@@ -169,7 +169,7 @@ class Comparison(Tabular):
         One for each checkpoint: ``task``, ``policy``, ``seed``, ``steps``, ``priced_cost``,
         ``transmission_fraction`` and ``cost_ratio``.
     episodes : int
-        Of each run's evaluation.
+        How many episodes scored each run.
     computed : int
         How many of the runs this call made. The others were stored.
     seconds : list of float
@@ -225,12 +225,13 @@ class Comparison(Tabular):
             notes.append("Where loops contend, the row `value` is the token protocol.")
         if sets := dict.fromkeys(row["task"] for row in self.rows if row.get("members")):
             notes.append(
-                f"On {', '.join(sets)} the score is against informed, the oracle. Every member "
-                "must be met."
+                f"On {', '.join(sets)} scores are relative to the oracle, `informed`. A run "
+                "must meet the objective on every member."
             )
         if any(map(leans_on_guard, self.rows)):
             notes.append(
-                "† The guard alone caused over 10% of a run's sends, so that run scores 0."
+                "† The safety fallback (guard) alone caused over 10% of a run's sends, so that run "
+                "scores 0."
             )
         if any(row["stored"] for row in self.rows):
             notes.append(

@@ -52,6 +52,7 @@ class Frontier(Tabular):
     Attributes
     ----------
     problem : Problem, SharedLink, ContendedLink or ProblemSet
+        What the policies were scored on.
     rows : list of dict
         One for each point: ``policy``, ``setting`` (None for a single policy),
         ``transmission_fraction``, ``control_cost``, ``peak_ratio``, ``verdict`` and ``diverged``.
@@ -62,8 +63,11 @@ class Frontier(Tabular):
     costs : dict
         The ``state_cost`` and ``input_cost`` that were given.
     episodes : int
+        How many episodes scored each point.
     steps : int
+        The decisions in each episode.
     seed : int
+        The seed that all the points share.
     member_steps : tuple of int
         On a set whose problems run for different lengths, those of each. ``steps`` is the longest.
     settled : bool
@@ -262,22 +266,39 @@ def frontier(
     Parameters
     ----------
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     policies : dict or list, optional
         From labels to curves. A pair ``(family, settings)`` has a point ``family(setting)`` for
         each setting, where the family may also be a name. A name such as ``"threshold"`` alone gets
         settings round the one that just meets the objective. Any other name, and a policy, is a
         single point. The default is the textbook's triggers and the value rule.
-    state_cost, input_cost : float or array_like
-        Q and R of the control cost.
+    state_cost : float or array_like
+        The weight Q of the state in the control cost xᵀQx + uᵀRu. A number is that multiple of I.
+    input_cost : float or array_like
+        The weight R of the input in that cost.
     settled : bool
         Whether to print and draw the scores of the long run. The whole run's cost is mostly that of
         the start's decay, which can make a timer look better than any trigger. The rows have both.
-    episodes, steps, seed, workers, progress
-        As for :func:`evaluate`.
+    episodes : int
+        How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
+        a set. More episodes narrow the confidence band.
+    steps : int, optional
+        The decisions in each episode. The default is ``analysis.run_length(problem)``.
+    seed : int
+        The seed of the simulated noise and losses, 0 by default.
+    workers : int, optional
+        The most processes to use. The default is one for each core. No result depends on it.
+    progress : callable, optional
+        Called as ``progress(done, total)`` while the work goes on.
 
     Returns
     -------
     Frontier
+
+    See Also
+    --------
+    tune : Finds the one setting that just meets the objective.
+    benchmark : Ranks single policies.
 
     Examples
     --------

@@ -160,11 +160,14 @@ def plot_policy(
     policy : object with ``predict``, function, or name
         Anything that :func:`evaluate` takes.
     problem : Problem, SharedLink, ContendedLink, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     seed : int
+        The seed of the simulated noise and losses, 0 by default.
     loop : int
         Which loop of a link to show, counted from 0.
     normalize : VecNormalize or False, optional
-        As for :func:`evaluate`.
+        The observation statistics of a model that was trained behind ``VecNormalize`` and is no
+        longer attached to it. False says that its observations were raw.
 
     Returns
     -------
@@ -209,8 +212,17 @@ def plot_episode(
 
     Parameters
     ----------
-    policy, problem, seed, loop, normalize
-        As for :func:`plot_policy`.
+    policy : object with ``predict``, function, or name
+        Anything that ``evaluate`` takes.
+    problem : problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
+    seed : int
+        The seed of the simulated noise and losses, 0 by default.
+    loop : int
+        Which loop of a shared link to show, counted from 0.
+    normalize : VecNormalize or False, optional
+        The observation statistics of a model that was trained behind ``VecNormalize`` and is no
+        longer attached to it. False says that its observations were raw.
 
     Returns
     -------

@@ -48,7 +48,7 @@ def plot_moments(results: Mapping[str, Evaluation]) -> "Figure":
     ratios.axhline(1, color="k", linestyle="--")
     limits = (envelope.min() / 20, envelope.max() * 5)
     moments.set(xlabel="step k", ylabel="E‖x‖²", ylim=limits, title="Second moment")
-    ratios.set(xlabel="step k", ylim=(0, 1.5), title="As a share of the envelope, with 95% bands")
+    ratios.set(xlabel="step k", ylim=(0, 1.5), title="Over the envelope, with 95% confidence bands")
     figures.add_legend(figure, lines, labels)
     return figure
 

@@ -39,6 +39,7 @@ def priced_env(
     Parameters
     ----------
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     num_envs : int, optional
         Makes a vector environment of so many.
     **keywords

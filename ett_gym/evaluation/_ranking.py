@@ -40,7 +40,9 @@ class Entry:
     Attributes
     ----------
     name : str
+        The row's label.
     result : Evaluation
+        Its scores and its verdict.
     """
 
     name: str
@@ -56,6 +58,7 @@ class Benchmark(Tabular):
     Attributes
     ----------
     problem : Problem, SharedLink, ContendedLink or ProblemSet
+        What the policies were scored on.
     entries : tuple of Entry
         The rows, in rank order.
     skipped : dict

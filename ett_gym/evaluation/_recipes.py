@@ -237,12 +237,16 @@ def make_policy(
     Parameters
     ----------
     name : str
+        A policy's name, as in ``"value"`` or ``"threshold:0.8"``, a path, or ``"file.py:name"``.
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     episodes : int
-        Of each simulation.
+        How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
+        a set. More episodes narrow the confidence band.
     steps : int, optional
         In each episode. The default is ``analysis.run_length(problem)``.
     seed : int
+        The seed of the simulated noise and losses, 0 by default.
     progress : callable, optional
         Called with the work done and its total.
 

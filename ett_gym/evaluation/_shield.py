@@ -42,10 +42,12 @@ def shield(
         The loops that share a ledger, the real one included: 1 to 65,536. More of them cost time
         and save packets. With 1, each episode must keep within the slack, as under ``Ledger``.
     seed : int, optional
-        Of the copies' random numbers. They differ from episode to episode, and from those of an
-        environment with the same seed. :func:`evaluate` replaces it with one from its own seed.
+        The seed of the copies' random numbers. They differ from episode to episode, and from those
+        of an environment with the same seed. :func:`evaluate` replaces it with one from its own
+        seed.
     normalize : VecNormalize or False, optional
-        As for :func:`evaluate`.
+        The observation statistics of a model that was trained behind ``VecNormalize`` and is no
+        longer attached to it. False says that its observations were raw.
 
     Returns
     -------

@@ -50,6 +50,7 @@ class SweepResult:
     rows : list
         One for each cell, from a column's name to its value.
     computed : int
+        How many cells this call computed. The others were stored.
     """
 
     rows: list[dict[str, Any]]
@@ -169,6 +170,18 @@ def sweep(
     Returns
     -------
     SweepResult
+
+    See Also
+    --------
+    compare : Scores learners over several tasks and seeds.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "study.toml").write_text("policies = ['periodic:3', 'never']\\nepisodes = 20")
+    >>> [row["verdict"] for row in sweep(folder / "study.toml", folder / "results").rows]
+    ['met', 'violated']
     """
     plan, out = Study.load(study), Path(out)
     with files.holding(out):

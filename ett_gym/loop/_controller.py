@@ -55,6 +55,7 @@ class Controller:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
 
     Attributes
     ----------

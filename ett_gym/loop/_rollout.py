@@ -61,10 +61,12 @@ def rollout(
         Anything that ``evaluate`` takes. A built-in stochastic policy without a seed is seeded from
         ``seed``.
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     steps : int, optional
         The decisions. The default is the number of ``outcomes``, or else
         ``analysis.run_length(problem)``.
     seed : int
+        The seed of the noise and the losses, 0 by default.
     plant : callable, optional
         ``plant(x, u, rng)`` gives the next state, in place of the linear model and its noise.
     outcomes : array_like or Trace, optional
@@ -73,11 +75,17 @@ def rollout(
         The chance that the transmitter hears of a packet that arrived. Each acknowledgement that it
         hears carries the controller's receipt.
     normalize : VecNormalize or False, optional
-        As for ``evaluate``.
+        The observation statistics of a model that was trained behind ``VecNormalize`` and is no
+        longer attached to it. False says that its observations were raw.
 
     Returns
     -------
     Trajectory
+
+    See Also
+    --------
+    Transmitter : The sensor's end, to run against a simulator or a rig of your own.
+    Controller : The other end.
 
     Examples
     --------

@@ -21,11 +21,11 @@ class Trajectory:
     Attributes
     ----------
     state : ndarray
-        x_k.
+        The true state x_k.
     estimate : ndarray
         The controller's x̂⁺_k, from which u_k is made.
     input : ndarray
-        u_k.
+        The control input u_k.
     sent : ndarray
         Whether a packet was sent at k. It is false at k = 0.
     received : ndarray

@@ -58,10 +58,12 @@ class Transmitter:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     policy : object with ``predict``, function, or name
         Anything that ``evaluate`` takes. Its memory is kept here.
     normalize : VecNormalize or False, optional
-        As for ``evaluate``.
+        The observation statistics of a model that was trained behind ``VecNormalize`` and is no
+        longer attached to it. False says that its observations were raw.
 
     Attributes
     ----------

@@ -308,8 +308,9 @@ def second_moments(problem: ProblemLike, steps: int, period: int | None = 1) -> 
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     steps : int
-        The last k.
+        The last step k to compute.
     period : int or None
         The sensor sends at its multiples. 1 always transmits, and None never does.
 
@@ -339,6 +340,7 @@ def limit_second_moment(problem: ProblemLike, period: int | None = 1) -> float:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     period : int or None
         The sensor sends at its multiples. 1 always transmits, and None never does.
 

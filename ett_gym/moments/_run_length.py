@@ -66,6 +66,7 @@ def run_length(problem: presets.ProblemLike) -> int:
     Parameters
     ----------
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
 
     Returns
     -------

@@ -99,6 +99,7 @@ def schedule_meets(problem: ProblemLike, period: int | None = 1) -> bool | None:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     period : int or None
         The sensor sends at its multiples. 1 always transmits, and None never does.
 

@@ -149,12 +149,13 @@ def lookahead(
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     x, e : (..., n) array_like
         The state, and the error x − x̂, in the observation's coordinates but not scaled.
     z : (...) array_like
         c^{2(k−R_k)} ‖x_{R_k}‖², where R_k is the last reception.
     horizon : int
-        D.
+        The look-ahead horizon D: how many silent steps the rule looks ahead.
 
     Returns
     -------
@@ -186,6 +187,7 @@ def lookahead_bound(
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     x : (..., n) array_like
         The state, in the observation's coordinates but not scaled.
     e : (..., n) array_like
@@ -211,6 +213,7 @@ def reception_performance(problem: ProblemLike, y: ArrayLike, horizon: int = 1) 
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     y : array_like
         ‖x‖² at the last reception.
     horizon : int

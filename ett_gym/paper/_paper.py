@@ -25,7 +25,9 @@ class Condition:
     Attributes
     ----------
     name : str
+        The statement.
     holds : bool
+        Whether it is true of this problem.
     detail : str
         The numbers behind it.
     """
@@ -52,6 +54,7 @@ def standing_assumptions(problem: ProblemLike) -> list[Condition]:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
 
     Returns
     -------
@@ -100,8 +103,9 @@ def open_loop_performance(problem: ProblemLike, steps: ArrayLike, y: ArrayLike) 
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     steps : array_like
-        s.
+        The number s of silent steps since the last reception.
     y : array_like
         ‖x‖² at the last reception.
 
@@ -143,6 +147,7 @@ def open_loop_shape(problem: ProblemLike, y: float) -> OpenLoopShape:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     y : float
         ‖x‖² at the last reception.
 
@@ -178,6 +183,7 @@ def base_bound(problem: ProblemLike) -> float:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
 
     Returns
     -------
@@ -196,6 +202,7 @@ def critical_bound(problem: ProblemLike) -> float:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
 
     Returns
     -------
@@ -241,8 +248,9 @@ def horizon_margin(problem: ProblemLike, horizon: float = 1) -> float:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     horizon : float
-        D.
+        The look-ahead horizon D: how many silent steps the rule looks ahead.
 
     Returns
     -------
@@ -260,8 +268,9 @@ def period_margin(problem: ProblemLike, period: int) -> float:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     period : int
-        T.
+        The number of steps T from one transmission to the next.
 
     Returns
     -------
@@ -284,6 +293,7 @@ def max_horizon(problem: ProblemLike) -> int | None:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
 
     Returns
     -------
@@ -302,6 +312,7 @@ def max_period(problem: ProblemLike) -> int | None:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
 
     Returns
     -------
@@ -320,6 +331,7 @@ def paper_conditions(problem: ProblemLike, horizon: int = 1) -> list[Condition]:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     horizon : int
         D, the steps of silence that the rule looks ahead.
 
@@ -354,6 +366,7 @@ def transmission_bound(problem: ProblemLike, horizon: int = 1) -> float | None:
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     horizon : int
         D, the steps of silence that the rule looks ahead.
 

@@ -252,7 +252,7 @@ class Adaptive(Rule, built_in=True):
 
     @property
     def lacks_calibration(self) -> bool:
-        """It does."""
+        """True, as the rule needs ``calibrate`` to put it just under the envelope."""
         return True
 
     def __repr__(self) -> str:

@@ -74,11 +74,12 @@ class Calibration(NamedTuple):
 
 
 class Calibrated(OwnPolicy, built_in=True):
-    """A policy that is shown (x, e) times a gain for each phase of the episode.
+    """A policy that is shown (x, e) times an observation scale for each phase of the episode.
 
-    ``ett_gym.calibrate`` fits the gains and returns one of these. A gain above 1 makes the state
-    look worse than it is, and so the policy more eager to send. On a single loop a *guard* also
-    sends wherever the scaled error has ‖e‖/√env ≥ 4.
+    ``ett_gym.calibrate`` fits the scales and returns one of these. They are called ``gains`` here,
+    and have nothing to do with the controller's gain. A scale above 1 makes the state look worse
+    than it is, and so the policy more eager to send. On a single loop a safety fallback, the
+    ``guard``, also sends wherever the scaled error has ‖e‖/√env ≥ 4.
 
     Gains mislead a policy that estimates something from its past observations. Its class may define
     ``behind_gains(observation, scaled, state, episode_start)``, which is then called in place of
@@ -91,12 +92,14 @@ class Calibrated(OwnPolicy, built_in=True):
         The policy itself, and not its name. If it is calibrated already, these gains replace its
         own.
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     gains : array_like
         For k = 1, 2, …, at most until the envelope settles. The last holds for all later steps.
         For a link of different loops, a list with such gains for each distinct loop. For a set,
         they are for the steps of its ``clock``.
     normalize : VecNormalize or False, optional
-        As for ``evaluate``.
+        The observation statistics of a model that was trained behind ``VecNormalize`` and is no
+        longer attached to it. False says that its observations were raw.
 
     Attributes
     ----------
@@ -160,12 +163,13 @@ class Calibrated(OwnPolicy, built_in=True):
 
     @property
     def problem(self) -> Task:
-        """What the gains are for."""
+        """The problem that the observation scales were fitted to."""
         return self._task
 
     @property
     def gains(self) -> np.ndarray | list[np.ndarray]:
-        """For k = 1, 2, …. On a link of different loops, a list with those of each."""
+        """The observation scales for k = 1, 2, …. On a link of different loops, a list with those
+        of each."""
         each = [gains.values for gains in self._gains]
         return each if len(each) > 1 else each[0]
 
@@ -188,14 +192,16 @@ class Calibrated(OwnPolicy, built_in=True):
     @property
     def summary(self) -> str:
         """What the calibration does, in a sentence or two."""
-        text = f"The gains range from {self._gain_range}."
+        text = f"The observation scales (gains) range from {self._gain_range}."
         if self.ignores_gains:
             text = f"{text} {IGNORES_GAINS[0].upper()}{IGNORES_GAINS[1:]}."
         if self.guard_share is not None:
-            text += f" The guard alone causes {self.guard_share:.1%} of the sends."
+            text += (
+                f" The safety fallback (guard) alone causes {self.guard_share:.1%} of the sends."
+            )
         if self.leans_on_guard:
             text += " So this is in part a threshold, and its score is not the policy's own."
-        return f"{text} A link has no guard." if self.guard is None else text
+        return f"{text} A link has no safety fallback." if self.guard is None else text
 
     @property
     def members(self) -> tuple[Policy]:
@@ -309,7 +315,7 @@ class Calibrated(OwnPolicy, built_in=True):
         return files.pack_record(FORMAT, version, header, arrays)
 
     def save(self, path: files.PathLike) -> None:
-        """Write one file for ``policies.load``, if the policy is one of ours or a model that
+        """Write one file for ``policies.load``, if the policy is built in or a model that
         ``training.export`` takes. Otherwise write only the gains, for :meth:`load`."""
         OwnPolicy.save(self, path)
 
@@ -317,7 +323,8 @@ class Calibrated(OwnPolicy, built_in=True):
     def load(
         cls, path: files.PathLike, policy: PolicyLike, *, normalize: models.Statistics = None
     ) -> Self:
-        """Put the gains that :meth:`save` wrote round the policy again. Nothing is unpickled."""
+        """Apply the observation scales that :meth:`save` wrote to this policy. Nothing is
+        unpickled."""
         with files.naming(path):
             content = files.read_bytes(path)
             if files.format_of(content) in ("ett-gym policy", RULE_FORMAT):

@@ -43,7 +43,7 @@ class FittedThreshold(ModelBased, Stateless, built_in=True):
 
     @property
     def levels(self) -> Array:
-        """For others, build another threshold."""
+        """The threshold for k = 1, 2, …, in units of √env. It cannot be changed."""
         return self._levels
 
     def sends(self, batch: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ class _LookaheadRule(ModelBased, Stateless):
 
     @property
     def horizon(self) -> int:
-        """D. For another, build another rule."""
+        """The look-ahead horizon D. It cannot be changed."""
         return self._horizon
 
     def sends(self, batch: np.ndarray) -> np.ndarray:
@@ -62,6 +62,7 @@ class ExactLookahead(_LookaheadRule, built_in=True):
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     horizon : int
         D, the steps of silence that the rule looks ahead.
     """

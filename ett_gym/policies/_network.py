@@ -66,6 +66,7 @@ class Network(Stateless, built_in=True):
     dimension : int
         n, the number of states.
     activation : {"relu", "tanh"}
+        The function between the layers.
     arrays : mapping
         The weights, named as in the policy file (see Notes).
     metadata : mapping, optional

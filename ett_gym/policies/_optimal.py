@@ -28,8 +28,10 @@ class Optimal(ModelBased, Stateless, built_in=True):
     ----------
     problem : Problem, preset name or path
         Its envelope must settle within 2,000 steps.
-    transmit_cost, violation_cost : float
-        The weights of the reward.
+    transmit_cost : float
+        The weight of one packet in the reward, 1 by default.
+    violation_cost : float
+        The weight in the reward of passing the envelope, 0.25 by default.
     """
 
     _dimension = 1

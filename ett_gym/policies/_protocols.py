@@ -52,7 +52,9 @@ class Token(_Protocol, ByScore, built_in=True):
     Parameters
     ----------
     link : ContendedLink, preset name or path
+        The loops, and the link that they share.
     level : float
+        The least score for which a loop uses its turn.
     by : {"error", "value"}, optional
         The score, as for :class:`Priority`. It is the value if there are ``prices``, and otherwise
         ‖e‖/√env. With the value, pass on the ``state`` that ``predict`` returns.
@@ -122,6 +124,7 @@ class Oldest(_Protocol, built_in=True):
     Parameters
     ----------
     link : ContendedLink, preset name or path
+        The loops, and the link that they share.
     level : float
         The wait, in steps.
     """
@@ -149,10 +152,11 @@ class Aloha(Seeded, _Protocol, built_in=True):
     Parameters
     ----------
     link : ContendedLink, preset name or path
+        The loops, and the link that they share.
     level : float
         The threshold on ‖e‖/√env.
     probability : float
-        Of a bid above it.
+        The probability of a bid, once the error is above the threshold.
     seed : int, optional
         The seed of its random generator. By default that is seeded by the system.
     """

@@ -89,11 +89,13 @@ class Priority(Scheduler, ByScore, built_in=True):
     Parameters
     ----------
     link : SharedLink, preset name or path
+        The loops, and the link that they share.
     by : {"age", "error", "value"}
         The score: the steps since the loop's last reception, its ‖e‖/√env, or what a silence
         would cost it by :class:`ValueOfInformation`. Pass on the ``state`` that ``predict``
         returns.
     level : float
+        The least score for which a loop is served.
     prices : list, optional
         For ``"value"``: the prices of each distinct loop, in the order of ``link.distinct_loops``.
         They are 1 by default.

@@ -122,8 +122,14 @@ class Shielded(ModelBased, built_in=True):
         The policy itself, and not its name. If it is shielded already, this shield replaces that
         one.
     problem : Problem, preset name or path
-    copies, seed, normalize
-        As for ``shield``.
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
+    copies : int
+        How many loops share the ledger, the real one included. The default is 256.
+    seed : int
+        The seed of the copies' random numbers. By default they come from the system.
+    normalize : VecNormalize or False, optional
+        The observation statistics of a model that was trained behind ``VecNormalize`` and is no
+        longer attached to it. False says that its observations were raw.
 
     Examples
     --------

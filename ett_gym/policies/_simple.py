@@ -44,7 +44,7 @@ class Never(Stateless, built_in=True):
         return NEVER
 
     def suits(self, system: System) -> bool:
-        """Silence means the same everywhere."""
+        """True, as staying silent is possible on every system."""
         return True
 
     def sends(self, batch: np.ndarray) -> np.ndarray:
@@ -62,6 +62,7 @@ class Random(Seeded, Stateless, built_in=True):
     Parameters
     ----------
     probability : float
+        The probability of a transmission at each step, 0.5 by default.
     seed : int, optional
         The seed of its random generator. By default that is seeded by the system.
     """
@@ -88,6 +89,7 @@ class Threshold(Stateless, built_in=True):
     Parameters
     ----------
     level : float
+        The threshold on the error, in units of √env.
     """
 
     def __init__(self, level: float) -> None:
@@ -107,7 +109,7 @@ class AgeOfInformation(Stateless, built_in=True):
     Parameters
     ----------
     age : int
-        In steps.
+        The steps since the last reception from which it transmits.
     """
 
     def __init__(self, age: int) -> None:
@@ -128,7 +130,7 @@ class Periodic(Rule, built_in=True):
     Parameters
     ----------
     period : int
-        T.
+        The number of steps T from one transmission to the next.
     """
 
     def __init__(self, period: int) -> None:

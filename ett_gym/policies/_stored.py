@@ -69,7 +69,8 @@ def from_bytes(content: bytes) -> Any:
         return _network(content)
     if (stored := Calibration.from_bytes(content)).policy is None:
         raise ValueError(
-            "this file holds gains and no policy. Put them round theirs with "
+            "this file holds a calibration's observation scales (gains) and no policy. Load them "
+            "together with the policy that they were fitted to: "
             "policies.Calibrated.load(path, policy)"
         )
     found = Calibrated(_from_record(stored.policy), stored.problem, stored.gains)
@@ -110,7 +111,9 @@ def pretrained(env_id: str, algo: str = "ppo") -> Network:
     Parameters
     ----------
     env_id : str
+        A task's id or its preset's name, such as ``"ETT/Scalar-v0"`` or ``"scalar"``.
     algo : {"ppo", "dqn"}
+        The algorithm: PPO by default, or DQN.
 
     Returns
     -------

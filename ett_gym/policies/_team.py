@@ -21,6 +21,7 @@ class Alone:
     Parameters
     ----------
     policy : object with ``predict``, or function
+        A policy that takes one loop's observation, without the numbers about contention.
     """
 
     policy: Policy | Callable[[np.ndarray], object]

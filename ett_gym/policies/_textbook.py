@@ -35,7 +35,9 @@ class Relative(Stateless, built_in=True):
     Parameters
     ----------
     sigma : float
+        The relative part σ of the threshold, as a share of ‖x‖.
     level : float
+        The absolute part of the threshold, in units of √env.
     """
 
     def __init__(self, sigma: float, level: float = 0.0) -> None:
@@ -60,9 +62,11 @@ class Dynamic(Rule, built_in=True):
     Parameters
     ----------
     level : float
+        The absolute part of the threshold, in units of √env.
     sigma : float
+        The relative part of the threshold, as a share of ‖x‖.
     decay : float
-        From 0 to 1.
+        The share of the saved slack η that is left after a step, from 0 to 1.
     theta : float
         The larger it is, the nearer the trigger comes to :class:`Relative`.
     """

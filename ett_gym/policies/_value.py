@@ -62,6 +62,7 @@ class ValueOfInformation(ModelBased, Rule, built_in=True):
     Parameters
     ----------
     problem : Problem, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     prices : float or array_like
         μ_1, μ_2, …, of which the last holds for all later steps. There can be one for each step
         until the envelope settles, and one more.

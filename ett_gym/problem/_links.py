@@ -140,6 +140,7 @@ class SharedLink(_Link):
     loops : list of problems, preset names or paths
         At most 256, of any dimensions, links, sensors and delays.
     slots : int
+        How many loops may transmit in one step, 1 by default.
     """
 
     __module__ = "ett_gym.problem"
@@ -155,7 +156,7 @@ class SharedLink(_Link):
 
     @property
     def scheduled_slots(self) -> int:
-        """All of them."""
+        """How many slots the scheduler fills, which is all of them."""
         return self.slots
 
     @property

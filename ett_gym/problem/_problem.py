@@ -56,10 +56,11 @@ class Problem(_Derived, OneSystem):
     initial_state : (n,) array_like
         x_0, which the controller knows.
     rate : float
-        c, in (0, 1).
+        The envelope's decay rate c per step, between 0 and 1.
     bound : float
         B, the ultimate bound on the second moment.
     channel : Bernoulli, GilbertElliott, MarkovChannel or Trace
+        The model of the link, which decides the packets that are lost.
     noise : {"gaussian", "uniform", "laplace"}
         v_k is Σ^½ times independent draws from this law at unit variance.
     overshoot : float
@@ -278,23 +279,23 @@ class Problem(_Derived, OneSystem):
 
     @property
     def outline(self) -> str:
-        """Its number of states."""
+        """Its dimension in words, for error messages."""
         return str(self.dimension)
 
     @property
     def loops(self) -> tuple["Problem", ...]:
-        """Only itself."""
+        """A tuple of this one problem, so that it can be treated as a link of one loop."""
         return (self,)
 
     @property
     def distinct_loops(self) -> dict["Problem", list[int]]:
-        """Itself, at place 0."""
+        """A dict from this problem to its place, 0, as a shared link has for its loops."""
         return {self: [0]}
 
     kinds = distinct_loops  # Its name up to 0.3.0.
 
     def map(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
-        """``change(self)``."""
+        """The result of ``change(self)``. A link or a set applies it to each of its loops."""
         return change(self)
 
     def envelope(self, k: "ArrayLike") -> Array:

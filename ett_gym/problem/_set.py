@@ -151,7 +151,7 @@ class ProblemSet:
 
     @property
     def systems(self) -> tuple[Problem, ...]:
-        """Those that are simulated one at a time: the members."""
+        """The systems that are simulated one at a time, which are the members."""
         return self.members
 
     @property

@@ -15,5 +15,5 @@ class OneSystem:
 
     @property
     def systems(self) -> tuple[Self]:
-        """Those that are simulated one at a time: only itself."""
+        """The systems that are simulated one at a time, which here is only this one."""
         return (self,)

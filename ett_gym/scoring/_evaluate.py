@@ -56,15 +56,15 @@ def evaluate(
     ``Always``, ``Never``, ``Periodic`` and ``Random`` are judged for all k by their exact moments,
     and a shielded policy or a ``Ledger`` on its own problem by its proof. A shield is aimed at the
     problem's start.
-    Otherwise the verdict is ``"met"`` if a 95% band for E‖x_k‖², valid for all simulated k at
-    once, lies under the envelope, ``"violated"`` if it lies above at some k, and else
-    ``"inconclusive"``. ``basis`` and ``reason`` say how it was reached. Memory does not grow
+    Otherwise the verdict is ``"met"`` if a 95% simultaneous confidence band for E‖x_k‖², valid for
+    all simulated k at once, lies under the envelope, ``"violated"`` if it lies above at some k, and
+    else ``"inconclusive"``. ``basis`` and ``reason`` say how it was reached. Memory does not grow
     with the number of episodes.
 
     Parameters
     ----------
     policy : object with ``predict``, function, or name
-        One of ours, a Stable-Baselines3 model, or a function from observations to actions. A
+        A built-in policy, a Stable-Baselines3 model, or a function from observations to actions. A
         function may take one observation or, much faster, a batch. It gets batches only while it
         answers them as it does their rows. It must keep no memory. Torch modules run in evaluation
         mode. A name or a path is one that :func:`make_policy` takes.
@@ -79,7 +79,8 @@ def evaluate(
         The default is ``analysis.run_length(problem)``. If that is cut short by its cap, no
         simulation says ``"met"``. A number of your own is used as it is.
     seed : int
-        Policies scored with the same seed, episodes and steps meet the same noise and losses.
+        Policies scored with the same seed, episodes and steps get common random numbers, so
+        the same noise and losses.
         These draws are never the ones that tuning and training select on, whatever the seeds.
     transmit_cost, violation_cost : float
         The weights of the reward, which affect only ``mean_return``.
@@ -105,6 +106,12 @@ def evaluate(
     -------
     Evaluation
         The scores, the curves and the verdict.
+
+    See Also
+    --------
+    benchmark : Scores several policies, and ranks them.
+    calibrate : Moves a policy to just under the envelope.
+    shield : Gives a policy a proof.
 
     Examples
     --------

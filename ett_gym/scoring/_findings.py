@@ -14,28 +14,36 @@ class Code(enum.Enum):
     ANALYSIS = "{}"
     INFEASIBLE = "no policy can meet the objective: {}"
     UNDER = (
-        "the band stays under the envelope up to k = {}, reaching {:.4g} of the envelope at k = {}"
+        "the confidence band stays under the envelope up to k = {}, reaching {:.4g} of the "
+        "envelope at k = {}"
     )
     ABOVE = "at k = {} the second moment is at least {} times the envelope"
-    WIDE_BAND = "the band reaches {} of the envelope at k = {}; more episodes would narrow it"
+    WIDE_BAND = (
+        "the confidence band reaches {} of the envelope at k = {}; more episodes would narrow it"
+    )
     FEW_EPISODES = "a verdict needs at least {} episodes"
     TOO_SLOW = (
-        "the problem is too slow for the cap of {:,} steps: it needs {:,}, which steps can ask for"
+        "the problem is too slow for the cap of {:,} steps. It needs {:,}, which you can give as "
+        "`steps`"
     )
-    SHORT_RUN = "the run is too short to speak for later steps, which takes {:,}"
+    SHORT_RUN = "the run is too short for its verdict to cover later steps: that needs {:,} steps"
+    ONLY_THE_START = (
+        "the proof covers all steps, but the scores only the first {:,}, where the problem needs "
+        "{:,} to show its long run"
+    )
     DIVERGED = "{} of {} episodes diverged"
     HEAVY_TAIL = (
         "the policy stays silent at large errors, which looks like infinite variance (a tail of "
-        "index {:.2g}), so no upper band holds"
+        "index {:.2g}), so no upper confidence limit holds"
     )
     ILL_CONDITIONED = ILL_CONDITIONED
     TOO_LOSSY = (
         "‖x‖² has infinite variance whatever is sent (ρ(A)² × loss rate = {:.4g} ≥ 1), so no upper "
-        "band holds"
+        "confidence limit holds"
     )
     NO_LIMIT = (
         "the second moment has no limit even if every step transmits (its radius is {:.4g}), so no "
-        "upper band holds"
+        "upper confidence limit holds"
     )
     DISAGREEMENT = "at k = {} the conditional estimate and the plain mean disagree beyond chance"
     AGAINST_PROOF = "this contradicts the policy's proof"
@@ -47,7 +55,7 @@ class Code(enum.Enum):
         "the policy does not come back from a long outage or a large kick, or neglects a loop then"
     )
     DRIFT = "the policy can drift into large errors at which it gets no packet through"
-    RARE_EPISODES = "such rare episodes seem to add {:.2g} times the envelope"
+    RARE_EPISODES = "such rare episodes seem to add {:.2g} times the envelope to the second moment"
     NOT_SPLIT = (
         "the splitting test was left out, as the policy's memory cannot be copied by episode: keep "
         "it in `state`, as NumPy arrays with one axis over the episodes"
@@ -60,8 +68,8 @@ class Code(enum.Enum):
     NO_PROOF = "the shield has no proof here: {}"
     ABOVE_BY_CHANCE = "the peak is an estimate, and lies above 1 only by its sampling error"
     GUARD = (
-        "the guard alone causes {:.0%} of the sends, so this score is in part a threshold's and "
-        "not the policy's own"
+        "the safety fallback (guard) alone causes {:.0%} of the sends, so this score is in part a "
+        "threshold's and not the policy's own"
     )
 
     def found(self, *values: object) -> "Finding":
@@ -75,7 +83,7 @@ class Finding(NamedTuple):
 
 CAVEATS = (
     *(Code.SHORT_RUN, Code.NOT_SPLIT, Code.CALIBRATE, Code.GUARD, Code.IGNORES_GAINS),
-    *(Code.NO_PROOF, Code.ABOVE_BY_CHANCE),
+    *(Code.NO_PROOF, Code.ABOVE_BY_CHANCE, Code.ONLY_THE_START),
 )
 """What a table points out even where the verdict is plain."""
 

@@ -40,7 +40,7 @@ class Evaluation:
     Attributes
     ----------
     mean_return : Estimate
-        Of an episode.
+        The mean sum of an episode's rewards.
     transmission_fraction : Estimate
         Packets sent per step, which is what ranks a policy.
     peak_ratio : float
@@ -50,19 +50,23 @@ class Evaluation:
     verdict : str
         "met", "violated" or "inconclusive".
     reason : str
-        Why, in words.
+        Why it has that verdict, in words.
     diverged_episodes : int
-        How many saturated.
+        How many episodes ran away so far that their state was scaled back.
     episodes : int
+        How many episodes were simulated.
     steps : int
+        The decisions in each episode.
     seed : int
+        The seed of the simulation.
     second_moment : ndarray
         E‖x_k‖².
     envelope : ndarray
-        What that must stay under.
+        The limit that the second moment must stay under.
     band_low : ndarray
+        The lower limit of the simultaneous confidence band.
     band_high : ndarray
-        With ``band_low``, a 95% band for the second moment that holds for all k at once.
+        Its upper limit. At 95%, the second moment lies between the two at all k at once.
     send_rate : ndarray
         The share of episodes that transmit at k. It is 0 at both ends, where nothing is decided.
     basis : {"exact", "proof", "simulation"}

@@ -167,7 +167,10 @@ def _by_proof(problem: Problem, proof: str, seen: Evidence, simulated: Judgement
         strict = dataclasses.replace(seen, low_risk=_FALSE_CONTRADICTION)
         if _by_simulation(problem, strict, *_estimate(problem, strict)).verdict == "violated":
             return simulated._replace(findings=(*simulated.findings, Code.AGAINST_PROOF.found()))
-    return Judgement("met", "proof", (Code.ANALYSIS.found(proof),), simulated.band)
+    findings = [Code.ANALYSIS.found(proof)]
+    if seen.steps >= MAX_STEPS and seen.steps < (needed := needed_steps(problem)):
+        findings.append(Code.ONLY_THE_START.found(seen.steps, needed))
+    return Judgement("met", "proof", tuple(findings), simulated.band)
 
 
 def is_exact(problem: Problem, schedule: Schedule | None, steps: int) -> bool:

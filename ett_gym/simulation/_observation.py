@@ -27,11 +27,11 @@ class Observation(NamedTuple):
     error : ndarray
         e/s, of shape (..., n).
     root_z : ndarray
-        √z/s.
+        √z/s, where z is the paper's envelope, which restarts at each reception.
     root_bound : ndarray
         √B/s, which rises to 1 as the envelope settles.
     inverse_age : ndarray
-        1/(k − R_k).
+        One over the steps since the last reception.
     dropped : ndarray
         1 if the previous step sent a packet and lost it, else 0.
     """
@@ -56,11 +56,11 @@ class Context(NamedTuple):
     quiet : ndarray
         1/(1 + the steps with no bid since the last delivery).
     behind : ndarray
-        ((i − s − 1) mod N)/N.
+        ((i − s − 1) mod N)/N: its place in the order that follows the last delivery.
     clock : ndarray
-        ((i − k) mod N)/N.
+        ((i − k) mod N)/N: its place in a round robin.
     index : ndarray
-        i/N.
+        i/N, which tells the loops apart.
     """
 
     heard: np.ndarray
@@ -182,6 +182,7 @@ def split_observation(
     observation : ndarray
         One observation, or a batch of them.
     link : SharedLink, preset name or path, optional
+        The loops, and the link that they share.
 
     Returns
     -------

@@ -18,8 +18,9 @@ class TriggerFeatures(BaseFeaturesExtractor):
     Parameters
     ----------
     observation_space : gymnasium.spaces.Box
+        The observation space of an ett-gym environment.
     projections : int
-        How many are learned.
+        How many projections of (x, e) are learned.
     phases : int
         The number of gains to hold, for the calibration with which ``train`` ends.
     error_scale : float

@@ -73,7 +73,7 @@ class TrainingResult:
     Attributes
     ----------
     policy : Network
-        It runs in NumPy.
+        The trained policy, which runs in NumPy without torch.
     model : BaseAlgorithm
         The Stable-Baselines3 model with the same weights and gains, which lacks only the guard. For
         a link it is one loop's. Where loops contend it can differ from ``policy`` in states far
@@ -364,6 +364,7 @@ def train(
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
         The loops of a link must be equal. They share one network, as a set's members do.
     algo : {"ppo", "dqn"}
+        The algorithm: PPO by default, or DQN.
     out : path, optional
         A folder for checkpoints, the policy and the learning curve. Without it nothing is written.
     steps : int, optional
@@ -391,6 +392,11 @@ def train(
     -------
     TrainingResult
 
+    See Also
+    --------
+    ett_gym.evaluation.compare : Runs this trainer, or yours, over several tasks and seeds.
+    export : Turns a model that you trained yourself into a policy file.
+
     Notes
     -----
     Both algorithms use 256 environments, out of step with each other, and two hidden layers of 32
@@ -406,6 +412,12 @@ def train(
     probability 0.5. DQN is Double DQN with a squared error, as the usual Huber loss clips the rare
     large costs that make up a second moment. Prefer PPO on a shared link, or where the closed loop
     overshoots strongly.
+
+    Examples
+    --------
+    >>> result = train("scalar", "ppo", out="runs/scalar")  # doctest: +SKIP
+    >>> result.met  # doctest: +SKIP
+    True
     """
     problem = presets.resolve(problem)
     system = stand_in(problem)

@@ -37,9 +37,11 @@ class TransmissionVecEnv(Settings, VecEnv):
     Parameters
     ----------
     problem : problem, link, set, preset name, environment id or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     num_envs : int
-        Of a contended link it makes this many copies, each with a row for every loop, so that one
-        shared policy plays them all. It then takes ``local_ratio`` too.
+        How many environments run side by side, 64 by default. For a contended link it makes this
+        many copies, each with a row for every loop, so that one shared policy plays them all. It
+        then takes ``local_ratio`` too.
     seed : int, optional
         Seeds the first ``reset``. A model's own ``seed`` replaces it.
     **kwargs

@@ -44,18 +44,21 @@ _HOPELESS = 3.0
 
 
 class CalibrationError(ValueError):
-    """No gains were found under which the policy meets the objective.
+    """Calibration found no observation scales under which the policy meets the objective.
 
     Parameters
     ----------
     message : str
+        What was tried, and the likely cause.
     nearest : Calibrated
+        The calibrated policy that came nearest to meeting the objective.
     validation : Evaluation
+        Its scores, on the episodes that it was chosen on.
 
     Attributes
     ----------
     nearest : Calibrated
-        The nearest miss.
+        The calibrated policy that came nearest to meeting the objective.
     validation : Evaluation
         Its scores, on the episodes that it was chosen on.
     """
@@ -69,7 +72,7 @@ class CalibrationError(ValueError):
 
 
 class GuardWarning(UserWarning):
-    """The guard does much of a calibrated policy's work, or the gains do none."""
+    """The safety fallback does much of a calibrated policy's work, or its scales do none."""
 
 
 class _GuardCounter(OwnPolicy, built_in=True):
@@ -201,12 +204,13 @@ def _cause(system: Task, effort: Effort, miss: Evaluation) -> str:
         return f"That is too close to tell with {effort.episodes:,} episodes, so give more"
     if not stand_in(system).has_guard:
         return (
-            "A link has no guard, so gains help only a policy that serves a loop sooner as its "
-            "error grows, and only while the link has slots to spare"
+            "A link has no safety fallback (guard), so scaling the observations helps only a "
+            "policy that serves a loop sooner as its error grows,"
+            " and only while the link has slots to spare"
         )
     cause = (
-        "High gains make the guard a low threshold, so it is the problem that leaves little slack "
-        "or has heavy tails"
+        "With large observation scales the safety fallback acts as a low threshold. Even that "
+        "failed, so it is the problem that leaves little slack or has heavy tails"
     )
     cure = "ett_gym.shield(policy, problem) meets the objective by proof wherever always "
     cure += "transmitting does"
@@ -227,36 +231,52 @@ def calibrate(
     """Put any policy just under the envelope, so that it can be ranked by what it sends.
 
     A learner ends a little to one side of the objective: it violates it, or sends more than it
-    must. The policy is left as it is, and is shown (x, e) times a gain for each phase of the
-    episode. The gains are fitted on episodes that ``evaluate`` never draws, with headroom for a
-    fresh ``"met"``. This takes about as long as six evaluations.
+    must. The policy is left as it is, and is shown (x, e) times an *observation scale* for each
+    phase of the episode. Those scales, which the result calls ``gains``, are fitted on episodes
+    that ``evaluate`` never draws, with headroom for a fresh ``"met"``. This takes about as long as
+    six evaluations.
 
-    On a single loop a guard also sends at large errors. It can do all the work for a policy that
-    has learned nothing, so there is a warning if it alone causes over 10% of the sends. There is
-    one too for a policy that no gain moves, such as a rule in e/x. Use :func:`tune` for that.
+    On a single loop a safety fallback, the ``guard``, also sends at large errors. It can do all the
+    work for a policy that has learned nothing, so there is a warning if it alone causes over 10% of
+    the sends. There is one too for a policy that no scale moves, such as a rule in e/x. Use
+    :func:`tune` for that.
 
     Parameters
     ----------
     policy : object with ``predict``, or function
         Anything that :func:`evaluate` takes.
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
-        On a set, each gain is fitted to the member that is worst at its phase.
-    episodes, steps, seed : int
-        Of the validation. Evaluate with at least as many episodes.
-    normalize, workers
-        As for :func:`evaluate`.
+        On a set, each scale is fitted to the member that is worst at its phase.
+    episodes : int
+        How many episodes validate the result. The default is 20,000, or 4,000 for each problem of a
+        set. Evaluate with at least as many.
+    steps : int, optional
+        The decisions in each episode. The default is ``analysis.run_length(problem)``.
+    seed : int
+        The seed of the simulated noise and losses, 0 by default.
+    normalize : VecNormalize or False, optional
+        The observation statistics of a model that was trained behind ``VecNormalize`` and is no
+        longer attached to it. False says that its observations were raw.
+    workers : int, optional
+        The most processes to use. The default is one for each core. No result depends on it.
     progress : callable, optional
         Called with the work done and its total.
 
     Returns
     -------
     Calibrated
-        A policy. Its ``summary`` gives the range of the gains and the guard's share of the sends.
+        A policy. Its ``summary`` gives the range of the scales and the fallback's share of the
+        sends.
 
     Raises
     ------
     CalibrationError
-        A ``ValueError``, if no gains meet the objective. It has the nearest miss and the cause.
+        A ``ValueError``, if no scales meet the objective. It has the nearest miss and the cause.
+
+    See Also
+    --------
+    shield : Gives a policy a proof in place of a fit, from any start.
+    tune : Tunes one setting of a trigger of your own.
 
     Examples
     --------
@@ -289,7 +309,8 @@ def calibrate(
     result.ignores_gains = _ignores_gains(unit)
     if not meets_with_headroom(validation):
         raise CalibrationError(
-            "no gains were found under which this policy meets the objective. The nearest miss "
+            "no observation scales (gains) were found under which this policy meets the objective. "
+            "The nearest miss "
             f"sends {validation.transmission_fraction:.4f} and peaks at "
             f"{validation.peak_ratio:.4g} times the envelope ({validation.verdict}: "
             f"{validation.reason}). "

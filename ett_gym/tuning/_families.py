@@ -43,6 +43,7 @@ class Tuning:
     policy : policy
         The family's member for ``setting``.
     setting : float or int
+        The best value that was found.
     result : Evaluation
         Its scores on fresh episodes, as ``evaluate`` gives them with the same arguments.
     met : bool
@@ -274,14 +275,29 @@ def tune(
     family : callable
         ``family(setting)`` is a policy, as for ``policies.Threshold``.
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     low, high : float or int
         The range of the setting. If both are ints, so are all the settings.
-    episodes, steps, seed, workers, progress
-        As for :func:`evaluate`.
+    episodes : int
+        How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
+        a set. More episodes narrow the confidence band.
+    steps : int, optional
+        The decisions in each episode. The default is ``analysis.run_length(problem)``.
+    seed : int
+        The seed of the simulated noise and losses, 0 by default.
+    workers : int, optional
+        The most processes to use. The default is one for each core. No result depends on it.
+    progress : callable, optional
+        Called as ``progress(done, total)`` while the work goes on.
 
     Returns
     -------
     Tuning
+
+    See Also
+    --------
+    calibrate : Fits any policy to the envelope, without a setting of its own.
+    frontier : Shows what each setting costs.
 
     Examples
     --------

@@ -105,10 +105,15 @@ def objective_prices(
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
         The loops of a link must be equal, and each gets the prices that it would have alone. Those
         of a crowded link's own value rule are mostly a charge for waiting, and rank wrongly.
-    episodes, steps, seed : int
-        As for :func:`tune_value`.
+    episodes : int
+        How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
+        a set. More episodes narrow the confidence band.
+    steps : int, optional
+        The decisions in each episode. The default is ``analysis.run_length(problem)``.
+    seed : int
+        The seed of the simulated noise and losses, 0 by default.
     workers : int, optional
-        As for :func:`evaluate`.
+        The most processes to use. The default is one for each core. No result depends on it.
     progress : callable, optional
         Called with the work done and its total.
 

@@ -245,11 +245,14 @@ def tune_value(
     Parameters
     ----------
     problem : Problem, SharedLink, ContendedLink, preset name or path
+        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     episodes : int
-        Of each simulation.
+        How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
+        a set. More episodes narrow the confidence band.
     steps : int, optional
         In each episode. The default is ``analysis.run_length(problem)``.
     seed : int
+        The seed of the simulated noise and losses, 0 by default.
     progress : callable, optional
         Called with the work done and its total.
 

@@ -87,6 +87,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         and lets the spec be saved as JSON. If it has a ``reset()``, as a PID controller does, that
         is called before each episode.
     channel : Bernoulli, GilbertElliott, MarkovChannel or Trace
+        The model of the link, which decides the packets that are lost.
     transmit_cost : float
         It can be set later, as an attribute.
     between_packets : {"hold", "zero"}
@@ -169,9 +170,15 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         self._losses: Losses | None = None
         self.packets_sent = self.steps_taken = 0
 
-    channel = property(lambda self: self._channel, doc="For another, make another wrapper.")
-    controller = property(lambda self: self._controller and self._controller.given, doc="Likewise.")
-    between_packets = property(lambda self: self._between, doc="Likewise.")
+    channel = property(lambda self: self._channel, doc="The link's model. It cannot be changed.")
+    controller = property(
+        lambda self: self._controller and self._controller.given,
+        doc="The controller that was given, or None. It cannot be changed.",
+    )
+    between_packets = property(
+        lambda self: self._between,
+        doc="What is applied when no packet arrives. It cannot be changed.",
+    )
 
     @property
     def success_prob(self) -> float:

@@ -25,13 +25,17 @@ class Entry:
     Attributes
     ----------
     name : str
+        The row's label.
     transmission_fraction : Estimate
+        The packets sent per step.
     task_return : Estimate
         Without the cost of the packets.
     margin : Estimate
         The return less the least return, from paired episodes. The verdict rests on its interval.
     verdict : str
+        "met", "violated" or "inconclusive", for the least return.
     reason : str
+        Why it has that verdict, in words.
     episode_length : float
         The mean number of steps.
     terminated_fraction : float
@@ -61,12 +65,15 @@ class TradeOff(Tabular):
     curves : dict
         The settings that tuning tried in each family, on its own episodes.
     episodes : int
+        How many episodes scored each row.
     seed : int
+        The seed from which the episodes' seeds were derived.
     worst_return : float
         The verdicts suppose that no episode can have a lower return.
     first_seed : int
         Episode i of each row began with ``reset(seed=first_seed + i)``.
     notes : tuple of str
+        What the printed table says below its rows.
     how : str
         Whether the episodes ran in the given environment or in copies, which changes no number.
     """

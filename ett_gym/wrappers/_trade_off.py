@@ -234,6 +234,16 @@ def trade_off(
     Returns
     -------
     TradeOff
+
+    See Also
+    --------
+    LossyLink : Puts any environment behind a lossy link.
+
+    Examples
+    --------
+    >>> table = trade_off("ETT/Pendulum-v0")  # doctest: +SKIP
+    >>> table.entries[0].verdict  # doctest: +SKIP
+    'met'
     """
     if floor is not None and tolerance != _TOLERANCE:
         raise ValueError("give tolerance or floor; got both")

@@ -69,6 +69,7 @@ class ObservationChange(Change):
     env : gymnasium.Env
         Behind a :class:`LossyLink` with a controller.
     level : float
+        The distance between the two observations from which it transmits.
     """
 
     def _compared(self, parts: Parts) -> tuple[np.ndarray, np.ndarray]:
@@ -85,6 +86,7 @@ class ActionChange(Change):
     env : gymnasium.Env
         Behind a :class:`LossyLink` with a controller.
     level : float
+        The distance between the two actions from which it transmits.
     """
 
     def _compared(self, parts: Parts) -> tuple[np.ndarray, np.ndarray]:

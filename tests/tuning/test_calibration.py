@@ -82,7 +82,7 @@ def test_a_policy_that_never_sends_does_not_pass_for_a_learner():
         found = calibrate(policies.Never(), QUICK, 1000)
     assert (found.guard_share, found.leans_on_guard) == (1, True)
     result = evaluate(found, QUICK, 4000)
-    assert result.verdict == "met" and "guard alone causes 100%" in result.reason
+    assert result.verdict == "met" and "alone causes 100%" in result.reason
     with pytest.warns(UserWarning, match="100.0%"):  # Nor does it hide behind a second calibration.
         assert calibrate(found, QUICK, 1000).policy is found.policy
 

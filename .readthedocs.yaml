@@ -1,0 +1,13 @@
+version: 2
+
+build:
+  os: ubuntu-24.04
+  tools:
+    python: "3.11"
+  jobs:
+    install:
+      # The reference imports ett_gym.training, and so torch. Its CPU build is a fraction of the size.
+      - pip install --constraint constraints.txt --extra-index-url https://download.pytorch.org/whl/cpu ".[docs]"
+    build:
+      html:
+        - sphinx-build --fail-on-warning --conf-dir docs . "$READTHEDOCS_OUTPUT/html"
