@@ -4,6 +4,7 @@ The pages are plain Markdown, so they read the same in a clone. The table of con
 README's list of pages, and the reference from the help of the public names and the commands.
 """
 
+import importlib
 import re
 import shutil
 import textwrap
@@ -14,6 +15,7 @@ from docutils import nodes
 from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
+from sphinx.util import logging
 from sphinx.util.nodes import make_refnode
 from typer.testing import CliRunner
 
@@ -26,9 +28,10 @@ include_patterns = ["README.md", "docs/**", "baselines/*.md", "experiments/READM
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", f"ett-gym {release}", False
 highlight_language, smartquotes = "none", False
+html_static_path = html_css_files = ["manual.css"]
 myst_heading_anchors = 3
-autodoc_default_options = {"members": True, "inherited-members": "object"}
-autodoc_member_order, autodoc_typehints, autodoc_preserve_defaults = "groupwise", "none", True
+autodoc_default_options = {"members": True, "inherited-members": "object", "undoc-members": True}
+autodoc_member_order, autodoc_typehints, autodoc_preserve_defaults = "alphabetical", "none", True
 napoleon_google_docstring, napoleon_use_ivar = False, True
 napoleon_use_param = napoleon_use_rtype = False
 nitpicky = True
@@ -66,6 +69,13 @@ def _complete(app: Sphinx, page: str, source: list[str]) -> None:
         source[0] += "\n\n```{toctree}\n:hidden:\n:glob:\n\nreference/*\n```\n"
 
 
+def _headings(
+    app: Sphinx, what: str, name: str, value: object, options: object, lines: list[str]
+) -> None:
+    """An environment's help has Markdown's headings, as Gymnasium's does."""
+    lines[:] = [re.sub(r"^## ", ".. rubric:: ", line) for line in lines]
+
+
 def _skip_other_libraries(
     app: Sphinx, what: str, name: str, member: object, skip: bool, options: object
 ) -> bool | None:
@@ -88,6 +98,14 @@ def _find_by_name(
     return make_refnode(app.builder, node["refdoc"], entry.docname, entry.node_id, text)
 
 
+def _require_every_name(app: Sphinx, env: BuildEnvironment) -> None:
+    described = env.get_domain("py").objects
+    for module in env.get_domain("py").modules:
+        for name in importlib.import_module(module).__all__:
+            if f"{module}.{name}" not in described:
+                logging.getLogger(__name__).warning(f"the reference lacks {module}.{name}")
+
+
 def _as_index(app: Sphinx, error: Exception | None) -> None:
     if error is None and (first := Path(app.outdir, f"{root_doc}.html")).exists():
         shutil.copyfile(first, first.with_name("index.html"))
@@ -95,6 +113,8 @@ def _as_index(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _complete)
+    app.connect("autodoc-process-docstring", _headings)
     app.connect("autodoc-skip-member", _skip_other_libraries)
     app.connect("missing-reference", _find_by_name)
+    app.connect("env-check-consistency", _require_every_name)
     app.connect("build-finished", _as_index)

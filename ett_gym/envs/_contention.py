@@ -56,7 +56,7 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
     Parameters
     ----------
     problem : ContendedLink, preset name or path
-        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
+        The loops, and the link that they share.
     local_ratio : float
         The share of a loop's own reward in the one that it gets.
     max_cycles : int or None

@@ -39,7 +39,7 @@ class SharedLinkEnv(TransmissionEnv):
     Parameters
     ----------
     problem : SharedLink, preset name or path
-        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
+        The loops, and the link that they share.
     **keywords
         ``loops`` (a list, or a number of equal loops), ``slots``, or those of one loop, which then
         hold for every loop.
@@ -64,7 +64,7 @@ class SharedLinkVectorEnv(TransmissionVectorEnv):
     num_envs : int
         How many environments run side by side.
     problem : SharedLink, preset name or path
-        The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
+        The loops, and the link that they share.
     **keywords
         Those of the two classes named above.
     """

@@ -57,14 +57,16 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     A float32 ``Box`` of 2n + 4 numbers. s is √env_k and R_k the last reception before k.
 
-    | index     | value       | meaning                                            | range     |
-    |-----------|-------------|----------------------------------------------------|-----------|
-    | 0 … n−1   | x/s         | the state                                          | ±1e6      |
-    | n … 2n−1  | e/s         | the state minus the controller's estimate          | ±1e6      |
-    | 2n        | √z/s        | z = c^{2(k−R_k)} ‖x_{R_k}‖²                        | 0 to 1e6  |
-    | 2n+1      | √B/s        | rises to 1 as the envelope settles                 | 0 to 1    |
-    | 2n+2      | 1/(k − R_k) | the inverse age of the controller's information    | 0 to 1    |
-    | 2n+3      | dropped     | 1 if the previous step sent a packet and lost it   | 0 or 1    |
+    ========= ============ ================================================== =========
+    index     value        meaning                                            range
+    ========= ============ ================================================== =========
+    0 … n−1   x/s          the state                                          ±1e6
+    n … 2n−1  e/s          the state minus the controller's estimate          ±1e6
+    2n        √z/s         z = c^{2(k−R_k)} ‖x_{R_k}‖²                        0 to 1e6
+    2n+1      √B/s         rises to 1 as the envelope settles                 0 to 1
+    2n+2      1/(k − R_k)  the inverse age of the controller's information    0 to 1
+    2n+3      dropped      1 if the previous step sent a packet and lost it   0 or 1
+    ========= ============ ================================================== =========
 
     With a ``norm_weight`` W, x stands for W^½x. With a ``sensor`` or a ``delay``, the observation
     has the sensor's prediction of x in its place, while the reward and the info have the true x.
@@ -185,6 +187,10 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode, and return the observation and the info at k = 1.
+
+        ``options`` may hold ``initial_state`` and, for a set of problems, ``member``.
+        """
         options = options or {}
         checks.reject_unknown(options, RESET_OPTIONS, "option")
         member = simulation.checked_member(options.get("member"), self.problem)
@@ -200,6 +206,8 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         return self._latest.observation[0], self._latest.only()[1]
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Take this step's decision. Returns the observation, reward, terminated, truncated,
+        info."""
         if self._latest is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         actions = simulation.from_box(action, 1) if self._is_continuous else self._as_batch(action)

@@ -252,7 +252,7 @@ def make_policy(
 
     Returns
     -------
-    policy
+    Policy
         An object with ``predict``. For unlike loops that contend it may be a list of them, and
         ``"informed"`` is a list with one for each member of the set.
 

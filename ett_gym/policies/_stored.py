@@ -98,8 +98,9 @@ def load(path: files.PathLike) -> Network | Rule | Calibrated | Ledger | Shielde
 
     Returns
     -------
-    policy
-        Of the class that saved it. A calibrated network comes back as a :class:`Network`.
+    Policy
+        It has the class of the policy that was saved. A calibrated network comes back as a
+        :class:`Network`.
     """
     with files.naming(path):
         return from_bytes(files.read_bytes(path))

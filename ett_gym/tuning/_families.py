@@ -40,7 +40,7 @@ class Tuning:
 
     Attributes
     ----------
-    policy : policy
+    policy : Policy
         The family's member for ``setting``.
     setting : float or int
         The best value that was found.
