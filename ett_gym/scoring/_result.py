@@ -186,6 +186,7 @@ class Evaluation:
         if (settled := self.settled) is None:
             return None
         sent, ratio = settled.transmission_fraction.shown(4), settled.ratio.shown(3)
+        ratio = ratio if settled.ratio < 1000 else settled.ratio.shown_at_any_size()
         parts = [f"{sent.strip()} sent", f"E‖x‖²/B {ratio.strip()}"]
         if self.control_cost:
             parts.append(f"control cost {settled.control_cost.shown_at_any_size()}")
