@@ -59,7 +59,7 @@ def test_each_row_gets_its_own_coin(seed, chance):
         lambda batch: rng.random(len(batch)) < chance: 1,
     }
     for function, calls in functions.items():
-        with pytest.warns(UserWarning, match="fine if\nit throws coins"):
+        with pytest.warns(UserWarning, match="fine if\nit is stochastic"):
             assert calls_for_a_batch(function) == calls
 
 

@@ -98,7 +98,7 @@ def test_a_failure_gives_the_nearest_miss_and_the_cause():
         calibrate(lazy, scalar_problem(bound=1), 200)
     assert caught.value.nearest.policy is lazy and caught.value.validation.peak_ratio > 1
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
-    with pytest.raises(CalibrationError, match="A link has no guard"):
+    with pytest.raises(CalibrationError, match="A link has no safety fallback"):
         calibrate(policies.Never(), presets.fleet(2), 200)
     with pytest.raises(CalibrationError, match="too slow"):
         calibrate(lazy, scalar_problem(rate=0.9999), 200)
