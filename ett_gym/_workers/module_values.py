@@ -147,6 +147,21 @@ class NotSent:
     __enter__ = __exit__ = __reduce__ = _refuse
 
 
+def _holder_at(place: Place) -> Any:
+    holder: Any = sys.modules[place[0]]
+    for name in place[1:-1]:
+        holder = _held_by(holder).get(name, _MISSING)
+    return holder
+
+
+def assign(place: Place, value: object) -> None:
+    """Past the objections of a frozen dataclass too."""
+    if type(holder := _holder_at(place)) is dict:
+        holder[place[-1]] = value
+    else:
+        (type if isinstance(holder, type) else object).__setattr__(holder, place[-1], value)
+
+
 class _Entry(NamedTuple):
     place: Place
     identity: int
@@ -192,8 +207,8 @@ class Values(NamedTuple):
                     found[place] = unpickler.load()
                 except Exception as error:
                     warnings.warn(
-                        f"{'.'.join(place)} could not be unpickled in a worker ({error!r}), so it "
-                        "has the value that its file gives it",
+                        f"{'.'.join(place)} could not be unpickled in a worker ({error!r}), so "
+                        "a change that you have made to it does not reach the run",
                         stacklevel=1,
                     )
         return found
@@ -203,9 +218,7 @@ class Values(NamedTuple):
         changed, spoken_for = [], set()
         settled: dict[int, object] = {}
         for place, identity, kind, _ in self.entries:
-            holder: Any = sys.modules[place[0]] if place[0] in modules else _MISSING
-            for name in place[1:-1]:
-                holder = _held_by(holder).get(name, _MISSING)
+            holder = _holder_at(place) if place[0] in modules else _MISSING
             if holder is _MISSING or isinstance(holder, NotSent):
                 continue
             wanted = present = _held_by(holder).get(place[-1], _MISSING)
@@ -221,9 +234,24 @@ class Values(NamedTuple):
             spoken_for.add(id(wanted))
             if wanted is not present:
                 changed.append(place)
-                if type(holder) is dict:
-                    holder[place[-1]] = wanted
-                else:  # Past the objections of a frozen dataclass.
-                    assign = type.__setattr__ if isinstance(holder, type) else object.__setattr__
-                    assign(holder, place[-1], wanted)
-        return changed
+                assign(place, wanted)
+        return changed + self._delete_others(modules)
+
+    def _delete_others(self, modules: Collection[str]) -> list[Place]:
+        """Delete the values that the program has deleted, and return their places."""
+        kept = {entry.place for entry in self.entries} | {(name,) for name in modules}
+        others = [
+            place
+            for name in modules
+            for place, value in places_in(sys.modules[name], (name,))
+            if place not in kept and place[:-1] in kept and not isinstance(value, ModuleType)
+        ]
+        for place in others:
+            delattr(_holder_at(place), place[-1])
+        return others
+
+    def not_loaded(self, module: str, loaded: Collection[Place]) -> list[Place]:
+        """The places in this module whose values have arrived neither whole nor in parts."""
+        holders = {entry.place[:-1] for entry in self.entries}
+        places = (entry.place for entry in self.entries if entry.place[0] == module)
+        return [place for place in places if place not in loaded and place not in holders]

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple, Self
 from ett_gym._workers import identity, module_values, pickling, projects, sources
 from ett_gym._workers._worker import OUR_HOME, Home
 from ett_gym._workers.module_values import Values
+from ett_gym._workers.script_state import ScriptState
 from ett_gym._workers.sources import Source
 
 _WITH_SETTINGS = ("ett_gym.training",)
@@ -40,6 +41,8 @@ class _Pickled(NamedTuple):
     """An object, and the values of the user's modules that it refers to."""
 
     content: bytes
+    """Two pickles with one memory: the object, and by name what the script defines of it."""
+    is_of_the_script: bool
     first: list[str]
     """The modules to import."""
     values: Values
@@ -71,11 +74,14 @@ def pickled_with_values(value: object, project: projects.Project | None) -> _Pic
 
     pickler = pickling.Pickler(file := io.BytesIO(), pickling.with_locks_and_logs(by_name))
     pickler.dump(value)
+    script = vars(sys.modules["__main__"])
+    pickler.dump({d.__name__: d for d in pickler.of_the_script if script.get(d.__name__) is d})
     named = [project.module] if project else []
     first = [name for name in dict.fromkeys([*named, *pickler.modules]) if name in modules]
     values, other = Values.of(first, modules.__contains__)
     libraries = [*pickler.modules, *other.modules]
-    return _Pickled(file.getvalue(), first, values, libraries, pickler.lines | other.lines)
+    lines, is_of_the_script = pickler.lines | other.lines, bool(pickler.of_the_script)
+    return _Pickled(file.getvalue(), is_of_the_script, first, values, libraries, lines)
 
 
 class Imported(NamedTuple):
@@ -101,6 +107,8 @@ class Payload(NamedTuple):
     other_entries: list[str]
     """Of the path. They belong to other named files, and must not be searched."""
     argv: list[str]
+    script_state: ScriptState | None
+    """Only for code that the script defines. A module must set up what it needs by itself."""
 
     @classmethod
     def of(cls, value: object) -> Self:
@@ -126,6 +134,7 @@ class Payload(NamedTuple):
                 path,
                 projects.path_entries(),
                 sys.argv[:],
+                ScriptState.here() if pickled.is_of_the_script else None,
             )
 
     def home(self, label: str = "") -> Home:
@@ -134,7 +143,8 @@ class Payload(NamedTuple):
         used = {name for module in self.pickled.libraries for name in _with_parents(module)}
         slow = [name for key in _SLOW_TO_IMPORT.keys() & used for name in _SLOW_TO_IMPORT[key]]
         installed = tuple(name for name in slow if name not in self.loaded)
-        return Home(identity.digest(label, files, self.path), (*OUR_HOME.libraries, *installed))
+        name = identity.digest(label, files, self.path, self.script_state)
+        return Home(name, (*OUR_HOME.libraries, *installed))
 
     def as_imported(self, names: Mapping[str, str] | None = None) -> Imported:
         """These modules as a worker would get them now, or by default those that it is sure to.
@@ -232,6 +242,8 @@ class Opened(sources.Finder):
         modules = {n: m for n, m in self._waiting().items() if n in values.modules}
         self._settled |= modules.keys() | {name}
         changed = values.set_in(modules, loaded)
+        for name in modules if is_the_callers else ():
+            _refuse_what_differs(values.not_loaded(name, loaded), payload.digests[name])
         for name, module in modules.items():
             digests = payload.digests[name] if is_the_callers else identity.values_of(module)
             self.imported.values[name] = digests
@@ -259,7 +271,12 @@ class Opened(sources.Finder):
             with self.importing(None):
                 for name in payload.pickled.first:
                     importlib.import_module(name)
-            return pickle.loads(payload.pickled.content)
+            if payload.script_state is not None:
+                payload.script_state.set_up()
+            unpickler = pickle.Unpickler(io.BytesIO(payload.pickled.content))
+            value = unpickler.load()
+            vars(sys.modules["__main__"]).update(unpickler.load())  # Where pickle looks for them.
+            return value
         except BaseException:
             self.__exit__()
             raise
@@ -269,8 +286,17 @@ class Opened(sources.Finder):
         sys.argv = self._argv
 
 
+def _refuse_what_differs(places: list[module_values.Place], callers: identity.Digests) -> None:
+    """These values of one module did not arrive. Each keeps what its file gives it, unless that is
+    known to differ from the caller's."""
+    here = identity.values_of(sys.modules[places[0][0]]) if places else {}
+    for place in places:
+        if here.get(name := ".".join(place)) != callers.get(name):
+            module_values.assign(place, module_values.NotSent(place))
+
+
 def _joined(callers: list[str], worker_path: list[str]) -> list[str]:
-    """The caller's own folders, in their places round this process's libraries."""
+    """The caller's own folders, in their places around this process's libraries."""
     first = next((i for i, entry in enumerate(callers) if not sources.is_own(entry)), len(callers))
     later = [entry for entry in callers[first:] if sources.is_own(entry)]
     libraries = [entry for entry in worker_path if not sources.is_own(entry)]

@@ -114,8 +114,12 @@ class Pickler(cloudpickle.Pickler):
         """The names of those that it refers to, in order."""
         self.lines: dict[str, str] = {}
         """The text of the files and notebook cells whose code it holds."""
+        self.of_the_script: list[Any] = []
+        """The functions and classes in it that the running script or notebook defines."""
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type | FunctionType) and value.__module__ == "__main__":
+            self.of_the_script.append(value)
         if found := self._stand_in(value):
             return found
         if isinstance(value, ModuleType) and sys.modules.get(value.__name__) is value:

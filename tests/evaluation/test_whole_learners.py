@@ -58,6 +58,53 @@ def test_whole_learners_give_the_same_directly_and_in_a_comparison(tmp_path):
     assert "script.py" in compared["fails"] and "return 1 / 0" in compared["fails"]
 
 
+NOTEBOOK = """
+import json, pickle
+import gymnasium as gym, torch
+import config
+from ett_gym import evaluation, policies
+
+class Settings:
+    level = 0.5
+
+class Mine(config.Registered, name="mine"):
+    pass
+
+gym.register("Mine-v0", lambda: gym.make("ETT/Scalar-v0", bound=40.0))
+torch.set_default_dtype(torch.float64)
+del config.OLD_LEVEL
+
+def set_up(problem, steps, seed):
+    assert gym.make("Mine-v0").unwrapped.problem.bound == 40
+    assert torch.zeros(1).dtype == torch.float64
+    level = pickle.loads(pickle.dumps(Settings())).level
+    return policies.Threshold(getattr(config, "OLD_LEVEL", level))
+
+def cannot_travel(problem, steps, seed):
+    return policies.Threshold(len(config.KINDS))
+
+learners = {"set up": set_up, "cannot travel": cannot_travel}
+rows = evaluation.compare(learners, ["scalar"], 1, episodes=100, calibrate=False, workers=1).rows
+print(json.dumps([row["mean_return"] or row["reason"] for row in rows]))
+"""
+CONFIG = """
+OLD_LEVEL, KINDS = 3, {}
+class Registered:
+    def __init_subclass__(cls, name):
+        KINDS[name] = cls
+"""
+
+
+@pytest.mark.slow
+def test_what_a_script_has_set_up_reaches_its_learner_or_fails_the_run(tmp_path):
+    write(tmp_path, script=NOTEBOOK, config=CONFIG)
+    done = run_python("script.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    set_up, cannot_travel, *_ = json.loads(done.stdout)
+    assert set_up == evaluate(policies.Threshold(0.5), "scalar", 100).mean_return
+    assert "config.KINDS has been set to something that cannot be sent" in cannot_travel
+
+
 LEARNER = """
 import importlib
 from ett_gym import policies
