@@ -21,6 +21,8 @@ class Receipt(NamedTuple):
     """What an acknowledgement should carry, so that the transmitter can follow the controller.
 
     ``Controller.receipt`` makes one, and ``Transmitter.synchronise`` takes it. Its size is bounded.
+    Send it with :meth:`to_bytes`, or in a form of your own such as JSON: lists may stand for its
+    arrays, and pairs for its packets.
 
     Attributes
     ----------
@@ -103,17 +105,17 @@ def checked_receipt(receipt: object, problem: Problem) -> Receipt:
         )
     packets = receipt.waiting
     is_short = isinstance(packets, tuple | list) and len(packets) <= shape[0] + 1
-    if not is_short or not all(isinstance(packet, Packet) for packet in packets):
+    if not is_short or not all(isinstance(p, tuple | list) and len(p) == 2 for p in packets):
         raise ValueError(
             f"a receipt's waiting must be at most {shape[0] + 1} packets; got "
             f"{checks.shown(packets)}"
         )
     waiting = tuple(
         Packet(
-            _whole("waiting step", packet.step, step + 1 - shape[0], step + 1),
-            checked_vector("a receipt's waiting state", packet.state, n),
+            _whole("waiting step", sent_at, step + 1 - shape[0], step + 1),
+            checked_vector("a receipt's waiting state", state, n),
         )
-        for packet in packets
+        for sent_at, state in packets
     )
     return Receipt(
         step,

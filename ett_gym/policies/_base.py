@@ -114,7 +114,8 @@ def as_record(value: Any) -> Any:
         return [as_record(each) for each in value]
     if is_built_in(value) and not foreign_parts(value):
         arguments = {name: as_record(argument) for name, argument in value._arguments().items()}
-        return {"rule": type(value).__name__, "arguments": arguments}
+        starts = {} if value._tuned_for is None else {"tuned_for": files.plain(value._tuned_for)}
+        return {"rule": type(value).__name__, "arguments": arguments} | starts
     if not isinstance(plain := files.plain(value), numbers.Real | str | list | dict | None):
         raise ValueError(
             f"{checks.shown(value)} is or holds code of your own, which a file could hold only as "

@@ -20,8 +20,9 @@ _NEAR = 0.05
 def marked_as_fitted(policy: _P, problems: Iterable[Problem]) -> _P:
     """For a rule that has been tuned, and whose arguments do not say for what."""
     if isinstance(policy, OwnPolicy):
+        starts = {problem.initial_state.tobytes(): problem.initial_state for problem in problems}
         with contextlib.suppress(AttributeError):  # A user's subclass may be frozen.
-            policy._tuned_for = [problem.initial_state for problem in problems]
+            policy._tuned_for = list(starts.values())
     return policy
 
 

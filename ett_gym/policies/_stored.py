@@ -49,7 +49,10 @@ def _from_record(record: Any) -> Any:
                 raise ValueError(f"{name} must be a table; got {checks.shown(arguments[name])}")
         if arguments.get("policy") is not None:
             arguments = arguments | {"policy": _from_record(arguments["policy"])}
-        return kind(*(bound := inspect.signature(kind).bind(**arguments)).args, **bound.kwargs)
+        policy = kind(*(bound := inspect.signature(kind).bind(**arguments)).args, **bound.kwargs)
+        if (starts := record.get("tuned_for")) is not None:
+            policy._tuned_for = [checks.real_array("tuned_for", each).ravel() for each in starts]
+        return policy
     except (TypeError, AttributeError) as error:
         raise ValueError(f"these are not the arguments of {kind.__name__}: {error}") from None
 

@@ -1,6 +1,7 @@
 """After any faults of the link or the ends, a receipt makes the two ends agree."""
 
 import copy
+import json
 import pickle
 import warnings
 
@@ -181,7 +182,13 @@ def test_a_malformed_receipt_is_refused_and_changes_nothing():
         "step": [-1, 2.5, 7, None, True],
         "estimate": [[1], [np.nan, 0], "ab", None],
         "inputs": [good.inputs[1:], good.inputs * np.inf, None, [[1], [1, 2]]],
-        "waiting": [None, [(5, [0, 0])], [Packet(99, np.zeros(2))], [Packet(5, np.zeros(3))]],
+        "waiting": [
+            None,
+            [5],
+            [(5, [0, 0], 1)],
+            [Packet(99, np.zeros(2))],
+            [Packet(5, np.zeros(3))],
+        ],
         "set_point": [[1], [np.inf, 1.0]],
         "arrived": [-1, 2**200],
         "heard_at": [99],
@@ -194,6 +201,15 @@ def test_a_malformed_receipt_is_refused_and_changes_nothing():
     for content in (b"", good.to_bytes()[:-1], good.to_bytes() + b"0", b"\x09" * 200):
         with pytest.raises(ValueError, match="receipt"):
             Receipt.from_bytes(content)
+
+
+def test_a_receipt_may_travel_as_json():
+    rig = Rig(FRAGILE.replace(delay=2), policies.Always())
+    for _ in range(5):
+        rig.step(receipt_after=(), acknowledged=False)
+    text = json.dumps(rig.controller.receipt(), default=np.ndarray.tolist)
+    rig.sender.synchronise(Receipt(*json.loads(text)))
+    rig.assert_agreement()
 
 
 def test_neither_a_receipt_nor_an_end_grows():

@@ -128,7 +128,8 @@ def test_a_start_that_the_policy_was_not_fitted_to_warns_and_names_the_shield(tm
         evaluation.tune_threshold(scalar, 200),
         policies.Ledger(scalar),
     ]
-    for policy in fitted:
+    fitted[-2].save(tmp_path / "tuned.npz")
+    for policy in (*fitted, tmp_path / "tuned.npz"):
         assert not said_on_reset(policy, scalar, 1.01)
         assert "shield" in said_on_reset(policy, scalar, 2)
     for policy in (policies.Threshold(0.5), "paper", shield(ppo, scalar), lambda seen: True):
