@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.policies._adapters.adapt import is_stock_model
+from ett_gym.policies._adapters.profile import is_stock_model
 from ett_gym.policies._base import OwnPolicy, is_built_in
 from ett_gym.problem import Problem
 

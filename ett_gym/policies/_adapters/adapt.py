@@ -1,6 +1,5 @@
 """Other people's policies: plain functions, and models that may expect other inputs than ours."""
 
-import contextlib
 import inspect
 import os
 from collections.abc import Callable, Sequence
@@ -10,9 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym._agents import models
-from ett_gym._support import checks
 from ett_gym.policies._adapters.foreign import (
-    HOW_TO_WRAP,
     Foreign,
     FromBox,
     Normalised,
@@ -21,19 +18,23 @@ from ett_gym.policies._adapters.foreign import (
 )
 from ett_gym.policies._adapters.function import Function, is_unchecked
 from ett_gym.policies._adapters.isolation import require_isolation
+from ett_gym.policies._adapters.model_spaces import (
+    described,
+    model_loops,
+    model_slots,
+    observation_statistics,
+    takes,
+)
+from ett_gym.policies._adapters.profile import as_function, is_model, is_stock_model
 from ett_gym.policies._adapters.stacked import Stacked, frames_of
 from ett_gym.policies._base import OwnPolicy, Policy, foreign_parts, is_built_in, require_unshielded
 from ett_gym.policies._simple import Never
 from ett_gym.policies._team import Alone, Seat, Team
 from ett_gym.problem import Problem, System
 from ett_gym.simulation import (
-    dimensions_in,
     from_box,
-    looks_raw,
     loop_columns,
     observation_limits,
-    own_part,
-    width_of,
 )
 
 PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], ArrayLike] | Alone | Sequence["PolicyLike"]
@@ -43,64 +44,6 @@ _NEEDS_MASKS = (
     "policy. Score a function that supplies them, as in: lambda seen: model.predict(seen, "
     "action_masks=masks_of(seen), deterministic=True)[0]"
 )
-
-
-def _takes(model: Any, limits: tuple[np.ndarray, np.ndarray]) -> bool:
-    space = model.observation_space
-    return hasattr(space, "low") and np.array_equal((space.low, space.high), limits)
-
-
-def _model_loops(model: Any) -> list[int]:
-    """The number of states of each loop whose observations a Stable-Baselines3 model takes.
-
-    The length alone does not tell: two stacked frames of one state are as long as one of four.
-    """
-    space = model.observation_space
-    low = space.low if hasattr(space, "low") and space.low.ndim == 1 else []
-    dimensions = dimensions_in(np.asarray(low))
-    choices = np.max(getattr(model.action_space, "nvec", getattr(model.action_space, "n", 0)))
-    is_ours = dimensions and _takes(model, observation_limits(*dimensions))
-    if not is_ours or (len(dimensions) > 1 and choices != len(dimensions) + 1):
-        raise ValueError(
-            "the model must take the observations of an ett-gym environment as they are, or "
-            f"to be scored, through VecFrameStack; got the space {space}. If another wrapper "
-            "stacked, rescaled or changed them, give evaluate a "
-            "policy that does the same before it calls the model."
-        )
-    return dimensions
-
-
-def _described(dimensions: list[int], slots: int) -> str:
-    if len(dimensions) == slots == 1:
-        return f"dimension {dimensions[0]}"
-    sizes = ", ".join(map(str, dimensions[:1] if len(set(dimensions)) == 1 else dimensions))
-    return f"a link of {len(dimensions)} loop(s) of dimension {sizes} on {slots} slot(s)"
-
-
-def _model_slots(model: Any) -> int:
-    return int(np.prod(model.action_space.shape or 1))
-
-
-def model_dimension(model: Any) -> int:
-    """The n of a Stable-Baselines3 model for one loop."""
-    dimensions, slots = _model_loops(model), _model_slots(model)
-    if len(dimensions) > 1 or slots > 1:
-        raise ValueError(
-            f"this model schedules {_described(dimensions, slots)}, and a policy file holds one "
-            "loop's network. Give the model to evaluate as it is, or train a scheduler that can "
-            "be saved with `ett-gym train`."
-        )
-    return dimensions[0]
-
-
-def observation_statistics(model: Any, normalize: models.Statistics = None) -> Any:
-    """The ``VecNormalize`` that scales the model's inputs, or None if it takes them raw."""
-    models.refuse_changed_actions(model, normalize)
-    low = np.ravel(getattr(getattr(model, "observation_space", None), "low", ()))
-    contends = [len(low)] == [width_of(n, contends=True) for n in dimensions_in(low)]
-    return models.observation_statistics(
-        model, normalize, lambda seen: looks_raw(own_part(seen) if contends else seen)
-    )
 
 
 def _with_statistics(policy: Policy, normalize: models.Statistics) -> Policy:
@@ -113,35 +56,6 @@ def _with_statistics(policy: Policy, normalize: models.Statistics) -> Policy:
         return policy
     require_unshielded(policy, "Give the statistics to shield(policy, problem, normalize=...)")
     return Normalised(policy, wrapper)
-
-
-def _as_function(policy: Any) -> Any:
-    """The function to call, or None if it has Stable-Baselines3's ``predict``.
-
-    A ``predict`` of observations alone, as in d3rlpy and scikit-learn, counts as a function.
-    """
-    if not hasattr(policy, "predict"):
-        if not callable(policy):
-            raise ValueError(
-                "policy must have a predict method or be a function of observations; "
-                f"got {checks.shown(policy)}. {HOW_TO_WRAP}"
-            )
-        return policy
-    if isinstance(policy, OwnPolicy):
-        return None
-    try:
-        signature = inspect.signature(policy.predict)
-    except (TypeError, ValueError):  # Compiled code may not show its parameters.
-        return None
-    with contextlib.suppress(TypeError):
-        signature.bind("observation", state=None, episode_start=None, deterministic=True)
-        return None
-    if signature.parameters.keys() & {"state", "episode_start", "deterministic"}:
-        raise ValueError(
-            "predict must take (observation, state=None, episode_start=None, deterministic=True), "
-            f"or the observation alone; got predict{signature}. {HOW_TO_WRAP}"
-        )
-    return policy.predict
 
 
 def check_rows(actor: Policy, system: System) -> None:
@@ -186,17 +100,17 @@ def _sign_of(function: Callable[[np.ndarray], ArrayLike]) -> Callable[[np.ndarra
 
 def _as_it_acts(policy: Any, system: System, normalize: models.Statistics) -> Policy:
     dimensions, slots = [loop.dimension for loop in system.loops], system.slots
-    if (function := _as_function(policy)) is not None:
+    if (function := as_function(policy)) is not None:
         policy = Function(_sign_of(function) if has_a_box_action(policy) else function, system)
-    elif _is_model(policy):
+    elif is_model(policy):
         _refuse_masks(policy)
         frames = frames_of(policy, observation_limits(*dimensions))
-        if frames > 1 and _model_slots(policy) == slots:
+        if frames > 1 and model_slots(policy) == slots:
             return Stacked(policy, frames, normalize)
-        if not frames or _model_slots(policy) != slots:
+        if not frames or model_slots(policy) != slots:
             raise ValueError(
-                f"the model was built for {_described(_model_loops(policy), _model_slots(policy))}"
-                f"; the problem has {_described(dimensions, slots).removeprefix('dimension ')}"
+                f"the model was built for {described(model_loops(policy), model_slots(policy))}"
+                f"; the problem has {described(dimensions, slots).removeprefix('dimension ')}"
             )
     elif type(policy) is Never and slots > 1:
         policy = Function(lambda seen: np.zeros((*seen.shape[:-1], slots), np.int64), system)
@@ -213,8 +127,8 @@ def _is_for_one_loop(policy: Any, loop: Problem) -> bool:
     """Whether it takes a loop's observation without the context of a contended link."""
     if isinstance(policy, OwnPolicy):
         return not policy.contends
-    if _is_model(policy):
-        return not _takes(policy, observation_limits(loop.dimension, contends=True))
+    if is_model(policy):
+        return not takes(policy, observation_limits(loop.dimension, contends=True))
     # What is no policy at all goes the single loop's way, to be refused there.
     return isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy))
 
@@ -225,10 +139,10 @@ def _seat(policy: Any, link: System, places: list[int], normalize: models.Statis
         return Seat(as_policy(policy.policy, loop, normalize), False, places)
     if _is_for_one_loop(policy, loop):
         return Seat(as_policy(policy, loop, normalize), False, places)
-    if (function := _as_function(policy)) is not None:
+    if (function := as_function(policy)) is not None:
         first, end = loop_columns(link)[link.distinct_loops[loop][0] :][:2]
         policy = Function(function, link, lambda seen: seen[:, first:end])
-    elif _is_model(policy):
+    elif is_model(policy):
         _refuse_masks(policy)
         if (choices := getattr(policy.action_space, "n", None)) != link.decisions.choices:
             raise ValueError(
@@ -262,17 +176,6 @@ def _team(policy: Any, link: System, normalize: models.Statistics) -> Team:
 def _refuse_masks(model: Any) -> None:
     if "action_masks" in inspect.signature(model.predict).parameters:
         raise ValueError(_NEEDS_MASKS)
-
-
-def _is_model(policy: object) -> bool:
-    """Whether it is a Stable-Baselines3 model or policy network, without importing either."""
-    return any(kind.__module__.startswith("stable_baselines3.") for kind in type(policy).__mro__)
-
-
-def is_stock_model(policy: Any) -> bool:
-    """Whether it is one whose ``predict`` is the library's own."""
-    libraries = "stable_baselines3.", "sb3_contrib."
-    return _is_model(policy) and getattr(policy.predict, "__module__", "").startswith(libraries)
 
 
 def lacks_calibration(policy: object) -> bool:
