@@ -1,7 +1,5 @@
 """Other people's policies: plain functions, and models that may expect other inputs than ours."""
 
-import inspect
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -13,7 +11,6 @@ from ett_gym.policies._adapters.foreign import (
     Foreign,
     FromBox,
     Normalised,
-    has_a_box_action,
     require_independent_rows,
 )
 from ett_gym.policies._adapters.function import Function, is_unchecked
@@ -25,7 +22,7 @@ from ett_gym.policies._adapters.model_spaces import (
     observation_statistics,
     takes,
 )
-from ett_gym.policies._adapters.profile import as_function, is_model, is_stock_model
+from ett_gym.policies._adapters.profile import Profile, has_a_box_action, is_stock_model
 from ett_gym.policies._adapters.stacked import Stacked, frames_of
 from ett_gym.policies._base import OwnPolicy, Policy, foreign_parts, is_built_in, require_unshielded
 from ett_gym.policies._simple import Never
@@ -39,11 +36,7 @@ from ett_gym.simulation import (
 
 PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], ArrayLike] | Alone | Sequence["PolicyLike"]
 
-_NEEDS_MASKS = (
-    "this model takes action masks, and without those of its training it would act as another "
-    "policy. Score a function that supplies them, as in: lambda seen: model.predict(seen, "
-    "action_masks=masks_of(seen), deterministic=True)[0]"
-)
+_ADAPTERS = Function | Team | Normalised | Stacked | Foreign | FromBox
 
 
 def _with_statistics(policy: Policy, normalize: models.Statistics) -> Policy:
@@ -66,17 +59,7 @@ def check_rows(actor: Policy, system: System) -> None:
 
 def as_policy(policy: Any, system: System, normalize: models.Statistics = None) -> Policy:
     """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
-    if isinstance(policy, str | os.PathLike):
-        raise ValueError(
-            f"this needs the policy itself; got the name {os.fspath(policy)!r}. "
-            "evaluation.make_policy(name, problem) gives the policy that a name stands for"
-        )
-    if isinstance(policy, type):
-        raise ValueError(f"policy must be an instance, such as {policy.__name__}(); got the class")
-    if (
-        isinstance(policy, Function | Team | Normalised | Stacked | Foreign | FromBox)
-        and normalize is None
-    ):
+    if isinstance(policy, _ADAPTERS) and normalize is None:
         return policy  # It has been through here before.
     if has_a_box_action(policy) and system.is_link:
         raise ValueError(
@@ -84,8 +67,12 @@ def as_policy(policy: Any, system: System, normalize: models.Statistics = None) 
         )
     if system.decisions.contends:
         return _team(policy, system, normalize)
-    actor = _as_it_acts(policy, system, normalize)
-    return FromBox(actor) if has_a_box_action(policy) else actor
+    return _adapted(Profile.of(policy), system, normalize)
+
+
+def _adapted(profile: Profile, system: System, normalize: models.Statistics) -> Policy:
+    actor = _as_it_acts(profile, system, normalize)
+    return FromBox(actor) if profile.has_a_box_action else actor
 
 
 def _sign_of(function: Callable[[np.ndarray], ArrayLike]) -> Callable[[np.ndarray], np.ndarray]:
@@ -98,12 +85,12 @@ def _sign_of(function: Callable[[np.ndarray], ArrayLike]) -> Callable[[np.ndarra
     return sends
 
 
-def _as_it_acts(policy: Any, system: System, normalize: models.Statistics) -> Policy:
+def _as_it_acts(profile: Profile, system: System, normalize: models.Statistics) -> Policy:
+    policy, function = profile.given, profile.function
     dimensions, slots = [loop.dimension for loop in system.loops], system.slots
-    if (function := as_function(policy)) is not None:
-        policy = Function(_sign_of(function) if has_a_box_action(policy) else function, system)
-    elif is_model(policy):
-        _refuse_masks(policy)
+    if function is not None:
+        policy = Function(_sign_of(function) if profile.has_a_box_action else function, system)
+    elif profile.is_model:
         frames = frames_of(policy, observation_limits(*dimensions))
         if frames > 1 and model_slots(policy) == slots:
             return Stacked(policy, frames, normalize)
@@ -117,33 +104,31 @@ def _as_it_acts(policy: Any, system: System, normalize: models.Statistics) -> Po
     elif is_built_in(policy) and not policy.suits(system):
         raise ValueError(
             f"{policy!r} was not built for {len(dimensions)} loop(s) of these dimensions on "
-            f"{slots} "
-            "slot(s). A shared link needs a scheduler that was built for it, such as Priority."
+            f"{slots} slot(s). A shared link needs a scheduler that was built for it, such as "
+            "Priority."
         )
     return _with_statistics(policy, normalize)
 
 
-def _is_for_one_loop(policy: Any, loop: Problem) -> bool:
+def _is_for_one_loop(profile: Profile, loop: Problem) -> bool:
     """Whether it takes a loop's observation without the context of a contended link."""
-    if isinstance(policy, OwnPolicy):
-        return not policy.contends
-    if is_model(policy):
-        return not takes(policy, observation_limits(loop.dimension, contends=True))
-    # What is no policy at all goes the single loop's way, to be refused there.
-    return isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy))
+    if isinstance(profile.given, OwnPolicy):
+        return not profile.given.contends
+    with_context = observation_limits(loop.dimension, contends=True)
+    return profile.is_model and not takes(profile.given, with_context)
 
 
 def _seat(policy: Any, link: System, places: list[int], normalize: models.Statistics) -> Seat:
     loop = link.loops[places[0]]
     if isinstance(policy, Alone):
         return Seat(as_policy(policy.policy, loop, normalize), False, places)
-    if _is_for_one_loop(policy, loop):
-        return Seat(as_policy(policy, loop, normalize), False, places)
-    if (function := as_function(policy)) is not None:
+    if _is_for_one_loop(profile := Profile.of(policy), loop):
+        is_adapted = isinstance(policy, _ADAPTERS) and normalize is None
+        return Seat(policy if is_adapted else _adapted(profile, loop, normalize), False, places)
+    if (function := profile.function) is not None:
         first, end = loop_columns(link)[link.distinct_loops[loop][0] :][:2]
         policy = Function(function, link, lambda seen: seen[:, first:end])
-    elif is_model(policy):
-        _refuse_masks(policy)
+    elif profile.is_model:
         if (choices := getattr(policy.action_space, "n", None)) != link.decisions.choices:
             raise ValueError(
                 f"the model has {choices} actions, and this link {link.decisions.choices}: "
@@ -171,11 +156,6 @@ def _team(policy: Any, link: System, normalize: models.Statistics) -> Team:
     if len(link.loops) > 1 and not all(map(is_stock_model, foreign_parts(team))):
         require_isolation(team, link)
     return team
-
-
-def _refuse_masks(model: Any) -> None:
-    if "action_masks" in inspect.signature(model.predict).parameters:
-        raise ValueError(_NEEDS_MASKS)
 
 
 def lacks_calibration(policy: object) -> bool:

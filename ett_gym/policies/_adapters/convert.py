@@ -7,9 +7,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from ett_gym.policies._adapters.behind_gains import asks_to_see_behind
-from ett_gym.policies._adapters.foreign import has_a_box_action
 from ett_gym.policies._adapters.model_spaces import model_dimension, observation_statistics
-from ett_gym.policies._adapters.profile import is_stock_model
+from ett_gym.policies._adapters.profile import has_a_box_action, is_stock_model
 from ett_gym.policies._base import foreign_parts
 from ett_gym.policies._network import Network
 from ett_gym.simulation import split_observation, width_of

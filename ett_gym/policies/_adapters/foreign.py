@@ -75,13 +75,6 @@ class Normalised(models.Normalised, OwnPolicy, built_in=True):
         return self._model.behind_gains(normalised(batch), normalised(scaled), state, episode_start)
 
 
-def has_a_box_action(model: object) -> bool:
-    """Whether it says that its action is that of an environment with ``continuous=True``."""
-    space = getattr(model, "action_space", None)
-    limits = getattr(space, "low", ()), getattr(space, "high", ())
-    return np.array_equal(limits, [[-1], [1]]) and np.dtype(space.dtype).kind == "f"  # type: ignore[union-attr]
-
-
 class FromBox(OwnPolicy, built_in=True):
     """A model with a continuous action, which sends where that is above 0."""
 
