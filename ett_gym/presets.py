@@ -248,5 +248,5 @@ def priced_preset(text: object) -> str | None:
 
 def preset_of(task: Task) -> str | None:
     """The name of the preset that equals it, if there is one."""
-    names = SET_IDS if isinstance(task, ProblemSet) else [n for n in IDS if n not in SET_IDS]
+    names = [name for name in IDS if (name in SET_IDS) == task.is_set]
     return next((name for name in names if resolve(name) == task), None)

@@ -74,8 +74,8 @@ def pickled_with_values(value: object, project: projects.Project | None) -> _Pic
 
     pickler = pickling.Pickler(file := io.BytesIO(), pickling.with_locks_and_logs(by_name))
     pickler.dump(value)
-    script = vars(sys.modules["__main__"])
-    pickler.dump({d.__name__: d for d in pickler.of_the_script if script.get(d.__name__) is d})
+    script, defined = vars(sys.modules["__main__"]), {d.__name__: d for d in pickler.of_the_script}
+    pickler.dump({name: part for name, part in defined.items() if script.get(name) is part})
     named = [project.module] if project else []
     first = [name for name in dict.fromkeys([*named, *pickler.modules]) if name in modules]
     values, other = Values.of(first, modules.__contains__)

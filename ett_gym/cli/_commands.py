@@ -15,7 +15,7 @@ from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import VERSION, collect_garbage_seldom
 from ett_gym.cli import _init, _output
-from ett_gym.problem import Problem, ProblemSet
+from ett_gym.problem import Problem
 
 app = typer.Typer(
     help="Decide when to transmit over a lossy link: compare, check, score and train triggers.",
@@ -188,7 +188,7 @@ def check(
                 "shielded": evaluation.score_shield(resolved, episodes, steps, seed, progress),
                 "ledger": evaluation.score_ledger(resolved, episodes, steps, seed),
             }
-        elif isinstance(resolved, ProblemSet):
+        elif resolved.is_set:
             if episodes is not None or steps is not None or seed:
                 raise ValueError(
                     "nothing is simulated for a set, so it takes no --episodes, --steps or --seed"

@@ -23,7 +23,7 @@ from ett_gym.evaluation._ranking import Benchmark, Entry
 from ett_gym.evaluation._recipes import Recipe, by_label, describe
 from ett_gym.moments import run_length, schedule_meets
 from ett_gym.policies import Ledger, PolicyLike, why_no_proof_on
-from ett_gym.problem import Problem, ProblemSet, SharedLink, Task, require_order, stand_in
+from ett_gym.problem import Problem, SharedLink, Task, require_order, stand_in
 from ett_gym.scoring import (
     Evaluation,
     Progress,
@@ -82,11 +82,11 @@ class _Extra(enum.Enum):
 
 
 def _extra_jobs(
-    problem: Task, context: Context, reward: Mapping[str, Any]
+    task: Task, context: Context, reward: Mapping[str, Any]
 ) -> dict[str | _Extra, Callable[[], Any]]:
-    if isinstance(problem, ProblemSet):
+    if task.is_set:
         return {}
-    steps = context.effort.length(problem)
+    problem, steps = task.systems[0], context.effort.length(task)
     jobs: dict[str | _Extra, Callable[[], Any]] = {
         _Extra.LOWER_BOUND: functools.partial(link_lower_bound, problem, steps)
     }
@@ -217,7 +217,7 @@ def benchmark(
     report(0, total)
     with contextlib.ExitStack() as stack:
         stack.callback(_DRAWS.pop, threading.get_ident(), None)
-        if isinstance(problem, ProblemSet):  # Each row uses every core for its members.
+        if problem.is_set:  # Each row uses every core for its members.
             stack.enter_context(on_every_core(workers))
             running = ((key, job()) for key, job in (here | jobs).items())
         else:

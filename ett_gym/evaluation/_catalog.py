@@ -11,7 +11,7 @@ from ett_gym import policies, presets, scoring, tuning
 from ett_gym._support import checks
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import LONGEST_PERIOD, longest_period, longest_round
-from ett_gym.problem import Kind, ProblemSet, System, Task, stand_in
+from ett_gym.problem import Kind, System, Task, stand_in
 
 LEDGER_WORK = 6e11
 """Multiplications in about a minute."""
@@ -377,15 +377,16 @@ def policy_names() -> dict[str, list[tuple[str, str]]]:
 
 
 def family_of(name: str, task: Task) -> Family | None:
-    for_sets = SET_FAMILIES.get(name) if isinstance(task, ProblemSet) else None
+    for_sets = SET_FAMILIES.get(name) if task.is_set else None
     return for_sets or FAMILIES.get((name, stand_in(task).kind))
 
 
 def default_names(task: Task) -> list[str]:
-    if isinstance(task, ProblemSet):
+    if task.is_set:
         shipped = ["ppo"] if presets.preset_of(task) else []
         return [*SET_FAMILIES, "fitted-threshold", "periodic", *shipped]
-    return [row.name for row in _ROWS if row.kind == task.kind and row.by_default(task)]
+    system = stand_in(task)
+    return [row.name for row in _ROWS if row.kind == system.kind and row.by_default(system)]
 
 
 def default_curves(task: Task) -> list[str]:

@@ -249,7 +249,7 @@ def _scored(
             found = curve.scores(policy)
             row["priced_cost"] = None if found is None else float(found.priced_cost or 0.0)
     seconds = time.perf_counter() - started
-    if problem.oracle and isinstance(policy, list | tuple):
+    if problem.is_set and isinstance(policy, list | tuple):
         row["unranked"] = ORACLE
     if isinstance(policy, Calibrated) and policy.guard_share is None:
         policy.guard_share = tuning.measured_guard_share(policy, effort)

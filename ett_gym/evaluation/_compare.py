@@ -143,7 +143,7 @@ def _recipes(policies: object, calibrate: bool, task: Task, taken: set[str]) -> 
 
 
 def _has_sets(found: Cells) -> bool:
-    return any(cell.problem.oracle for cell in found.cells)
+    return any(cell.problem.is_set for cell in found.cells)
 
 
 def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:

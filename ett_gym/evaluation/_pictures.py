@@ -58,13 +58,14 @@ def _visits(actor: Policy, system: System, loop: int, count: int, seed: int) -> 
 
 
 def _prepared(
+    call: str,
     policy: PolicyLike | str | os.PathLike[str],
     problem: presets.ProblemLike,
     seed: int,
     loop: int,
     normalize: models.Statistics,
 ) -> tuple[Policy, System]:
-    policy = resolved_policy("(policy, problem)", policy, problem)
+    policy = resolved_policy(f"{call}(policy, problem)", policy, problem)
     system = presets.resolve_system(problem)
     checks.integer("loop", loop, 0, len(system.loops) - 1)
     if shields_in(policy):
@@ -173,7 +174,7 @@ def plot_policy(
     -------
     matplotlib.figure.Figure
     """
-    actor, system = _prepared(policy, problem, seed, loop, normalize)
+    actor, system = _prepared("plot_policy", policy, problem, seed, loop, normalize)
     plant, steps = system.loops[loop], run_length(system)
     count = max(_NUMBERS // (steps * (6 + 2 * system.dimension)), 8)
     plan = plan_for(actor, system, count)
@@ -228,7 +229,7 @@ def plot_episode(
     -------
     matplotlib.figure.Figure
     """
-    actor, system = _prepared(policy, problem, seed, loop, normalize)
+    actor, system = _prepared("plot_episode", policy, problem, seed, loop, normalize)
     actor = plan_for(actor, system, 1).actor
     seen, *flags, squared_norm = (a[:, 0] for a in _visits(actor, system, loop, 1, seed))
     sent, received = np.array(flags, bool)

@@ -11,7 +11,7 @@ from ett_gym._files import files
 from ett_gym._support import Column, Table, Tabular, figures, shared_notes, versions
 from ett_gym.checker import LinkReport, Report, SetReport
 from ett_gym.evaluation import _plots
-from ett_gym.problem import ProblemSet, Task, loops_in, stand_in
+from ett_gym.problem import Task, loops_in, stand_in
 from ett_gym.scoring import (
     CAVEATS,
     SETTLED,
@@ -100,7 +100,7 @@ class Benchmark(Tabular):
         if self.entries:
             results = {entry.name: entry.result for entry in self.entries}
             files.save_figure(_plots.plot_moments(results), Path(folder, "moments.png"))
-        if self._rows and isinstance(self.problem, ProblemSet):
+        if self._rows and self.problem.is_set:
             files.save_figure(self.plot(), Path(folder, "members.png"))
 
     @property
@@ -109,7 +109,7 @@ class Benchmark(Tabular):
 
     def plot(self) -> Figure:
         """Each row's second moment against the envelope. For a set, its scores on each problem."""
-        if isinstance(self.problem, ProblemSet):
+        if self.problem.is_set:
             return _plots.plot_members({entry.name: entry.result for entry in self._rows})
         return _plots.plot_moments({entry.name: entry.result for entry in self.entries})
 
@@ -129,7 +129,7 @@ class Benchmark(Tabular):
             )
         if any(entry.result.shield_share is not None for entry in self.entries):
             notes.append(FORCED)
-        if isinstance(self.problem, ProblemSet):
+        if self.problem.is_set:
             notes.append(
                 "What is sent is the mean over the members. The peak and E‖x‖²/B are the highest."
             )

@@ -34,7 +34,7 @@ from ett_gym.policies._base import (
 from ett_gym.policies._gains import GUARD, Gains, guard_sends
 from ett_gym.policies._network import Network
 from ett_gym.policies._team import Team, places_of
-from ett_gym.problem import ProblemSet, System, Task, loops_in, stand_in
+from ett_gym.problem import System, Task, loops_in, stand_in
 from ett_gym.simulation import checked_actions, columns_by_loop, own_part
 
 FORMAT, _VERSION = "ett-gym calibration", 2
@@ -311,7 +311,7 @@ class Calibrated(OwnPolicy, built_in=True):
         with contextlib.suppress(ValueError):  # A user's own code stays out of the file.
             header["policy"] = as_record(self._policy)
         arrays = {f"gains_{number}": gains.values for number, gains in enumerate(self._gains)}
-        version = 2 if isinstance(self._task, ProblemSet) else 1
+        version = 2 if self._task.is_set else 1
         return files.pack_record(FORMAT, version, header, arrays)
 
     def save(self, path: files.PathLike) -> None:

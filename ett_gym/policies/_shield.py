@@ -32,7 +32,7 @@ from ett_gym.policies._base import (
 from ett_gym.policies._calibrated import storable
 from ett_gym.policies._copies import Copies, members_of
 from ett_gym.policies._episode_start import follows_a_reception, is_first
-from ett_gym.problem import Problem, ProblemSet, Task
+from ett_gym.problem import Problem, Task
 from ett_gym.simulation import checked_actions, split_observation, unpacked
 
 _S = TypeVar("_S", bound="Shielded")
@@ -89,7 +89,7 @@ class Pools(NamedTuple):
 def require_one_loop(task: Task) -> Problem:
     if isinstance(task, Problem):
         return task
-    if isinstance(task, ProblemSet):
+    if task.is_set:
         raise ValueError(
             "a shield is for one known problem, which its copies simulate, and a set does not tell "
             "which member is the true one. Shield and score the policy on one member at a time"

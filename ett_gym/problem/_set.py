@@ -82,6 +82,8 @@ class ProblemSet:
 
     members: tuple[Problem, ...]
     held_out: tuple[Problem, ...]
+    is_set: ClassVar[bool] = True
+    """Whether it is a set of problems, whose results come for each member."""
     default_episodes: ClassVar[int] = SET_EPISODES
     """How many episodes score a policy on each problem, unless another number is given."""
     oracle: ClassVar[str | None] = "informed"

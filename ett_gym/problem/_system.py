@@ -18,6 +18,9 @@ class System(Protocol):
     def systems(self) -> tuple["System", ...]: ...
 
     @property
+    def is_set(self) -> bool: ...
+
+    @property
     def default_episodes(self) -> int: ...
 
     @property

@@ -8,6 +8,8 @@ from ett_gym._defaults import EPISODES
 class OneSystem:
     """The answers of a task that is a single loop or a shared link."""
 
+    is_set: ClassVar[bool] = False
+    """Whether it is a set of problems, whose results come for each member."""
     default_episodes: ClassVar[int] = int(EPISODES)
     """How many episodes score a policy on it, unless another number is given."""
     oracle: ClassVar[str | None] = None

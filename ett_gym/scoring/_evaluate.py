@@ -13,7 +13,7 @@ from ett_gym._support import progress_bar
 from ett_gym._workers import parallel
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import PolicyLike
-from ett_gym.problem import ProblemSet, Task
+from ett_gym.problem import Task
 from ett_gym.scoring._findings import Code
 from ett_gym.scoring._result import Evaluation, with_finding
 from ett_gym.scoring._shields import episodes_with_copies
@@ -129,7 +129,7 @@ def evaluate(
     simulation.require_prices_within(checked, task, effort.length(task))
     workers = None if workers is None else parallel.checked_workers(workers)
     with contextlib.ExitStack() as stack:
-        if isinstance(task, ProblemSet):
+        if task.is_set:
             stack.enter_context(on_every_core(workers))
         if affordable is not None and progress is None:
             progress = stack.enter_context(progress_bar.shown("Simulating copies"))

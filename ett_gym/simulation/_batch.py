@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.problem import Kind, ProblemSet, Task
+from ett_gym.problem import Kind, Task, stand_in
 from ett_gym.simulation._contended import ContendedSimulator
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._set import SetSimulator
@@ -95,5 +95,5 @@ _SIMULATORS: dict[Kind, Callable[..., Batch]] = {
 
 
 def simulator_for(task: Task, count: int, *weights: Any, **named_weights: Any) -> Batch:
-    build = SetSimulator if isinstance(task, ProblemSet) else _SIMULATORS[task.kind]
+    build = SetSimulator if task.is_set else _SIMULATORS[stand_in(task).kind]
     return build(task, count, *weights, **named_weights)

@@ -26,7 +26,7 @@ from ett_gym._support import Array, checks, versions
 from ett_gym._workers import parallel
 from ett_gym.moments import run_length
 from ett_gym.policies import Network
-from ett_gym.problem import Problem, ProblemSet, Task, stand_in
+from ett_gym.problem import Problem, ProblemSet, Task, loops_in, stand_in
 from ett_gym.scoring import (
     LEAST_EPISODES,
     STEERING,
@@ -125,10 +125,10 @@ def _revive(model: BaseAlgorithm) -> None:
 
 def _few_members(task: Task) -> Task:
     """A point of the learning curve need not look at every member of a large set."""
-    if not isinstance(task, ProblemSet):
+    if len(task.systems) <= _MEASURED_MEMBERS:
         return task
-    places = np.unique(np.linspace(0, len(task.members) - 1, _MEASURED_MEMBERS).round())
-    return ProblemSet([task.members[int(place)] for place in places])
+    places = np.linspace(0, len(task.systems) - 1, _MEASURED_MEMBERS).round()
+    return ProblemSet([task.systems[int(place)] for place in places])
 
 
 def _one_round(run: Run, problem: Task, rounds: int) -> None:
@@ -168,11 +168,11 @@ def _quick(problem: Task, effort: Effort) -> Effort:
 
 
 def _prices(task: Task, effort: Effort) -> Prices:
-    if not isinstance(task, ProblemSet):
-        return _loop_prices(effort, task.loops[0])
+    if not task.is_set:
+        return _loop_prices(effort, loops_in(task)[0])
     if presets.preset_of(task):
         return tuple(objective_prices(task))
-    return tuple(parallel.mapped(functools.partial(_loop_prices, effort), task.members))
+    return tuple(parallel.mapped(functools.partial(_loop_prices, effort), loops_in(task)))
 
 
 def _loop_prices(effort: Effort, loop: Problem) -> Array:

@@ -24,7 +24,7 @@ from ett_gym.policies import (
     sample_steps,
     users_code,
 )
-from ett_gym.problem import Problem, ProblemSet, Task, loops_in, stand_in
+from ett_gym.problem import Problem, Task, loops_in, stand_in
 from ett_gym.scoring import Code, Effort, Evaluation, Progress
 from ett_gym.tuning._prices import calibration_gains, fit_prices
 from ett_gym.tuning._search import (
@@ -214,7 +214,7 @@ def _cause(system: Task, effort: Effort, miss: Evaluation) -> str:
     )
     cure = "ett_gym.shield(policy, problem) meets the objective by proof wherever always "
     cure += "transmitting does"
-    return cause if isinstance(system, ProblemSet) else f"{cause}. {cure}"
+    return cause if system.is_set else f"{cause}. {cure}"
 
 
 def calibrate(

@@ -13,7 +13,7 @@ from ett_gym import policies, presets
 from ett_gym._defaults import EPISODES
 from ett_gym._support import Array, spectral_radius
 from ett_gym.moments import moment_radius
-from ett_gym.problem import Problem, ProblemSet, System, Task, loop_or_set, stand_in
+from ett_gym.problem import Problem, ProblemSet, System, Task, loop_or_set, loops_in, stand_in
 from ett_gym.scoring import Effort, Evaluation, Progress, checked_effort, on_every_core
 from ett_gym.tuning._ascent import PriceAscent
 from ett_gym.tuning._search import (
@@ -76,9 +76,9 @@ def fit_prices(
     The first prices have this common ``level``. Without one, it is searched for from 1/``start``.
     """
     problem, steps = stand_in(task), effort.length(task)
-    if isinstance(task, ProblemSet):
-        predicts = all(member.predicts for member in task.members)
-        ascents = [PriceAscent(task.clock.settling_time, shaped, predicts)]
+    if task.is_set:
+        predicts = all(member.predicts for member in loops_in(task))
+        ascents = [PriceAscent(problem.loops[0].settling_time, shaped, predicts)]
     else:
         ascents = [
             PriceAscent(max(min(loop.settling_time, steps) - loop.delay, 0), shaped, loop.predicts)

@@ -11,7 +11,7 @@ from ett_gym import scoring
 from ett_gym._support import Array
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import ALWAYS, needed_steps, schedule_moments
-from ett_gym.problem import Problem, ProblemSet, Task, loops_in, stand_in
+from ett_gym.problem import Problem, Task, loops_in, stand_in
 from ett_gym.scoring import Code, Effort, Evaluation, Progress
 from ett_gym.tuning._sizes import USUAL, Sizes
 
@@ -79,9 +79,7 @@ def require_tunable(task: Task, effort: Effort) -> None:
     for loop in dict.fromkeys(loops_in(task)):
         is_short = effort.steps is not None and effort.steps < needed_steps(loop)
         if proofs and not is_short:
-            raise ValueError(
-                f"{INFEASIBLE}: {proofs[0]}" if isinstance(task, ProblemSet) else INFEASIBLE
-            )
+            raise ValueError(f"{INFEASIBLE}: {proofs[0]}" if task.is_set else INFEASIBLE)
         if effort.steps is None and (findings := scoring.cut_short(loop)):
             raise ValueError(scoring.prose(findings))
 
@@ -93,15 +91,13 @@ def undelayed(loop: Problem, used: Array) -> Array:
 
 def simplest(task: Task) -> Task:
     """A set of one problem is tuned as that problem is."""
-    is_one = isinstance(task, ProblemSet) and len(set(task.members)) == 1
-    return loops_in(task)[0] if is_one else task
+    return task.systems[0] if len(set(task.systems)) == 1 else task
 
 
 def decay_steps(task: Task, effort: Effort) -> list[int]:
     """The steps of the envelope's decay in a run, for each distinct loop or a set's clock."""
-    if isinstance(task, ProblemSet):
-        return [task.clock.settling_time]
-    return [min(loop.settling_time, effort.length(task) + 1) for loop in task.distinct_loops]
+    steps = [loop.settling_time for loop in stand_in(task).distinct_loops]
+    return steps if task.is_set else [min(count, effort.length(task) + 1) for count in steps]
 
 
 class Trial(NamedTuple):
