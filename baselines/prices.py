@@ -27,7 +27,7 @@ def main() -> None:
             lists = fit_member_prices(task, effort)
         else:
             lists = [fit_objective_prices(task, effort)]
-        rounded = [[float(f"{price:.4g}") for price in own] for own in lists]
+        rounded = [[float(f"{price:.4g}") for price in prices] for prices in lists]
         found[name] = rounded if isinstance(task, ProblemSet) else rounded[0]
         line = f"{name}: {sum(map(len, rounded))} prices, the last {rounded[-1][-1]}"
         if not write:

@@ -72,7 +72,7 @@ def learner_runs(work: list[tuple[Entry, str]], runs: Path, workers: int) -> lis
     """Each seed's own scores. Learners with the same tasks, seeds and steps share a comparison."""
     groups = collections.defaultdict(dict)
     for entry in {id(entry): entry for entry, _ in work}.values():
-        tasks = tuple(preset for own, preset in work if own is entry)
+        tasks = tuple(preset for other, preset in work if other is entry)
         learner = imported_learner(entry["learner"]) if "learner" in entry else entry["policy"]
         groups[tasks, tuple(entry["seeds"]), entry.get("steps")][entry["name"]] = learner
     found = []

@@ -1,4 +1,25 @@
-"""Gymnasium environments for deciding when to transmit over a lossy link.
+"""Gymnasium environments for event-triggered control: when to transmit over a lossy link.
+
+A sensor watches a linear system, the *plant*, and decides at each step whether to send its state to
+the controller. A policy that makes this decision is a *trigger*. The *objective* is that the mean
+of ‖x‖² over many episodes, its *second moment*, stays under a decaying limit, the *envelope*. The
+trigger that meets the objective with the fewest packets is best.
+
+Train on ``gym.make("ETT/ScalarPriced-v0")``. Then ``evaluate`` scores a policy, ``calibrate`` moves
+it to just under the envelope, and ``shield`` gives it a proof. ``Problem`` describes your own
+plant.
+
+The help of every name uses these symbols:
+
+======  ==========================================================================
+k       the step. The packet of k = 0 always arrives, and decisions begin at k = 1
+x, x̂    the plant's state, and the controller's estimate of it
+e       the error x − x̂
+env     the envelope, which decays by the factor c² at each step until it reaches B
+B       the *bound*. The envelope has *settled* once it has reached this constant
+s       √env. An observation has x and e divided by s
+p       the probability that a packet arrives
+======  ==========================================================================
 
 Importing the package registers ``ETT/Scalar-v0`` and the other presets' ids.
 The subpackages, and with them numba, matplotlib and torch, load on first use.

@@ -34,7 +34,7 @@ class Chain(NamedTuple):
     success : ndarray
         The chance that a packet arrives, in each state.
     stationary : ndarray
-        The long-run share of each state, which is also the law of the first.
+        The long-run share of each state, which is also the distribution of the first state.
     """
 
     transition: Array
@@ -63,7 +63,8 @@ class Channel(abc.ABC):
 
     @abc.abstractmethod
     def chain(self) -> Chain:
-        """The transition matrix, each state's success probability, and the stationary law."""
+        """The transition matrix, each state's success probability, and the stationary
+        distribution."""
 
     @property
     def recording(self) -> Trace | None:
@@ -155,8 +156,8 @@ class Bernoulli(Channel):
 class GilbertElliott(Channel):
     """Losses in bursts: a link that moves between a good state and a bad one.
 
-    The link moves at every step, whether or not a packet is sent, and starts from its
-    stationary law. A stay in the bad state lasts ``1 / bad_to_good`` steps on average.
+    The link moves at every step, whether or not a packet is sent, and starts from its stationary
+    distribution. A stay in the bad state lasts ``1 / bad_to_good`` steps on average.
 
     Parameters
     ----------
@@ -229,7 +230,7 @@ class MarkovChannel(Channel):
     """A fading link: a Markov chain whose state sets the chance that a packet arrives.
 
     The link moves at every step, whether or not a packet is sent, and starts from its stationary
-    law. It must have only one such law. It may be periodic.
+    distribution. It must have only one such distribution. It may be periodic.
 
     Parameters
     ----------
@@ -296,13 +297,14 @@ def _fitted(outcomes: bytes) -> tuple[float, float, float, float]:
 class Trace(Channel):
     """A measured link, which replays its recorded outcomes: one for each step, sent or not.
 
-    Each episode starts at a random place and wraps round. Whatever needs a model of the link
-    uses :attr:`model`. Verdicts rest on simulation alone.
+    Each episode starts at a random place, and goes on from the beginning when it reaches the end.
+    Whatever needs a model of the link uses :attr:`model`. Verdicts rest on simulation alone.
 
     Parameters
     ----------
     outcomes : array_like or str
-        2 to 1,000,000 of them: 1 or True where a packet arrived, and 0 or False where it did not.
+        The outcome of each step, 2 to 1,000,000 in all: 1 or True where a packet arrived, and 0 or
+        False where it did not.
     """
 
     file_version: ClassVar[int] = 2
@@ -376,7 +378,8 @@ class Trace(Channel):
 
     @property
     def gaps(self) -> np.ndarray:
-        """The steps from each arrival to the next, round the end too. 1 means no loss between."""
+        """The steps from each arrival to the next, and from the last to the first. 1 means no
+        loss."""
         arrivals = np.flatnonzero(self.outcomes)
         return np.diff(arrivals, append=arrivals[0] + len(self._bytes))
 
@@ -387,7 +390,8 @@ class Trace(Channel):
 
     @property
     def summary(self) -> str:
-        """What to compare with what you know of the log."""
+        """Its length, share received and longest outage, to check against what you know of the
+        log."""
         return (
             f"{len(self._bytes):,} outcomes, {self.mean_success:.1%} received, with a longest "
             f"outage of {self.longest_outage:,}"

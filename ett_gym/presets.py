@@ -164,7 +164,9 @@ def contention(loops: int = 4, priorities: int = 1) -> ContendedLink:
 
 @functools.cache
 def scalar_set() -> ProblemSet:
-    """Scalar with two links, two noises and three starts, and six held-out problems between them.
+    """Twelve versions of Scalar, and six held-out problems that lie between them.
+
+    The members combine two loss rates, two noise variances and three initial states.
 
     Returns
     -------
@@ -186,7 +188,7 @@ def scalar_set() -> ProblemSet:
 
 @functools.cache
 def hold_set() -> ProblemSet:
-    """Eight draws of Hold with other plants, links and starts, and six more that are held out.
+    """Eight random variations of Hold, and six more that are held out.
 
     Each entry of the continuous-time matrices is within 10% of Hold's, and the gain is Hold's own.
     From 65% to 90% of the packets arrive. A start has a norm of 2 to 10, and the overshoot is 3.

@@ -150,7 +150,7 @@ def near_outcomes(seed: int, kind: str, problem: Problem) -> tuple[str, list[str
         bound = side * reference.second_moment.max()
         rules = [(rule, side * peak) for rule, peak in cases(problem, seed)]
         for rule, level in [*rules, (threshold(size, bound), bound)]:
-            with warnings.catch_warnings(action="ignore"):  # One of the rules throws coins.
+            with warnings.catch_warnings(action="ignore"):  # One of the rules is stochastic.
                 result = evaluate(rule, problem.replace(bound=level), EPISODES, STEPS, seed)
             found.append(outcome(result.verdict, truth))
     return kind, found

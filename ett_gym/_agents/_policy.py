@@ -13,7 +13,8 @@ class Policy(Protocol):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Any, Any]: ...
+    ) -> tuple[Any, Any]:
+        """The actions for one observation or a batch, and the ``state`` for the next call."""
 
 
 def is_policy(value: object) -> TypeGuard[Policy]:

@@ -1,8 +1,15 @@
-"""Closed forms, exact moments and the feasibility checker.
+"""Whether a problem can be solved at all, exact second moments, and the paper's formulas.
 
 "The paper" is Tallapragada, Franceschetti and Cortés, *Event-triggered second-moment
-stabilization of linear systems under packet drops*. Its formulas take p as the channel's mean
-success, and for a vector plant a = ‖A‖₂, ā = ‖Ā‖₂ and M = tr Σ.
+stabilization of linear systems under packet drops*. Its formulas use these symbols:
+
+* a and ā are the plant's growth per step without control and with it, and M is the noise's
+  variance. For a plant with several states they are ‖A‖₂, ‖A + QL‖₂ and tr Σ. M̄ is M/(a² − 1).
+* p is the mean probability that a packet arrives, c the envelope's decay rate and B its bound.
+* z is ‖x‖² at the last reception, multiplied by c² for each step since.
+* h = ‖x‖² − max(z, B) is the *performance function*, whose mean the paper's rule keeps below 0.
+* D is the rule's *horizon*: it asks whether it can afford D more silent steps.
+* g_D(b) is b^D/(1 − b(1−p)).
 """
 
 from ett_gym import (

@@ -40,7 +40,7 @@ def describe_plant(problem: Problem) -> str:
         text += f"\nBetween packets the controller {_CONTROLLERS[word]}."
         if problem.channel.is_exact:
             text += (
-                " If every step transmits, the second moment's radius is "
+                " If every step transmits, the second moment's growth factor per step is "
                 f"{moments.moment_radius(problem):.6g}."
             )
     if trace := problem.channel.recording:

@@ -36,7 +36,7 @@ class Remedy:
     overshoot : float or None
         A larger overshoot γ.
     replaces_bursts : bool
-        Whether the problem's own link is no Bernoulli link.
+        Whether the problem's own link is bursty, so that ``success_prob`` would replace it.
     """
 
     bound: float | None

@@ -24,23 +24,26 @@ class Report:
     reasons : tuple of str
         The witness or the proofs, in words.
     witness : str or None
-        The sparsest schedule found that meets the objective for all k.
+        The schedule with the fewest packets that was found to meet the objective for all k.
     witness_period : int or None
         Its period. None if there is no witness, or if it never transmits.
     conditions : tuple of Condition
         The necessary conditions, and whether always transmitting is enough.
     remedy : Remedy or None
-        Unless the problem is feasible: what would make always transmitting a witness, with slack.
+        Unless the problem is feasible: changes under which always transmitting meets the objective,
+        with room to spare.
     horizon : int
         The D at which the paper's conditions were tested.
     paper_conditions_hold : bool
-        This is no guarantee that the paper's rule meets the objective. Simulate it.
+        Whether the paper's conditions hold. That is no guarantee that its rule meets the objective.
+        Simulate it.
     paper_conditions : tuple of Condition
         Each of the paper's conditions, and whether it holds.
     paper_remedy : Remedy or None
-        Unless the paper's conditions hold: what would make them.
+        Unless the paper's conditions hold: the changes under which they would.
     critical_bound : float or None
-        This and the next three are the functions of those names, or None where they do not apply.
+        The value of :func:`critical_bound`. This and the next three are None where they do not
+        apply.
     max_horizon : int or None
         The largest look-ahead horizon that those conditions allow.
     max_period : int or None
@@ -130,7 +133,7 @@ class LinkReport:
     reasons : tuple of str
         The evidence for the verdict, in words.
     witness : str or None
-        The sparsest round robin found that meets every loop's objective for all k.
+        The longest round robin that was found to meet every loop's objective for all k.
     witness_period : int or None
         The period of a schedule that meets the objective, if one was found.
     plant : str
@@ -176,7 +179,8 @@ class SetReport:
     reasons : tuple of str
         The evidence for the verdict, in words.
     witness : str or None
-        The sparsest schedule found that meets every member's objective for all k.
+        The schedule with the fewest packets that was found to meet every member's objective for all
+        k.
     witness_period : int or None
         The period of a schedule that meets the objective, if one was found.
     plant : str

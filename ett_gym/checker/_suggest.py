@@ -93,9 +93,9 @@ def suggest(
 ) -> Problem:
     """A problem for this plant and link, with a bound, rate and overshoot that can be met.
 
-    They keep always-transmit at or under 1/``slack`` of the envelope for all k. If silence would
-    then meet the objective, the bound is lowered to the geometric mean of the two schedules'
-    limits, so that a trigger has something to decide.
+    They are chosen so that, if every step transmits, the second moment never passes 1/``slack`` of
+    the envelope. If silence would then meet the objective, the bound is lowered to the geometric
+    mean of the two schedules' limits, so that a trigger has something to decide.
 
     Parameters
     ----------
@@ -104,7 +104,8 @@ def suggest(
     initial_state : array_like or float, optional
         One number stands for every state. The default is zero, where the envelope is constant.
     slack : float
-        Above 1. More slack lets a trigger send less.
+        The factor by which the envelope lies above the second moment of always transmitting. It
+        must be above 1, and more of it lets a trigger send less.
 
     Returns
     -------

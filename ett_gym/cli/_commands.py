@@ -114,7 +114,7 @@ def benchmark(
     workers: _Workers = None,
     as_json: _Json = False,
 ) -> None:
-    """Compare the reference policies in one table. PROBLEM may also be pendulum."""
+    """Compare the built-in policies, or yours, in one table. PROBLEM may also be pendulum."""
     if problem.lower() in ("pendulum", presets.PENDULUM_ID.lower()) and not Path(problem).is_file():
         with _output.explained():
             from ett_gym import wrappers

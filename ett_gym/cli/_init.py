@@ -57,7 +57,9 @@ def init(
     initial_state: Annotated[
         str | None, _text("x_0, or one number for every state. [default: 0]")
     ] = None,
-    slack: Annotated[float, _text("Always transmitting uses 1/slack of the envelope.")] = 2.0,
+    slack: Annotated[
+        float, _text("How many times the envelope lies above always transmitting.")
+    ] = 2.0,
     norm_weight: Annotated[str | None, _text("W in x'Wx, for states in different units.")] = None,
     state_weight: Annotated[str | None, _text("LQR's weight on the state. [default: 1]")] = None,
     input_weight: Annotated[str | None, _text("LQR's weight on the input. [default: 1]")] = None,

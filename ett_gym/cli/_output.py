@@ -103,4 +103,4 @@ def print_triggers(
         print(f"{opening}: {name} ({_IN_PYTHON[name]}), which {how}.")
         print(f"  fraction sent {result.transmission_fraction.shown(4)}")
     if shielded is not None:
-        print("A proof holds only if the model is right. The shield's needs the noise's whole law.")
+        print("A proof needs a right model, and the shield's the right noise distribution too.")

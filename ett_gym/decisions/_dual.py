@@ -66,7 +66,7 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
     coarse grid and the bound is taken on a fine one, so it holds up to that grid's error.
 
     On a bursty link the sensor is told the link's previous state. That keeps the bound valid,
-    but makes it loose. So does taking a trace for a link that loses nothing.
+    but makes it loose. A trace is treated as a link that loses nothing, which makes it loose too.
     A result of 1 means that the problem is at or past the edge of feasibility.
 
     Parameters

@@ -70,7 +70,8 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
     input_cost : float or array_like
         The weight R of the input in that cost.
     prices : array_like, optional
-        μ_1, μ_2, …, for the priced reward. ``evaluation.objective_prices`` gives them.
+        The Lagrange multipliers μ_1, μ_2, … of the priced reward. ``evaluation.objective_prices``
+        gives them.
     render_mode : {"rgb_array", "ansi", "human"}, optional
         What ``render`` gives. By default nothing is drawn.
     **changes
@@ -162,9 +163,11 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         return {"loop" if len(groups) == 1 else f"like_{agents[0]}": agents for agents in groups}
 
     def observation_space(self, agent: str) -> gym.Space:
+        """The space of this loop's observations."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> gym.Space:
+        """The space of this loop's bids."""
         return self.action_spaces[agent]
 
     def _report(
@@ -189,6 +192,7 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, np.ndarray], dict[str, Info]]:
+        """Start an episode, and return each loop's observation and info at k = 1."""
         if (start := (options or {}).get("initial_state")) is not None:
             start = checks.vector("initial_state", start, self.problem.dimension)
         if seed is not None:
@@ -203,6 +207,7 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
     ) -> tuple[
         dict[str, np.ndarray], dict[str, float], dict[str, bool], dict[str, bool], dict[str, Info]
     ]:
+        """Take a bid from each loop. Returns PettingZoo's five dicts, by agent."""
         if not (agents := self.agents):
             raise gym.error.ResetNeeded("call reset() before step(), and after an episode's end")
         if actions.keys() != self.action_spaces.keys():

@@ -66,7 +66,7 @@ class SharedLinkVectorEnv(TransmissionVectorEnv):
     problem : SharedLink, preset name or path
         The loops, and the link that they share.
     **keywords
-        Those of the two classes named above.
+        The keywords of the two classes named above.
     """
 
     _kind = "shared"

@@ -94,12 +94,13 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     ## Info
 
-    ``transmitted`` and ``received`` describe step k. ``cost`` (the reward's unweighted hinge,
-    or cost_k), ``squared_norm``, ``envelope``, ``performance`` (h) and ``diverged`` describe
-    time k + 1. With a quadratic cost, ``control_cost`` is that. With a set, ``member`` is the
-    episode's, which a policy must not be told.
+    ``transmitted`` and ``received`` describe step k. ``cost`` (the reward's penalty without its
+    weight, or cost_k), ``squared_norm``, ``envelope``, ``performance`` (h) and ``diverged``
+    describe time k + 1. With a quadratic cost, ``control_cost`` is that. With a set, ``member`` is
+    the episode's, which a policy must not be told.
 
-    The class also takes these in one dict, with ``max_episode_steps`` (400 by default).
+    The class also takes the arguments below in one dict, as RLlib gives them, with
+    ``max_episode_steps`` (400 by default).
 
     Parameters
     ----------
@@ -114,8 +115,8 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     input_cost : float or array_like
         The weight R of the input in that cost.
     prices : array_like, optional
-        μ_1, μ_2, …, for the priced reward. ``evaluation.objective_prices`` gives them.
-        A set takes one such list for all its members, or a list of those for each.
+        The Lagrange multipliers μ_1, μ_2, … of the priced reward. ``evaluation.objective_prices``
+        gives them. A set takes one such list for all its members, or a list of those for each.
     render_mode : {"rgb_array", "ansi", "human"}, optional
         What ``render`` gives. By default nothing is drawn.
     continuous : bool

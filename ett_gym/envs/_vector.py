@@ -238,6 +238,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
     def step(
         self, actions: ArrayLike
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Take each environment's decision. Returns Gymnasium's five results, as batches."""
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
         simulator = self._simulator

@@ -1,4 +1,4 @@
-"""Many policies on one problem, under the same noise and losses."""
+"""Many policies on one problem, with common random numbers."""
 
 from __future__ import annotations
 
@@ -123,7 +123,7 @@ def benchmark(
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     policies : list of names, or dict from labels to names or policies, optional
-        :func:`make_policy` lists the names. The default is every reference policy that suits
+        :func:`make_policy` lists the names. The default is every built-in policy that suits
         the problem, along with the lower bound on sends if the plant is scalar.
     episodes : int
         How many episodes tune and score each row. The default is 20,000, or 4,000 for each problem
@@ -135,7 +135,8 @@ def benchmark(
     model : Problem, preset name or path, optional
         Build the named policies for this problem instead, to see what a wrong model costs.
     state_cost, input_cost : float or array_like
-        Q and R of a control cost, which then has a column. It comes off the return.
+        The weights Q and R of the control cost xᵀQx + uᵀRu. It gets a column, and is subtracted
+        from the return.
     workers : int, optional
         The most processes to use, this one included. The default is one for each core.
     progress : callable, optional

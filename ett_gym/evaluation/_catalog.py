@@ -185,7 +185,9 @@ def _shipped(algo: str) -> Family:
 
 
 def _calibrated(kind: Kind) -> Family:
-    summary = "another policy or a file, behind gains that put it just under the envelope"
+    summary = (
+        "another policy or a file, with observation scales that put it just under the envelope"
+    )
     return Family("calibrated:NAME", summary, None, by_default=lambda _: False, kind=kind)
 
 
@@ -206,7 +208,11 @@ _ROWS = (
         "another policy or a file, by default the value rule, with a proof",
         _shielded_value_rule,
     ),
-    Family("ledger[:NAME]", "a more expensive proof that holds for any noise law", _ledger),
+    Family(
+        "ledger[:NAME]",
+        "a trigger that sends more, with a proof for any noise distribution",
+        _ledger,
+    ),
     Family(
         "paper[:D]",
         "the paper's rule, with horizon 1 by default",
@@ -307,7 +313,7 @@ _ROWS = (
     Family("never", "no loop", lambda _: policies.Never(), kind="shared"),
     Family(
         "token[:LEVEL]",
-        "a turn that goes round: by value with fitted prices, or at a level of the error",
+        "token passing: by value with fitted prices, or at a level of the error",
         lambda context: context.tuned(tuning.tune_value),
         policies.Token,
         "level",
@@ -357,7 +363,11 @@ def _for_sets(name: str, summary: str, tune: Callable[..., Any]) -> Family:
 
 
 _SET_ROWS = (
-    _for_sets(INFORMED, "the reference: each member's own value rule", tuning.tune_informed),
+    _for_sets(
+        INFORMED,
+        "an oracle that runs the value rule of the member that it is in",
+        tuning.tune_informed,
+    ),
     _for_sets("adaptive", "the value rule with a posterior over the members", tuning.tune_adaptive),
     _for_sets("value", "one value rule for all the members", tuning.tune_common_value),
 )

@@ -158,10 +158,11 @@ class Comparison(Tabular):
     ----------
     rows : list of dict
         One for each run, with the columns of ``runs.csv``: ``task``, ``policy``, ``seed``,
-        ``status``, ``verdict``, ``score``, ``transmission_fraction`` and more. ``file`` is that
-        of the run's policy or gains, within ``out``. ``settled_fraction`` and ``settled_ratio`` are
-        the long run's. A learner's ``raw_fraction``, ``raw_peak_ratio``, ``raw_verdict`` and
-        ``raw_cost_ratio`` are those of its policy before calibration. What a run lacks is None.
+        ``status``, ``verdict``, ``score``, ``transmission_fraction`` and more. ``file`` is that of
+        the run's policy or its observation scales, within ``out``. ``settled_fraction`` and
+        ``settled_ratio`` are the long run's. A learner's ``raw_fraction``, ``raw_peak_ratio``,
+        ``raw_verdict`` and ``raw_cost_ratio`` are those of its policy before calibration. What a
+        run lacks is None.
     scores : dict
         From each label to its aggregate, an ``Estimate``, the best first. A policy that lacks one
         of the tasks has none, and nor has one whose rows say why it is ``unranked``.

@@ -225,7 +225,7 @@ def _row(
     except Exception as error:
         at = "" if setting is None else f" at the setting {setting!r}"
         raise ValueError(f"{label!r} failed{at}: {error!r}") from error
-    # The band holds at all steps at once, so its highest ends enclose the highest ratio.
+    # The confidence band holds at all steps at once, so its highest ends enclose the highest ratio.
     low, high = (
         max(float((getattr(part, end) / part.envelope)[1:].max()) for part in result.parts)
         for end in ("band_low", "band_high")
@@ -270,7 +270,7 @@ def frontier(
     policies : dict or list, optional
         From labels to curves. A pair ``(family, settings)`` has a point ``family(setting)`` for
         each setting, where the family may also be a name. A name such as ``"threshold"`` alone gets
-        settings round the one that just meets the objective. Any other name, and a policy, is a
+        settings around the one that just meets the objective. Any other name, and a policy, is a
         single point. The default is the textbook's triggers and the value rule.
     state_cost : float or array_like
         The weight Q of the state in the control cost xᵀQx + uᵀRu. A number is that multiple of I.

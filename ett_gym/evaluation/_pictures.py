@@ -153,8 +153,8 @@ def plot_policy(
 
     For one state this is the plane of x and e, with dots for states that the policy visits. The
     rest of the observation is taken from those visits. For more states it is the chance of sending
-    over the two most telling coordinates of the visited states. A policy that decides from its
-    memory, or on a link, is likewise shown only where it has been.
+    over the two coordinates of the visited states that best predict the decision. A policy that
+    decides from its memory, or on a link, is likewise shown only where it has been.
 
     Parameters
     ----------

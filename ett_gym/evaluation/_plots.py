@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 
 def plot_moments(results: Mapping[str, Evaluation]) -> "Figure":
-    """Each result's second moment against the envelope, and their ratio with its 95% band.
+    """Each result's second moment against the envelope, and their ratio with its 95% confidence
+    band.
 
     Parameters
     ----------
@@ -59,7 +60,7 @@ def plot_members(results: Mapping[str, Evaluation]) -> "Figure":
     Parameters
     ----------
     results : dict
-        From labels to evaluations on one set. Its held-out problems stand on a grey ground.
+        From labels to evaluations on one set. Its held-out problems have a grey background.
 
     Returns
     -------

@@ -140,7 +140,7 @@ class Benchmark(Tabular):
                     "Ratios are relative to the oracle."
                 )
         elif self.reference is not None:
-            notes.append("The central scheduler sees every loop, so it has no rank.")
+            notes.append("The central scheduler sees every loop, so it is not ranked.")
         if stand_in(self.problem).is_link:
             notes.append(
                 "What is sent is per loop and step. The peak and E‖x‖²/B are the worst loop's."

@@ -244,7 +244,7 @@ def make_policy(
         How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
         a set. More episodes narrow the confidence band.
     steps : int, optional
-        In each episode. The default is ``analysis.run_length(problem)``.
+        The decisions in each episode. The default is ``analysis.run_length(problem)``.
     seed : int
         The seed of the simulated noise and losses, 0 by default.
     progress : callable, optional

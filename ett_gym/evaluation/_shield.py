@@ -27,9 +27,9 @@ def shield(
     transmissions.
 
     **It does not protect against a wrong model.** The proof needs the problem's plant, link, start
-    and whole noise law to be the true ones, and always transmitting to meet the objective. On a
-    trace, or where always transmitting misses, the shield still runs and warns that it has no
-    proof. Sets and shared links are refused.
+    and the noise's whole distribution to be the true ones, and always transmitting to meet the
+    objective. On a trace, or where always transmitting misses, the shield still runs and warns that
+    it has no proof. Sets and shared links are refused.
 
     Parameters
     ----------

@@ -302,8 +302,8 @@ def second_moments(problem: ProblemLike, steps: int, period: int | None = 1) -> 
     """E‖x_k‖² for k = 0 … ``steps``, exactly, if the sensor sends at the multiples of ``period``.
 
     ``period=1`` always transmits and ``period=None`` never does. Bursts count in full, and the
-    noise law matters only through its covariance. A trace counts as its fitted model. A value
-    that rounding may have moved by a thousandth is NaN, with a warning.
+    noise's distribution matters only through its covariance. A trace counts as its fitted model. A
+    value that rounding may have moved by a thousandth is NaN, with a warning.
 
     Parameters
     ----------
@@ -333,7 +333,9 @@ def second_moments(problem: ProblemLike, steps: int, period: int | None = 1) -> 
 
 
 def limit_second_moment(problem: ProblemLike, period: int | None = 1) -> float:
-    """The limit of :func:`second_moments` at the worst phase of the period, or inf, or NaN.
+    """The value that E‖x‖² tends to under a periodic schedule, at the worst step of the period.
+
+    It is inf if the second moment grows without limit, and NaN if rounding leaves it unknown.
 
     A state counts as reached by the noise unless the zeros of Σ and A rule that out.
 

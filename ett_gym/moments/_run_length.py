@@ -55,11 +55,15 @@ def needed_steps(problem: Problem) -> int:
 def run_length(problem: presets.ProblemLike) -> int:
     """The default number of steps in a simulation: 400 for the presets, and at most 10,000.
 
-    It covers three stretches in a row. The envelope settles, and a sensor that never sends
-    fails if it ever would. A silence of that length passes once more, at the settled envelope, or
-    a trace's longest outage if that is longer.
-    The slowest mode of the closed loop, or of the error in a run of losses, dies down to a
-    thousandth in square. The sum is rounded up to hundreds, and is never less than 400. A shared
+    It is the sum of three stretches:
+
+    1. The time for the envelope to reach its bound, and for a sensor that never sends to violate
+       the objective, if it ever would.
+    2. The time for such a silence to do so again, or a trace's longest outage if that is longer.
+    3. The time for the square of the slowest mode to fall to a thousandth. That mode is the closed
+       loop's, or the error's during a run of losses.
+
+    The sum is rounded up to hundreds, and is never less than 400. A shared
     link takes the longest of its loops'. For a set this returns the longest of its members', but
     each member is scored for its own length.
 

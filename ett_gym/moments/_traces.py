@@ -61,7 +61,7 @@ def always_on_trace(problem: Problem, trace: Trace) -> tuple[bool, str]:
     """Whether always transmitting is shown to meet the objective on the trace, and why."""
     limit, bound = trace_limit(problem, trace), problem.bound
     if not problem.predicts:
-        return False, "its moments on a trace are known only under a predictor"
+        return False, "its moments on a trace are known only if the controller predicts"
     if not math.isfinite(limit):
         return False, "the trace's outages are too long for exact moments"
     if limit > bound * (1 + ROUNDING):

@@ -138,7 +138,10 @@ def _evaluate(problem: Problem, x: Any, e: Any, z: Any, horizon: int, exact: boo
 def lookahead(
     problem: ProblemLike, x: ArrayLike, e: ArrayLike, z: ArrayLike, horizon: int = 1
 ) -> Array:
-    """G, exact in any dimension: the expected h at the next reception.
+    """The paper's criterion G: the expected performance function h at the next reception.
+
+    It is exact for any number of states. The rule sends when G ≥ 0. ``help(analysis)`` explains the
+    symbols.
 
     The sensor stays silent for D = ``horizon`` steps and then sends until a packet arrives::
 
@@ -179,7 +182,7 @@ def lookahead(
 def lookahead_bound(
     problem: ProblemLike, x: ArrayLike, e: ArrayLike, z: ArrayLike, horizon: int = 1
 ) -> Array:
-    """Ḡ ≥ G, the paper's bound for vector plants.
+    """The upper bound Ḡ on :func:`lookahead` that the paper uses for a plant with several states.
 
     It is G's series with ‖Ā^s x̂ + A^s e‖ replaced by ā^s ‖x‖ + (a^s + ā^s) ‖e‖, and with noise
     that grows like a^{2s}. It needs a²(1−p) < 1 and ā²(1−p) < 1.
@@ -206,7 +209,7 @@ def lookahead_bound(
 
 
 def reception_performance(problem: ProblemLike, y: ArrayLike, horizon: int = 1) -> Array:
-    """J: the look-ahead straight after a reception at which ‖x‖² = y.
+    """The paper's J, which is :func:`lookahead` straight after a reception at which ‖x‖² = y.
 
     ``J = Σ_{s ≥ D} p (1−p)^{s−D} H(s, y)``. For a vector plant this is the paper's bound J̄.
 

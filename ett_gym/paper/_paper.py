@@ -48,8 +48,8 @@ def _plant_assumptions(s: Symbols) -> list[Condition]:
 def standing_assumptions(problem: ProblemLike) -> list[Condition]:
     """The paper's setting: a > 1, ā < c, some noise, a²(1−p) < 1 and independent losses.
 
-    It has a predictor, and no overshoot, sensor, delay or trace. Anything else adds a condition
-    that fails.
+    Its controller runs the plant's model between packets, and it has no overshoot, sensor, delay or
+    trace. Anything else adds a condition that fails.
 
     Parameters
     ----------
@@ -96,9 +96,10 @@ def _plant_symbols(problem: ProblemLike) -> Symbols:
 
 
 def open_loop_performance(problem: ProblemLike, steps: ArrayLike, y: ArrayLike) -> Array:
-    """H(s, y) = ā^{2s} y + M̄(a^{2s} − 1) − max(c^{2s} y, B), with M̄ = M/(a² − 1).
+    """The paper's H(s, y): the expected performance function h after s steps without a packet.
 
-    This is the expected h, s steps after a reception with ‖x‖² = y, if none came since.
+    H(s, y) = ā^{2s} y + M̄(a^{2s} − 1) − max(c^{2s} y, B), where y is ‖x‖² at the last reception.
+    ``help(analysis)`` explains the symbols.
 
     Parameters
     ----------
@@ -124,7 +125,9 @@ def _open_loop_moment(s: Symbols, steps: Any, y: Any) -> Any:
 
 
 class OpenLoopShape(NamedTuple):
-    """The landmarks of H(·, y), which is the lesser of f₁ (against c^{2s} y) and f₂ (against B).
+    """What :func:`open_loop_shape` found out about the curve H(·, y).
+
+    H is the lesser of two curves: f₁ compares the second moment with c^{2s} y, and f₂ with B.
 
     Attributes
     ----------
@@ -142,7 +145,7 @@ class OpenLoopShape(NamedTuple):
 
 
 def open_loop_shape(problem: ProblemLike, y: float) -> OpenLoopShape:
-    """Which of the paper's four shapes H(·, y) takes, for y > B and ā ≠ 0.
+    """Which of the paper's four shapes :func:`open_loop_performance` takes, for y > B and ā ≠ 0.
 
     Parameters
     ----------
@@ -178,7 +181,10 @@ def _least_bound(s: Symbols) -> float:
 
 
 def base_bound(problem: ProblemLike) -> float:
-    """B_c = M̄ log(a²) / log(c²/ā²), which is 0 at ā = 0. Needs a > 1, ā < c and M > 0.
+    """The paper's constant B_c, which is a lower limit for :func:`critical_bound`.
+
+    B_c = M̄ log(a²) / log(c²/ā²), which is 0 at ā = 0. It needs a > 1, ā < c and M > 0.
+    ``help(analysis)`` explains the symbols.
 
     Parameters
     ----------
@@ -194,7 +200,9 @@ def base_bound(problem: ProblemLike) -> float:
 
 
 def critical_bound(problem: ProblemLike) -> float:
-    """B* ≥ B_c: for B above it, H(·, y) stays positive once it is positive, for every y.
+    """The critical bound B*, which the paper's conditions require the bound B to exceed.
+
+    For B above it, :func:`open_loop_performance` stays positive once it is positive, for every y.
 
     It is the larger root of the paper's F**(U(B)), and ``inf`` where ā is so close to c that
     the root is beyond the range of a float. Needs a > 1, ā < c and M > 0.
@@ -241,9 +249,13 @@ def _margin(s: Symbols, horizon: Any, period: Any) -> Any:
 
 
 def horizon_margin(problem: ProblemLike, horizon: float = 1) -> float:
-    """𝒢(D) = (g_D(ā²) − g_D(c²)) B/c^{2D} + M̄ (g_D(a²) − 1/p), or inf if a²(1−p) ≥ 1.
+    """The quantity 𝒢(D) by which the paper decides whether its rule may look D steps ahead.
 
-    The paper asks for 𝒢(D) < 0. 𝒢 is convex in D but, against the paper's lemma, not increasing.
+    𝒢(D) = (g_D(ā²) − g_D(c²)) B/c^{2D} + M̄ (g_D(a²) − 1/p), or inf if a²(1−p) ≥ 1.
+    ``help(analysis)`` explains the symbols.
+
+    The paper asks for 𝒢(D) < 0. 𝒢 is convex in D, but it is not increasing, as the paper's lemma
+    claims.
 
     Parameters
     ----------
@@ -288,7 +300,10 @@ def _candidates(s: Symbols) -> Array:
 
 
 def max_horizon(problem: ProblemLike) -> int | None:
-    """The largest D with 𝒢(d) < 0 for every d ≤ D. None if there is none or an assumption fails.
+    """The longest look-ahead horizon that the paper's conditions allow.
+
+    That is the largest D for which :func:`horizon_margin` is negative at every d ≤ D. It is None if
+    there is no such D, or if one of the paper's assumptions fails.
 
     Parameters
     ----------
@@ -307,7 +322,9 @@ def max_horizon(problem: ProblemLike) -> int | None:
 
 
 def max_period(problem: ProblemLike) -> int | None:
-    """The largest period with a negative margin. None if the paper's conditions fail at D = 1.
+    """The longest period that the paper's condition, :func:`period_margin`, calls sufficient.
+
+    It is None if the paper's conditions fail at D = 1. :func:`longest_period` is the exact answer.
 
     Parameters
     ----------
@@ -326,7 +343,10 @@ def max_period(problem: ProblemLike) -> int | None:
 
 
 def paper_conditions(problem: ProblemLike, horizon: int = 1) -> list[Condition]:
-    """The standing assumptions and, where they hold, B > B* and 𝒢(d) < 0 for every d ≤ D.
+    """The conditions under which the paper claims that its rule meets the objective.
+
+    They are :func:`standing_assumptions` and, where those hold, B > B* and 𝒢(d) < 0 for every d ≤
+    D. They do not in fact guarantee it, so score the rule with ``evaluate`` too.
 
     Parameters
     ----------

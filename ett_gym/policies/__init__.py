@@ -1,4 +1,9 @@
-"""Reference policies. Each has Stable-Baselines3's ``predict`` and decides from observations."""
+"""The built-in policies: analytic triggers, schedulers for shared links, and trained networks.
+
+Each has Stable-Baselines3's ``predict``, and decides from the observation alone. Here x is the
+state, e the error of the controller's estimate, env the envelope and B its final value.
+``help(ett_gym)`` explains those terms. For a trigger of your own, derive from :class:`Stateless` or
+:class:`Rule`."""
 
 from ett_gym.policies._adapters.adapt import PolicyLike, as_policy, check_rows, lacks_calibration
 from ett_gym.policies._adapters.convert import as_network, converted

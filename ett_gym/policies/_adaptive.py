@@ -123,23 +123,26 @@ def _fill_joint(
 
 
 class Adaptive(Rule, built_in=True):
-    """Sends when the members' values of information, weighted by a posterior, reach 1.
+    """A value-of-information trigger for a set, which infers the problem that it is in.
+
+    It keeps a posterior probability for each member of the set. It sends when the members' values
+    of information (see :class:`ValueOfInformation`), weighted by those probabilities, add up to 1.
 
     The evidence is how likely each step's change of state is under each member's model, with
-    Gaussian noise, and how likely the acknowledgements are under its link. Each member's value is
-    at the price that keeps that member under its bound once it has settled. That ignores the
+    Gaussian noise, and how likely the acknowledgements are under its link. Each member's value uses
+    the one price that keeps that member under its bound in the long run. That ignores the
     envelope's decay, so calibrate the rule, as ``evaluation.make_policy("adaptive", ...)`` does.
 
     The posterior travels in ``state``, so pass on the ``state`` that each ``predict`` returns. A
-    set with over 16 different models is represented by 16 that lie far apart.
+    set with more than 16 different models is represented by the 16 that differ most.
 
     Parameters
     ----------
     problem_set : ProblemSet, preset name or path
-        Its held-out problems play no part.
+        The problems that it may be in. The held-out ones play no part.
     prices, send_probs : list, optional
-        Those of :class:`ValueOfInformation`, one number for each of :attr:`hypotheses`. By default
-        each price is found by a short simulation.
+        The arguments of :class:`ValueOfInformation`, with one number for each of
+        :attr:`hypotheses`. By default each price is found by a short simulation.
     """
 
     def __init__(
@@ -185,7 +188,7 @@ class Adaptive(Rule, built_in=True):
 
     @property
     def problem(self) -> ProblemSet:
-        """The set that the rule believes."""
+        """The set of problems that the rule was built for."""
         return self._set
 
     @property
@@ -195,12 +198,13 @@ class Adaptive(Rule, built_in=True):
 
     @property
     def prices(self) -> list[float]:
-        """The settled price of each one's value rule."""
+        """For each hypothesis, the price that its trigger puts on the second moment in the long
+        run."""
         return list(self._prices)
 
     @property
     def send_probs(self) -> list[float]:
-        """The ``send_prob`` of each one's value rule."""
+        """For each hypothesis, the ``send_prob`` of its :class:`ValueOfInformation`."""
         return list(self._send_probs)
 
     def _arguments(self) -> dict[str, object]:
@@ -237,7 +241,8 @@ class Adaptive(Rule, built_in=True):
     def behind_gains(
         self, batch: np.ndarray, scaled: np.ndarray, state: PolicyState, episode_start: np.ndarray
     ) -> Decision:
-        """Decide on the ``scaled`` observations, but take the evidence from those as they were."""
+        """Decide on the observations that calibration has ``scaled``, but update the posterior from
+        the unscaled ones."""
         memory, pair = self._updated(batch, state, episode_start), unpacked(scaled)[0]
         pulls = self._forms.dot(pair[len(pair) // 2 :]).reshape(-1, *pair.shape)
         weigh(memory.posterior, pulls, pair, values := np.zeros(len(batch)))

@@ -57,7 +57,7 @@ class OwnPolicy:
 
     @property
     def members(self) -> Sequence[Policy]:
-        """The policies that it calls."""
+        """The policies inside this one, which it calls."""
         return ()
 
     @property
@@ -66,7 +66,8 @@ class OwnPolicy:
         return False
 
     def suits(self, system: System) -> bool:
-        """Whether it can run there. A trigger would take a link for one large plant."""
+        """Whether it can run on this system. A trigger cannot run on a shared link, whose
+        observation it would mistake for that of one large plant."""
         return len(system.loops) == system.slots == 1
 
     def _fitted_starts(self) -> list[Array] | None:
@@ -82,7 +83,7 @@ class OwnPolicy:
         return rule_file(self)
 
     def save(self, path: files.PathLike) -> None:
-        """Write a file for ``policies.load``, by custom named ``*.npz``. It holds no pickle."""
+        """Write a file that ``policies.load`` reads. Name it ``*.npz``. It holds no pickle."""
         if other := why_misnamed(path):
             warnings.warn(other, stacklevel=2)
         files.write_readably(path, self.to_bytes())
@@ -413,7 +414,7 @@ class ModelBased(OwnPolicy):
 
     @property
     def problem(self) -> Problem:
-        """The model that the policy believes."""
+        """The problem that the policy was built for."""
         return self._problem
 
     def _fitted_starts(self) -> list[Array] | None:

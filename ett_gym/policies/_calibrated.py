@@ -42,8 +42,9 @@ FORMAT, _VERSION = "ett-gym calibration", 2
 MOST_GUARD_SHARE = 0.1
 """A policy whose guard alone causes more of the sends than this is a threshold in disguise."""
 IGNORES_GAINS = (
-    "the policy decides the same at any gain, as a rule in e/x or in the age does, so calibration "
-    "cannot move it to the envelope. Give it a setting, and search that with evaluation.tune"
+    "the policy decides the same at any gain (observation scale), as a rule in e/x or in the age "
+    "does, so calibration cannot move it to the envelope. Give it a setting, and search that with "
+    "evaluation.tune"
 )
 
 
@@ -81,22 +82,23 @@ class Calibrated(OwnPolicy, built_in=True):
     than it is, and so the policy more eager to send. On a single loop a safety fallback, the
     ``guard``, also sends wherever the scaled error has ‖e‖/√env ≥ 4.
 
-    Gains mislead a policy that estimates something from its past observations. Its class may define
-    ``behind_gains(observation, scaled, state, episode_start)``, which is then called in place of
-    ``predict``: it estimates from the first batch, decides on the second, and returns the actions
-    and the next state. Where it cannot be called, as on a contended link, the policy is refused.
+    The scales would mislead a policy that estimates something from its past observations. Such a
+    policy's class may define ``behind_gains(observation, scaled, state, episode_start)``, which is
+    then called in place of ``predict``: it estimates from the first batch, decides on the second,
+    and returns the actions and the next state. Where it cannot be called, as on a contended link,
+    the policy is refused.
 
     Parameters
     ----------
     policy : object with ``predict``, or function
-        The policy itself, and not its name. If it is calibrated already, these gains replace its
+        The policy itself, and not its name. If it is calibrated already, these scales replace its
         own.
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     gains : array_like
-        For k = 1, 2, …, at most until the envelope settles. The last holds for all later steps.
-        For a link of different loops, a list with such gains for each distinct loop. For a set,
-        they are for the steps of its ``clock``.
+        The observation scales for k = 1, 2, …, at most until the envelope reaches its bound. The
+        last holds for all later steps. For a link of different loops, give a list of those for each
+        distinct loop. For a set, k counts the steps of its ``clock``.
     normalize : VecNormalize or False, optional
         The observation statistics of a model that was trained behind ``VecNormalize`` and is no
         longer attached to it. False says that its observations were raw.
@@ -104,9 +106,9 @@ class Calibrated(OwnPolicy, built_in=True):
     Attributes
     ----------
     guard_share : float or None
-        The share of the sends that the guard alone caused, as ``calibrate`` measured it.
+        The share of the sends that only the safety fallback caused, as ``calibrate`` measured it.
     ignores_gains : bool
-        Whether ``calibrate`` found that the policy decides the same whatever the gains.
+        Whether ``calibrate`` found that the policy decides the same whatever the scales.
 
     Examples
     --------
@@ -175,13 +177,13 @@ class Calibrated(OwnPolicy, built_in=True):
 
     @property
     def guard(self) -> float | None:
-        """The scaled ‖e‖/√env from which it always sends. None on a link, which has no guard."""
+        """The safety fallback's threshold on the scaled ‖e‖/√env. A shared link has none."""
         return GUARD if self._system.has_guard else None
 
     @property
     def leans_on_guard(self) -> bool:
-        """Whether the guard alone caused over 10% of the sends, so that the score is partly a
-        threshold's and does not count as the policy's."""
+        """Whether the safety fallback alone caused over 10% of the sends, so that the score is
+        partly a threshold's and does not count as the policy's."""
         return (self.guard_share or 0.0) > MOST_GUARD_SHARE
 
     @property
@@ -209,7 +211,7 @@ class Calibrated(OwnPolicy, built_in=True):
         return (self._actor,)
 
     def with_gains(self, gains: ArrayLike | Sequence[ArrayLike]) -> Self:
-        """The same policy behind other gains."""
+        """The same policy with other observation scales."""
         twin = copy.copy(self)
         twin._gains, twin.guard_share = self._checked(gains), None
         return twin
@@ -221,7 +223,7 @@ class Calibrated(OwnPolicy, built_in=True):
         return twin
 
     def suits(self, system: System) -> bool:
-        """Whether it can run there: the actions and the loops' dimensions must be its own."""
+        """Whether this system has the actions and the numbers of states that it was built for."""
         return acts_alike(self._system, system)
 
     def _scaled(self, observation: ArrayLike) -> np.ndarray:
@@ -255,7 +257,7 @@ class Calibrated(OwnPolicy, built_in=True):
         episode_start: ArrayLike | None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, np.ndarray, PolicyState]:
-        """For a batch: the actions, those of the policy without the guard, and its new state."""
+        """For a batch: the actions, the actions without the safety fallback, and the new state."""
         scaled = self._scaled(observation)
         starts = restarts(state is None if episode_start is None else episode_start, len(scaled))
         # The guard looks first, as a user's policy may change the array that it is given.
@@ -288,7 +290,7 @@ class Calibrated(OwnPolicy, built_in=True):
 
     @property
     def network(self) -> Network | None:
-        """The policy and its gains as one network, or None unless a policy file can hold both."""
+        """The policy and its scales as one :class:`Network`, or None if it is no plain network."""
         network = as_network(self._policy, self._normalize)
         if network is None or len(self._gains) > 1:
             return None
@@ -316,7 +318,7 @@ class Calibrated(OwnPolicy, built_in=True):
 
     def save(self, path: files.PathLike) -> None:
         """Write one file for ``policies.load``, if the policy is built in or a model that
-        ``training.export`` takes. Otherwise write only the gains, for :meth:`load`."""
+        ``training.export`` takes. Otherwise write only the scales, for :meth:`load`."""
         OwnPolicy.save(self, path)
 
     @classmethod

@@ -1,7 +1,7 @@
 """A large network in the form that calibration searches with: compiled, and on every core.
 
 Its tanh is a rational function that is good to 1e-4, so a few decisions differ from the network's
-own. Scores therefore never come from it. On two idle cores it halves the time to calibrate
+own. Scores therefore never come from it. On two idle cores it takes 30% off the time to calibrate
 Stable-Baselines3's default network.
 """
 

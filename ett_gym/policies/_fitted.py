@@ -13,7 +13,9 @@ from ett_gym.simulation import PhaseClock, split_observation
 
 
 class FittedThreshold(ModelBased, Stateless, built_in=True):
-    """Transmit when ‖e_k‖ ≥ level_k·√env_k. It reads k from √B/s.
+    """A threshold that changes over time: transmit when ‖e_k‖ ≥ level_k·√env_k.
+
+    It tells the step k from the observation, by how far the envelope has decayed.
 
     ``evaluation.make_policy("fitted-threshold", problem)`` fits the levels as a learner's
     calibration is fitted, so a learner's lead over it is due to learning.
@@ -23,7 +25,8 @@ class FittedThreshold(ModelBased, Stateless, built_in=True):
     problem : Problem, ProblemSet, preset name or path
         For a set, k counts the steps of its ``clock``.
     levels : array_like
-        For k = 1, 2, …, at most until the envelope settles. The last holds for all later steps.
+        The thresholds for k = 1, 2, …, at most until the envelope reaches its bound. The last holds
+        for all later steps.
     """
 
     def __init__(self, problem: presets.ProblemLike, levels: ArrayLike) -> None:

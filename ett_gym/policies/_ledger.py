@@ -108,10 +108,11 @@ def _settle(
 
 
 class Ledger(ModelBased, built_in=True):
-    """Meets the objective for every k, by proof, in any dimension and on any link.
+    """A trigger that meets the objective by proof, whatever the distribution of the noise.
 
     It adds up what each silence adds to every later second moment, and stays silent only while all
-    those sums fit in the slack that always transmitting leaves under the envelope. That balance
+    those sums fit in the *slack*, which is the room that always transmitting leaves under the
+    envelope. ``ett_gym.shield`` has a similar proof for far fewer packets. The record of those sums
     travels in ``state``, so pass on the ``state`` that each ``predict`` returns, and take every
     action as it is given. The proof is for episodes of ``problem`` itself, from its own x_0.
 
@@ -151,12 +152,12 @@ class Ledger(ModelBased, built_in=True):
 
     @property
     def guarded(self) -> Policy | None:
-        """The policy that it guards, if any."""
+        """The policy inside the ledger, or None if the ledger decides alone."""
         return self._guarded
 
     @property
     def members(self) -> tuple[Policy, ...]:
-        """The policies that it calls."""
+        """The policies inside this one, which it calls."""
         return () if self._guarded is None else (self._guarded,)
 
     @property
@@ -168,7 +169,7 @@ class Ledger(ModelBased, built_in=True):
         return {"problem": self._problem, "policy": self._guarded}
 
     def proof(self, problem: Problem) -> str | None:
-        """Why it meets this problem's objective, or None if the problem is not its model."""
+        """Why it meets this problem's objective, or None if it was built for another problem."""
         if problem != self._problem or not problem.channel.is_exact:
             return None
         return "the ledger keeps E‖x‖² under the envelope for all k"
@@ -222,7 +223,7 @@ class Ledger(ModelBased, built_in=True):
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Memory]:
-        """The actions and the new balance, which starts afresh wherever ``episode_start`` is
+        """The actions and the new ``state``, which starts afresh wherever ``episode_start`` is
         true."""
         batch = as_batch(observation, self._problem.dimension)
         seen, count = split_observation(batch), len(batch)

@@ -19,11 +19,11 @@ class LinkRule(Rule):
 
     @property
     def link(self) -> System:
-        """The link that the policy believes."""
+        """The link that the policy was built for."""
         return self._link
 
     def suits(self, system: System) -> bool:
-        """Whether it can run there: the actions and the loops' dimensions must be its own."""
+        """Whether this system has the actions and the numbers of states that it was built for."""
         return acts_alike(self._link, system)
 
 
@@ -56,17 +56,18 @@ class ByScore(LinkRule):
 
     @property
     def by(self) -> str:
-        """What the score is."""
+        """What ranks the loops: ``"age"``, ``"error"`` or ``"value"``."""
         return self._by
 
     @property
     def prices(self) -> list[Array]:
-        """Those of each distinct loop, if the score is the value."""
+        """The prices of each distinct loop, if the loops are ranked by value."""
         return [rule.prices for rule in self._rules]
 
     @property
     def send_probs(self) -> list[float]:
-        """Likewise. With ``prices`` they are the whole of a tuned rule."""
+        """The ``send_prob`` of each distinct loop. Together with ``prices`` they define a tuned
+        rule."""
         return [rule.send_prob for rule in self._rules]
 
     def _arguments(self) -> dict[str, object]:

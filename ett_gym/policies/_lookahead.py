@@ -39,16 +39,20 @@ class _LookaheadRule(ModelBased, Stateless):
 
 
 class EventTriggered(_LookaheadRule, built_in=True):
-    """The paper's rule as published: G for a scalar plant and the bound Ḡ for a vector one.
+    """The event-triggered rule of Tallapragada, Franceschetti and Cortés (2018), as published.
 
-    It starts to send when the criterion reaches 0, and keeps sending until a packet arrives. On
-    a bursty link it uses the mean success. A problem whose criterion is infinite, as when
-    ‖A‖²(1−p) ≥ 1, raises ``ValueError``.
+    At each step it looks ahead: if it stayed silent for D more steps and then sent until a packet
+    arrived, by how much would ‖x‖² then be expected to exceed its limit? That criterion is
+    ``analysis.lookahead`` (G) for a scalar plant, and its upper bound Ḡ for a vector one.
+
+    It starts to send when the criterion reaches 0, and keeps sending until a packet arrives. On a
+    bursty link it uses the mean probability that a packet arrives. A problem whose criterion is
+    infinite, as when ‖A‖²(1−p) ≥ 1, raises ``ValueError``.
 
     Parameters
     ----------
     problem : Problem, preset name or path
-        The model that the rule believes. It can run on any problem of the same dimension.
+        The problem that the rule is built for. It can run on any problem of the same dimension.
     horizon : int
         D, the steps of silence that the rule asks whether it can afford.
     """
@@ -57,7 +61,10 @@ class EventTriggered(_LookaheadRule, built_in=True):
 
 
 class ExactLookahead(_LookaheadRule, built_in=True):
-    """:class:`EventTriggered` with the exact G in any dimension. It needs ρ(A)²(1−p) < 1.
+    """The rule of :class:`EventTriggered`, with its exact criterion for a vector plant too.
+
+    It sends far less there than with the paper's upper bound. It needs ρ(A)²(1−p) < 1, where ρ(A)
+    is the largest magnitude of the plant's eigenvalues.
 
     Parameters
     ----------

@@ -73,7 +73,7 @@ class Network(Stateless, built_in=True):
         Notes on where the policy came from, in JSON's types.
     slots : int, optional
         Makes it a scheduler for any number of equal loops. It runs on each loop's observation, and
-        gives the slots to the loops whose second output leads by most, if it leads.
+        gives the slots to the loops with the highest :meth:`scores`, if those are above 0.
 
     Notes
     -----
@@ -154,9 +154,10 @@ class Network(Stateless, built_in=True):
                 raise ValueError(f"{name} must have shape {shape}; got {self._arrays[name].shape}")
 
     def scores(self, batch: np.ndarray) -> np.ndarray:
-        """By how much the output for transmitting leads, for a batch of one loop's observations.
+        """The output for transmitting minus that for silence, for a batch of one loop's
+        observations.
 
-        It is infinite where the guard of a calibrated network sends.
+        It is infinite where the safety fallback of a calibrated network sends.
         """
         if "input_gains" not in self._arrays:
             return self._leads(batch)
@@ -226,7 +227,7 @@ class Network(Stateless, built_in=True):
         return Network(self._dimension, self._activation, self._arrays, self.metadata, slots=slots)
 
     def uncalibrated(self) -> Self:
-        """A copy without gains or a guard: the network as it was learned."""
+        """The network as it was learned, without its observation scales and its safety fallback."""
         twin, fitted = copy.copy(self), (*_FEATURE_GAINS, *_INPUT_GAINS, "guard")
         twin._arrays = {name: a for name, a in self._arrays.items() if name not in fitted}
         twin.metadata = {
@@ -246,7 +247,7 @@ class Network(Stateless, built_in=True):
 
     @property
     def lacks_calibration(self) -> bool:
-        """Whether it has no gains."""
+        """Whether it has no observation scales, and so has not been calibrated."""
         return self._arrays.keys().isdisjoint(("gains", "input_gains"))
 
     def _with_gains(self, gains: Gains, guard: float | None) -> Self:

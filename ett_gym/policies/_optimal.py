@@ -19,10 +19,10 @@ class Optimal(ModelBased, Stateless, built_in=True):
     """The policy with the highest expected return on a scalar plant, up to the error of a grid.
 
     It is best for the reward, which is not the objective: score it with ``evaluate`` like any
-    other. It reads the time from √B/s, so it assumes the problem's own x_0 and envelope. On a
-    bursty link its only knowledge of the link is the ``dropped`` flag, so there it is a strong
-    baseline and not the optimum. So it is with a sensor or a delay, whose noise it takes at its
-    mean.
+    other. It tells the step from how far the envelope has decayed, so it assumes the problem's own
+    x_0 and envelope. On a bursty link its only knowledge of the link is the ``dropped`` flag, so
+    there it is a strong baseline and not the optimum. The same holds with a sensor or a delay,
+    whose share of the second moment it treats as a constant.
 
     Parameters
     ----------

@@ -43,8 +43,9 @@ class _Protocol(LinkRule):
 
 
 class Token(_Protocol, ByScore, built_in=True):
-    """Takes turns, and so never collides. A loop with nothing to say passes its turn on.
+    """A token-passing protocol: the loops take turns, so their packets never collide.
 
+    A loop that does not need to send passes its turn on. Let L be the link's number of priorities.
     The turn starts at loop 0, goes to the next loop after a delivery, moves on by L after a step
     with no bid, and otherwise stays. A loop that is r < L places after it bids L − r if its score
     reaches ``level``. Every loop works the turn out from its own observation.
@@ -119,7 +120,7 @@ class Token(_Protocol, ByScore, built_in=True):
 class Oldest(_Protocol, built_in=True):
     """The loop that has waited longest bids, once its last reception is ``level`` steps old.
 
-    Deliveries then go round in order, so every loop knows which one that is.
+    Deliveries then go to the loops in order, so every loop knows which one that is.
 
     Parameters
     ----------
@@ -144,7 +145,7 @@ class Oldest(_Protocol, built_in=True):
 
 
 class Aloha(Seeded, _Protocol, built_in=True):
-    """A threshold with random back-off.
+    """Random access (slotted ALOHA) for loops that contend: a threshold with random back-off.
 
     A loop with ‖e‖ ≥ ``level``·√env bids, with ``probability`` and at a random priority.
     ``evaluate`` scores a copy, which it seeds from its own seed.

@@ -51,7 +51,8 @@ class RoundRobin(Scheduler, built_in=True):
         self._period = least if period is None else checks.integer("period", period, least)
 
     def suits(self, system: System) -> bool:
-        """Whether it can run there. It bids only 1, so any number of priorities will do."""
+        """Whether it can run on this system. It bids only 1, so any number of priorities will
+        do."""
         if self.contends and system.decisions.contends:
             system = system.replace(priorities=self._link.decisions.choices - 1)
         return super().suits(system)
@@ -63,7 +64,7 @@ class RoundRobin(Scheduler, built_in=True):
 
     @property
     def schedules(self) -> tuple[Schedule, ...]:
-        """When each loop sends, for the exact moments."""
+        """Each loop's fixed schedule, from which the second moments are computed exactly."""
         return turns(self._link, self._period)
 
     def decide(
@@ -100,7 +101,7 @@ class Priority(Scheduler, ByScore, built_in=True):
         For ``"value"``: the prices of each distinct loop, in the order of ``link.distinct_loops``.
         They are 1 by default.
     send_probs : list, optional
-        Likewise each one's ``send_prob``.
+        For ``"value"``: the ``send_prob`` of each distinct loop, in the same order.
     """
 
     def __init__(

@@ -109,7 +109,7 @@ def why_no_proof_on(problem: Problem) -> str | None:
 
 
 class Shielded(ModelBased, built_in=True):
-    """A policy that meets the objective by proof, at little more than its own traffic.
+    """A policy behind a shield, which adds the packets that a proof of the objective needs.
 
     ``ett_gym.shield`` returns one of these, and its help says what the proof assumes. Each episode
     runs beside simulated copies of its loop, and all of them share one ledger. The copies travel

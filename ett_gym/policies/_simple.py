@@ -25,7 +25,7 @@ class Always(Stateless, built_in=True):
 
     @property
     def schedule(self) -> Schedule:
-        """When it sends, for the exact moments."""
+        """Its fixed schedule, from which ``evaluate`` computes the second moments exactly."""
         return ALWAYS
 
     def sends(self, batch: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ class Never(Stateless, built_in=True):
 
     @property
     def schedule(self) -> Schedule:
-        """When it sends, for the exact moments."""
+        """Its fixed schedule, from which ``evaluate`` computes the second moments exactly."""
         return NEVER
 
     def suits(self, system: System) -> bool:
@@ -73,7 +73,7 @@ class Random(Seeded, Stateless, built_in=True):
 
     @property
     def schedule(self) -> Schedule:
-        """When it sends, for the exact moments."""
+        """Its fixed schedule, from which ``evaluate`` computes the second moments exactly."""
         return Schedule(send_prob=self.probability)
 
     def sends(self, batch: np.ndarray) -> np.ndarray:
@@ -138,7 +138,7 @@ class Periodic(Rule, built_in=True):
 
     @property
     def schedule(self) -> Schedule:
-        """When it sends, for the exact moments."""
+        """Its fixed schedule, from which ``evaluate`` computes the second moments exactly."""
         return Schedule(period=self.period)
 
     def decide(

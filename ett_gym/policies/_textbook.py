@@ -104,7 +104,8 @@ class Stochastic(Seeded, Stateless, built_in=True):
     Parameters
     ----------
     level : float
-        At 0 it always transmits.
+        The scale of the error at which it becomes likely to send, in units of √env. At 0 it always
+        transmits.
     seed : int, optional
         The seed of its random generator. By default that is seeded by the system.
     """

@@ -51,13 +51,17 @@ def weigh(belief: Array, pulls: Array, pair: Array, values: Array) -> None:
 
 
 class ValueOfInformation(ModelBased, Rule, built_in=True):
-    """Sends when a silence would add more, at the given prices, than the 1 that a packet costs::
+    """The value-of-information trigger, which we also call the *value rule*.
+
+    It puts a price μ_j on the second moment at each later step j, and sends when staying silent
+    would cost more at those prices than a packet, which costs 1::
 
         y_kᵀ ( Σ_{j>k} μ_j D_{j−k−1} / env_j ) y_k ≥ 1
 
-    y is (x̂, e), and D is the cost of a silence (docs/proofs.md). ``evaluation.tune_value`` fits
-    the prices to the objective. The rule reads the time from √B/s. On a bursty link it keeps a
-    belief about the link in ``state``, so pass on the ``state`` that each ``predict`` returns.
+    Here y is (x̂, e), and yᵀD_i y is what a silence adds to the second moment i + 1 steps later
+    (docs/proofs.md). ``evaluation.tune_value`` fits the prices to the objective. The rule tells the
+    step from how far the envelope has decayed. On a bursty link it keeps a belief about the link in
+    ``state``, so pass on the ``state`` that each ``predict`` returns.
 
     Parameters
     ----------
@@ -67,9 +71,9 @@ class ValueOfInformation(ModelBased, Rule, built_in=True):
         μ_1, μ_2, …, of which the last holds for all later steps. There can be one for each step
         until the envelope settles, and one more.
     send_prob : float, optional
-        D is that of a sensor that later sends with this probability. By default it is 0.4, or
-        more where the plant needs that. Tuning may choose another, so a tuned rule is rebuilt by
-        ``ValueOfInformation(problem, tuned.prices, send_prob=tuned.send_prob)``, or by
+        D assumes that the sensor sends with this probability at each later step. By default it is
+        0.4, or more where the plant needs that. Tuning may choose another, so a tuned rule is
+        rebuilt by ``ValueOfInformation(problem, tuned.prices, send_prob=tuned.send_prob)``, or by
         ``policies.load`` after ``tuned.save``.
     """
 
@@ -122,7 +126,7 @@ class ValueOfInformation(ModelBased, Rule, built_in=True):
 
     @property
     def prices(self) -> Array:
-        """μ_1, μ_2, …. For others, build another rule."""
+        """The prices μ_1, μ_2, …. They cannot be changed."""
         return self._prices
 
     @property
@@ -132,7 +136,8 @@ class ValueOfInformation(ModelBased, Rule, built_in=True):
 
     @property
     def settled_forms(self) -> Array:
-        """For each state of the link, the F in the settled envelope's value yᵀFe."""
+        """For each state of the link, the matrix F for which a silence costs yᵀFe once the envelope
+        has reached its bound."""
         if self._frame.is_diagonal:
             return self._table[0]
         inverse = self._frame.inverse

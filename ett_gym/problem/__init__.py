@@ -1,4 +1,4 @@
-"""What is being controlled, over which link, and to what specification.
+"""Problems: the plant under control, its link, and the objective that a policy must meet.
 
 Names that are not in ``__all__`` are offered to the other packages of ett-gym only.
 """

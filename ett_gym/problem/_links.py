@@ -138,7 +138,8 @@ class SharedLink(_Link):
     Parameters
     ----------
     loops : list of problems, preset names or paths
-        At most 256, of any dimensions, links, sensors and delays.
+        The control loops: at most 256, which may differ in their plants, losses, sensors and
+        delays.
     slots : int
         How many loops may transmit in one step, 1 by default.
     """
@@ -175,9 +176,11 @@ class ContendedLink(_Link):
     Parameters
     ----------
     loops : list of problems, preset names or paths
-        At most 256, of any dimensions, links, sensors and delays.
+        The control loops: at most 256, which may differ in their plants, losses, sensors and
+        delays.
     priorities : int
-        1 is the slotted collision channel. More are a contention window, or a bus's priorities.
+        The highest bid. With 1, any two loops that send together collide. More stand for the
+        back-off slots of a wireless protocol, or for the priorities of a bus.
     """
 
     __module__ = "ett_gym.problem"

@@ -32,7 +32,8 @@ class _Derived:
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Problem(_Derived, OneSystem):
-    """A plant, its controller, a lossy link and an objective: a frozen, validated value.
+    """A plant, its controller, a lossy link and an objective. It is checked when built, and
+    immutable.
 
     ::
 
@@ -45,36 +46,40 @@ class Problem(_Derived, OneSystem):
     Parameters
     ----------
     state_matrix : (n, n) array_like
-        A, with n at most 256. Here and below, a number serves as a 1×1 matrix, and text may
-        spell one as ``"[1 2; 3 4]"`` or name a file, as in ``"plant.mat:A"``.
+        The matrix A, which moves the n states by one step. n is at most 256. Here and below, a
+        number serves as a 1×1 matrix, and text may spell one as ``"[1 2; 3 4]"`` or name a file, as
+        in ``"plant.mat:A"``.
     input_matrix : (n, m) array_like
-        The paper's Q, and a control toolbox's B.
+        The matrix Q, through which the m inputs act on the state. Control toolboxes call it B.
     gain : (m, n) array_like
-        L in u = +L x̂, the negative of what ``dlqr`` returns. A + QL must be stable.
+        The controller's feedback matrix L, in u = +L x̂. That is the negative of what ``dlqr``
+        returns. A + QL must be stable.
     noise_cov : (n, n) array_like
-        Σ, the covariance of v_k. One number is that multiple of I, and a flat list the diagonal.
+        The covariance Σ of the noise v_k. One number is that multiple of I, and a flat list the
+        diagonal.
     initial_state : (n,) array_like
-        x_0, which the controller knows.
+        The state x_0 at the start, which the controller knows.
     rate : float
         The envelope's decay rate c per step, between 0 and 1.
     bound : float
-        B, the ultimate bound on the second moment.
+        The constant B at which the envelope ends, and so the limit on E‖x‖² in the long run.
     channel : Bernoulli, GilbertElliott, MarkovChannel or Trace
         The model of the link, which decides the packets that are lost.
     noise : {"gaussian", "uniform", "laplace"}
-        v_k is Σ^½ times independent draws from this law at unit variance.
+        The noise's distribution. v_k is Σ^½ times independent draws from it, each with variance 1.
     overshoot : float
-        γ ≥ 1, for a closed loop that grows before it decays.
+        The factor γ ≥ 1 on the envelope's decaying part, for a state that grows before it decays.
     norm_weight : (n, n) array_like, optional
-        W, positive definite and I by default, in the forms of ``noise_cov``. Observations,
-        squared norms and thresholds are in the coordinates W^½x.
+        The weight W of the norm, which is positive definite and I by default. Write it as
+        ``noise_cov``. Observations, squared norms and thresholds are in the coordinates W^½x.
     sensor : Sensor, optional
         A noisy or partial measurement in place of the whole state (docs/proofs.md).
     delay : int
         The steps, up to 100, that a packet takes to reach the controller.
     between_packets : {"predict", "hold", "zero"} or (n, n) array_like
-        M. The controller runs the plant's model (A + QL), keeps its last input (I), applies none
-        (0), or runs a model of your own for one discrete step.
+        What the controller does while no packet arrives, which is the matrix M above. It runs the
+        plant's model (A + QL), keeps its last input (I), applies none (0), or runs a model of your
+        own for one discrete step.
 
     Examples
     --------
@@ -189,7 +194,7 @@ class Problem(_Derived, OneSystem):
 
     @property
     def basic(self) -> "Problem":
-        """The dynamics with no weight, sensor or delay that the observation follows.
+        """An equivalent problem with no weight, sensor or delay, whose state the observation shows.
 
         Its state is the sensor's prediction of W^½x at ``delay`` steps ahead, and its bound is
         B − F. It is there for the analysis: the objective stays this problem's own.
@@ -229,7 +234,8 @@ class Problem(_Derived, OneSystem):
 
     @property
     def offset(self) -> float:
-        """F, the part of E‖x‖² that the sensor's noise and the delay put beyond any policy."""
+        """The part F of E‖x‖² that is due to the sensor's noise and the delay, and that no policy
+        can remove."""
         return 0.0 if self.basic is self else self.reduction.offsets[-1]
 
     floor = offset  # Its name up to 0.4.0.
@@ -247,7 +253,7 @@ class Problem(_Derived, OneSystem):
 
     @property
     def closed_loop(self) -> Array:
-        """Ā = A + QL."""
+        """The matrix Ā = A + QL, which moves the state if the controller knows it exactly."""
         return self.state_matrix + self.input_matrix @ self.gain
 
     @property
@@ -263,7 +269,7 @@ class Problem(_Derived, OneSystem):
 
     @property
     def predicts(self) -> bool:
-        """Whether the controller is the paper's, with M = Ā."""
+        """Whether the controller runs the plant's true model between packets, so that M = Ā."""
         if isinstance(self.between_packets, str):
             return self.between_packets == "predict"
         return np.array_equal(self.between_packets, self.closed_loop)

@@ -16,15 +16,18 @@ from ett_gym.problem import _riccati
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Sensor:
-    """Measures C x_k + w_k, runs the steady-state Kalman filter, and sends its estimate.
+    """A sensor that sees the state only in part, or through noise.
+
+    It measures C x_k + w_k, and estimates the state with the steady-state Kalman filter, which is
+    the best linear estimator. A packet carries that estimate.
 
     Parameters
     ----------
     output_matrix : (q, n) array_like
-        C. A flat list is one row.
+        The matrix C, which gives the q measured outputs from the state. A flat list is one row.
     noise_cov : (q, q) array_like
-        R, the covariance of the Gaussian w_k. One number is that multiple of I, and a flat list
-        is the diagonal. It may be zero where the filter exists.
+        The covariance R of the Gaussian measurement noise w_k. One number is that multiple of I,
+        and a flat list is the diagonal. It may be zero where the filter exists.
     """
 
     __module__ = "ett_gym.problem"

@@ -66,10 +66,11 @@ class ProblemSet:
     Parameters
     ----------
     members : list of problems, preset names or paths
-        They have one dimension, and may differ in anything else. They are counted from 0.
+        The problems to serve, counted from 0. They must have the same number of states, and may
+        differ in anything else.
     held_out : list of the same
-        These are scored and shown, but nothing is trained, tuned or calibrated on them. Together
-        with the members there can be 4,096.
+        Further problems that are scored and shown, but nothing is trained, tuned or calibrated on
+        them. Together with the members there can be 4,096.
 
     Examples
     --------
@@ -175,10 +176,11 @@ class ProblemSet:
 
     @functools.cached_property
     def clock(self) -> Problem:
-        """A problem whose steps k = 1, 2, … pass through every member's phases √(B/env).
+        """The problem in whose steps the set's observation scales and thresholds are listed.
 
-        Gains and levels for the set have one entry for each of its steps. It is the member that
-        starts furthest above its bound, slowed down to the slowest member's rate.
+        Members with different initial states reach a given level of the envelope at different
+        steps. The envelope of this problem passes through the levels of them all. It is the member
+        that starts furthest above its bound, slowed down to the slowest member's rate.
         """
         deepest = max(self.members, key=lambda member: member.envelope(0) / member.bound)
         decaying = [member for member in self.members if member.settling_time]

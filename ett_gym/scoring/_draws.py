@@ -1,6 +1,6 @@
 """Random numbers that are drawn once for many simulations.
 
-All the rows of a benchmark meet the same noise and losses, and so do the trials of a search.
+All the rows of a benchmark get the same noise and losses, and so do the trials of a search.
 Drawing them is a third of the work of simulating a plain policy.
 """
 

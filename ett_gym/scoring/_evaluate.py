@@ -85,10 +85,11 @@ def evaluate(
     transmit_cost, violation_cost : float
         The weights of the reward, which affect only ``mean_return``.
     state_cost, input_cost : float or array_like
-        Q and R of a quadratic cost, which gives ``control_cost`` and comes off the return.
+        The weights Q and R of the control cost xᵀQx + uᵀRu. It is reported as ``control_cost``, and
+        subtracted from the return.
     prices : array_like, optional
-        Those of the priced reward, which gives ``priced_cost`` and is then the one in
-        ``mean_return``. A ``Priced-v0`` id as the problem brings its own.
+        The Lagrange multipliers of the priced reward. With them, ``mean_return`` is that reward's,
+        and the result has a ``priced_cost``. A ``Priced-v0`` id as the problem brings its own.
     normalize : VecNormalize or False, optional
         The statistics of a model that was trained behind that wrapper, if it is no longer
         attached. Such a model is refused without them; ``False`` says that its inputs were raw.

@@ -42,8 +42,8 @@ class Code(enum.Enum):
         "confidence limit holds"
     )
     NO_LIMIT = (
-        "the second moment has no limit even if every step transmits (its radius is {:.4g}), so no "
-        "upper confidence limit holds"
+        "the second moment has no limit even if every step transmits (it grows by a factor of "
+        "{:.4g} a step), so no upper confidence limit holds"
     )
     DISAGREEMENT = "at k = {} the conditional estimate and the plain mean disagree beyond chance"
     AGAINST_PROOF = "this contradicts the policy's proof"

@@ -253,8 +253,8 @@ def of_a_link(loops: list[Evaluation], scores: dict[str, Any], diverged: int) ->
 def of_a_set(members: Sequence[Evaluation], held_out: Sequence[Evaluation]) -> Evaluation:
     """The objective is met if it is met for every member.
 
-    The members meet the same noise, so their errors are not independent. Each mean therefore gets
-    the mean of their intervals, which is wide enough however those errors go together.
+    The members have common random numbers, so their errors are not independent. Each mean therefore
+    gets the mean of their intervals, which is wide enough however those errors go together.
     """
     place, worst = _worst_of(members)
     means: dict[str, Any] = {}

@@ -38,7 +38,8 @@ class Plan(NamedTuple):
 
 
 def _can_share(policy: object, problem: Problem) -> bool:
-    """A subclass, or a policy round the shield, may do anything with the shield's decisions."""
+    """A subclass, or a policy that wraps the shield, may do anything with the shield's
+    decisions."""
     if not isinstance(policy, Shielded):
         return False
     is_its_own = policies.aimed_for(policy, problem).problem == problem

@@ -85,7 +85,7 @@ class Layers(torch.nn.Module):
         return self.forward_actor(features), self.critic(features)
 
     def arrays(self) -> dict[str, torch.Tensor]:
-        """Its part of the policy file."""
+        """Its weights, under the names that they have in a policy file."""
         return {
             f"{prefix}{kind}_{int(name.split('.')[0]) // 2}": tensor
             for prefix, network in (("", self.wish), ("turn_", self.turn))
@@ -107,7 +107,7 @@ class CentralCriticPolicy(ActorCriticPolicy):
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)
         self.action_net = torch.nn.Identity()
-        self.mlp_extractor.wish[-1].weight.detach().mul_(0.01)  # A fair coin at first.
+        self.mlp_extractor.wish[-1].weight.detach().mul_(0.01)  # Even odds at first.
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The weights that choose the bid, named as in the policy file."""

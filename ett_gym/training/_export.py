@@ -27,7 +27,7 @@ def export(
     model : PPO, A2C, DQN, SAC or TD3
         With ``MlpPolicy``, ReLU or tanh, and the default extractor or :class:`TriggerFeatures`.
     path : path, optional
-        Where to write the NumPy archive that ``policies.load`` reads, by custom named ``*.npz``.
+        Where to write the NumPy archive that ``policies.load`` reads, usually named ``*.npz``.
         The name of another format, such as ``*.onnx`` or ``*.pt``, is refused.
     normalize : VecNormalize or False, optional
         The wrapper that the model was trained behind, if it is no longer attached to the model.

@@ -11,7 +11,8 @@ from ett_gym.simulation import dimension_of
 
 
 class TriggerFeatures(BaseFeaturesExtractor):
-    """A features extractor for this task: squares of learned projections of (x, e), and the phase.
+    """A features extractor that gives squares of learned projections of (x, e), and the envelope's
+    level.
 
     Pass it as ``policy_kwargs={"features_extractor_class": TriggerFeatures}``.
 
@@ -22,7 +23,7 @@ class TriggerFeatures(BaseFeaturesExtractor):
     projections : int
         How many projections of (x, e) are learned.
     phases : int
-        The number of gains to hold, for the calibration with which ``train`` ends.
+        How many observation scales it holds, for the calibration with which ``train`` ends.
     error_scale : float
         Magnifies e, for a plant whose errors matter while they are small.
     """
@@ -49,7 +50,7 @@ class TriggerFeatures(BaseFeaturesExtractor):
         self.register_buffer("gains", torch.ones(phases) if phases else None)
 
     def arrays(self) -> dict[str, torch.Tensor]:
-        """Its part of the policy file."""
+        """Its weights, under the names that they have in a policy file."""
         arrays: dict[str, Any] = {"projection": self.projection}
         if self.scales is not None:
             arrays["projection"] = self.projection * self.scales
@@ -58,6 +59,7 @@ class TriggerFeatures(BaseFeaturesExtractor):
         return arrays
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        """The features of a batch of observations."""
         arrays = self.arrays()
         calibration = (arrays["phases"], arrays["gains"]) if "gains" in arrays else None
         return trigger_features(observations, arrays["projection"], torch, calibration)

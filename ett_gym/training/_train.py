@@ -75,12 +75,13 @@ class TrainingResult:
     policy : Network
         The trained policy, which runs in NumPy without torch.
     model : BaseAlgorithm
-        The Stable-Baselines3 model with the same weights and gains, which lacks only the guard. For
-        a link it is one loop's. Where loops contend it can differ from ``policy`` in states far
-        out, as it limits (x, e) before its gains and not after them.
+        The Stable-Baselines3 model with the same weights and observation scales, which lacks only
+        the safety fallback. For a link it is the model of one loop. Where loops contend it can
+        differ from ``policy`` at very large errors, as it limits (x, e) before scaling them and not
+        afterwards.
     met : bool
-        Whether it met the objective in validation, with headroom and by its own sends, and
-        ``evaluation`` is not violated.
+        Whether it met the objective in validation, with a margin and without relying on the safety
+        fallback, and ``evaluation`` is not violated.
     summary : str
         How it was chosen, in a sentence.
     evaluation : Evaluation
@@ -112,7 +113,7 @@ def _derived_seed(seed: int, round_: int) -> int:
 
 
 def _revive(model: BaseAlgorithm) -> None:
-    """Turn an actor back into a fair coin, and keep what its critic has learned.
+    """Make an actor send with probability 0.5 again, and keep what its critic has learned.
 
     A policy that has gone silent for good sees only diverged states, where no action helps.
     """

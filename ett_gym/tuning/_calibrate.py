@@ -233,8 +233,8 @@ def calibrate(
     A learner ends a little to one side of the objective: it violates it, or sends more than it
     must. The policy is left as it is, and is shown (x, e) times an *observation scale* for each
     phase of the episode. Those scales, which the result calls ``gains``, are fitted on episodes
-    that ``evaluate`` never draws, with headroom for a fresh ``"met"``. This takes about as long as
-    six evaluations.
+    that ``evaluate`` never draws, and leave a margin so that ``evaluate`` very likely says
+    ``"met"``. This takes about as long as six evaluations.
 
     On a single loop a safety fallback, the ``guard``, also sends at large errors. It can do all the
     work for a policy that has learned nothing, so there is a warning if it alone causes over 10% of

@@ -47,11 +47,11 @@ class Tuning:
     result : Evaluation
         Its scores on fresh episodes, as ``evaluate`` gives them with the same arguments.
     met : bool
-        Whether it met the objective with headroom in tuning. If not, it is the nearest miss.
+        Whether it met the objective in tuning, with a margin. If not, it is the nearest miss.
     at_end : bool
         Whether ``setting`` is an end of the range, so that a wider one might do better.
     whole_numbers : bool
-        Whether only those were tried, as both ends of the range were ints.
+        Whether only whole numbers were tried, as both ends of the range were ints.
     """
 
     policy: PolicyLike
@@ -152,7 +152,8 @@ def _promising(trials: list[Trial]) -> list[int]:
 
 
 def _scan(search: Search, settings: _Range) -> list[Trial]:
-    """On the pilot's episodes, ever closer round the promising settings. In the settings' order."""
+    """On the pilot's episodes, ever closer around the promising settings. In the settings'
+    order."""
     trials = {setting: search.trial(setting) for setting in settings.first_scan()}
     for _ in range(_ZOOMS):
         known = sorted(trials)
@@ -263,12 +264,13 @@ def tune(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Tuning:
-    """The setting of your own trigger that sends least and meets the objective.
+    """Find the setting of your own trigger that sends least and meets the objective.
 
     It is tuned as our own rules are: on episodes that ``evaluate`` never draws, and with the same
-    headroom for a fresh ``"met"``. The setting may run either way, and need not be monotone, but a
-    good stretch that is much narrower than a sixteenth of the range may be missed. There is a
-    warning if no setting is met, or if the best is an end of the range.
+    margin for the confidence band. A higher setting may make the trigger more eager or less, and
+    its effect need not be monotone. An interval of good settings may be missed if it is much
+    narrower than a sixteenth of the range. There is a warning if no setting is met, or if the best
+    is an end of the range.
 
     Parameters
     ----------

@@ -70,11 +70,12 @@ def tune_threshold(
     *,
     progress: Progress | None = None,
 ) -> policies.Threshold:
-    """The threshold with the highest level, to about 1%, that meets the objective.
+    """Find the highest threshold that meets the objective, to within about 1%.
 
-    The search draws its own random numbers, which ``evaluate`` never uses, and leaves headroom for
-    an evaluation with the same number of episodes. More episodes narrow the band, and so allow
-    a higher level. ``steps`` and ``progress`` are as for ``evaluate``.
+    The search draws its own random numbers, which ``evaluate`` never uses, and leaves a margin so
+    that an evaluation with as many episodes very likely says ``"met"``. More episodes narrow the
+    confidence band, and so allow a higher level. ``steps`` and ``progress`` are as for
+    ``evaluate``.
 
     Parameters
     ----------
@@ -84,7 +85,7 @@ def tune_threshold(
         How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
         a set. More episodes narrow the confidence band.
     steps : int, optional
-        In each episode. The default is ``analysis.run_length(problem)``.
+        The decisions in each episode. The default is ``analysis.run_length(problem)``.
     seed : int
         The seed of the simulated noise and losses, 0 by default.
     progress : callable, optional
@@ -111,7 +112,8 @@ def tune_age(
     *,
     progress: Progress | None = None,
 ) -> policies.AgeOfInformation:
-    """The age-of-information policy with the longest wait. See :func:`tune_threshold`.
+    """Find the longest wait for :class:`AgeOfInformation` that meets the objective, in the way of
+    :func:`tune_threshold`.
 
     Parameters
     ----------
@@ -121,7 +123,7 @@ def tune_age(
         How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
         a set. More episodes narrow the confidence band.
     steps : int, optional
-        In each episode. The default is ``analysis.run_length(problem)``.
+        The decisions in each episode. The default is ``analysis.run_length(problem)``.
     seed : int
         The seed of the simulated noise and losses, 0 by default.
     progress : callable, optional

@@ -96,15 +96,21 @@ def objective_prices(
 ) -> Array | list[Array]:
     """The prices (Lagrange multipliers) under which the reward stands for the objective.
 
-    They are the tuned value rule's, each raised to at least 0.3 of the last, and all scaled by the
-    slope of that rule's trade-off. This takes about as long as eight evaluations. With the default
+    They are found in three steps:
+
+    1. The value-of-information trigger is tuned. Its settings are such prices.
+    2. Any price that is under 0.3 times the final one is raised to that level.
+    3. All are scaled by the slope of that trigger's trade-off between packets and second moment.
+
+    This takes about as long as eight evaluations. With the default
     arguments, a preset that has a ``Priced-v0`` id gets its shipped prices at once.
 
     Parameters
     ----------
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
-        The loops of a link must be equal, and each gets the prices that it would have alone. Those
-        of a crowded link's own value rule are mostly a charge for waiting, and rank wrongly.
+        The loops of a link must be equal, and each gets the prices that it would have alone. The
+        prices of a crowded link's own scheduler would mostly charge for waiting, and would rank
+        policies wrongly.
     episodes : int
         How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
         a set. More episodes narrow the confidence band.

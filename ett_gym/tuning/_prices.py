@@ -147,9 +147,7 @@ def calibration_gains(loop: Problem, prices: Array, count: int) -> Array:
 
 def _required(policy: _T, result: Evaluation, what: str) -> _T:
     if not meets_with_headroom(result):
-        raise ValueError(
-            f"tuning found no {what} with headroom under the envelope. {advice(result)}"
-        )
+        raise ValueError(f"tuning found no {what} safely under the envelope. {advice(result)}")
     return policy
 
 
@@ -235,10 +233,10 @@ def tune_value(
     *,
     progress: Progress | None = None,
 ) -> policies.Policy:
-    """The value rule, with prices that put the second moment just under the envelope.
+    """Tune the value-of-information trigger, so that its second moment is just under the envelope.
 
     Small simulations shape the prices over time. Then one factor on all of them is searched as
-    :func:`tune_threshold` searches its level, with the same headroom for a fresh ``"met"``. For a
+    :func:`tune_threshold` searches its level, with the same margin for the confidence band. For a
     shared link the result is a ``Priority`` by value, with prices for each distinct loop, and
     for a contended link a ``Token``.
 
@@ -250,7 +248,7 @@ def tune_value(
         How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
         a set. More episodes narrow the confidence band.
     steps : int, optional
-        In each episode. The default is ``analysis.run_length(problem)``.
+        The decisions in each episode. The default is ``analysis.run_length(problem)``.
     seed : int
         The seed of the simulated noise and losses, 0 by default.
     progress : callable, optional

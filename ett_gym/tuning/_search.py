@@ -298,6 +298,6 @@ class Search:
         """Each family ends in transmitting whenever it can."""
         if not meets_with_headroom(result := self.check(last_resort)):
             raise ValueError(
-                f"tuning found no setting with headroom under the envelope, not even {name}. "
+                f"tuning found no setting safely under the envelope, not even {name}. "
                 + advice(result)
             )

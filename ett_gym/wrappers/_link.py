@@ -26,7 +26,8 @@ _STREAM = 0x6C696E6B
 
 
 class Parts(NamedTuple):
-    """Of one observation or of a batch. A ``Discrete`` value appears as a flag for each choice.
+    """The parts of one observation or of a batch. A ``Discrete`` value appears as a flag for each
+    choice.
 
     Attributes
     ----------
@@ -89,7 +90,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
     channel : Bernoulli, GilbertElliott, MarkovChannel or Trace
         The model of the link, which decides the packets that are lost.
     transmit_cost : float
-        It can be set later, as an attribute.
+        What each packet takes off the reward. It can be set later, as an attribute.
     between_packets : {"hold", "zero"}
         What the actuator applies when no packet arrives.
     normalize : VecNormalize or False, optional
@@ -267,6 +268,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode of the environment, the controller and the link."""
         if seed is None and self._core.np_random is not self._seeded_from:
             self._follow_generator()
         inner, info = self.env.reset(seed=seed, options=options)
@@ -290,6 +292,7 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
         return bool(action), self._proposed
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Send or stay silent, and step the environment with the action that then applies."""
         if self._losses is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         sends, packet = self._decided(action)

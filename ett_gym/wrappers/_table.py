@@ -29,7 +29,7 @@ class Entry:
     transmission_fraction : Estimate
         The packets sent per step.
     task_return : Estimate
-        Without the cost of the packets.
+        The mean return of the task itself, without the cost of the packets.
     margin : Estimate
         The return less the least return, from paired episodes. The verdict rests on its interval.
     verdict : str

@@ -48,7 +48,7 @@ class _Seeds(NamedTuple):
 
 
 _IGNORES_THE_SEED = (
-    "Two resets of this environment with one seed start differently. So the policies do not meet "
+    "Two resets of this environment with one seed start differently. So the policies do not get "
     "the same episodes, and the table will not repeat. Have its reset call "
     "super().reset(seed=seed), and draw from self.np_random."
 )
@@ -205,11 +205,13 @@ def trade_off(
     workers: int | None = None,
     worst_return: float | None = None,
 ) -> TradeOff:
-    """Rank triggers by the fraction sent, among those that keep a least return.
+    """Rank triggers by the fraction sent, among those whose mean return stays high enough.
+
+    The mean return must stay above the *least return*, which ``tolerance`` or ``floor`` sets.
 
     A period, :class:`ObservationChange` and :class:`ActionChange` are tuned on other seeds than the
-    report's. All policies meet the same starts and losses. The return is the outermost wrapper's,
-    with packets free. A terminal shows the progress.
+    report's. All policies get the same initial states and the same losses (common random numbers).
+    The return is the outermost wrapper's, with packets free. A terminal shows the progress.
 
     Parameters
     ----------
@@ -219,11 +221,15 @@ def trade_off(
         From labels to objects with ``predict``, or to functions of one observation. A pair
         ``(policy, env)`` runs in an environment of its own, such as one without the controller.
     tolerance : float
-        The least return lies this share of its size below always-transmit's mean return.
+        How far the least return lies below the mean return of always transmitting, as a share of
+        it.
     floor : float, optional
         The least return itself, in place of ``tolerance``.
-    episodes, seed : int
-        A verdict allows for a bad episode that the sample lacks, so 100 or fewer rarely show "met".
+    episodes : int
+        How many episodes score each row. A verdict allows for one bad episode that the sample
+        lacks, so 100 or fewer rarely show "met".
+    seed : int
+        The seed from which the episodes' seeds are derived, 0 by default.
     workers : int, optional
         The most processes to use. By default an id or a spec gets one for each core, and an
         object is not copied. Copies are used only if they repeat the original exactly.

@@ -39,7 +39,7 @@ class Change(abc.ABC):
     def _compared(self, parts: Parts) -> tuple[np.ndarray, np.ndarray]: ...
 
     def distance(self, observation: np.ndarray) -> float:
-        """For one observation."""
+        """The distance that is compared with ``level``, for one observation."""
         gap = observation[self._new] - observation[self._old]
         return float(gap @ gap) ** 0.5
 
@@ -67,7 +67,7 @@ class ObservationChange(Change):
     Parameters
     ----------
     env : gymnasium.Env
-        Behind a :class:`LossyLink` with a controller.
+        An environment behind a :class:`LossyLink` that has a controller.
     level : float
         The distance between the two observations from which it transmits.
     """
@@ -84,7 +84,7 @@ class ActionChange(Change):
     Parameters
     ----------
     env : gymnasium.Env
-        Behind a :class:`LossyLink` with a controller.
+        An environment behind a :class:`LossyLink` that has a controller.
     level : float
         The distance between the two actions from which it transmits.
     """

@@ -115,8 +115,8 @@ def _actions_of_first_half(actor: Policy, steps: np.ndarray) -> np.ndarray:
 def require_independent_rows(actor: Policy, system: System) -> None:
     """Half of some recorded episodes are run beside the rest, and then beside other neighbours.
 
-    Coins make any two runs differ. The neighbours matter if every run with the others lies further
-    from every run without them than two runs of one kind do.
+    A stochastic policy differs between any two runs. The neighbours matter if every run with the
+    others lies further from every run without them than two runs of one kind do.
     """
     # A copy is tried where there can be one, so that a policy that keeps records sees none of this.
     with contextlib.suppress(Exception):

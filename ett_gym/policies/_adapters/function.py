@@ -16,11 +16,11 @@ from ett_gym.problem import System
 
 _ROWS = 251
 """In the first trial. A prime, so that a function cannot take the batch for a table of loops."""
-_COIN_ROWS, _BATCH_THROWS, _ROW_THROWS = 61, 200, 24
+_STOCHASTIC_ROWS, _BATCH_REPEATS, _ROW_REPEATS = 61, 200, 24
 """A function that is stochastic gets this many rows, as often in a batch and one by one."""
 _CHECK_EVERY, _CHECKED_ROWS = 16, 3
 """In a run, every so many calls have so many rows of each answer checked."""
-_COIN_CHECKS = 128, 384
+_STOCHASTIC_CHECKS = 128, 384
 """A function that is stochastic is expensive to check, so that is done only at these calls."""
 
 _DOES_NOT_REPEAT = """this function gave different answers to the same observation. That is fine if
@@ -35,7 +35,7 @@ side by side and share that memory. Keep it in `state`, with an entry for each e
 
 
 def _throws_agree(batched: np.ndarray, single: np.ndarray) -> bool:
-    """For repeated answers to the same rows: equal chances, and a coin for each row."""
+    """For repeated answers to the same rows: equal chances, and a random draw for each row."""
     batched, single = (each.reshape(len(each), -1).astype(np.float64) for each in (batched, single))
     variances = np.vstack([batched, single]).var(axis=0) * (1 / len(batched) + 1 / len(single))
     gaps = batched.mean(axis=0) - single.mean(axis=0)
@@ -45,7 +45,7 @@ def _throws_agree(batched: np.ndarray, single: np.ndarray) -> bool:
         return False
     if abs(gaps.sum()) > 5 * np.sqrt(variances.sum()) + slack:
         return False
-    # One coin for many rows moves their answers together, whichever way it moves each of them.
+    # One draw for many rows moves their answers together, whichever way it moves each of them.
     centred = batched - batched.mean(axis=0)
     half = len(centred) // 2
     signs = np.sign(centred[:half].T @ centred[:half, centred[:half].var(axis=0).argmax()])
@@ -133,16 +133,16 @@ class Function:
             differs = (whole != single).reshape(len(rows), -1).any(axis=1)[order]
             if not (varies.any() or differs.any()):
                 return True
-            # The rows in doubt come first. A rare coin may have shown in only one of the answers.
-            rows = rows[order[np.argsort(~(varies | differs), kind="stable")[:_COIN_ROWS]]]
-            singles = np.array([self._each(rows.copy()) for _ in range(_ROW_THROWS)])
+            # The rows in doubt come first. A rare draw may have shown in only one of the answers.
+            rows = rows[order[np.argsort(~(varies | differs), kind="stable")[:_STOCHASTIC_ROWS]]]
+            singles = np.array([self._each(rows.copy()) for _ in range(_ROW_REPEATS)])
             varies = np.append(varies, (singles != singles[0]).any())
         if varies.any() and self._repeats:
             self._repeats = False
             warnings.warn(_DOES_NOT_REPEAT, stacklevel=7)
         if whole is None:
             return False
-        batches = np.array([self._whole(rows.copy()) for _ in range(_BATCH_THROWS)])
+        batches = np.array([self._whole(rows.copy()) for _ in range(_BATCH_REPEATS)])
         if self._repeats and (batches == batches[0]).all():
             return False
         return _throws_agree(batches, singles)
@@ -150,7 +150,7 @@ class Function:
     def _passes_check(self, batch: np.ndarray, answers: np.ndarray) -> bool:
         """A few of this run's own rows, with both answers among them where there are two."""
         if not self._repeats:
-            return self._calls not in _COIN_CHECKS or self._answers_batches(batch[:_ROWS])
+            return self._calls not in _STOCHASTIC_CHECKS or self._answers_batches(batch[:_ROWS])
         sends = np.count_nonzero(answers.reshape(len(batch), -1), axis=1) > 0
         turned = np.roll(np.arange(len(batch)), -self._calls)
         rows = np.concatenate([turned[sends[turned] == each][:_CHECKED_ROWS] for each in (0, 1)])

@@ -15,7 +15,7 @@ from ett_gym.simulation import loop_columns, own_part, simulator_for
 
 _EPISODES, _STEPS = 64, 256
 _LEAST_CHANGES = 12
-"""Fewer changed bids may be the work of a coin so rare that two runs showed none of it."""
+"""Fewer changed bids may be due to a random event so rare that two runs showed none of it."""
 _BEYOND_CHANCE = 5.0
 """In standard errors, for a policy that is stochastic."""
 
@@ -51,7 +51,7 @@ def _differs(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> bool:
     if (first == second).all():
         return bool((second != third).sum() >= _LEAST_CHANGES)
     excess = (second != third).astype(np.float64) - (first != second)
-    # Coins may be shared between the rows or remembered between the steps, so both must tell.
+    # Draws may be shared between the rows or remembered between the steps, so both must tell.
     return all(
         means.mean() > _BEYOND_CHANCE * means.std(ddof=1) / np.sqrt(len(means))
         for means in (excess.mean(axis=0), excess.mean(axis=1))
