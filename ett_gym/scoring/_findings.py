@@ -75,6 +75,30 @@ class Code(enum.Enum):
     def found(self, *values: object) -> "Finding":
         return Finding(self, values)
 
+    def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
+        """By name, so that a pickled result still opens after its sentence has been reworded."""
+        return getattr, (type(self), self.name)
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Code | None":
+        names = (name for start, name in _UP_TO_0_5.items() if str(value).startswith(start))
+        return next((cls[name] for name in names), None)
+
+
+_UP_TO_0_5 = {
+    "the band stays under": "UNDER",
+    "the band reaches": "WIDE_BAND",
+    "the problem is too slow": "TOO_SLOW",
+    "the run is too short": "SHORT_RUN",
+    "the policy stays silent": "HEAVY_TAIL",
+    "‖x‖² has infinite variance": "TOO_LOSSY",
+    "the second moment has no limit": "NO_LIMIT",
+    "such rare episodes": "RARE_EPISODES",
+    "the policy decides the same": "IGNORES_GAINS",
+    "the guard alone": "GUARD",
+}
+"""Those releases pickled a code as its sentence. These are the openings of the reworded ones."""
+
 
 class Finding(NamedTuple):
     code: Code
