@@ -26,17 +26,19 @@ MODULES += [".evaluation", ".training", ".cli", ".wrappers", ".envs.contention_v
 INFO = ["transmitted", "received", "cost", "squared_norm", "envelope", "performance", "diverged"]
 
 
-def episodes(env_id, mode):
+def episodes(env_id, mode, **options):
     """All that 60 seeded steps return, over a reset, as one row of numbers for each step."""
     if mode == "single":
-        env, shape = gym.make(env_id, max_episode_steps=45), ()
+        env, shape = gym.make(env_id, max_episode_steps=45, **options), ()
     else:
-        env, shape = gym.make_vec(env_id, 3, max_episode_steps=45, autoreset_mode=mode), (3,)
+        options |= {"max_episode_steps": 45, "autoreset_mode": mode}
+        env, shape = gym.make_vec(env_id, 3, **options), (3,)
     observation, info = env.reset(seed=11)
     rows = [np.hstack([observation.ravel(), np.zeros(3 * max(shape, default=1))])]
     rows[0] = np.hstack([rows[0], *(np.ravel(info[key]) for key in INFO)])
     draws = np.random.default_rng(5).random((60, *shape))
-    for action in (9 * draws).astype(int) if "Fleet" in env_id else draws < 0.15:
+    actions = (9 * draws).astype(int) if "Fleet" in env_id else draws < 0.15
+    for action in (0.15 - draws[..., None]) if options.get("continuous") else actions:
         observation, *ends, info = env.step(action)
         rows.append(np.hstack([observation.ravel(), *ends, *(np.ravel(info[key]) for key in INFO)]))
         if mode == "single" and ends[2]:
@@ -107,7 +109,15 @@ def test_seeded_episodes_are_the_released_ones(env_id, mode):
         np.testing.assert_allclose(episodes(env_id, mode), expected, rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.parametrize("release", sorted(set(FIRST_IN.values())))
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("env_id", ["ETT/Scalar-v0", "ETT/HoldSetPriced-v0"])
+def test_a_continuous_action_gives_the_released_episodes_too(env_id, mode):
+    with np.load(STORED / FIRST_IN[env_id] / "episodes.npz") as released:
+        expected = released[f"{env_id[4:]} {mode}"]
+    np.testing.assert_allclose(episodes(env_id, mode, continuous=True), expected, 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize("release", sorted(folder.name for folder in STORED.iterdir()))
 def test_every_released_call_still_binds(release):
     current = interface()
     for path, released in json.loads((STORED / release / "interface.json").read_text()).items():

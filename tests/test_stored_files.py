@@ -1,5 +1,6 @@
 """Files from earlier releases must go on opening. Add to tests/stored; never regenerate it."""
 
+import pickle
 import shutil
 
 import numpy as np
@@ -15,11 +16,13 @@ from ett_gym import (
     SharedLink,
     Trace,
     analysis,
+    loop,
     policies,
     presets,
 )
 from ett_gym._files import files
 from ett_gym.evaluation import compare, sweep
+from ett_gym.scoring import Code
 from ett_gym.training import train
 
 
@@ -156,3 +159,37 @@ def test_a_half_finished_run_and_comparison_of_release_0_5_resume(tmp_path):
     tasks = {"mine": ProblemSet.load(mine)}
     table = compare(["threshold:0.5"], tasks, 1, folder / "comparison", episodes=100)
     assert (table.computed, {row["status"] for row in table.rows}) == (1, {"ok"})
+
+
+def test_a_result_that_a_user_pickled_with_release_0_5_opens():
+    result, codes = pickle.loads((ROOT / "tests" / "stored" / "v5" / "result.pickle").read_bytes())
+    assert result.has(Code.SHORT_RUN) and result.settled is None and "fraction sent" in str(result)
+    assert codes == {name: Code[name] for name in codes} == pickle.loads(pickle.dumps(codes))
+
+
+def test_the_files_of_release_0_6():
+    folder = ROOT / "tests" / "stored" / "v6"
+    safe, state = policies.load(folder / "shield.npz"), None
+    assert (safe.problem, safe.copies, safe.seed) == (presets.bursty(), 16, 3)
+    with np.load(folder / "policy-actions.npz") as record:
+        for seen, expected in zip(record["observations"], record["shield"], strict=True):
+            actions, state = safe.predict(seen, state)
+            np.testing.assert_array_equal(actions, expected)
+    with pytest.warns(UserWarning, match="another initial state"):
+        loop.Transmitter("scalar", folder / "tuned.npz").reset([310.0])
+
+    receipt = loop.Receipt.from_bytes(content := (folder / "receipt.bin").read_bytes())
+    assert (receipt.step, [packet.step for packet in receipt.waiting]) == (5, [4, 5])
+    assert receipt.to_bytes() == content
+    (sender := loop.Transmitter("remote", policies.Always())).reset()
+    sender.synchronise(receipt)
+    assert sender.k == 5
+
+
+@pytest.mark.slow
+def test_a_half_finished_comparison_of_release_0_6_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "stored" / "v6" / "learner", tmp_path / "v6")
+    learners = {"a": f"{folder / 'agent.py'}:learn"}
+    table = compare(learners, ["scalar"], 2, folder / "out", episodes=100, calibrate=False)
+    assert table.computed == 1 and not any(row["reused"] for row in table.rows)
+    assert [row["raw_verdict"] for row in table.rows[:2]] == ["met", "met"]
