@@ -86,9 +86,9 @@ class ModelCheck:
                 f"the model expects {self.expected_delivery:.3f}"
             )
         if not self.noise_agrees:
-            noise += ". Look at the noise covariances, the plant's matrices and any disturbance"
+            noise += ".\n  Look at the noise covariances, the plant's matrices and any disturbance"
         if not self.delivery_agrees:
-            link += ". Look at the link's loss rate and the length of its bursts"
+            link += ".\n  Look at the link's loss rate and the length of its bursts"
         parts = ("noise", self.noise_agrees, noise), ("link", self.delivery_agrees, link)
         return "\n".join(
             f"The {name} {'agrees' if agrees else 'DISAGREES'} with the problem: {text}."
