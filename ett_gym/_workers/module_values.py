@@ -8,6 +8,8 @@ import argparse
 import contextlib
 import dataclasses
 import io
+import itertools
+import math
 import pickle
 import sys
 import warnings
@@ -22,6 +24,9 @@ Place: TypeAlias = tuple[str, ...]
 """A module's name, and the attributes or keys that lead from it to a value."""
 
 _DEEPEST = 5
+_BYTES_AN_OBJECT = 64
+_MOST_PARTS = 200
+"""A holder with more is data and not settings, so under a limit it is not sent part by part."""
 _DEFAULTS = "__defaults__", "__kwdefaults__"
 _MISSING = object()
 
@@ -62,23 +67,19 @@ def places_in(holder: object, place: Place) -> Iterator[tuple[Place, Any]]:
                 yield from places_in(value, (*place, name))
 
 
-class _Limited(io.BytesIO):
-    def __init__(self, limit: float) -> None:
-        super().__init__()
-        self._limit = limit
+def can_travel(value: object, limit: float = math.inf) -> bool:
+    """Whether it pickles into at most ``limit`` bytes."""
+    objects = itertools.count()
 
-    def write(self, content: Any) -> int:
-        if self.tell() + len(content) > self._limit:
+    def stop_if_too_many(_: object) -> None:  # The pickle itself is written only at the end.
+        if next(objects) * _BYTES_AN_OBJECT > limit:
             raise OverflowError
-        return super().write(content)
 
-
-def can_travel(value: object, limit: float = float("inf")) -> bool:
     try:
-        Pickler(_Limited(limit)).dump(value)
+        Pickler(file := io.BytesIO(), stop_if_too_many).dump(value)
     except Exception:  # Pickling a user's object can raise anything.
         return False
-    return True
+    return file.tell() <= limit
 
 
 def _sendable(
@@ -89,7 +90,9 @@ def _sendable(
         yield place, value, (travels := can_travel(value, limit))
         is_own = sources.own_file(sys.modules.get(type(value).__module__))
         is_holder = type(value) is dict or is_a_record(value) or is_own
-        if not travels and is_holder and len(place) < _DEEPEST:
+        if travels or not is_holder or len(place) >= _DEEPEST:
+            continue
+        if math.isinf(limit) or len(_held_by(value)) <= _MOST_PARTS:
             yield from _sendable(places_in(value, place), limit)
 
 
@@ -183,7 +186,7 @@ class Values(NamedTuple):
         cls,
         names: Iterable[str],
         follows: Callable[[str], bool] = lambda name: False,
-        limit: float = float("inf"),
+        limit: float = math.inf,
     ) -> tuple[Self, Pickler]:
         """With every module that those refer to and that it ``follows``. A value of more bytes
         than the ``limit`` counts as one that cannot travel."""

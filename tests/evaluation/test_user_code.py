@@ -19,7 +19,7 @@ from support import ROOT, run_python
 
 from ett_gym import Bernoulli, Problem, ProblemSet, evaluate, policies, presets
 from ett_gym._files import files
-from ett_gym._workers import AtHome, identity, parallel
+from ett_gym._workers import AtHome, identity, parallel, payloads
 from ett_gym.evaluation import benchmark, compare, imported, sweep
 from ett_gym.evaluation._user_code import Packed
 
@@ -66,11 +66,20 @@ def test_a_learner_runs_with_the_values_and_files_that_it_had_at_the_call(tmp_pa
     second = project(tmp_path / "v2", 5, 7, 11)
     third = project(tmp_path / "v3", 13, name="test")
     first.__globals__["LEVEL"], first.__globals__["helpers"].FACTOR = 10, 20
-    payloads = [Packed.of("a", learn).payload for learn in (first, second, third)]
+    packed = [Packed.of("a", learn).payload for learn in (first, second, third)]
     for name in ("agent.py", "helpers.py", "late.py"):
         (tmp_path / "v1" / name).write_text("raise SystemExit")
-    jobs = [AtHome(functools.partial(level_of, each), each.home()) for each in payloads]
+    jobs = [AtHome(functools.partial(level_of, each), each.home()) for each in packed]
     assert dict(parallel.run_jobs(dict(enumerate(jobs)), 1)) == {0: 600, 1: 385, 2: 13}
+
+
+def test_the_data_of_a_module_that_a_learner_does_not_name_stays_behind(tmp_path, monkeypatch):
+    (tmp_path / "data.py").write_text("ROWS = {str(k): [k] * 400 for k in range(2000)}\nLEVEL = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    import data
+
+    (values,) = (v for v in payloads.Payload.of(len).other_values if v.modules == (data.__name__,))
+    assert values.loaded() == {("data", "LEVEL"): 1} and len(values.content) < 100
 
 
 Pair = collections.namedtuple("Pair", "level other")
