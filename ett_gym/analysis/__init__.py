@@ -7,7 +7,7 @@ stabilization of linear systems under packet drops*. Its formulas use these symb
   variance. For a plant with several states they are ‖A‖₂, ‖A + QL‖₂ and tr Σ. M̄ is M/(a² − 1).
 * p is the mean probability that a packet arrives, c the envelope's decay rate and B its bound.
 * z is ‖x‖² at the last reception, multiplied by c² for each step since.
-* h = ‖x‖² − max(z, B) is the *performance function*, whose mean the paper's rule keeps below 0.
+* h = ‖x‖² − max(z, B) is the *performance function*, whose mean the rule aims to keep below 0.
 * D is the rule's *horizon*: it asks whether it can afford D more silent steps.
 * g_D(b) is b^D/(1 − b(1−p)).
 """

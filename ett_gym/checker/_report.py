@@ -129,7 +129,7 @@ class LinkReport:
     Attributes
     ----------
     verdict : {"feasible", "infeasible", "unknown"}
-        "feasible", "infeasible" or "unknown".
+        Whether some scheduler can meet the objective of every loop.
     reasons : tuple of str
         The evidence for the verdict, in words.
     witness : str or None
