@@ -47,6 +47,13 @@ def named_policy(policy: PolicyLike | str | os.PathLike[str], problem: Problem) 
     return resolved_policy("(policy, problem)", policy, problem)
 
 
+def _sends(actions: ArrayLike) -> bool:
+    """A valid action does not start numba's compiler, which takes 50 MB and delays a first step."""
+    array = np.asarray(actions)
+    is_valid = array.shape == (1,) and array.dtype.kind in "biu" and array.item() in (0, 1)
+    return bool(array.item() if is_valid else checked_actions(array, 1)[0])
+
+
 class Transmitter:
     """Turns raw measurements into the policy's observation, and its decisions into packets.
 
@@ -166,7 +173,7 @@ class Transmitter:
             episode_start=np.array([not self._steps]),
             deterministic=True,
         )
-        self._has_sent, self._is_settled = bool(checked_actions(actions, 1)[0]), False
+        self._has_sent, self._is_settled = _sends(actions), False
 
         self._mirror.advance(y, s, self._has_sent)
         self.k, self.observation, self._memory = k + 1, observation, memory
