@@ -23,6 +23,7 @@ from ett_gym._files import files
 from ett_gym._support import Estimate, figures, versions
 from ett_gym._workers import parallel
 from ett_gym.evaluation import compare, describe, imported_learner, lower_bound, make_policy
+from ett_gym.evaluation._cells import RAW_COLUMNS, SET_COLUMNS
 from ett_gym.evaluation._compare import LEADERBOARD_FILE, LEADERBOARD_FORMAT
 from ett_gym.evaluation._comparison import median_parity
 from experiments import pendulum
@@ -31,8 +32,10 @@ IDS = presets.IDS
 SEED = 1000
 """Tunes and scores the rules, and scores the shipped networks. No setting was chosen on it."""
 SCORES = "transmission_fraction", "mean_return", "peak_ratio", "verdict"
-OF_A_SET = "held_out", "held_out_met", "held_out_peak", "held_out_fraction", "settled_ratio"
+SETTLED = "settled_fraction", "settled_ratio"
+OF_A_SET = *SET_COLUMNS, "held_out_fraction", *SETTLED
 RUN = "seed", "seconds", "score", "guard_share", "priced_cost", "steps_to_parity", *SCORES
+RUN += *SETTLED, *RAW_COLUMNS
 Entry = Row = dict[str, Any]
 NOTES = {
     "shielded silence": (
@@ -44,7 +47,7 @@ NOTES = {
         "episode that passes the envelope, while the objective bounds only the mean."
     ),
     "informed": "Informed is an oracle that knows which problem it is in, so it is not ranked.",
-    "central scheduler": "The central scheduler sees every loop, and so has no rank.",
+    "central scheduler": "The central scheduler sees every loop, so it is not ranked.",
 }
 HERE = Path(__file__).parent
 WEIGHTS = HERE.parent / "ett_gym" / "policies" / "weights"
@@ -196,9 +199,9 @@ def table_row(name: str, rows: list[Row], board: dict[str, Any], has_curves: boo
             [mean_of(row[key]) for row in rows if row.get(key) is not None]
             for key in ("settled_ratio", "held_out_fraction")
         )
-        cells.append(shown_peak(max(ratios)) if ratios else "-")
+        cells.append(shown_peak(max(ratios)))
         cells.append(f"{met} of {count}, peak {shown_peak(peak)}" if count else "")
-        cells.append(f"{statistics.mean(sent):.4f}" if sent else "-" if count else "")
+        cells.append(f"{statistics.mean(sent):.4f}" if sent else "")
     elif board["is_single"]:
         cells.append(
             shown_peak(next((row["near_peak"] for row in rows if "near_peak" in row), None))
@@ -306,7 +309,7 @@ def main() -> None:
     }
     stored = [
         {"task": name, "policy": entry["name"], "status": "ok"}
-        | {key: row[key] for key in (*RUN, *OF_A_SET[3:]) if key in row}
+        | {key: row[key] for key in (*RUN, *OF_A_SET) if key in row}
         for entry, name in work
         if "seeds" in entry
         for row in boards[name]["entries"][entry["name"]]
