@@ -83,7 +83,7 @@ def _on_sets(rows: Sequence[Row]) -> Iterator[Table]:
         Column("members met", met("members")),
         Column("held out met", met("held_out")),
         Column("their peak", [shown_peak(peak) if peak else "" for peak in peaks]),
-        Column("their fraction sent", _medians(groups, "held_out_fraction", _shown_fraction)),
+        Column("held-out fraction", _medians(groups, "held_out_fraction", _shown_fraction)),
     ]
     if groups:
         yield Table("On the sets, over all the seeds:", columns, keys=2)

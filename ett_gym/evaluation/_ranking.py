@@ -228,7 +228,7 @@ def scores_table(entries: Sequence[Entry], lower_bound: float | None = None) -> 
         columns += [
             Column("held out met", [_share_met(row.held_out) for row in rows], part=2),
             Column("their peak", ["" if p is None else shown_peak(p) for p in peaks], part=2),
-            Column("their fraction sent", ["" if f is None else f.shown(4) for f in sent], part=2),
+            Column("held-out fraction", ["" if f is None else f.shown(4) for f in sent], part=2),
         ]
     return Table(f"{title}, for each problem", columns, notes, [_by_problem(entries)])
 
