@@ -30,6 +30,9 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
+README = text_of(ROOT / "README.md")
+
+
 @pytest.fixture
 def run_script(tmp_path, monkeypatch, capsys):
     """Runs a script in this process, which has torch loaded already, and returns what it prints."""
@@ -62,6 +65,18 @@ def test_the_python_examples_run(page, tmp_path, run_script):
     ):
         if shown := PRINTED.match(text, example.end()):
             assert_reads_as(printed, shown[1])
+
+
+@pytest.mark.slow
+def test_the_readme_s_example_has_its_columns_and_its_proof_however_little_it_learns(
+    tmp_path, run_script
+):
+    code, shown = re.findall(r"^```(?:python|text)\n(.*?)^```", README, re.DOTALL | re.MULTILINE)
+    short = code.replace("learn(800_000)", "learn(1)").replace('"value"}', '"value"}, 512')
+    (tmp_path / "readme.py").write_text(short, encoding="utf-8")
+    printed = run_script(tmp_path / "readme.py")
+    assert re.search(r"^mine .* met +proof$", printed, re.MULTILINE)
+    assert set(shown.splitlines()[0].split()) - {"return"} <= set(printed.split())
 
 
 def assert_reads_as(printed, shown):
@@ -164,9 +179,7 @@ def test_the_leaderboard_and_readme_describe_the_shipped_weights(preset):
             policy, preset, 200 if preset in presets.SET_IDS else 2000
         ).transmission_fraction
         assert abs(sent - fractions[-1]) < 2.5 * sent.half_width
-    (line,) = re.findall(
-        rf"^\| \[?{preset.title().replace('-', '')}\b.*", text_of(ROOT / "README.md"), re.MULTILINE
-    )
+    (line,) = re.findall(rf"^\| \[?{preset.title().replace('-', '')}\b.*", README, re.MULTILINE)
     rule = next(entries[name] for name in RULES if name in entries)[0]
     shielded = [rows[0] for name, rows in entries.items() if name.startswith("shielded")]
     proved = sorted(row["transmission_fraction"]["mean"] for row in shielded)[:1]
