@@ -77,6 +77,15 @@ class AtHome:
         return self.job()
 
 
+_is_used_up = False
+
+
+def use_up_this_process() -> None:
+    """From within a job. The next job with a home then gets a new process, even at this home."""
+    global _is_used_up
+    _is_used_up = True
+
+
 class _Failure(NamedTuple):
     """An exception, in a form that always reaches the parent."""
 
@@ -166,7 +175,7 @@ def serve(jobs: IO[bytes], answers: IO[bytes]) -> None:
         if os.getpid() != own_pid:  # A child of the job has come back here.
             os._exit(0)
         try:
-            pickle.dump(answer, answers)
+            pickle.dump((answer, _is_used_up), answers)
             answers.flush()
         except OSError:
             _end_with_children()
@@ -216,9 +225,12 @@ class Worker:
         pickled = _pickled(job)
         if home is not None and home.name != self._home:
             self._move_to(home)
-        if (answer := self._exchange(pickled)) is None:  # The job itself ended the process.
+        if (reply := self._exchange(pickled)) is None:  # The job itself ended the process.
             self.kill()
             raise WorkerDied
+        answer, is_used_up = reply
+        if is_used_up:
+            self._home = ""  # No home has this name.
         if isinstance(answer, _Failure):
             raise answer.rebuilt()
         return pickle.loads(answer)

@@ -18,7 +18,7 @@ from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 from ett_gym._workers import identity, module_values, pickling, projects, sources
-from ett_gym._workers._worker import OUR_HOME, Home
+from ett_gym._workers._worker import OUR_HOME, Home, use_up_this_process
 from ett_gym._workers.module_values import Values
 from ett_gym._workers.script_state import ScriptState
 from ett_gym._workers.sources import Source
@@ -182,7 +182,8 @@ class Opened(sources.Finder):
     """``with`` gives the payload's object, and meanwhile imports find its files.
 
     A process runs each file once. Every opening sets the modules' values again, so that what an
-    earlier run left in them does not count.
+    earlier run left in them does not count. That would also undo what a file did to them when a run
+    imported it, if the caller has not imported that file. The next run then needs a new process.
     """
 
     def __init__(self, payload: Payload) -> None:
@@ -284,6 +285,8 @@ class Opened(sources.Finder):
     def __exit__(self, *_: object) -> None:
         sys.meta_path.remove(self)
         sys.argv = self._argv
+        if self.imported.files.keys() - self._payload.loaded.keys():
+            use_up_this_process()
 
 
 def _refuse_what_differs(places: list[module_values.Place], callers: identity.Digests) -> None:

@@ -129,6 +129,24 @@ def test_two_folders_stay_apart_and_a_file_imported_by_name_is_recorded(tmp_path
         compare(named, out=tmp_path / "out", **QUICK)
 
 
+LATE_IMPORT = """
+import config
+from ett_gym import policies
+def learn(problem, steps, seed):
+    import plug_in
+    return policies.Threshold(config.LEVEL * config.REGISTRY["factor"])
+"""
+
+
+@pytest.mark.slow
+def test_what_a_late_import_does_to_other_modules_holds_for_every_seed(tmp_path):
+    plug_in = "import config\nconfig.LEVEL, config.REGISTRY['factor'] = 0.25, 2"
+    write(tmp_path, mine=LATE_IMPORT, config="LEVEL, REGISTRY = 3, {}", plug_in=plug_in)
+    rows = compare({"a": f"{tmp_path}/mine.py:learn"}, **QUICK | {"seeds": 2}).rows
+    direct = [evaluate(policies.Threshold(0.5), "scalar", 100, seed=seed) for seed in range(2)]
+    assert [row["mean_return"] for row in rows[:2]] == [each.mean_return for each in direct]
+
+
 RULE = "def rule(seen):\n    import helper\n    return abs(seen[..., 1]) > helper.LEVEL\n"
 
 
