@@ -36,7 +36,11 @@ from ett_gym.simulation import (
 
 PolicyLike: TypeAlias = Policy | Callable[[np.ndarray], ArrayLike] | Alone | Sequence["PolicyLike"]
 
-_ADAPTERS = Function | Team | Normalised | Stacked | Foreign | FromBox
+
+def _is_adapted(policy: object, normalize: models.Statistics) -> bool:
+    """Whether it has been through :func:`as_policy` before, and gets no new statistics."""
+    adapters = Function | Team | Normalised | Stacked | Foreign | FromBox
+    return isinstance(policy, adapters) and normalize is None
 
 
 def _with_statistics(policy: Policy, normalize: models.Statistics) -> Policy:
@@ -59,8 +63,8 @@ def check_rows(actor: Policy, system: System) -> None:
 
 def as_policy(policy: Any, system: System, normalize: models.Statistics = None) -> Policy:
     """Anything that ``evaluate`` takes, as a policy of this system's raw observations."""
-    if isinstance(policy, _ADAPTERS) and normalize is None:
-        return policy  # It has been through here before.
+    if _is_adapted(policy, normalize):
+        return policy
     if has_a_box_action(policy) and system.is_link:
         raise ValueError(
             "a model with a continuous action decides for one loop, and not for a link"
@@ -123,8 +127,8 @@ def _seat(policy: Any, link: System, places: list[int], normalize: models.Statis
     if isinstance(policy, Alone):
         return Seat(as_policy(policy.policy, loop, normalize), False, places)
     if _is_for_one_loop(profile := Profile.of(policy), loop):
-        is_adapted = isinstance(policy, _ADAPTERS) and normalize is None
-        return Seat(policy if is_adapted else _adapted(profile, loop, normalize), False, places)
+        actor = policy if _is_adapted(policy, normalize) else _adapted(profile, loop, normalize)
+        return Seat(actor, False, places)
     if (function := profile.function) is not None:
         first, end = loop_columns(link)[link.distinct_loops[loop][0] :][:2]
         policy = Function(function, link, lambda seen: seen[:, first:end])
