@@ -14,7 +14,7 @@ LAYERS = [
     "_defaults",
     "_files",
     "_markov",
-    "_verdicts",
+    "_objectives",
     "_agents",
     "channels",
     "wrappers",

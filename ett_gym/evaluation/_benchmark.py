@@ -239,7 +239,7 @@ def benchmark(
     if isinstance(reference, str):
         skipped[_CENTRAL], reference = reference, None
     # Where no policy meets the objective, a lower bound would suggest that one does.
-    if bound is _DIED or all(entry.result.verdict == "violated" for entry in entries):
+    if bound is _DIED or all(e.result.verdict == problem.objective.failed for e in entries):
         bound = None
     return Benchmark(problem, tuple(entries), skipped, bound, infeasible, reference)
 

@@ -44,7 +44,7 @@ _RARE_COLUMNS = "shield_share", "episodes", "unranked"
 def _baselines(task: Task) -> dict[str, Recipe]:
     names = {REFERENCE: stand_in(task).reference}
     if not stand_in(task).is_link:
-        names["fitted-threshold"] = "fitted-threshold"
+        names[task.objective.baseline] = task.objective.baseline
     if task.oracle is not None:
         names[task.oracle] = task.oracle
     return {label: Recipe.parse(name) for label, name in names.items()}
@@ -289,7 +289,8 @@ def compare(
     require_order("compare(policies, tasks)", tasks, policies)
     sources = _sources(tasks)
     systems = {label: presets.resolve(source) for label, source in sources.items()}
-    taken = {"fitted-threshold"}.union(*map(_baselines, systems.values()))
+    taken = {task.objective.baseline for task in systems.values()}
+    taken.update(*map(_baselines, systems.values()))
     recipes = _recipes(policies, bool(calibrate), next(iter(systems.values())), taken)
     if episodes is None or isinstance(episodes, DefaultCount):
         episodes = EPISODES

@@ -24,7 +24,7 @@ from ett_gym.evaluation._catalog import INFORMED
 from ett_gym.evaluation._cells import POINT, RAW_COLUMNS, SETTLED_COLUMNS
 from ett_gym.evaluation._folder import about_stored_runs
 from ett_gym.evaluation._ranking import fewer_episodes
-from ett_gym.evaluation._scores import is_met, leans_on_guard
+from ett_gym.evaluation._scores import leans_on_guard, objective_of, passes
 from ett_gym.scoring import SETTLED, SETTLED_RATIO, shown_peak
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def _sent(runs: Sequence[Row]) -> str:
     """A cell of the table."""
     if not runs:
         return ""
-    met = [run["transmission_fraction"] for run in runs if is_met(run)]
+    met = [run[objective_of(run).ranked_by] for run in runs if passes(run)]
     text = f"{statistics.median(met):.4f}" if met else "-"
     if any(map(leans_on_guard, runs)):
         text += "†"
@@ -280,7 +280,7 @@ class Comparison(Tabular):
             Column("policy", labels, False),
             *(Column(task, [_sent(runs[label, task]) for label in labels]) for task in tasks),
             Column(
-                "met", [f"{sum(map(is_met, group))}/{len(group)}" for group in everywhere], part=1
+                "met", [f"{sum(map(passes, group))}/{len(group)}" for group in everywhere], part=1
             ),
             Column("score", ["" if s is None else s.shown_with_limits(3) for s in scores], part=1),
         ]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ett_gym import _verdicts
+from ett_gym._objectives import ENVELOPE
 from ett_gym._support import Estimate, figures
 from ett_gym.scoring import Evaluation
 
@@ -73,7 +73,7 @@ def plot_members(results: Mapping[str, Evaluation]) -> "Figure":
     held_out = max(len(result.held_out) for result in results.values())
     for number, result in enumerate(results.values()):
         parts, shift = [*result.members, *result.held_out], (number + 0.5) / len(results) - 0.5
-        for verdict, marker in _verdicts.MARKERS.items():
+        for verdict, marker in ENVELOPE.markers.items():
             marked = {
                 i + 0.6 * shift: part for i, part in enumerate(parts) if part.verdict == verdict
             }
@@ -132,7 +132,7 @@ def plot_frontier(rows: Sequence[Mapping[str, Any]], is_settled: bool) -> "Figur
             )
             for row in points:
                 is_off = row["diverged"] or row[key] > top
-                marker = "$\\uparrow$" if is_off else _verdicts.MARKERS[row["verdict"]]
+                marker = "$\\uparrow$" if is_off else ENVELOPE.markers[row["verdict"]]
                 at = row[sent], top if is_off else row[key]
                 size = 9 if is_off or len(points) == 1 else 5
                 panel.plot(*at, marker=marker, color=f"C{number}", markersize=size, clip_on=False)
@@ -153,8 +153,8 @@ def plot_frontier(rows: Sequence[Mapping[str, Any]], is_settled: bool) -> "Figur
 def _add_policies_and_verdicts(figure: "Figure", panel: "Axes", names: Sequence[str]) -> None:
     """A legend with a colour for each policy and a marker for each verdict."""
     lines = [panel.plot([], [], color=f"C{colour}")[0] for colour in range(len(names))]
-    lines += [panel.plot([], [], marker, color="k")[0] for marker in _verdicts.MARKERS.values()]
-    figures.add_legend(figure, lines, [*names, *_verdicts.MARKERS])
+    lines += [panel.plot([], [], marker, color="k")[0] for marker in ENVELOPE.markers.values()]
+    figures.add_legend(figure, lines, [*names, *ENVELOPE.markers])
 
 
 def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> "Figure":
@@ -170,7 +170,7 @@ def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> 
     height = -(-len(shown) // columns)
     size = (3.6 * columns + 3, 3.4 * height)
     figure, axes = figures.new_figure(height, columns, size=size, sharex=True, sharey=True)
-    markers = _verdicts.MARKERS
+    markers = ENVELOPE.markers
     for panel, key in zip(axes, shown, strict=False):
         here = [row for row in rows if tuple(row[name] for name in others) == key]
         for colour, name in enumerate(names):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ett_gym._objectives import ENVELOPE, Objective
 from ett_gym._support import Estimate, estimates
 from ett_gym.policies import MOST_GUARD_SHARE
 
@@ -16,28 +17,20 @@ def leans_on_guard(row: Mapping[str, Any]) -> bool:
     return (row.get("guard_share") or 0.0) > MOST_GUARD_SHARE
 
 
-def is_met(row: Mapping[str, Any]) -> bool:
+def objective_of(row: Mapping[str, Any]) -> Objective:
+    return ENVELOPE
+
+
+def passes(row: Mapping[str, Any]) -> bool:
     """By its own sends."""
-    return row.get("verdict") == "met" and not leans_on_guard(row)
+    return row.get("verdict") == objective_of(row).passed and not leans_on_guard(row)
 
 
 def score(row: Mapping[str, Any], reference: Mapping[str, Any], is_free: bool) -> float | None:
-    """None where the reference itself could not be run, so that no run of the task has a score.
-
-    A task ``is_free`` if it needs no packets. No ratio means anything there, so silence scores 1
-    and each packet takes its share off that.
-    """
+    """None where the reference itself could not be run, so that no run of the task has a score."""
     if reference["status"] != "ok":
         return None
-    if is_free and row.get("transmission_fraction") == 0:
-        return 1.0
-    if not is_met(row):
-        return 0.0
-    if is_free:
-        return 1.0 - row["transmission_fraction"]
-    # Less than a packet in an episode counts as one, so that no score can be huge.
-    ours, theirs = (max(r["transmission_fraction"], 1 / row["steps"]) for r in (reference, row))
-    return ours / theirs
+    return objective_of(row).relative_score(row, reference, passes(row), is_free)
 
 
 def steps_to_parity(curve: Sequence[Sequence[float]], reference: float | None) -> int | None:

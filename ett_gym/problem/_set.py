@@ -12,6 +12,7 @@ import numpy as np
 
 from ett_gym._defaults import SET_EPISODES
 from ett_gym._files import files
+from ett_gym._objectives import ENVELOPE, Objective
 from ett_gym._support import checks
 from ett_gym.channels import Bernoulli
 from ett_gym.problem import _file
@@ -83,6 +84,7 @@ class ProblemSet:
 
     members: tuple[Problem, ...]
     held_out: tuple[Problem, ...]
+    objective: ClassVar[Objective] = ENVELOPE
     is_set: ClassVar[bool] = True
     """Whether it is a set of problems, whose results come for each member."""
     default_episodes: ClassVar[int] = SET_EPISODES

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol, Self, TypeAlias
 
 from ett_gym._files import files
+from ett_gym._objectives import Objective
 from ett_gym._support import Array
 from ett_gym.problem._decisions import Decisions, Kind
 from ett_gym.problem._problem import Problem
@@ -16,6 +17,9 @@ class System(Protocol):
 
     @property
     def systems(self) -> tuple["System", ...]: ...
+
+    @property
+    def objective(self) -> Objective: ...
 
     @property
     def is_set(self) -> bool: ...

@@ -3,6 +3,7 @@
 from typing import ClassVar, Self
 
 from ett_gym._defaults import EPISODES
+from ett_gym._objectives import ENVELOPE, Objective
 
 
 class OneSystem:
@@ -14,6 +15,11 @@ class OneSystem:
     """How many episodes score a policy on it, unless another number is given."""
     oracle: ClassVar[str | None] = None
     """The name of a policy that knows more than any other may, if scores are relative to one."""
+
+    @property
+    def objective(self) -> Objective:
+        """What is best on this task, for ett-gym's own use."""
+        return ENVELOPE
 
     @property
     def systems(self) -> tuple[Self]:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from ett_gym import _verdicts
 from ett_gym._files import files
+from ett_gym._objectives import ENVELOPE, Objective, Verdict
 from ett_gym._support import Array, Column, Table, estimates
-from ett_gym._verdicts import Verdict
 from ett_gym.scoring._findings import Code, Finding, prose
 from ett_gym.scoring._settled import Settled, of_several
 from ett_gym.scoring._statistics import Estimate
@@ -123,6 +122,8 @@ class Evaluation:
     shield_share: float | None = None
     settled: Settled | None = None
 
+    objective: ClassVar[Objective] = ENVELOPE
+
     @property
     def held_out_fraction(self) -> Estimate | None:
         """The mean fraction sent on a set's held-out problems, or None if there are none."""
@@ -137,7 +138,7 @@ class Evaluation:
     @property
     def rank(self) -> tuple[int, float]:
         """Its place in a table: lower is better."""
-        return _verdicts.rank(self.verdict, self.transmission_fraction, self.peak_ratio)
+        return self.objective.rank(self.verdict, self.transmission_fraction, self.peak_ratio)
 
     @property
     def scores(self) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ett_gym._defaults import MAX_STEPS
+from ett_gym._objectives import Verdict
 from ett_gym._support import Array, Estimate, checks
-from ett_gym._verdicts import Verdict
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import (
     ALWAYS,

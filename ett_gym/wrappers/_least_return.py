@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ett_gym._objectives import Verdict
 from ett_gym._support import Array, Estimate, estimates
-from ett_gym._verdicts import Verdict
 from ett_gym.wrappers._episodes import Sample
 
 _MOST_EPISODES = 10**6

@@ -8,10 +8,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ett_gym import _verdicts
 from ett_gym._files import files
+from ett_gym._objectives import ENVELOPE, Verdict
 from ett_gym._support import Column, Estimate, Table, Tabular, figures, shared_notes, versions
-from ett_gym._verdicts import Verdict
 from ett_gym.wrappers._tuning import Point
 
 if TYPE_CHECKING:
@@ -110,7 +109,7 @@ class TradeOff(Tabular):
         for number, entry in enumerate(self.entries):
             family = entry.name.partition(":")[0]
             colour = families.index(family) if family in families else len(families) + number
-            marker = _verdicts.MARKERS[entry.verdict]
+            marker = ENVELOPE.markers[entry.verdict]
             point = float(entry.transmission_fraction), float(entry.task_return)
             bars = [
                 [max(point[1] - entry.task_return.low, 0)],

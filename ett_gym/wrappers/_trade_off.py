@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ett_gym import _verdicts
 from ett_gym._agents import Policy, models
+from ett_gym._objectives import ENVELOPE
 from ett_gym._support import checks, estimates, progress_bar
 from ett_gym.wrappers import _tuning
 from ett_gym.wrappers._copies import EnvLike, Runner, follows_its_seed
@@ -318,9 +318,7 @@ def trade_off(
                 "costs, ending early raises the return, so look at that row before you trust it."
             )
             warnings.warn(notes[-1], stacklevel=2)
-    entries.sort(
-        key=lambda row: _verdicts.rank(row.verdict, row.transmission_fraction, -row.margin)
-    )
+    entries.sort(key=lambda row: ENVELOPE.rank(row.verdict, row.transmission_fraction, -row.margin))
     return TradeOff(
         tuple(entries),
         float(judge.levels.mean()),
