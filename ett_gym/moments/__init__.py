@@ -3,6 +3,7 @@
 This package is for ett-gym's own use. ``ett_gym.analysis`` has its public names.
 """
 
+from ett_gym._support import lyapunov, mixed
 from ett_gym.moments._dynamics import (
     ALWAYS,
     NEVER,
@@ -37,7 +38,6 @@ from ett_gym.moments._schedules import (
     schedule_meets,
     schedule_outcome,
 )
-from ett_gym.moments._series import lyapunov, mixed
 from ett_gym.moments._traces import (
     age_chances,
     always_on_trace,

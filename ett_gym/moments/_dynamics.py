@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Which loads its parts on first use.
 
-from ett_gym._support import Array, spectral_radius
+from ett_gym._support import Array, lyapunov, mixed, series, spectral_radius
 from ett_gym.channels import Channel
 from ett_gym.moments._frames import EPSILON, Frame
-from ett_gym.moments._series import lyapunov, mixed, series
 
 _DENSE = 600
 """The most unknowns for which a cycle is written out as one matrix."""

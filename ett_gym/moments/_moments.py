@@ -19,13 +19,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ett_gym._defaults import MOST_STEPS
-from ett_gym._support import Array, checks, spectral_radius
+from ett_gym._support import Array, checks, lyapunov, spectral_radius
 from ett_gym.channels import Channel
 from ett_gym.moments._dynamics import ALWAYS, NEVER, Cycle, Dynamics, Schedule
 from ett_gym.moments._frames import Frame, Unspecified, frames
 from ett_gym.moments._limits import Limit, Trajectory, certified_limit, trajectory
 from ett_gym.moments._modes import sure_radii
-from ett_gym.moments._series import lyapunov
 from ett_gym.presets import ProblemLike, resolve_loop
 from ett_gym.problem import Problem, burst_growth, first_steps, loss_rate
 

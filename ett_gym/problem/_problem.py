@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +13,9 @@ from ett_gym._files import files, matrices
 from ett_gym._support import Array, checks, spectral_radius
 from ett_gym.channels import Bernoulli, Channel, as_channel
 from ett_gym.problem import _controller, _file, _noise, _systems
-from ett_gym.problem._decisions import Decisions, Kind
 from ett_gym.problem._reduction import Reduction, reduce
 from ett_gym.problem._sensor import Sensor, as_sensor
-from ett_gym.problem._task import OneSystem
+from ett_gym.problem._task import OneLoop
 
 MAX_DELAY = 100
 
@@ -31,7 +30,7 @@ class _Derived:
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
-class Problem(_Derived, OneSystem):
+class Problem(_Derived, OneLoop):
     """A plant, its controller, a lossy link and an objective. It is checked when built, and
     immutable.
 
@@ -247,11 +246,6 @@ class Problem(_Derived, OneSystem):
         return self.reduction.root @ self.initial_state if weighted else self.initial_state
 
     @property
-    def dimension(self) -> int:
-        """n, the number of states."""
-        return len(self.state_matrix)
-
-    @property
     def closed_loop(self) -> Array:
         """The matrix Ā = A + QL, which moves the state if the controller knows it exactly."""
         return self.state_matrix + self.input_matrix @ self.gain
@@ -273,36 +267,6 @@ class Problem(_Derived, OneSystem):
         if isinstance(self.between_packets, str):
             return self.between_packets == "predict"
         return np.array_equal(self.between_packets, self.closed_loop)
-
-    # A single loop answers the same questions as a link of many.
-    kind: ClassVar[Kind] = "loop"
-    is_link: ClassVar[bool] = False
-    has_guard: ClassVar[bool] = True
-    reference: ClassVar[str] = "value"
-    slots: ClassVar[int] = 1
-    scheduled_slots: ClassVar[None] = None
-    decisions: ClassVar[Decisions] = Decisions(2)
-
-    @property
-    def outline(self) -> str:
-        """Its dimension in words, for error messages."""
-        return str(self.dimension)
-
-    @property
-    def loops(self) -> tuple["Problem", ...]:
-        """A tuple of this one problem, so that it can be treated as a link of one loop."""
-        return (self,)
-
-    @property
-    def distinct_loops(self) -> dict["Problem", list[int]]:
-        """A dict from this problem to its place, 0, as a shared link has for its loops."""
-        return {self: [0]}
-
-    kinds = distinct_loops  # Its name up to 0.3.0.
-
-    def map(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
-        """The result of ``change(self)``. A link or a set applies it to each of its loops."""
-        return change(self)
 
     def envelope(self, k: "ArrayLike") -> Array:
         """env_k = max(γ c^{2k} ‖x_0‖², B), for one time or many."""

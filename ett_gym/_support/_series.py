@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ett_gym._support import Array
+from ett_gym._support.checks import Array
 
 
 def mixed(weights: Array, terms: Array) -> Array:
