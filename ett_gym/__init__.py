@@ -3,7 +3,8 @@
 A sensor watches a linear system, the *plant*, and decides at each step whether to send its state to
 the controller. A policy that makes this decision is a *trigger*. The *objective* is that the mean
 of ‖x‖² over many episodes, its *second moment*, stays under a decaying limit, the *envelope*. The
-trigger that meets the objective with the fewest packets is best.
+trigger that meets the objective with the fewest packets is best. On a ``CostProblem`` there is no
+envelope, and the best trigger has the least quadratic cost plus a price for each packet.
 
 Train on ``gym.make("ETT/ScalarPriced-v0")``. Then ``evaluate`` scores a policy, ``calibrate`` moves
 it to just under the envelope, and ``shield`` gives it a proof. ``Problem`` describes your own
@@ -33,7 +34,7 @@ import pettingzoo as _pettingzoo
 
 from ett_gym import _defaults, _support, presets
 from ett_gym.channels import Bernoulli, GilbertElliott, MarkovChannel, Trace
-from ett_gym.problem import ContendedLink, Problem, ProblemSet, Sensor, SharedLink
+from ett_gym.problem import ContendedLink, CostProblem, Problem, ProblemSet, Sensor, SharedLink
 
 if _typing.TYPE_CHECKING:
     from ett_gym import analysis, evaluation, loop, policies, wrappers
@@ -43,6 +44,7 @@ __version__ = _support.VERSION
 __all__ = [
     "Bernoulli",
     "ContendedLink",
+    "CostProblem",
     "GilbertElliott",
     "MarkovChannel",
     "Problem",
@@ -77,7 +79,10 @@ for _name, _id in (presets.ENV_IDS | presets.SET_IDS).items():
     _register(_id, "Transmission", problem=_name)
     _register(presets.ALL_PRICED_IDS[_name], "Transmission", problem=_name, prices=_name)
 
-for _name, _id in presets.LINK_IDS.items():
+for _name, _id in presets.COST_IDS.items():
+    _register(_id, "Transmission", problem=_name)
+
+for _name, _id in (presets.LINK_IDS | presets.COST_LINK_IDS).items():
     _register(_id, "SharedLink", problem=_name)
 
 if presets.PENDULUM_ID not in _gymnasium.registry:

@@ -21,13 +21,15 @@ SET_EPISODES = 4_000
 """For each member of a set of problems, in place of that default."""
 MOST_EPISODES = 1_000_000_000
 TRAIN_STEPS = 1_638_400
-TRANSMIT_COST = 1.0
 
 
 class Default(float):
     """A keyword's default, which can be told from the same number given by the caller."""
 
 
+TRANSMIT_COST = Default(1.0)
+NO_COST, UNIT_COST = Default(0.0), Default(1.0)
+"""Weights of the control cost."""
 VIOLATION_COST = Default(0.25)
 """With prices, 1 takes its place."""
 HINGE_CAP = 100.0

@@ -7,6 +7,7 @@ from pathlib import Path
 from ett_gym.channels import Bernoulli, GilbertElliott
 from ett_gym.problem import (
     ContendedLink,
+    CostProblem,
     Preset,
     Problem,
     ProblemLike,
@@ -22,6 +23,8 @@ from ett_gym.problem import (
 )
 
 __all__ = [
+    "COST_IDS",
+    "COST_LINK_IDS",
     "ENV_IDS",
     "LINK_IDS",
     "PRICED_IDS",
@@ -31,14 +34,17 @@ __all__ = [
     "bursty",
     "contention",
     "fleet",
+    "gateway",
     "hold",
     "hold_set",
     "planar",
     "reactor",
+    "reactor_lqg",
     "remote",
     "resolve",
     "scalar",
     "scalar_set",
+    "walk",
 ]
 
 
@@ -200,6 +206,47 @@ def hold_set() -> ProblemSet:
     return ProblemSet.load(Path(__file__).parent / "problem" / "hold-set.toml")
 
 
+def walk() -> CostProblem:
+    """The remote estimation of a random walk, with 30% of packets lost and a price of 100.
+
+    It is an example of Chakravorty, Subramanian and Mahajan (2017).
+
+    Returns
+    -------
+    CostProblem
+    """
+    return CostProblem.estimation(1.0, noise_cov=1.0, channel=Bernoulli(0.7), price=100.0)
+
+
+def reactor_lqg() -> CostProblem:
+    """The reactor's plant and link, with identity costs and a price of 5.
+
+    Returns
+    -------
+    CostProblem
+    """
+    plant = reactor()
+    system = plant.state_matrix, plant.input_matrix
+    return CostProblem.lqg(system, noise_cov=plant.noise_cov, channel=plant.channel, price=5.0)
+
+
+def gateway() -> SharedLink:
+    """The remote estimation of eight unlike scalar processes over two slots. Packets are free.
+
+    Returns
+    -------
+    SharedLink
+    """
+    growths = 0.9, 0.95, 1.0, 1.0, 1.05, 1.1, 1.15, 1.2
+    variances = 4.0, 1.0, 2.0, 0.5, 1.0, 0.25, 1.0, 0.5
+    successes = 0.9, 0.6, 0.8, 0.7, 0.6, 0.9, 0.8, 0.85
+    loops = [
+        CostProblem.estimation(growth, noise_cov=variance, channel=Bernoulli(success))
+        for growth, variance, success in zip(growths, variances, successes, strict=True)
+    ]
+    return SharedLink(loops, slots=2)
+
+
 _LOOPS = {build.__name__: build for build in (scalar, planar, reactor, bursty, remote, hold)}
 _SETS = {"scalar-set": scalar_set, "hold-set": hold_set}
 
@@ -224,7 +271,13 @@ SET_IDS = {"scalar-set": "ETT/ScalarSet-v0", "hold-set": "ETT/HoldSet-v0"}
 PRICED_SET_IDS = {name: env_id.replace("-v0", "Priced-v0") for name, env_id in SET_IDS.items()}
 """The id of each of those with the priced reward."""
 
-IDS = ENV_IDS | LINK_IDS | {"contention": CONTENTION_ID} | SET_IDS
+COST_IDS = {"walk": "ETT/Walk-v0", "reactor-lqg": "ETT/ReactorLQG-v0"}
+"""The environment id of each preset that is a cost problem."""
+
+COST_LINK_IDS = {"gateway": "ETT/Gateway-v0"}
+"""The environment id of each preset whose cost problems share a link."""
+
+IDS = ENV_IDS | LINK_IDS | {"contention": CONTENTION_ID} | SET_IDS | COST_IDS | COST_LINK_IDS
 ALL_PRICED_IDS = PRICED_IDS | PRICED_SET_IDS
 
 _BUILDERS: dict[str, Callable[[], Task]] = {
@@ -232,6 +285,9 @@ _BUILDERS: dict[str, Callable[[], Task]] = {
     "fleet": fleet,
     "contention": contention,
     **_SETS,
+    "walk": walk,
+    "reactor-lqg": reactor_lqg,
+    "gateway": gateway,
 }
 for _name, _build in _BUILDERS.items():
     register(Preset(_name, _build), [ids[_name] for ids in (IDS, ALL_PRICED_IDS) if _name in ids])

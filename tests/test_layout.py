@@ -26,10 +26,10 @@ LAYERS = [
     "paper",
     "decisions",
     "checker",
-    "analysis",
     "policies",
     "scoring",
     "tuning",
+    "analysis",
     "training",
     "evaluation",
     "loop",
@@ -44,25 +44,27 @@ LIBRARIES["stable_baselines3"] = {"training"}
 
 PUBLIC = {
     "": """Bernoulli ContendedLink GilbertElliott MarkovChannel Problem Sensor SharedLink Trace
-        ProblemSet loop analysis calibrate evaluate evaluation policies presets shield wrappers""",
+        CostProblem ProblemSet loop analysis calibrate evaluate evaluation policies presets shield wrappers""",
     ".channels": "Bernoulli Chain Channel GilbertElliott MarkovChannel Trace",
-    ".problem": "ContendedLink Problem ProblemSet Sensor SharedLink",
+    ".problem": "ContendedLink CostProblem Problem ProblemSet Sensor SharedLink",
     ".presets": """ENV_IDS LINK_IDS PRICED_IDS SET_IDS PRICED_SET_IDS hold_set scalar_set
         ProblemLike bursty contention fleet hold planar reactor remote
-        resolve scalar""",
+        resolve scalar COST_IDS COST_LINK_IDS walk reactor_lqg gateway""",
     ".envs": """Observation SharedLinkEnv SharedLinkVectorEnv TransmissionEnv TransmissionVectorEnv
         FixedSettingError ContentionEnv Context split_contention split_observation""",
-    ".analysis": """Condition LinkReport SetReport
+    ".analysis": """Condition LinkReport SetReport CostReport least_cost
         OpenLoopShape Remedy Report base_bound check critical_bound
         horizon_margin limit_second_moment longest_period lookahead lookahead_bound max_horizon
         max_period open_loop_performance open_loop_shape paper_conditions period_margin
         reception_performance run_length schedule_meets second_moments standing_assumptions suggest
         transmission_bound transmission_lower_bound""",
-    ".policies": """AgeOfInformation Always Calibrated EventTriggered ExactLookahead FittedThreshold
+    ".policies": """ValueThreshold WhittleIndex
+        AgeOfInformation Always Calibrated EventTriggered ExactLookahead FittedThreshold
         Ledger Network Never Optimal Periodic Policy Priority RoundRobin
         NoProofWarning Adaptive Dynamic Relative Rule Shielded Stateless Stochastic
         Aloha Alone Oldest Token Random Threshold ValueOfInformation load pretrained""",
-    ".evaluation": """Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
+    ".evaluation": """CostEvaluation
+        Benchmark Entry Estimate Evaluation SweepResult benchmark evaluate
         make_policy plot_moments sweep tune_age tune_threshold tune_value CalibrationError calibrate
         BusyFolderError GuardWarning Frontier Settled Tuning frontier plot_members shield tune
         objective_prices Comparison compare plot_episode plot_policy priced_env""",

@@ -244,6 +244,12 @@ def number(name: str, value: Any) -> float:
     return float(_moderate(name, array).item())
 
 
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {shown(value)}")
+    return bool(value)
+
+
 def positive(name: str, value: Any) -> float:
     if (result := number(name, value)) <= 0:
         raise ValueError(f"{name} must be positive; got {result:g}")

@@ -45,6 +45,8 @@ class Estimate(float):
 
     def shown(self, decimals: int) -> str:
         """The mean ± the half-width, with more decimals if that would read as zero."""
+        if not (math.isfinite(self.high) and abs(self) < 1e9):
+            return self.shown_at_any_size()
         if self.half_width <= 1e-12 * abs(self):  # The same in every episode.
             return f"{self:.{decimals}f} ± 0{'':{decimals + 1}}"
         decimals = min(max(decimals, -math.floor(math.log10(self.half_width))), 12)
@@ -52,6 +54,10 @@ class Estimate(float):
 
     def shown_at_any_size(self) -> str:
         """The same to five significant digits, for a cost in the user's own units."""
+        if not math.isfinite(self):
+            return "unknown" if math.isnan(self) else "infinite"
+        if math.isinf(self.high):
+            return f"{self:.5g} or more"
         return f"{self:.5g} ± {self.half_width:.2g}"
 
     def shown_with_limits(self, decimals: int) -> str:
@@ -116,11 +122,39 @@ def mean_of(values: Array) -> Estimate:
     return mean.estimate()
 
 
+def skew_allowance(skew: Array | float, risk: float) -> Array:
+    """What a mean's limit must reach further, in standard errors, on the side that it is skewed to.
+
+    This is the Cornish–Fisher term. ``skew`` is the mean's own, and not that of its values.
+    """
+    import scipy.special
+
+    return np.clip(skew, 0.0, 1.0) * (2 * scipy.special.ndtri(risk) ** 2 + 1) / 6
+
+
+def skewed_mean_of(values: Array, sizes: Array | None = None) -> Estimate:
+    """The mean of groups' means, with Student's interval widened for their skew."""
+    shares = np.full(len(values), 1 / len(values)) if sizes is None else sizes / sizes.sum()
+    mean = float(shares @ values)
+    variance = float(shares @ (values - mean) ** 2)
+    if not variance > (1e-14 * mean) ** 2:
+        return Estimate(mean, mean, mean)
+    skew = shares @ ((values - mean) / math.sqrt(variance)) ** 3 / math.sqrt(len(values))
+    error, reach = math.sqrt(variance / (len(values) - 1)), student_quantile(len(values), RISK / 2)
+    below, above = (reach + skew_allowance(side * skew, RISK / 2) for side in (-1, 1))
+    return Estimate(mean, mean - float(below) * error, mean + float(above) * error)
+
+
 def mean_of_estimates(each: Sequence[Estimate]) -> Estimate:
     """With the mean of their intervals, which is wide enough however their errors go together."""
     return Estimate(
         *np.mean([(estimate, estimate.low, estimate.high) for estimate in each], axis=0)
     )
+
+
+def sum_of_estimates(each: Sequence[Estimate]) -> Estimate:
+    """With the sum of their intervals, for the same reason."""
+    return Estimate(*np.sum([(estimate, estimate.low, estimate.high) for estimate in each], axis=0))
 
 
 def student_quantile(count: int, risk: float) -> float:

@@ -1,4 +1,4 @@
-"""Whether a problem can be solved at all, exact second moments, and the paper's formulas.
+"""Whether a problem can be solved at all, the least cost, exact moments and the paper's formulas.
 
 "The paper" is Tallapragada, Franceschetti and Cortés, *Event-triggered second-moment
 stabilization of linear systems under packet drops*. Its formulas use these symbols:
@@ -18,7 +18,7 @@ from ett_gym import (
     moments as _moments,
     paper as _paper,
 )
-from ett_gym.checker import LinkReport, Remedy, Report, SetReport, check, suggest
+from ett_gym.checker import CostReport, LinkReport, Remedy, Report, SetReport, check, suggest
 from ett_gym.decisions import transmission_lower_bound
 from ett_gym.moments import (
     limit_second_moment,
@@ -45,9 +45,11 @@ from ett_gym.paper import (
     standing_assumptions,
     transmission_bound,
 )
+from ett_gym.tuning import least_cost
 
 __all__ = [
     "Condition",
+    "CostReport",
     "LinkReport",
     "OpenLoopShape",
     "Remedy",
@@ -57,6 +59,7 @@ __all__ = [
     "check",
     "critical_bound",
     "horizon_margin",
+    "least_cost",
     "limit_second_moment",
     "longest_period",
     "lookahead",

@@ -7,13 +7,15 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from ett_gym import moments, paper, presets
+from ett_gym._objectives import COST
 from ett_gym._support import checks, spectral_radius
 from ett_gym._workers import parallel
 from ett_gym.checker import _proofs, _remedy
+from ett_gym.checker._cost_check import CostReport, check_cost
 from ett_gym.checker._overload import likely_overload
 from ett_gym.checker._report import LinkReport, Report, SetReport
 from ett_gym.paper import Condition
-from ett_gym.problem import Problem, ProblemSet, System, Task, loops_in
+from ett_gym.problem import Problem, ProblemSet, System, Task, loops_in, require_envelope
 
 _Progress = Callable[[int, int], None]
 
@@ -67,6 +69,8 @@ class Feasibility(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def feasibility(problem: Task) -> Feasibility:
     """The checker's first answer, without its conditions and remedies."""
+    if problem.objective is COST:
+        return Feasibility((report := check_cost(problem)).verdict, report.reasons)
     if proofs := _proofs.infeasibility_proofs(problem):
         return Feasibility("infeasible", tuple(f"Proof: {proof}." for proof in proofs))
     if isinstance(problem, ProblemSet):
@@ -98,7 +102,9 @@ def feasibility(problem: Task) -> Feasibility:
 
 
 def needs_no_packets(task: Task) -> bool:
-    """Whether never transmitting meets the objective, by its exact moments."""
+    """Whether never transmitting meets an envelope, by its exact moments."""
+    if task.objective is COST:
+        return False
     return all(moments.is_witness(loop, moments.NEVER) for loop in dict.fromkeys(loops_in(task)))
 
 
@@ -207,7 +213,7 @@ def check(
     *,
     workers: int | None = None,
     progress: _Progress | None = None,
-) -> Report | LinkReport | SetReport:
+) -> Report | LinkReport | SetReport | CostReport:
     """Ask whether any policy can meet the objective, and whether the paper's conditions hold.
 
     Nothing is simulated. ``"feasible"`` comes with a periodic schedule whose exact second moments
@@ -218,9 +224,12 @@ def check(
     is a round robin, and the proof is one for some loop alone or that the link is overloaded.
     For a set it is a :class:`SetReport`, whose witness is one schedule for all the members.
 
+    For a cost problem, or a link of them, it is a :class:`CostReport`. That says in the same three
+    words whether any policy has a finite cost.
+
     Parameters
     ----------
-    problem : Problem, SharedLink, ProblemSet, preset name or path
+    problem : Problem, CostProblem, SharedLink, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     horizon : int
         The look-ahead horizon D at which to test the paper's conditions.
@@ -231,7 +240,7 @@ def check(
 
     Returns
     -------
-    Report, LinkReport or SetReport
+    Report, LinkReport, SetReport or CostReport
         Print it to read it.
 
     See Also
@@ -246,6 +255,10 @@ def check(
     """
     problem = presets.resolve(problem)
     horizon = checks.integer("horizon", horizon)
+    if horizon != 1:
+        require_envelope(problem, "the horizon of the paper's rule")
+    if problem.objective is COST:
+        return check_cost(problem)
     with parallel.worker_pool(workers):
         if isinstance(problem, ProblemSet):
             return _check_set(problem, horizon, progress)

@@ -10,8 +10,10 @@ import math
 
 import numpy as np
 
+from ett_gym._objectives import COST
 from ett_gym._support import checks
 from ett_gym.channels import Trace
+from ett_gym.checker._cost_check import cost_proofs
 from ett_gym.checker._least_moments import least_peak
 from ett_gym.checker._overload import overload_proof
 from ett_gym.moments import (
@@ -65,6 +67,8 @@ def loop_proofs(problem: Problem) -> tuple[str, ...]:
 
 def infeasibility_proofs(system: Task) -> tuple[str, ...]:
     """Why no policy can meet the objective. Empty if no proof applies."""
+    if system.objective is COST:
+        return cost_proofs(system)
     if isinstance(system, Problem):
         return loop_proofs(system)
     if isinstance(system, ProblemSet):

@@ -72,10 +72,20 @@ _Reuse = Annotated[
     bool, typer.Option("--reuse", help="Keep the stored runs of code or a file that has changed.")
 ]
 _StateCost = Annotated[
-    str, typer.Option(help="The state weight Q of the control cost: a number or a matrix.")
+    str | None,
+    typer.Option(
+        help="The state weight Q of the control cost: a number or a matrix. A cost problem has its "
+        "own. [default: 0, and 1 for frontier]"
+    ),
 ]
-_InputCost = Annotated[str, typer.Option(help="The input weight R of the control cost.")]
+_InputCost = Annotated[
+    str | None, typer.Option(help="The input weight R of the control cost. [default: 0]")
+]
 _Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
+
+
+def _given(**options: str | None) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _print_version(wanted: bool) -> None:
@@ -107,10 +117,10 @@ def benchmark(
     steps: _Steps = None,
     seed: _Seed = 0,
     out: Annotated[
-        Path | None, typer.Option(help="Also write benchmark.json and moments.png in this folder.")
+        Path | None, typer.Option(help="Also write benchmark.json and a figure in this folder.")
     ] = None,
-    state_cost: _StateCost = "0",
-    input_cost: _InputCost = "0",
+    state_cost: _StateCost = None,
+    input_cost: _InputCost = None,
     workers: _Workers = None,
     as_json: _Json = False,
 ) -> None:
@@ -119,7 +129,7 @@ def benchmark(
         with _output.explained():
             from ett_gym import wrappers
 
-            if policy or model or steps is not None or {state_cost, input_cost} != {"0"}:
+            if policy or model or steps is not None or {state_cost, input_cost} - {"0", None}:
                 raise ValueError(
                     "pendulum takes no --policy, --model, --steps or costs. To add a policy to "
                     "its table, use wrappers.trade_off"
@@ -143,8 +153,7 @@ def benchmark(
             steps,
             seed,
             model=model,
-            state_cost=state_cost,
-            input_cost=input_cost,
+            **_given(state_cost=state_cost, input_cost=input_cost),
             workers=workers,
             progress=progress,
         )
@@ -169,7 +178,10 @@ def check(
     seed: _Seed = 0,
     as_json: _Json = False,
 ) -> None:
-    """Ask whether any policy can meet the objective. Exit status 0 means feasible, 1 otherwise."""
+    """Ask whether any policy can meet the objective, or have a finite cost.
+
+    Exit status 0 means feasible, and 1 otherwise.
+    """
     with _output.running("Checking") as progress:
         from ett_gym import analysis, evaluation
 
@@ -188,10 +200,11 @@ def check(
                 "shielded": evaluation.score_shield(resolved, episodes, steps, seed, progress),
                 "ledger": evaluation.score_ledger(resolved, episodes, steps, seed),
             }
-        elif resolved.is_set:
+        elif not isinstance(report, analysis.LinkReport):
             if episodes is not None or steps is not None or seed:
                 raise ValueError(
-                    "nothing is simulated for a set, so it takes no --episodes, --steps or --seed"
+                    "nothing is simulated for a set or a cost problem, so it takes no --episodes, "
+                    "--steps or --seed"
                 )
         else:
             table = evaluation.benchmark(
@@ -212,13 +225,15 @@ def check(
 @app.command(cls=_ListsPolicies)
 def evaluate(
     problem: _Problem = "scalar",
-    policy: Annotated[str, typer.Option(help=_POLICY_HELP)] = "paper",
+    policy: Annotated[
+        str | None, typer.Option(help=f"{_POLICY_HELP} [default: paper, or value for a cost]")
+    ] = None,
     model: _Model = None,
     episodes: _Episodes = None,
     steps: _Steps = None,
     seed: _Seed = 0,
-    state_cost: _StateCost = "0",
-    input_cost: _InputCost = "0",
+    state_cost: _StateCost = None,
+    input_cost: _InputCost = None,
     workers: _Workers = None,
     as_json: _Json = False,
 ) -> None:
@@ -228,6 +243,7 @@ def evaluate(
 
         stack.enter_context(scoring.on_every_core(workers))
         resolved = presets.resolve(problem)
+        policy = resolved.objective.first_policy if policy is None else policy
         believed = evaluation.checked_model(resolved, model)
         built = evaluation.make_policy(policy, believed, episodes, steps, seed, progress=progress)
         result = evaluation.evaluate(
@@ -236,8 +252,7 @@ def evaluate(
             episodes,
             steps,
             seed,
-            state_cost=state_cost,
-            input_cost=input_cost,
+            **_given(state_cost=state_cost, input_cost=input_cost),
             prices=presets.priced_preset(problem),
             progress=progress,
         )
@@ -249,10 +264,10 @@ def evaluate(
         print(f"\n{result.verdict}: {result.reason}.")
         if isinstance(built, policies.Calibrated):
             print(built.summary)
-        if result.priced_cost is not None:
-            print(f"Priced cost per step: {result.priced_cost.shown(4)}")
-        if cost := result.control_cost:
-            print(f"Control cost per step: {cost:.6g} ± {cost.half_width:.2g}")
+        if (priced_cost := result.scores.get("priced_cost")) is not None:
+            print(f"Priced cost per step: {priced_cost.shown(4)}")
+        if (state_cost or input_cost) and result.control_cost:
+            print(f"Control cost per step: {result.control_cost.shown_at_any_size()}")
 
 
 @app.command()
@@ -280,7 +295,7 @@ def train(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run.")] = False,
     as_json: _Json = False,
 ) -> None:
-    """Train a trigger that aims at the objective. Exit status 1 means that it was not met."""
+    """Train a trigger. Exit status 1 means that it missed the objective, or has no finite cost."""
     with _output.running("Training", "Add --resume to go on from the last checkpoint.") as progress:
         from ett_gym import evaluation, training
 
@@ -439,8 +454,8 @@ def frontier(
             "built in, or FILE.py:NAME. [default: the textbook's triggers and the value rule]"
         ),
     ] = None,
-    state_cost: _StateCost = "1",
-    input_cost: _InputCost = "0",
+    state_cost: _StateCost = None,
+    input_cost: _InputCost = None,
     episodes: _TableEpisodes = None,
     steps: _Steps = None,
     seed: _Seed = 0,
@@ -471,8 +486,7 @@ def frontier(
         result = evaluation.frontier(
             resolved,
             curves or None,
-            state_cost=state_cost,
-            input_cost=input_cost,
+            **_given(state_cost=state_cost, input_cost=input_cost),
             episodes=evaluation.affordable_episodes(resolved, steps)
             if episodes is None
             else episodes,

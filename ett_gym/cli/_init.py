@@ -58,8 +58,18 @@ def init(
         str | None, _text("x_0, or one number for every state. [default: 0]")
     ] = None,
     slack: Annotated[
-        float, _text("How many times the envelope lies above always transmitting.")
-    ] = 2.0,
+        float | None,
+        _text("How many times the envelope lies above always transmitting. [default: 2]"),
+    ] = None,
+    objective: Annotated[
+        str | None, _text("envelope, lqg or estimation. [default: envelope, or lqg with a --price]")
+    ] = None,
+    price: Annotated[
+        float | None, _text("What a packet costs. It makes a cost problem, with no envelope.")
+    ] = None,
+    state_cost: Annotated[str | None, _text("Q in the cost of lqg. [default: 1]")] = None,
+    input_cost: Annotated[str | None, _text("R in the cost of lqg. [default: 1]")] = None,
+    error_cost: Annotated[str | None, _text("W in the cost of estimation. [default: 1]")] = None,
     norm_weight: Annotated[str | None, _text("W in x'Wx, for states in different units.")] = None,
     state_weight: Annotated[str | None, _text("LQR's weight on the state. [default: 1]")] = None,
     input_weight: Annotated[str | None, _text("LQR's weight on the input. [default: 1]")] = None,
@@ -87,10 +97,9 @@ def init(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
-    """Write a problem file for your plant, with a specification that it can meet."""
+    """Write a problem file for your plant: with an envelope that it can meet, or with a cost."""
     with _output.running("Choosing a specification"), files.noting() as read:
-        from ett_gym.checker import describe_plant
-        from ett_gym.cli._starter import write_starter
+        from ett_gym.cli._starter import chosen_objective, described, write_starter
 
         if discrete == (dt is not None):
             raise ValueError(
@@ -100,6 +109,7 @@ def init(
         problem = write_starter(
             plant,
             out,
+            objective=chosen_objective(objective, price, error_cost),
             overwrite=overwrite,
             dt=dt,
             state_matrix=state_matrix,
@@ -120,6 +130,10 @@ def init(
             ),
             initial_state=initial_state,
             slack=slack,
+            price=price,
+            state_cost=state_cost,
+            input_cost=input_cost,
+            error_cost=error_cost,
             norm_weight=norm_weight,
             state_weight=state_weight,
             input_weight=input_weight,
@@ -132,13 +146,11 @@ def init(
             {"format": "ett-gym init", "version": 1, "out": out, "problem": problem, "read": read}
         )
         return
-    print(*read, describe_plant(problem), sep="\n")
+    about_the_plant, about_the_objective = described(problem)
+    print(*read, about_the_plant, sep="\n")
     if noise_cov is None:
         print(f"Assumed: --noise-cov {_ASSUMED_NOISE}")
     if success_prob is None and trace is None:
         print(f"Assumed: --success-prob {_ASSUMED_SUCCESS}")
-    print(
-        f"Chosen: bound = {problem.bound:g}, rate = {problem.rate:.10g}, overshoot = "
-        f"{problem.overshoot:g}"
-    )
+    print(about_the_objective)
     print(f"Wrote {out}. Next, run:\n  ett-gym benchmark {shlex.quote(str(out))}")

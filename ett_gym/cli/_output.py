@@ -17,7 +17,7 @@ from ett_gym._support import Table, progress_bar
 if TYPE_CHECKING:
     from ett_gym.evaluation import Benchmark, Evaluation, SweepResult
 
-_COLOURS = {"met": "green", "inconclusive": "yellow", "violated": "red"}
+_COLOURS = {"(met|bounded)": "green", "inconclusive": "yellow", "(violated|unbounded)": "red"}
 _IN_PYTHON = {"shielded": 'ett_gym.shield("value", problem)', "ledger": "policies.Ledger"}
 
 
@@ -61,7 +61,7 @@ def print_table(title: str, table: Table) -> None:
 
 def print_benchmark(title: str, result: "Benchmark") -> None:
     if (report := result.infeasible) is not None:
-        print(f"{title} is infeasible: no policy can meet the objective.", end="\n  ")
+        print(f"{title} is infeasible: no policy can {result.problem.objective.aim}.", end="\n  ")
         print(*report.reasons, *report.advice, report.plant, sep="\n  ", end="\n\n")
     print_table(title, result._table())
 

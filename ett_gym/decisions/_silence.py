@@ -2,9 +2,18 @@
 
 import numpy as np
 
-from ett_gym._support import Array
+from ett_gym._support import Array, compiled
 from ett_gym.moments import Cycle, Schedule, dynamics_of, mixed, silence_gap
 from ett_gym.problem import Problem
+
+
+@compiled
+def weigh(belief: Array, pulls: Array, pair: Array, values: Array) -> None:
+    """Add the belief's mean of yᵀFe to ``values``. ``pulls`` has Fe for each of its rows."""
+    for s in range(len(belief)):
+        for a in range(len(pair)):
+            for j in range(len(values)):
+                values[j] += belief[s, j] * pulls[s, a, j] * pair[a, j]
 
 
 class Silence:
@@ -23,16 +32,26 @@ class Silence:
         """The mean over the link's next state, for each present one."""
         return mixed(self.dynamics.transition.T, forms)
 
-    def step(self, forms: Array) -> tuple[Array, Array]:
-        """From W_i, the cost of a silence and W_{i+1}.
+    def before_a_silent_step(self, forms: Array) -> Array:
+        """The forms one step earlier, if nothing arrives at that step."""
+        unheard = self.dynamics.unheard
+        return unheard.T @ self.averaged(forms) @ unheard
 
-        The cost has shape (states, 2n, n), and yᵀD_i y = yᵀ·cost·e, as D's x̂x̂ block is zero.
+    def _gap(self, silent: Array) -> Array:
+        return self.dynamics.success[:, None, None] * silence_gap(silent)
+
+    def cost(self, silent: Array) -> Array:
+        """By how much these forms fall if a packet is sent, as matrices of shape (states, 2n, n).
+
+        That is yᵀD y = yᵀ·cost·e, as D's x̂x̂ block is zero.
         """
-        dynamics, n = self.dynamics, self.dynamics.n
-        silent = dynamics.unheard.T @ self.averaged(forms) @ dynamics.unheard
-        gap = dynamics.success[:, None, None] * silence_gap(silent)
-        cost = np.concatenate([2 * gap[:, :n, n:], gap[:, n:, n:]], axis=1)
-        return cost, silent - self._send_prob * gap
+        gap, n = self._gap(silent), self.dynamics.n
+        return np.concatenate([2 * gap[:, :n, n:], gap[:, n:, n:]], axis=1)
+
+    def step(self, forms: Array) -> tuple[Array, Array]:
+        """From W_i, the :meth:`cost` of a silence and W_{i+1}."""
+        silent = self.before_a_silent_step(forms)
+        return self.cost(silent), silent - self._send_prob * self._gap(silent)
 
     def total(self, first: Array, factor: float = 1.0) -> Array:
         """Σ_i factor^i W_i for the recursion that starts from ``first``."""

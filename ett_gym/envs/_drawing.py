@@ -55,15 +55,20 @@ class Picture(abc.ABC):
 class LoopPicture(Picture):
     """The state and the estimate against the envelope, above a strip of packets."""
 
-    def __init__(self, on_screen: bool) -> None:
+    def __init__(self, on_screen: bool, subject: str) -> None:
         super().__init__(on_screen)
-        figure = self._figure
+        figure, self._letter = self._figure, "e" if subject == "estimation" else "x"
         self._top = top = figure.add_axes((0.11, 0.29, 0.86, 0.6))
         strip = figure.add_axes((0.11, 0.11, 0.86, 0.15), sharex=top)
         (self._envelope,) = top.plot([], [], "k--", label="√envelope")
         (self._state,) = top.plot([], [], color="#0072b2", linewidth=2, label="state")
         (self._estimate,) = top.plot([], [], color="#e69f00", label="controller's estimate")
-        top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
+        self._envelope.set_visible(subject == "envelope")
+        if subject == "estimation":
+            self._state.set_label("the receiver's error")
+            self._estimate.set_visible(False)
+        shown = [line for line in top.lines if line.get_visible()]
+        top.legend(handles=shown, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
         top.tick_params(labelbottom=False)
         top.grid(alpha=0.3)
         self._packets = [
@@ -91,7 +96,7 @@ class LoopPicture(Picture):
         self._top.set(
             xlim=(k[0] - 1.5, k[0] + WINDOW),
             ylim=(-reach if signed else 0, reach),
-            ylabel="x" if signed else "‖x‖",
+            ylabel=self._letter if signed else f"‖{self._letter}‖",
         )
         self._time.set_text(history[-1].title)
 
@@ -102,14 +107,17 @@ class LinkPicture(Picture):
     _HEIGHT = 0.55
     """Of the envelope in its strip."""
 
-    def __init__(self, on_screen: bool, contended: bool = False) -> None:
+    def __init__(self, on_screen: bool, subject: str, contended: bool) -> None:
         super().__init__(on_screen)
         self._first = 0 if contended else 1
         self._panel = panel = self._figure.add_axes(
             (0.11, 0.11, 0.86, 0.78), xlabel="step k", ylabel="loop"
         )
         (self._envelopes,) = panel.plot([], [], "k--", linewidth=0.7, label="√envelope")
-        (self._states,) = panel.plot([], [], color="#0072b2", label="‖x‖")
+        if subject != "envelope":
+            self._envelopes.set(visible=False, label=None)
+        label = "‖e‖" if subject == "estimation" else "‖x‖"
+        (self._states,) = panel.plot([], [], color="#0072b2", label=label)
         (self._received,) = panel.plot([], [], "o", color="#009e73", label="received")
         (self._lost,) = panel.plot([], [], "x", color="#d55e00", label="lost")
         self._collided, self._deferred = (

@@ -1,6 +1,6 @@
 """What a frame shows, in text and in pixels alike."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Moment(NamedTuple):
     """Where loops contend."""
     member: int | None = None
     """With a set of problems."""
+    subject: Literal["envelope", "lqg", "estimation"] = "envelope"
+    """On a cost problem ``envelope`` only sets the size of the frame, and is not shown."""
 
     @property
     def title(self) -> str:

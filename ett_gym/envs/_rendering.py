@@ -11,6 +11,7 @@ import numpy as np
 
 from ett_gym._support import checks
 from ett_gym.envs._frame import NO_SCREEN, WINDOW, Moment
+from ett_gym.problem import CostProblem
 from ett_gym.simulation import Batch, Step
 
 if TYPE_CHECKING:
@@ -29,6 +30,9 @@ def usable_modes() -> list[str]:
 _LEGEND = "█ at the envelope   ! above it   o received   x lost   . silent\n"
 
 
+_COST_LEGEND = "█ three times the typical size   ! more   o received   x lost   . silent\n"
+
+
 def _bars(norms: Iterable[Any]) -> str:
     return "".join("!" if norm > 1 else "▁▂▃▄▅▆▇██"[int(8 * norm)] for norm in norms)
 
@@ -45,6 +49,7 @@ def _fate(moment: Moment, loop: int) -> str:
 
 def _text(history: list[Moment]) -> str:
     now, norm = history[-1], np.linalg.norm
+    legend = _LEGEND if now.subject == "envelope" else _COST_LEGEND
     if now.is_shared:
         served = ", ".join(str(i + 1) for i in np.flatnonzero(now.transmitted)) or "none"
         rows = [
@@ -55,15 +60,25 @@ def _text(history: list[Moment]) -> str:
         if now.bids is not None:
             legend = f"{_LEGEND[:-1]}   # collided   - deferred\n"
             return f"k = {now.k}   bids: {now.bids}\n{''.join(rows)}{legend}"
-        return f"k = {now.k}   served: {served}\n{''.join(rows)}{_LEGEND}"
-    scale = now.envelope**0.5
-    return (
-        f"{now.title}   |x| = {norm(now.state) * scale:.4g}   "
-        f"|estimate| = {norm(now.estimate) * scale:.4g}   sqrt(envelope) = {scale:.4g}\n"
-        f"state     {_bars(norm(m.state) for m in history)}\n"
-        f"estimate  {_bars(norm(m.estimate) for m in history)}\n"
-        f"packets   {_packets((m.transmitted, m.received) for m in history[1:])}\n{_LEGEND}"
-    )
+        return f"k = {now.k}   served: {served}\n{''.join(rows)}{legend}"
+    scale, states = now.envelope**0.5, _bars(norm(m.state) for m in history)
+    packets = f"packets   {_packets((m.transmitted, m.received) for m in history[1:])}\n{legend}"
+    if now.subject == "estimation":
+        head = f"{now.title}   |error| = {norm(now.state) * scale:.4g}"
+        return f"{head}\nerror     {states}\n{packets}"
+    head = f"{now.title}   |x| = {norm(now.state) * scale:.4g}"
+    head += f"   |estimate| = {norm(now.estimate) * scale:.4g}"
+    if now.subject == "envelope":
+        head += f"   sqrt(envelope) = {scale:.4g}"
+    estimates = _bars(norm(m.estimate) for m in history)
+    return f"{head}\nstate     {states}\nestimate  {estimates}\n{packets}"
+
+
+def _subject(simulator: Batch) -> Any:
+    """What the frames show. A link with any LQG loop shows states, and else errors."""
+    loops = [part.problem for part in simulator.parts]
+    forms = [loop.form for loop in loops if isinstance(loop, CostProblem)]
+    return max(forms, default="envelope")
 
 
 class Renderer:
@@ -98,7 +113,7 @@ class Renderer:
     ) -> None:
         envelope, transmitted, received = outcome.envelope, outcome.transmitted, outcome.received
         state, estimate = simulator.shown(outcome)
-        members = outcome.parts[0].member
+        members, subject = outcome.parts[0].member, _subject(simulator)
         for j, history in enumerate(self._histories):
             if only is not None and not only[j]:
                 continue
@@ -106,7 +121,8 @@ class Renderer:
                 history.clear()
             k = history[-1].k + 1 if history else 1
             fate, member = (transmitted[j], received[j]), None if members is None else members[j]
-            history.append(Moment(k, state[j], estimate[j], envelope[j], *fate, bids, member))
+            sizes = state[j], estimate[j], envelope[j]
+            history.append(Moment(k, *sizes, *fate, bids, member, subject))
             if self._unseen is not None:
                 if k == 1:
                     self._unseen[j].clear()
@@ -118,12 +134,11 @@ class Renderer:
         if self._picture is None:
             from ett_gym.envs._drawing import LinkPicture, LoopPicture
 
-            kind = LinkPicture if history[0].is_shared else LoopPicture
-            self._picture = (
-                kind(self._mode == "human")
-                if history[0].bids is None
-                else LinkPicture(self._mode == "human", contended=True)
-            )
+            first, on_screen = history[0], self._mode == "human"
+            if first.is_shared:
+                self._picture = LinkPicture(on_screen, first.subject, first.bids is not None)
+            else:
+                self._picture = LoopPicture(on_screen, first.subject)
         self._picture.draw(history)
         return self._picture
 

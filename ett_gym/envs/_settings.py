@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ett_gym._support import checks
-from ett_gym.problem import CHANGEABLE, Problem, loops_in
+from ett_gym.problem import CHANGEABLE, Loop, any_loops_in
 from ett_gym.simulation import COSTS, WEIGHTS, Batch, Prices, cost_limit
+
+_OF_A_COST = "price", "error_cost"
 
 
 class _Weight:
@@ -59,7 +61,9 @@ class _Fixed:
 
     def __set__(self, env: "Settings", value: Any) -> None:
         # A user's subclass may have an attribute of its own under one of these names.
-        if not type(env).__module__.startswith("ett_gym."):
+        # So may any environment with an envelope, under the name of a cost problem's field.
+        is_ours = type(env).__module__.startswith("ett_gym.")
+        if not is_ours or (self._name in _OF_A_COST and self._name not in env.problem.changeable):
             env._object_if_ignored(self._name, value)
             vars(env)[self._name] = value
         elif self._name not in vars(env) or not np.array_equal(vars(env)[self._name], value):
@@ -73,10 +77,11 @@ def _setting(env: "Settings", name: str) -> Any:
             return prices
         return cost_limit(prices, env._episode_steps())
     task = env.problem
-    if name in CHANGEABLE:
-        values = tuple(_field(loop, name) for loop in loops_in(task))
-        return values[0] if isinstance(task, Problem) else values
-    if name in ("loops", "slots", "priorities") and not isinstance(task, Problem):
+    is_one_loop = isinstance(task, Loop)
+    if name in (*CHANGEABLE, *_OF_A_COST):
+        values = tuple(_field(loop, name) for loop in any_loops_in(task))
+        return values[0] if is_one_loop else values
+    if name in ("loops", "slots", "priorities") and not is_one_loop:
         return getattr(task, name)
     raise AttributeError(f"{type(env).__name__!r} object has no attribute {name!r}")
 
@@ -89,7 +94,7 @@ def _is_same(given: Any, actual: Any) -> bool:
         return False
 
 
-def _field(problem: Problem, name: str) -> Any:
+def _field(problem: Loop, name: str) -> Any:
     if name == "success_prob":
         return problem.channel.mean_success
     if name == "measurement_noise":
@@ -174,6 +179,7 @@ class Settings:
 
 FIXED = (
     *CHANGEABLE,
+    *_OF_A_COST,
     "loops",
     "slots",
     "priorities",

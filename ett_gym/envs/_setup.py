@@ -14,12 +14,13 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from ett_gym import presets
-from ett_gym._defaults import STEPS
+from ett_gym._defaults import STEPS, Default
 from ett_gym._files import files
 from ett_gym._support import checks
 from ett_gym.envs._settings import Settings
 from ett_gym.problem import (
     CHANGEABLE,
+    PLANT_KEYS,
     REQUIRED,
     ContendedLink,
     Kind,
@@ -27,18 +28,19 @@ from ett_gym.problem import (
     SharedLink,
     System,
     Task,
+    any_loops_in,
     burst_growth,
+    is_a_file,
     loop_or_set,
-    loops_in,
     stand_in,
     with_its_plant_changed,
 )
-from ett_gym.simulation import COSTS, WEIGHTS, observation_limits
+from ett_gym.simulation import COSTS, WEIGHTS, observation_limits, observation_unit
 
 NO_LIMIT = 2**62
 RESET_OPTIONS = ("initial_state", "member")
 
-_KEYWORDS = (*CHANGEABLE, "problem", *WEIGHTS, *COSTS, "prices", "render_mode", "continuous")
+_KEYWORDS = ("problem", *WEIGHTS, *COSTS, "prices", "render_mode", "continuous")
 _LINK_KEYWORDS = {"loop": (), "shared": ("loops", "slots"), "contended": ("loops", "priorities")}
 _F = TypeVar("_F", bound=Callable[..., None])
 
@@ -47,7 +49,9 @@ def spaces_of(task: Task, continuous: bool = False) -> tuple[spaces.Box, spaces.
     """The observation space and the action space of one environment."""
     system = stand_in(task)
     limits = observation_limits(
-        *(loop.dimension for loop in system.loops), contends=system.decisions.contends
+        *(loop.dimension for loop in system.loops),
+        contends=system.decisions.contends,
+        unit=max(map(observation_unit, system.distinct_loops)),
     )
     if continuous:
         return spaces.Box(*limits, dtype=np.float32), spaces.Box(-1, 1, (1,), np.float32)
@@ -57,9 +61,7 @@ def spaces_of(task: Task, continuous: bool = False) -> tuple[spaces.Box, spaces.
 
 
 def checked_continuous(continuous: object, task: Task) -> bool:
-    if not isinstance(continuous, bool | np.bool_):
-        raise ValueError(f"continuous must be True or False; got {checks.shown(continuous)}")
-    if continuous and stand_in(task).is_link:
+    if checks.flag("continuous", continuous) and stand_in(task).is_link:
         raise ValueError(
             "continuous=True is for single loops and sets. On a shared link an action names a loop "
             "or a priority, which one number does not stand for"
@@ -118,9 +120,9 @@ def takes_config(constructor: _F) -> _F:
 
 
 def _is_problem(table: Mapping[str, Any]) -> bool:
-    return "members" in table or set(REQUIRED) <= table.keys() <= set(CHANGEABLE) - {
-        "measurement_noise"
-    }
+    if table.keys() & {"members", "objective"}:
+        return True
+    return set(REQUIRED) <= table.keys() <= set(CHANGEABLE) - {"measurement_noise"}
 
 
 def _warn_if_too_lossy(problem: Problem) -> None:
@@ -143,12 +145,24 @@ class BuiltEnv(Settings):
         problem: presets.ProblemLike,
         changes: Mapping[str, Any],
         other_keywords: tuple[str, ...] = (),
+        costs: Mapping[str, Any] | None = None,
     ) -> Task:
-        checks.reject_unknown(changes, (*_KEYWORDS, *_LINK_KEYWORDS[self._kind], *other_keywords))
-        given, changes = with_its_plant_changed(problem, changes)
-        task = self._of_own_kind(given).replace(**changes)
-        for loop in dict.fromkeys(loops_in(task)):
-            _warn_if_too_lossy(loop)
+        """``costs`` are the weights of the control cost, which are fields of a cost problem."""
+        changes = dict(changes)
+        task = self._of_own_kind(presets.resolve(problem))
+        for name, value in (costs or {}).items():
+            if name in task.changeable and not isinstance(value, Default):
+                changes[name] = value
+        for name in changes.keys() & set(CHANGEABLE).difference(task.changeable):
+            any_loops_in(task)[0].replace(**{name: changes[name]})  # Says why it has no such field.
+        known = *task.changeable, *_KEYWORDS, *_LINK_KEYWORDS[self._kind], *other_keywords
+        checks.reject_unknown(changes, dict.fromkeys(known))
+        if is_a_file(problem) and changes.keys() & PLANT_KEYS:
+            given, changes = with_its_plant_changed(problem, changes)
+            task = self._of_own_kind(given)
+        task = task.replace(**changes)
+        for loop in dict.fromkeys(any_loops_in(task)):
+            _warn_if_too_lossy(loop.simulated)
         return task
 
     def _of_own_kind(self, task: Task) -> Task:
@@ -156,7 +170,7 @@ class BuiltEnv(Settings):
         if self._kind == "loop":
             return loop_or_set(task)
         system = presets.resolve_system(task)
-        if isinstance(system, Problem):
+        if not system.is_link:
             return (SharedLink if self._kind == "shared" else ContendedLink)(system.loops)
         if system.kind != self._kind:
             raise ValueError(

@@ -10,7 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
 from ett_gym import presets, simulation
-from ett_gym._defaults import TRANSMIT_COST, VIOLATION_COST
+from ett_gym._defaults import NO_COST, TRANSMIT_COST, VIOLATION_COST
 from ett_gym._support import checks
 from ett_gym.envs import _rendering
 from ett_gym.envs._frame import FPS
@@ -81,6 +81,9 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     and r = ‖x_{k+1}‖²/env_{k+1}. g(r) is r up to 100, and 100·(1 + ln(r/100)) beyond.
     ``violation_cost`` is then 1 by default. ``cost_limit`` is the sum of an episode's μ_{k+1}.
 
+    On a :class:`ett_gym.CostProblem` the reward is minus that problem's cost of the step, packet
+    included. s is then 1, √z is 0 and √B is 1. In estimation, x is the error too.
+
     ## Start
 
     ``reset`` performs the reception at k = 0 and returns the observation at k = 1.
@@ -97,14 +100,15 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     ``transmitted`` and ``received`` describe step k. ``cost`` (the reward's penalty without its
     weight, or cost_k), ``squared_norm``, ``envelope``, ``performance`` (h) and ``diverged``
     describe time k + 1. With a quadratic cost, ``control_cost`` is that. With a set, ``member`` is
-    the episode's, which a policy must not be told.
+    the episode's, which a policy must not be told. On a cost problem ``cost`` and ``control_cost``
+    are the quadratic cost, and there is no ``envelope`` or ``performance``.
 
     The class also takes the arguments below in one dict, as RLlib gives them, with
     ``max_episode_steps`` (400 by default).
 
     Parameters
     ----------
-    problem : Problem, ProblemSet, preset name or path
+    problem : Problem, CostProblem, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     transmit_cost : float
         The weight of one packet in the reward, 1 by default.
@@ -122,7 +126,7 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     continuous : bool
         Whether the action is a ``Box``, as SAC, TD3 and most safe-RL libraries need.
     **changes
-        Any field of ``Problem``, or ``success_prob``, to change that problem.
+        Any field of the problem, or ``success_prob``, to change it.
 
     Examples
     --------
@@ -145,14 +149,15 @@ class TransmissionEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         *,
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
-        state_cost: ArrayLike = 0.0,
-        input_cost: ArrayLike = 0.0,
+        state_cost: ArrayLike = NO_COST,
+        input_cost: ArrayLike = NO_COST,
         prices: PricesLike = None,
         render_mode: str | None = None,
         continuous: bool = False,
         **changes: object,
     ) -> None:
-        built = self._build(problem, changes)
+        costs = {"state_cost": state_cost, "input_cost": input_cost}
+        built = self._build(problem, changes, costs=costs)
         self._is_continuous = checked_continuous(continuous, built)
         prices = simulation.checked_prices(prices, built, problem)
         self._simulator = simulation.simulator_for(

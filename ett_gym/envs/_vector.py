@@ -14,7 +14,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
-from ett_gym._defaults import STEPS, TRANSMIT_COST, VIOLATION_COST
+from ett_gym._defaults import NO_COST, STEPS, TRANSMIT_COST, VIOLATION_COST
 from ett_gym._support import Array, checks
 from ett_gym.envs import _rendering
 from ett_gym.envs._frame import FPS
@@ -118,15 +118,17 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         transmit_cost: float = TRANSMIT_COST,
         violation_cost: float = VIOLATION_COST,
-        state_cost: ArrayLike = 0.0,
-        input_cost: ArrayLike = 0.0,
+        state_cost: ArrayLike = NO_COST,
+        input_cost: ArrayLike = NO_COST,
         prices: PricesLike = None,
         render_mode: str | None = None,
         disable_env_checker: bool | None = None,
         continuous: bool = False,
         **changes: object,
     ) -> None:
-        built = self._build(problem, changes, ("num_envs", "max_episode_steps", "autoreset_mode"))
+        costs = {"state_cost": state_cost, "input_cost": input_cost}
+        own_keywords = "num_envs", "max_episode_steps", "autoreset_mode"
+        built = self._build(problem, changes, own_keywords, costs)
         if disable_env_checker is False:
             raise ValueError("Gymnasium's checker needs vectorization_mode='sync' or 'async'")
         self._is_continuous = checked_continuous(continuous, built)

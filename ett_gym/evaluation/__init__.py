@@ -21,7 +21,7 @@ from ett_gym.evaluation._recipes import calibrate, describe, evaluate, make_poli
 from ett_gym.evaluation._shield import shield
 from ett_gym.evaluation._sweep import SweepResult, sweep
 from ett_gym.evaluation._user_code import imported, imported as imported_learner
-from ett_gym.scoring import Estimate, Evaluation, Settled
+from ett_gym.scoring import CostEvaluation, Estimate, Evaluation, Settled
 from ett_gym.tuning import (
     CalibrationError,
     GuardWarning,
@@ -38,6 +38,7 @@ __all__ = [
     "BusyFolderError",
     "CalibrationError",
     "Comparison",
+    "CostEvaluation",
     "Entry",
     "Estimate",
     "Evaluation",

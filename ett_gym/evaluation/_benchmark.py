@@ -10,11 +10,11 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
-from ett_gym._defaults import EPISODES, SuitedCount
+from ett_gym._defaults import EPISODES, NO_COST, STEPS, SuitedCount
+from ett_gym._objectives import COST, ENVELOPE, Objective
 from ett_gym._workers import WorkerDied, parallel
 from ett_gym.checker import check, infeasibility_proofs
 from ett_gym.decisions import link_lower_bound
@@ -23,16 +23,18 @@ from ett_gym.evaluation._ranking import Benchmark, Entry
 from ett_gym.evaluation._recipes import Recipe, by_label, describe
 from ett_gym.moments import run_length, schedule_meets
 from ett_gym.policies import Ledger, PolicyLike, why_no_proof_on
-from ett_gym.problem import Problem, SharedLink, Task, require_order, stand_in
+from ett_gym.problem import Problem, SharedLink, System, Task, require_order, stand_in
 from ett_gym.scoring import (
-    Evaluation,
+    Effort,
     Progress,
+    Result,
     checked_effort,
     evaluate,
     keeping_draws,
     on_every_core,
 )
 from ett_gym.simulation import simulator_for
+from ett_gym.tuning import cost_bound
 
 _BUDGET = 4.5e7
 """Episodes × steps × (n + 1) in each row, for a table of about a minute at most on two cores."""
@@ -55,7 +57,8 @@ def affordable_episodes(task: Task, steps: int | None) -> int:
     usual, system = checked_effort(None, None, 0, task).episodes, stand_in(task)
     if steps is not None or presets.preset_of(task):
         return usual
-    share = _BUDGET / (run_length(task) * (system.dimension + len(system.loops)))
+    length = STEPS if task.objective.shrinks_long_runs else run_length(task)
+    share = _BUDGET / (length * (system.dimension + len(system.loops)))
     return SuitedCount(min(max(int(float(f"{share:.2g}")), _LEAST_EPISODES), usual))
 
 
@@ -81,18 +84,29 @@ class _Extra(enum.Enum):
     REFERENCE = enum.auto()
 
 
+def _fewest_packets(system: System, effort: Effort) -> float | None:
+    return link_lower_bound(system, effort.length(system))
+
+
+_BOUNDS: dict[Objective, Callable[[System, Effort], float | None]] = {
+    ENVELOPE: _fewest_packets,
+    COST: cost_bound,
+}
+
+
 def _extra_jobs(
     task: Task, context: Context, reward: Mapping[str, Any]
 ) -> dict[str | _Extra, Callable[[], Any]]:
     if task.is_set:
         return {}
-    problem, steps = task.systems[0], context.effort.length(task)
+    problem = task.systems[0]
     jobs: dict[str | _Extra, Callable[[], Any]] = {
-        _Extra.LOWER_BOUND: functools.partial(link_lower_bound, problem, steps)
+        _Extra.LOWER_BOUND: functools.partial(_BOUNDS[task.objective], problem, context.effort)
     }
     if problem.decisions.contends:
         central = context._replace(problem=SharedLink(context.problem.loops))
-        row = _CENTRAL, Recipe("value"), SharedLink(problem.loops), central
+        scheduled: System = SharedLink(problem.loops)
+        row = _CENTRAL, Recipe("value"), scheduled, central
         jobs[_Extra.REFERENCE] = functools.partial(_row, *row, **reward)
     return jobs
 
@@ -109,8 +123,8 @@ def benchmark(
     seed: int = 0,
     *,
     model: presets.ProblemLike | None = None,
-    state_cost: ArrayLike = 0.0,
-    input_cost: ArrayLike = 0.0,
+    state_cost: ArrayLike = NO_COST,
+    input_cost: ArrayLike = NO_COST,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Benchmark:
@@ -120,11 +134,12 @@ def benchmark(
 
     Parameters
     ----------
-    problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+    problem : Problem, CostProblem, SharedLink, ContendedLink, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     policies : list of names, or dict from labels to names or policies, optional
         :func:`make_policy` lists the names. The default is every built-in policy that suits
-        the problem, along with the lower bound on sends if the plant is scalar.
+        the problem, along with the lower bound on sends if the plant is scalar. A cost problem's
+        table always has the lower bound on its cost, if one is known.
     episodes : int
         How many episodes tune and score each row. The default is 20,000, or 4,000 for each problem
         of a set. None takes fewer for a slow or large plant, as the command does.
@@ -136,7 +151,7 @@ def benchmark(
         Build the named policies for this problem instead, to see what a wrong model costs.
     state_cost, input_cost : float or array_like
         The weights Q and R of the control cost xᵀQx + uᵀRu. It gets a column, and is subtracted
-        from the return.
+        from the return. A cost problem has its own.
     workers : int, optional
         The most processes to use, this one included. The default is one for each core.
     progress : callable, optional
@@ -166,7 +181,7 @@ def benchmark(
         "prices": presets.priced_preset(problem),
     }
     problem = presets.resolve(problem)
-    if not (np.array_equal(state_cost, 0) and np.array_equal(input_cost, 0)):
+    if not (state_cost is NO_COST and input_cost is NO_COST):
         simulator_for(problem, 1, state_cost=state_cost, input_cost=input_cost)  # Checks them.
     believed = checked_model(problem, model)
     if episodes is None:
@@ -201,12 +216,12 @@ def benchmark(
         for label, recipe in recipes.items()
         if recipe.innermost.family == "code"
     }
-    if policies is None and not infeasible:
+    if (policies is None or problem.objective.always_has_its_bound) and not infeasible:
         # The first row is the longest. Next come jobs that begin with no simulation, so that on a
         # first run the workers find the simulator compiled by the time they need it. ALOHA's
         # search is long too, and would leave the other cores idle if it came last.
         extras = _extra_jobs(problem, context, reward)
-        early = [next(iter(jobs)), *extras, "optimal", "aloha"]
+        early = [*list(jobs)[:1], *extras, "optimal", "aloha"]
         jobs |= extras
         jobs = {key: jobs[key] for key in early if key in jobs} | jobs
     work = len(jobs) * effort.episodes * effort.length(problem) * (problem.dimension + 1)
@@ -239,14 +254,12 @@ def benchmark(
     if isinstance(reference, str):
         skipped[_CENTRAL], reference = reference, None
     # Where no policy meets the objective, a lower bound would suggest that one does.
-    if bound is _DIED or all(e.result.verdict == problem.objective.failed for e in entries):
+    if bound is _DIED or all(entry.result.verdict == "violated" for entry in entries):
         bound = None
     return Benchmark(problem, tuple(entries), skipped, bound, infeasible, reference)
 
 
-def score_ledger(
-    problem: Problem, episodes: int, steps: int | None, seed: int
-) -> Evaluation | None:
+def score_ledger(problem: Problem, episodes: int, steps: int | None, seed: int) -> Result | None:
     """The ledger's scores from a few seconds' worth of episodes, or None where it does not apply.
 
     Its verdict is proved, so the episodes serve only to measure how much it sends.
@@ -260,7 +273,7 @@ def score_ledger(
 
 def score_shield(
     problem: Problem, episodes: int, steps: int | None, seed: int, progress: Progress | None = None
-) -> Evaluation | None:
+) -> Result | None:
     """The scores of the shielded value rule, or None where the shield has no proof."""
     if why_no_proof_on(problem):
         return None
@@ -274,6 +287,8 @@ def score_shield(
 
 def checked_model(problem: Task, model: presets.ProblemLike | None) -> Task:
     believed = problem if model is None else presets.resolve(model)
+    if believed.objective is not problem.objective:
+        raise ValueError("model and problem must both be cost problems, or both have an envelope")
     needed, given = stand_in(problem).outline, stand_in(believed).outline
     if given != needed:
         raise ValueError(f"model must have the problem's dimension, {needed}; got {given}")

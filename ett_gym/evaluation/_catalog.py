@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ett_gym import policies, presets, scoring, tuning
+from ett_gym._objectives import COST, ENVELOPE, Objective
 from ett_gym._support import checks
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import LONGEST_PERIOD, longest_period, longest_round
@@ -15,6 +16,7 @@ from ett_gym.problem import Kind, System, Task, stand_in
 
 LEDGER_WORK = 6e11
 """Multiplications in about a minute."""
+_BOTH = ENVELOPE, COST
 _POINTS = 10
 """On a curve of the frontier."""
 
@@ -69,6 +71,10 @@ class Family:
     """If it takes several settings: how many it needs, and the names of all."""
     curve: Callable[[Context], Sequence[Any]] | None = None
     """The values of its first setting that show its whole range, for a frontier."""
+    objectives: tuple[Objective, ...] = (ENVELOPE,)
+    """Those of the tasks that it is for."""
+    tuned_for: Callable[[Context, Any], policies.Policy] | None = None
+    """In place of ``build_with`` on a frontier, for a curve whose points are each tuned."""
 
     @property
     def name(self) -> str:
@@ -97,6 +103,29 @@ def _waits(context: Context) -> list[int]:
     return np.unique(np.geomspace(1, longest, _POINTS).round()).astype(int).tolist()
 
 
+def _cost_levels(build: Callable[[float], policies.Policy], context: Context) -> list[float]:
+    """From a level that most errors pass to one that few do."""
+    loop = context.problem
+    step = np.sqrt(np.trace(loop.simulated.basic.noise_cov))
+    levels = np.geomspace(0.3 * step, max(2 * policies.usual_error(loop), 4 * step), _POINTS)
+    if build is policies.Relative:  # Its setting is a share of the state.
+        levels = np.geomspace(0.1, 0.99, _POINTS)
+    return [float(f"{level:.3g}") for level in levels]
+
+
+def _cost_waits(context: Context) -> list[int]:
+    longest = max(2 * context.problem.typical.silence, 16)
+    return np.unique(np.geomspace(1, longest, _POINTS).round()).astype(int).tolist()
+
+
+def _curve_of_levels(build: Callable[[float], policies.Policy], context: Context) -> list[float]:
+    return {ENVELOPE: _levels, COST: _cost_levels}[context.problem.objective](build, context)
+
+
+def _curve_of_waits(context: Context) -> list[int]:
+    return {ENVELOPE: _waits, COST: _cost_waits}[context.problem.objective](context)
+
+
 def _textbook(usage: str, summary: str, build: Callable[..., policies.Policy]) -> Family:
     """Without settings its first is tuned, and the others have their defaults."""
     names = tuple(usage.partition(":")[2].removesuffix("]").lower().split(","))
@@ -108,7 +137,8 @@ def _textbook(usage: str, summary: str, build: Callable[..., policies.Policy]) -
         names[0],
         by_default=lambda _: False,
         several=(1, names),
-        curve=functools.partial(_levels, build),
+        curve=functools.partial(_curve_of_levels, build),
+        objectives=_BOTH,
     )
 
 
@@ -148,6 +178,7 @@ def _priority(by: str, summary: str) -> Family:
         "level",
         checks.non_negative,
         kind="shared",
+        objectives=_BOTH,
     )
 
 
@@ -185,10 +216,75 @@ def _shipped(algo: str) -> Family:
 
 
 def _calibrated(kind: Kind) -> Family:
-    summary = (
-        "another policy or a file, with observation scales that put it just under the envelope"
+    summary = "another policy or a file, with observation scales that are fitted to the objective"
+    objectives = (ENVELOPE,) if kind == "contended" else _BOTH
+    return Family(
+        "calibrated:NAME",
+        summary,
+        None,
+        by_default=_not_by_default,
+        kind=kind,
+        objectives=objectives,
     )
-    return Family("calibrated:NAME", summary, None, by_default=lambda _: False, kind=kind)
+
+
+def _not_by_default(task: Task) -> bool:
+    return False
+
+
+def _value_rule_at(context: Context, price: float) -> policies.Policy:
+    return tuning.tuned_value_rule(context.problem.replace(price=price), context.effort)
+
+
+_COST_ROWS = (
+    Family(
+        "value",
+        "the value-of-information rule, tuned",
+        lambda context: tuning.tuned_value_rule(context.problem, context.effort),
+        curve=lambda context: tuning.curve_prices(context.problem),
+        tuned_for=_value_rule_at,
+        objectives=(COST,),
+    ),
+    Family(
+        "optimal",
+        "the best trigger, for one state and independent losses",
+        lambda context: policies.Optimal(context.problem),
+        by_default=lambda problem: problem.dimension == 1,
+        objectives=(COST,),
+    ),
+    Family(
+        "periodic[:T]",
+        "by default the period with the least exact cost",
+        lambda c: tuning.cheapest_wait(policies.Periodic, c.problem, c.effort, c.progress),
+        lambda _, period: policies.Periodic(period),
+        "period",
+        curve=_cost_waits,
+        objectives=(COST,),
+    ),
+    Family(
+        "value",
+        "Whittle's index on the errors",
+        lambda context: tuning.tuned_value_rule(context.problem, context.effort),
+        kind="shared",
+        objectives=(COST,),
+    ),
+    Family(
+        "age-index",
+        "Whittle's index on the ages",
+        lambda context: policies.WhittleIndex(context.problem, "age"),
+        kind="shared",
+        objectives=(COST,),
+    ),
+    Family(
+        "round-robin[:T]",
+        "by default the round with the least exact cost",
+        lambda context: tuning.cheapest_round(context.problem, context.effort, context.progress),
+        policies.RoundRobin,
+        "period",
+        kind="shared",
+        objectives=(COST,),
+    ),
+)
 
 
 TITLES: dict[Kind, str] = {
@@ -246,7 +342,8 @@ _ROWS = (
         lambda _, level: policies.Threshold(level),
         "level",
         checks.non_negative,
-        curve=functools.partial(_levels, policies.Threshold),
+        curve=functools.partial(_curve_of_levels, policies.Threshold),
+        objectives=_BOTH,
     ),
     _textbook("relative[:SIGMA,LEVEL]", "the error against the state", policies.Relative),
     _textbook("dynamic[:LEVEL,SIGMA,DECAY,THETA]", "saves up what it can spare", policies.Dynamic),
@@ -266,7 +363,8 @@ _ROWS = (
         lambda _, age: policies.AgeOfInformation(age),
         "age",
         alias="age-of-information",
-        curve=_waits,
+        curve=_curve_of_waits,
+        objectives=_BOTH,
     ),
     Family(
         "periodic[:T]",
@@ -284,9 +382,11 @@ _ROWS = (
         "probability",
         checks.probability,
         curve=lambda _: np.geomspace(0.03, 1, _POINTS).round(3).tolist(),
+        by_default=lambda problem: problem.objective is ENVELOPE,
+        objectives=_BOTH,
     ),
-    Family("always", "every step", lambda _: policies.Always()),
-    Family("never", "no step", lambda _: policies.Never()),
+    Family("always", "every step", lambda _: policies.Always(), objectives=_BOTH),
+    Family("never", "no step", lambda _: policies.Never(), objectives=_BOTH),
     Family(
         "value",
         "the highest value first, with fitted prices",
@@ -310,7 +410,7 @@ _ROWS = (
         "period",
         kind="shared",
     ),
-    Family("never", "no loop", lambda _: policies.Never(), kind="shared"),
+    Family("never", "no loop", lambda _: policies.Never(), kind="shared", objectives=_BOTH),
     Family(
         "token[:LEVEL]",
         "token passing: by value with fitted prices, or at a level of the error",
@@ -374,21 +474,31 @@ _SET_ROWS = (
 """A set also takes those of a single loop's names that are not built for one problem."""
 
 SET_FAMILIES = {row.name: row for row in _SET_ROWS}
-FAMILIES = {(row.name, row.kind): row for row in _ROWS}
-NAMES = SET_FAMILIES | {row.name: row for row in reversed(_ROWS)}
+FAMILIES = {
+    (row.name, row.kind, objective): row
+    for row in (*_COST_ROWS, *_ROWS)
+    for objective in row.objectives
+}
+NAMES = SET_FAMILIES | {row.name: row for row in reversed((*_ROWS, *_COST_ROWS))}
 ALIASES = {row.alias: row.name for row in _ROWS if row.alias}
+
+
+def families_for(kind: Kind, objective: Objective) -> list[Family]:
+    return [row for key, row in FAMILIES.items() if key[1:] == (kind, objective)]
 
 
 def policy_names() -> dict[str, list[tuple[str, str]]]:
     """For each kind of task: how to write each name, and what it stands for."""
-    groups = {title: [row for row in _ROWS if row.kind == kind] for kind, title in TITLES.items()}
+    groups = {title: families_for(kind, ENVELOPE) for kind, title in TITLES.items()}
     groups["a set of problems"] = list(_SET_ROWS)
+    groups["a cost problem"] = families_for("loop", COST)
+    groups["cost problems on a shared link"] = families_for("shared", COST)
     return {title: [(row.usage, row.summary) for row in rows] for title, rows in groups.items()}
 
 
 def family_of(name: str, task: Task) -> Family | None:
     for_sets = SET_FAMILIES.get(name) if task.is_set else None
-    return for_sets or FAMILIES.get((name, stand_in(task).kind))
+    return for_sets or FAMILIES.get((name, stand_in(task).kind, task.objective))
 
 
 def default_names(task: Task) -> list[str]:
@@ -396,11 +506,11 @@ def default_names(task: Task) -> list[str]:
         shipped = ["ppo"] if presets.preset_of(task) else []
         return [*SET_FAMILIES, "fitted-threshold", "periodic", *shipped]
     system = stand_in(task)
-    return [row.name for row in _ROWS if row.kind == system.kind and row.by_default(system)]
+    return [row.name for row in families_for(system.kind, task.objective) if row.by_default(system)]
 
 
 def default_curves(task: Task) -> list[str]:
     """Those of a frontier."""
     if stand_in(task).is_link:
         return default_names(task)
-    return ["threshold", "relative", "dynamic", "stochastic", "periodic", "value"]
+    return list(task.objective.curves)

@@ -25,13 +25,13 @@ from ett_gym._support import checks, flattened
 from ett_gym.checker import feasibility, infeasibility_proofs, needs_no_packets
 from ett_gym.evaluation._catalog import Context
 from ett_gym.evaluation._code_record import Record, record_of
+from ett_gym.evaluation._curves import Curve, curve_for
 from ett_gym.evaluation._recipes import Recipe, describe
 from ett_gym.evaluation._study import Cell
 from ett_gym.evaluation._user_code import Learn
 from ett_gym.policies import Calibrated, Network, PolicyLike
 from ett_gym.problem import Task
 from ett_gym.scoring import Effort, Evaluation
-from ett_gym.simulation import Prices, checked_prices, cost_limit
 
 SET_COLUMNS = "members", "members_met", "held_out", "held_out_met", "held_out_peak"
 SETTLED_COLUMNS = (
@@ -39,7 +39,11 @@ SETTLED_COLUMNS = (
     *("settled_ratio", "settled_ratio_low", "settled_ratio_high"),
 )
 HELD_OUT_COLUMNS = "held_out_fraction", "held_out_fraction_low", "held_out_fraction_high"
-RAW_COLUMNS = "raw_fraction", "raw_peak_ratio", "raw_verdict", "raw_cost_ratio"
+COST_COLUMNS = (
+    *("objective", "total_cost", "total_cost_low", "total_cost_high"),
+    *("control_cost", "control_cost_low", "control_cost_high", "lower_bound", "gap"),
+)
+RAW_COLUMNS = "raw_fraction", "raw_peak_ratio", "raw_verdict", "raw_cost_ratio", "raw_total_cost"
 POINT = "steps", "priced_cost", "transmission_fraction", "cost_ratio"
 """The entries of a curve's point. Up to 0.5.0 only the first two were stored."""
 ORACLE = "it has a policy for each member, and so knows which problem it is in"
@@ -47,8 +51,6 @@ _SHIELDED = (
     "the learner returns a shielded policy, and even silence scores well behind a shield. Return "
     "the policy inside to rank the learner"
 )
-_CURVE_EPISODES = 2000
-"""On a set they are shared among the members."""
 _OF_A_PROBLEM = (
     "verdict",
     "transmission_fraction",
@@ -78,58 +80,6 @@ class Done(NamedTuple):
     """To build or learn the policy."""
     code: Record | None = None
     """Of the user's learner or policy."""
-
-
-class _Curve:
-    """The scores of checkpoints, all on the same episodes, which no verdict uses."""
-
-    def __init__(self, cell: Cell, problem: Task) -> None:
-        self._cell, self._problem = cell, problem
-        self.points: list[tuple[int, float, float, float | None]] = []
-        self.steps: int | None = None
-        """Of the last checkpoint."""
-
-    @functools.cached_property
-    def _prices(self) -> Prices | None:
-        with contextlib.suppress(ValueError):
-            if self._cell.has_curve:
-                return checked_prices(tuning.objective_prices(self._problem), self._problem)
-        return None
-
-    def scores(self, policy: PolicyLike) -> Evaluation | None:
-        if self._prices is None:
-            return None
-        cell, quick = self._cell, policies.quickest(policy, self._problem)
-        episodes = min(cell.episodes, max(_CURVE_EPISODES // len(self._problem.systems), 16))
-        effort = Effort(episodes, cell.steps, cell.seed)
-        return scoring.simulate(quick, self._problem, effort, scoring.STEERING, prices=self._prices)
-
-    def add(self, steps: int, policy: PolicyLike) -> None:
-        self.steps = steps
-        if (result := self.scores(policy)) is not None:
-            cost, sent = float(result.priced_cost or 0.0), float(result.transmission_fraction)
-            self.points.append((steps, cost, sent, _cost_ratio(result, self._prices)))
-
-    def raw_scores(self, policy: PolicyLike, effort: Effort) -> dict[str, object]:
-        """Of the policy as it was learned, on the episodes of the run's own evaluation."""
-        quick = policies.quickest(policy, self._problem)
-        result = scoring.evaluate(quick, self._problem, *effort, prices=self._prices)
-        sent, ratio = float(result.transmission_fraction), _cost_ratio(result, self._prices)
-        return dict(zip(RAW_COLUMNS, (sent, result.peak_ratio, result.verdict, ratio), strict=True))
-
-
-def _cost_ratio(result: Evaluation, prices: Prices | None) -> float | None:
-    """The mean summed cost over its limit. A priced return is the limit less the cost and the
-    packets."""
-    if prices is None:
-        return None
-    each = prices if isinstance(prices, tuple) else [prices] * len(result.parts)
-    pairs = zip(each, result.parts, strict=True)
-    limit = sum(cost_limit(listed, part.steps) for listed, part in pairs)
-    excess = sum(
-        -part.mean_return - part.transmission_fraction * part.steps for part in result.parts
-    )
-    return 1 + excess / limit if limit else None
 
 
 def _checked_policy(policy: Any) -> PolicyLike:
@@ -179,7 +129,7 @@ def _seeded(seed: int) -> Iterator[None]:
         sys.meta_path.remove(seeder)
 
 
-def _learned(learn: Learn, cell: Cell, problem: Task, curve: _Curve) -> PolicyLike:
+def _learned(learn: Learn, cell: Cell, problem: Task, curve: Curve) -> PolicyLike:
     found = learn(problem, cell.train_steps or TRAIN_STEPS, cell.seed)
     if not isinstance(found, Iterator):
         return _checked_policy(found)
@@ -206,7 +156,7 @@ def _calibrated(policy: PolicyLike, problem: Task, effort: Effort) -> PolicyLike
         return error.nearest
 
 
-def _trained(cell: Cell, problem: Task, curve: _Curve, trainer: Trainer) -> Network:
+def _trained(cell: Cell, problem: Task, curve: Curve, trainer: Trainer) -> Network:
     def on_round(steps: int, total: int, policy: Network) -> None:
         if steps * _CURVE_POINTS // total > len(curve.points):
             curve.add(steps, policy)
@@ -225,7 +175,7 @@ def _scored(
     row: dict[str, Any] = {"feasibility": verdict}
     if infeasibility_proofs(problem):
         return Done(row | {"status": "infeasible", "reason": " ".join(reasons)})
-    curve, started = _Curve(cell, problem), time.perf_counter()
+    curve, started = curve_for(cell, problem), time.perf_counter()
     policy: PolicyLike
     raw: PolicyLike | None = None
     if cell.recipe.family == "learner":
@@ -246,8 +196,8 @@ def _scored(
         except ValueError as error:
             return Done(row | {"status": "failed", "reason": str(error)})
         if cell.is_baseline:
-            found = curve.scores(policy)
-            row["priced_cost"] = None if found is None else float(found.priced_cost or 0.0)
+            point = curve.point(policy)
+            row["priced_cost"] = None if point is None else point[0]
     seconds = time.perf_counter() - started
     if problem.is_set and isinstance(policy, list | tuple):
         row["unranked"] = ORACLE
@@ -262,11 +212,12 @@ def _scored(
     stored = policies.quickest(policy, problem)
     result = scoring.evaluate(stored, problem, *effort, prices=cell.prices)
     row |= {"status": "ok", "setting": named, **flattened(result.scores)}
+    row |= curve.against_the_bound(result)
     if raw is not None:  # Last, so that a stochastic policy's other scores do not depend on it.
         row |= curve.raw_scores(raw, effort)
-    if result.episodes < cell.episodes:
+    if 0 < result.episodes < cell.episodes:
         row["episodes"] = result.episodes
-    if result.members:
+    if isinstance(result, Evaluation) and result.members:
         row["problems"] = [
             {"member": name, "label": part.label}
             | flattened({key: part.scores.get(key) for key in _OF_A_PROBLEM})

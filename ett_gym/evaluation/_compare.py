@@ -18,6 +18,7 @@ from ett_gym import presets
 from ett_gym._agents import is_policy
 from ett_gym._defaults import EPISODES, MOST_EPISODES, TRAIN_STEPS, DefaultCount
 from ett_gym._files import files
+from ett_gym._objectives import columns_for
 from ett_gym._support import Estimate, checks
 from ett_gym.checker import needs_no_packets
 from ett_gym.evaluation import _scores
@@ -154,7 +155,8 @@ def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
         for cell, row in pairs
         if cell.policy == (cell.problem.oracle or REFERENCE)
     }
-    columns = [*COLUMNS, *((*SET_COLUMNS, "problems", "unranked") if _has_sets(found) else ())]
+    columns = columns_for({cell.problem.objective for cell in found.cells}, COLUMNS)
+    columns += [*((*SET_COLUMNS, "problems", "unranked") if _has_sets(found) else ())]
     columns += HELD_OUT_COLUMNS[1:] if _has_sets(found) else ()
     columns += [name for name in _RARE_COLUMNS if any(name in row for _, row in pairs)]
     problems = {cell.task: cell.problem for cell in found.cells}
@@ -163,6 +165,7 @@ def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
     for index, (cell, row) in enumerate(pairs):
         reference, curve = references[cell.task, cell.seed], row.get("curve", [])
         run = {"task": cell.task, "policy": cell.policy, "seed": cell.seed}
+        row = row | {"objective": cell.problem.objective.name}
         known = row | run | {"stored": False, "cell": index, "needs_no_packets": free[cell.task]}
         if cell.recipe.family == INFORMED:  # Older folders do not record it.
             known["unranked"] = ORACLE
@@ -180,8 +183,9 @@ def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
 
 def _stored_rows(tasks: Mapping[str, Task]) -> list[Row]:
     stored = files.read_json(LEADERBOARD_FILE, LEADERBOARD_FORMAT, 1)["rows"]
+    blank = dict.fromkeys(columns_for({task.objective for task in tasks.values()}, COLUMNS))
     rows = [
-        dict.fromkeys(COLUMNS) | row | {"task": label, "policy": f"{row['policy']} (stored)"}
+        blank | row | {"task": label, "policy": f"{row['policy']} (stored)"}
         for label, preset in zip(tasks, map(presets.preset_of, tasks.values()), strict=True)
         for row in stored
         if row["task"] == preset
@@ -230,7 +234,8 @@ def compare(
     seed + i, so neighbouring seeds would share their noise: use ``training.TransmissionVecEnv``.
     The table always has the value rule and the fitted threshold. The value rule
     is our value-of-information trigger. On a set the table also has the oracle ``informed``, which
-    knows the problem that it is in, and runs are scored against that.
+    knows the problem that it is in, and runs are scored against that. On a cost problem a run's
+    score is the value rule's total cost over its own, and the table has a tuned threshold.
 
     Parameters
     ----------

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ett_gym._files import files
+from ett_gym._objectives import COST, ENVELOPE, Objective, objective_of
 from ett_gym._support import (
     Column,
     Estimate,
@@ -21,10 +22,11 @@ from ett_gym._support import (
 )
 from ett_gym.evaluation import _curve_plots, _plots, _scores
 from ett_gym.evaluation._catalog import INFORMED
-from ett_gym.evaluation._cells import POINT, RAW_COLUMNS, SETTLED_COLUMNS
+from ett_gym.evaluation._cells import COST_COLUMNS, POINT, RAW_COLUMNS, SETTLED_COLUMNS
+from ett_gym.evaluation._cost_table import shown_bound
 from ett_gym.evaluation._folder import about_stored_runs
 from ett_gym.evaluation._ranking import fewer_episodes
-from ett_gym.evaluation._scores import leans_on_guard, objective_of, passes
+from ett_gym.evaluation._scores import leans_on_guard, passes
 from ett_gym.scoring import SETTLED, SETTLED_RATIO, shown_peak
 
 if TYPE_CHECKING:
@@ -36,7 +38,7 @@ COLUMNS = (
     *("transmission_fraction_low", "transmission_fraction_high", "mean_return", "peak_ratio"),
     *("basis", "setting", "guard_share", "priced_cost", "steps_to_parity", "stored", "reason"),
     *("traceback", "cell", "file", "reused", "extra_steps", "needs_no_packets"),
-    *(*SETTLED_COLUMNS, *RAW_COLUMNS, "held_out_fraction"),
+    *(*SETTLED_COLUMNS, *RAW_COLUMNS, "held_out_fraction", *COST_COLUMNS),
 )
 _MISSING = "A dash marks a missing number."
 Row = dict[str, Any]
@@ -55,8 +57,9 @@ def _sent(runs: Sequence[Row]) -> str:
     """A cell of the table."""
     if not runs:
         return ""
-    met = [run[objective_of(run).ranked_by] for run in runs if passes(run)]
-    text = f"{statistics.median(met):.4f}" if met else "-"
+    objective = objective_of(runs[0])
+    met = [run[objective.ranked_by] for run in runs if passes(run)]
+    text = objective.shown(statistics.median(met)) if met else "-"
     if any(map(leans_on_guard, runs)):
         text += "†"
     if any(run.get("extra_steps") for run in runs):
@@ -118,21 +121,52 @@ def _in_the_long_run(rows: Sequence[Row]) -> Iterator[Table]:
         yield Table("In the long run, as medians over all the seeds:", columns, notes, keys=2)
 
 
+def _verdict_counts(runs: Sequence[Row], key: str) -> str:
+    counts = collections.Counter(filter(None, (run.get(key) for run in runs)))
+    return ", ".join(f"{count} {name}" for name, count in counts.most_common()) or "-"
+
+
+def _of_the_costs(rows: Sequence[Row]) -> Iterator[Table]:
+    groups = _grouped([row for row in rows if row.get("verdict")])
+    bounded = {key: list(filter(passes, runs)) for key, runs in groups.items()}
+    columns = [
+        *_names(groups),
+        Column("total cost", _medians(bounded, "total_cost", COST.shown)),
+        Column("gap", _medians(bounded, "gap", "{:.1%}".format)),
+        Column("fraction sent", _medians(bounded, "transmission_fraction", _shown_fraction)),
+    ]
+    bounds = {row["task"]: row["lower_bound"] for row in rows if row.get("lower_bound")}
+    listed = ", ".join(f"{shown_bound(bound)} on {task}" for task, bound in bounds.items())
+    notes = [f"Gap: the share above the lower bound, which is {listed}."] if bounds else []
+    if any(row.get("raw_verdict") for row in rows):
+        raw = {
+            key: [run for run in runs if run.get("raw_verdict") == COST.passed]
+            for key, runs in groups.items()
+        }
+        verdicts = [_verdict_counts(runs, "raw_verdict") for runs in groups.values()]
+        columns.append(Column("raw cost", _medians(raw, "raw_total_cost", COST.shown), part=1))
+        columns.append(Column("raw verdicts", verdicts, False, part=1))
+        notes.append("Raw: the learner's policy before calibration.")
+    if groups:
+        title = "The costs, as medians over the bounded runs:"
+        yield Table(title, columns, [*notes, _MISSING], keys=2)
+
+
 def _as_learned(rows: Sequence[Row]) -> Iterator[Table]:
     learners = {row["policy"] for row in rows if row.get("raw_verdict") or row.get("priced_cost")}
     learners -= {REFERENCE, "fitted-threshold", INFORMED}
     groups = _grouped([row for row in rows if row["policy"] in learners and row.get("verdict")])
-
-    def verdicts(runs: Sequence[Row]) -> str:
-        counts = collections.Counter(filter(None, (run.get("raw_verdict") for run in runs)))
-        return ", ".join(f"{count} {name}" for name, count in counts.most_common()) or "-"
 
     columns = [
         *_names(groups),
         Column("raw fraction", _medians(groups, "raw_fraction", _shown_fraction)),
         Column("raw peak", _medians(groups, "raw_peak_ratio", shown_peak)),
         Column("cost ratio", _medians(groups, "raw_cost_ratio", shown_peak)),
-        Column("raw verdicts", [*map(verdicts, groups.values())], False),
+        Column(
+            "raw verdicts",
+            [_verdict_counts(runs, "raw_verdict") for runs in groups.values()],
+            False,
+        ),
     ]
     note = (
         "Cost ratio: the mean summed cost over cost_limit. A constrained learner aims at 1, which "
@@ -140,6 +174,10 @@ def _as_learned(rows: Sequence[Row]) -> Iterator[Table]:
     )
     if any(row.get("raw_verdict") for row in rows):
         yield Table("Before calibration, as medians over all the seeds:", columns, [note], keys=2)
+
+
+_DETAILS = {ENVELOPE: (_as_learned, _in_the_long_run, _on_sets), COST: (_of_the_costs,)}
+"""The tables that follow the main one, for the runs on the tasks of each objective."""
 
 
 def median_parity(runs: Sequence[Row]) -> str:
@@ -162,7 +200,8 @@ class Comparison(Tabular):
         the run's policy or its observation scales, within ``out``. ``settled_fraction`` and
         ``settled_ratio`` are the long run's. A learner's ``raw_fraction``, ``raw_peak_ratio``,
         ``raw_verdict`` and ``raw_cost_ratio`` are those of its policy before calibration. What a
-        run lacks is None.
+        run lacks is None. A run on a cost problem has ``total_cost``, ``control_cost``,
+        ``lower_bound``, ``gap`` and ``raw_total_cost`` in place of the envelope's scores.
     scores : dict
         From each label to its aggregate, an ``Estimate``, the best first. A policy that lacks one
         of the tasks has none, and nor has one whose rows say why it is ``unranked``.
@@ -213,12 +252,23 @@ class Comparison(Tabular):
             *fewer_episodes(counts, self.episodes),
         ]
 
+    @property
+    def _by_objective(self) -> dict[Objective, list[Row]]:
+        found = collections.defaultdict(list)
+        for row in self.rows:
+            found[objective_of(row)].append(row)
+        return found
+
     def _notes(self) -> list[str]:
-        notes = [
-            "Each task shows the median fraction sent of the runs that met the objective, and how "
-            "many did.",
-            "A run's score is the value rule's fraction sent divided by its own, or 0 unless it "
-            "met the objective.",
+        notes = []
+        for objective, rows in self._by_objective.items():
+            cell, score = objective.score_notes
+            if len(self._by_objective) == 1:
+                notes += [f"Each task shows {cell}.", f"A run's score is {score}."]
+            else:
+                tasks = ", ".join(dict.fromkeys(row["task"] for row in rows))
+                notes.append(f"On {tasks} a cell has {cell}. A run's score is {score}.")
+        notes += [
             "The score shown is the interquartile mean of all runs, with a 95% bootstrap interval "
             "over the seeds.",
         ]
@@ -276,18 +326,24 @@ class Comparison(Tabular):
         labels = list(dict.fromkeys([*self.scores, *(row["policy"] for row in self.rows)]))
         everywhere = [[run for task in tasks for run in runs[label, task]] for label in labels]
         scores = [self.scores.get(label) for label in labels]
+        passed = "/".join(objective.passed for objective in self._by_objective)
         columns = [
             Column("policy", labels, False),
             *(Column(task, [_sent(runs[label, task]) for label in labels]) for task in tasks),
             Column(
-                "met", [f"{sum(map(passes, group))}/{len(group)}" for group in everywhere], part=1
+                passed, [f"{sum(map(passes, group))}/{len(group)}" for group in everywhere], part=1
             ),
             Column("score", ["" if s is None else s.shown_with_limits(3) for s in scores], part=1),
         ]
         seeds = len({row["seed"] for row in self.rows if not row["stored"]})
         title = f"{seeds} seeds" if seeds > 1 else "One seed, so the intervals say nothing"
         title = f"{title}. {self.episodes:,} episodes for each run."
-        details = [*_as_learned(self.rows), *_in_the_long_run(self.rows), *_on_sets(self.rows)]
+        details = [
+            table
+            for objective, rows in self._by_objective.items()
+            for tables in _DETAILS[objective]
+            for table in tables(rows)
+        ]
         return Table(title, columns, self._notes(), details)
 
     def improvement(self, policy: str, other: str) -> Estimate:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ett_gym._objectives import COST, ENVELOPE, objective_of
 from ett_gym._support import figures
 
 if TYPE_CHECKING:
@@ -12,9 +13,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANELS = {
-    "priced_cost": "priced cost",
-    "transmission_fraction": "fraction sent",
-    "cost_ratio": "cost over its limit",
+    ENVELOPE: {
+        "priced_cost": "priced cost",
+        "transmission_fraction": "fraction sent",
+        "cost_ratio": "cost over its limit",
+    },
+    COST: {"priced_cost": "total cost", "transmission_fraction": "fraction sent"},
 }
 Point = Mapping[str, Any]
 
@@ -51,7 +55,11 @@ def plot_curves(curves: Sequence[Point], references: Sequence[Point]) -> "Figure
     figure, axes = figures.new_figure(len(tasks), 3, size=(14, 0.4 + 2.9 * len(tasks)))
     for panels, (task, by_run) in zip(axes.reshape(-1, 3), tasks.items(), strict=True):
         runs = [(f"C{labels.index(label)}", points) for (label, _), points in by_run.items()]
-        for panel, (key, heading) in zip(panels, _PANELS.items(), strict=True):
+        reference = next((row for row in references if row["task"] == task), {})
+        headings = _PANELS[objective_of(reference)]
+        for panel in panels[len(headings) :]:
+            panel.set_visible(False)
+        for panel, (key, heading) in zip(panels, headings.items(), strict=False):
             known = [r[key] for r in references if r["task"] == task and r.get(key) is not None]
             level = 1.0 if key == "cost_ratio" else float(np.mean(known or np.nan))
             _draw(panel, key, runs, level)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ett_gym._files import files
+from ett_gym._objectives import COST
 from ett_gym._support import VERSION, versions
 from ett_gym._workers import identity
 from ett_gym.evaluation import _code_record
@@ -13,10 +14,10 @@ from ett_gym.evaluation._cells import Done
 from ett_gym.evaluation._recipes import Recipe
 from ett_gym.evaluation._study import Study
 
-_SWEEP, _SWEEP_VERSION = "ett-gym sweep", 4
+_SWEEP, _SWEEP_VERSION = "ett-gym sweep", 5
 """Version 2 has a list of problems. Version 3 has sets, priced ids, or one record of each user's
 code. In version 4 each run of such code has its own record, and a grid changes a file's plant in
-that file's own terms."""
+that file's own terms. Version 5 has cost problems."""
 _CELL, _CELL_VERSION = "ett-gym sweep cell", 1
 _RESULTS = "cells", "results.csv", "results.png", "runs.csv", "table.md", "table.tex"
 _TOO_LITTLE = "ett-gym {} stored them, and kept too little to show that the code is the same"
@@ -163,6 +164,8 @@ def claim(out: Path, study: Study, reuse: bool) -> Study:
         record |= {"version": 4, "code": {}, "priced": priced}
     elif priced or "set_episodes" in described:
         record |= {"version": 3, "code": {}, "priced": priced}
+    if any(task.objective is COST for task in study.tasks.values()):
+        record |= {"version": 5, "code": {}, "priced": priced}
     if record != stored:
         files.write_readably(marker, files.to_json(record))
     return study

@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from ett_gym import policies, presets, scoring, tuning
-from ett_gym._defaults import EPISODES
+from ett_gym._defaults import EPISODES, NO_COST, UNIT_COST
 from ett_gym._files import files
+from ett_gym._objectives import COST, ENVELOPE
 from ett_gym._support import (
     Column,
     Estimate,
@@ -26,14 +28,13 @@ from ett_gym._support import (
     flattened,
     versions,
 )
-from ett_gym.evaluation import _plots
+from ett_gym.evaluation import _cost_frontier, _envelope_frontier, _plots
 from ett_gym.evaluation._catalog import Context, default_curves, family_of
-from ett_gym.evaluation._ranking import FORCED, fewer_episodes
 from ett_gym.evaluation._recipes import Recipe, by_label
 from ett_gym.evaluation._user_code import imported, names_code
 from ett_gym.policies import PolicyLike
-from ett_gym.problem import Task, require_order, stand_in
-from ett_gym.scoring import Evaluation, Progress, shown_peak, shown_steps
+from ett_gym.problem import Task, require_envelope, require_order, stand_in
+from ett_gym.scoring import Effort, Progress, Result, shown_steps
 from ett_gym.simulation import simulator_for
 
 if TYPE_CHECKING:
@@ -41,8 +42,47 @@ if TYPE_CHECKING:
 
 Curve: TypeAlias = str | PolicyLike | tuple[str | Callable[[Any], PolicyLike], Iterable[object]]
 _MOST_POINTS = 10_000
-_RUNS_AWAY = 1e3
-"""A peak ratio from which a point counts as diverged, even if no episode saturated."""
+
+
+class _Style(NamedTuple):
+    """What a frontier has on the tasks of one objective."""
+
+    row: Callable[[Any], dict[str, object]]
+    columns: Callable[..., tuple[list[Column], list[str]]]
+    plot: Callable[..., Figure]
+    keys: Callable[[bool], Sequence[str]]
+    """The names of the fraction sent and the control cost, by whether it shows settled scores."""
+    bounds: Callable[[Any, Effort], Sequence[tuple[float, float]]]
+
+
+_STYLES = {
+    ENVELOPE: _Style(
+        _envelope_frontier.row_of,
+        _envelope_frontier.columns_and_notes,
+        lambda rows, settled, _: _plots.plot_frontier(rows, settled),
+        lambda settled: _plots.FRONTIER_KEYS[settled][:2],
+        lambda *_: (),
+    ),
+    COST: _Style(
+        _cost_frontier.row_of,
+        _cost_frontier.columns_and_notes,
+        _cost_frontier.plot,
+        lambda _: _cost_frontier.KEYS,
+        _cost_frontier.bounds_of,
+    ),
+}
+
+
+def _interpolated(points: Mapping[float, Estimate], fraction: float) -> Estimate | None:
+    """By a monotone cubic in the logarithms, in which such curves are nearly straight."""
+    if fraction in points:
+        return points[fraction]
+    known = sorted(sent for sent, cost in points.items() if sent > 0 and cost.low > 0)
+    if not known or not known[0] < fraction < known[-1]:
+        return None
+    costs = [(points[sent], points[sent].low, points[sent].high) for sent in known]
+    curve = scipy.interpolate.PchipInterpolator(np.log(known), np.log(costs))
+    return Estimate(*np.exp(curve(math.log(fraction))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +91,7 @@ class Frontier(Tabular):
 
     Attributes
     ----------
-    problem : Problem, SharedLink, ContendedLink or ProblemSet
+    problem : Problem, CostProblem, SharedLink, ContendedLink or ProblemSet
         What the policies were scored on.
     rows : list of dict
         One for each point: ``policy``, ``setting`` (None for a single policy),
@@ -60,6 +100,8 @@ class Frontier(Tabular):
         ``settled_ratio`` are the long run's, or None if the run is too short for them. All six are
         estimates with 95% intervals. A setting is the object that was given.
         A shielded policy's row also has ``shield_share`` and ``episodes``.
+        On a cost problem the first two numbers are the long run's, and a row has ``total_cost``,
+        ``basis`` and ``steps`` in place of the ratios and the settled scores.
     costs : dict
         The ``state_cost`` and ``input_cost`` that were given.
     episodes : int
@@ -72,6 +114,9 @@ class Frontier(Tabular):
         On a set whose problems run for different lengths, those of each. ``steps`` is the longest.
     settled : bool
         Whether the table and the figure show the settled scores, or else the whole run's.
+    bounds : tuple
+        On a single cost problem that has a lower bound, pairs of a price and the total cost that no
+        trigger beats at that price. :meth:`bound_at` reads the control cost from them.
     """
 
     problem: Task
@@ -82,59 +127,55 @@ class Frontier(Tabular):
     seed: int
     member_steps: tuple[int, ...] = ()
     settled: bool = False
+    bounds: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def _style(self) -> _Style:
+        return _STYLES[self.problem.objective]
+
+    def at(self, fraction: float) -> dict[str, Estimate | None]:
+        """For each curve's label, the control cost where that fraction of the steps sends.
+
+        It is interpolated between the curve's points, and is None where those do not reach. The
+        costs are those that the table shows.
+        """
+        fraction = checks.probability("fraction", fraction)
+        sent, cost = self._style.keys(self.settled)
+        curves: dict[str, dict[float, Estimate]] = {row["policy"]: {} for row in self.rows}
+        for row in self.rows:
+            if not row["diverged"] and row[cost] is not None and math.isfinite(row[cost].high):
+                curves[row["policy"]].setdefault(float(row[sent]), row[cost])
+        return {label: _interpolated(points, fraction) for label, points in curves.items()}
+
+    def bound_at(self, fraction: float) -> float | None:
+        """The control cost that no trigger beats which sends that fraction, if one is known."""
+        fraction = checks.probability("fraction", fraction)
+        if not self.bounds:
+            return None
+        return float(_cost_frontier.least_control_cost(self.bounds, fraction))
 
     def _records(self) -> list[dict[str, Any]]:
         return self.rows
 
     def _table(self) -> Table:
-        def cells(shown: Callable[[dict[str, Any]], str]) -> list[str]:
-            return [shown(row) for row in self.rows]
-
-        def cost(row: dict[str, Any]) -> str:
-            return "diverged" if row["diverged"] else row[cost_key].shown_at_any_size()
-
-        sent_key, cost_key, _ = _plots.FRONTIER_KEYS[self.settled]
-        headings = _plots.FRONTIER_HEADINGS[self.settled]
-        columns = [
-            Column("policy", cells(lambda row: row["policy"]), False),
-            Column("setting", cells(lambda row: _shown_setting(row["setting"]))),
-            Column(headings[0], cells(lambda row: row[sent_key].shown(4))),
-            Column(headings[1], cells(cost)),
-            Column("peak", cells(lambda row: shown_peak(row["peak_ratio"]))),
-            Column("verdict", cells(lambda row: row["verdict"]), False),
+        columns, notes = self._style.columns(self.rows, self.settled, self.episodes, self.bounds)
+        names = [
+            Column("policy", [row["policy"] for row in self.rows], False),
+            Column("setting", [_shown_setting(row["setting"]) for row in self.rows]),
         ]
-        notes = [
-            "Peak: the largest E‖x‖² / envelope. The peak and the verdict are the whole run's.",
-            "Intervals and simulated verdicts are at 95%.",
-        ]
-        if self.settled:
-            ratios = cells(lambda row: shown_peak(row["settled_ratio"]))
-            columns.insert(4, Column(scoring.SETTLED_RATIO, ratios))
-            means = f"The cost xᵀQx + uᵀRu and {scoring.SETTLED_RATIO} are means over those steps."
-            notes = [scoring.SETTLED, means, *notes]
-        else:
-            notes.insert(
-                0, "Control cost: the mean of xᵀQx + uᵀRu per step, the start's decay included."
-            )
-            if not _has_settled_scores(self.rows):
-                notes.append("The run is too short for settled scores. More steps would give them.")
-        if shielded := [row for row in self.rows if "shield_share" in row]:
-            shares = cells(lambda r: f"{r['shield_share']:.1%}" if "shield_share" in r else "")
-            columns.insert(-1, Column("forced", shares, part=1))
-            notes.append(FORCED)
-            notes += fewer_episodes({r["policy"]: r["episodes"] for r in shielded}, self.episodes)
         lengths = self.member_steps or [self.steps]
         title = f"{self.episodes:,} episodes of {shown_steps(lengths)}, seed {self.seed}"
-        return Table(title, columns, notes, keys=2)
+        return Table(title, [*names, *columns], notes, keys=2)
 
     def plot(self) -> Figure:
-        """The control cost and the second moment against the fraction sent."""
-        return _plots.plot_frontier(self.rows, self.settled)
+        """The control cost against the fraction sent, beside the second moment or total cost."""
+        return self._style.plot(self.rows, self.settled, self.bounds)
 
     def to_dict(self) -> dict[str, Any]:
         """The frontier in JSON's types."""
         head = {"format": "ett-gym frontier", "version": 1, "versions": versions()}
-        return files.plain(head | vars(self) | {"rows": self._stored_rows()})
+        fields = {name: value for name, value in vars(self).items() if name != "bounds" or value}
+        return files.plain(head | fields | {"rows": self._stored_rows()})
 
     def _stored_rows(self) -> list[dict[str, Any]]:
         return [row | {"setting": _stored_setting(row["setting"])} for row in self.rows]
@@ -145,10 +186,6 @@ class Frontier(Tabular):
         rows = list(map(flattened, self._stored_rows()))
         files.write_rows(Path(folder, "frontier.csv"), rows, all_columns(rows))
         files.save_figure(self.plot(), Path(folder, "frontier.png"))
-
-
-def _has_settled_scores(rows: Iterable[Mapping[str, object]]) -> bool:
-    return all(row.get("settled_fraction") is not None for row in rows)
 
 
 def _stored_setting(setting: object) -> object:
@@ -181,7 +218,11 @@ def _our_family(name: str, context: Context) -> tuple[Callable[[Any], PolicyLike
     """What builds a member, and what gives the usual settings, if the name has a setting free."""
     recipe = Recipe.parse(name)
     family = family_of(recipe.family, context.problem)
-    if recipe.setting is not None or family is None or family.build_with is None:
+    if recipe.setting is not None or family is None:
+        return None
+    if family.tuned_for is not None:
+        return functools.partial(family.tuned_for, context), family.curve
+    if family.build_with is None:
         return None
     return functools.partial(family.build_with, context.problem), family.curve
 
@@ -212,12 +253,8 @@ def _points(label: str, given: Any, context: Context) -> list[_Point]:
     ]
 
 
-def _of_a_shield(result: Evaluation) -> dict[str, object]:
-    return {"shield_share": result.shield_share, "episodes": result.episodes}
-
-
 def _row(
-    evaluate: Callable[[PolicyLike], Evaluation], points: Sequence[_Point], place: int
+    evaluate: Callable[[PolicyLike], Result], points: Sequence[_Point], place: int
 ) -> dict[str, Any]:
     label, setting, policy = points[place]
     try:
@@ -225,32 +262,16 @@ def _row(
     except Exception as error:
         at = "" if setting is None else f" at the setting {setting!r}"
         raise ValueError(f"{label!r} failed{at}: {error!r}") from error
-    # The confidence band holds at all steps at once, so its highest ends enclose the highest ratio.
-    low, high = (
-        max(float((getattr(part, end) / part.envelope)[1:].max()) for part in result.parts)
-        for end in ("band_low", "band_high")
-    )
-    settled = result.settled
-    return {
-        "policy": label,
-        "setting": setting.item() if isinstance(setting, np.generic) else setting,
-        "transmission_fraction": result.transmission_fraction,
-        "control_cost": result.control_cost,
-        "peak_ratio": Estimate(result.peak_ratio, low, high),
-        "verdict": result.verdict,
-        "diverged": bool(result.diverged_episodes or result.peak_ratio > _RUNS_AWAY),
-        "settled_fraction": settled and settled.transmission_fraction,
-        "settled_control_cost": settled and settled.control_cost,
-        "settled_ratio": settled and settled.ratio,
-    } | ({} if result.shield_share is None else _of_a_shield(result))
+    setting = setting.item() if isinstance(setting, np.generic) else setting
+    return {"policy": label, "setting": setting} | _STYLES[result.objective].row(result)
 
 
 def frontier(
     problem: presets.ProblemLike = "scalar",
     policies: Mapping[str, Curve] | Sequence[str] | None = None,
     *,
-    state_cost: ArrayLike = 1.0,
-    input_cost: ArrayLike = 0.0,
+    state_cost: ArrayLike = UNIT_COST,
+    input_cost: ArrayLike = NO_COST,
     episodes: int | None = EPISODES,
     steps: int | None = None,
     seed: int = 0,
@@ -261,11 +282,14 @@ def frontier(
     """Trace the trade-off between control cost and traffic, for families of triggers.
 
     Every point is what :func:`evaluate` gives with the same arguments, so all are scored with
-    common random numbers.
+    common random numbers. ``at`` of the result gives each curve's cost at a chosen fraction sent.
+
+    On a cost problem the control cost is the problem's own, in the long run. The value rule then
+    has a whole curve, with a point for each of some prices, and the lower bound is drawn too.
 
     Parameters
     ----------
-    problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+    problem : Problem, CostProblem, SharedLink, ContendedLink, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     policies : dict or list, optional
         From labels to curves. A pair ``(family, settings)`` has a point ``family(setting)`` for
@@ -311,8 +335,11 @@ def frontier(
     effort = scoring.checked_effort(episodes, steps, seed, task)
     costs: dict[str, Any] = {"state_cost": state_cost, "input_cost": input_cost}
     weights = simulator_for(task, 1, **costs)
-    if not any(np.any(weights.cost(name)) for name in costs):
+    costs = {name: weights.cost(name) for name in costs if name not in task.objective.own_weights}
+    if costs and not any(map(np.any, costs.values())):
         raise ValueError("a control cost needs state_cost or input_cost; got 0 for both")
+    if not settled:
+        require_envelope(task, "a frontier of the whole run")
     labelled = by_label(default_curves(task) if policies is None else policies)
     if not labelled or not all(isinstance(label, str) for label in labelled):
         raise ValueError(
@@ -325,16 +352,16 @@ def frontier(
             with files.naming(label):
                 curves.append(_points(label, given, Context(task, effort)))
         rows = _rows(evaluate, curves, progress)
-    given_costs = {name: weights.cost(name) for name in costs}
+        bounds = tuple(_STYLES[task.objective].bounds(task, effort))
     lengths = [effort.length(system) for system in task.systems]
     sizes = int(effort.episodes), effort.length(task), effort.seed
     differing = tuple(lengths) if len(set(lengths)) > 1 else ()
-    shows_settled = bool(settled) and _has_settled_scores(rows)
-    return Frontier(task, rows, given_costs, *sizes, differing, shows_settled)
+    shows_settled = bool(settled) and _envelope_frontier.has_settled_scores(rows)
+    return Frontier(task, rows, costs, *sizes, differing, shows_settled, bounds)
 
 
 def _rows(
-    evaluate: Callable[..., Evaluation], curves: list[list[_Point]], progress: Progress | None
+    evaluate: Callable[..., Result], curves: list[list[_Point]], progress: Progress | None
 ) -> list[dict[str, Any]]:
     """Our own points share the cores. Each curve of a user's is first tried for being copied."""
     code = [policies.users_code([point.policy for point in curve]) for curve in curves]

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import os
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ett_gym import presets
 from ett_gym._agents import models
+from ett_gym._objectives import COST, ENVELOPE, Objective
 from ett_gym._support import Array, checks, figures
 from ett_gym.evaluation._recipes import resolved_policy
 from ett_gym.moments import run_length
 from ett_gym.policies import Policy, PolicyLike, as_policy, require_one_loop, reseeded, shields_in
-from ett_gym.problem import System
+from ett_gym.problem import Loop, Problem, System
 from ett_gym.scoring import plan_for
 from ett_gym.simulation import loop_columns, own_part, simulator_for, split_observation
 
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 _NUMBERS = 4_000_000
 """Of the observations that a picture of a policy rests on."""
+_UNITS = {ENVELOPE: " / √envelope", COST: ""}
 _BINS, _GRID, _CONTEXTS = 40, 121, 8
 
 
@@ -35,6 +38,7 @@ class _Visits(NamedTuple):
     received: np.ndarray
     squared_norms: Array
     """Of the true state, when the decision is taken."""
+    costs: Array
 
 
 def _visits(actor: Policy, system: System, loop: int, count: int, seed: int) -> _Visits:
@@ -51,7 +55,8 @@ def _visits(actor: Policy, system: System, loop: int, count: int, seed: int) -> 
             deterministic=True,
         )
         outcome = simulator.step(rng, simulator.checked(actions))
-        each = outcome.transmitted, outcome.received, squared_norm
+        cost = outcome.info(np.ones(count, np.bool_))["cost"]
+        each = outcome.transmitted, outcome.received, squared_norm, cost
         observed = own_part(seen) if system.decisions.contends else seen
         steps.append([observed, *(values.reshape(count, -1)[:, loop] for values in each)])
     return _Visits(*map(np.array, zip(*steps, strict=True)))
@@ -73,6 +78,11 @@ def _prepared(
     return as_policy(reseeded(policy, checks.integer("seed", seed, 0)), system, normalize), system
 
 
+def _is_estimation(loop: Loop) -> bool:
+    """Its state only repeats its error."""
+    return not loop.input_matrix.size
+
+
 def _edges(values: Array) -> Array:
     low, high = np.quantile(values, [0.001, 0.999])
     return np.linspace(low, high if high > low else low + 1, _BINS + 1)
@@ -84,19 +94,21 @@ def _counts(sent: np.ndarray, *coordinates: Array) -> tuple[Array, Array]:
     return np.histogramdd(coordinates, bins, weights=sent)[0], np.histogramdd(coordinates, bins)[0]
 
 
-def _telling(observations: np.ndarray, sent: np.ndarray) -> dict[str, Array]:
-    """The two coordinates that best tell the steps that send from the others."""
+def _telling(observations: np.ndarray, sent: np.ndarray, loop: Loop) -> dict[str, Array]:
+    """The two coordinates that best tell the steps that send from the others, by their labels."""
     seen = split_observation(observations.astype(np.float64))
-    if (n := seen.state.shape[1]) == 1:
-        return {"state x / √envelope": seen.state[:, 0], "error e / √envelope": seen.error[:, 0]}
+    n, unit = loop.dimension, _UNITS[loop.objective]
+    if n == 1 and _is_estimation(loop):
+        return {"age": np.rint(1 / seen.inverse_age), "error e": seen.error[:, 0]}
+    if n == 1:
+        return {f"state x{unit}": seen.state[:, 0], f"error e{unit}": seen.error[:, 0]}
     size = np.linalg.norm(seen.error, axis=1)
-    candidates = {
-        "‖e‖ / √envelope": size,
-        "x along e / √envelope": (seen.state * seen.error).sum(axis=1) / (size + 1e-300),
-        "‖x‖ / √envelope": np.linalg.norm(seen.state, axis=1),
-    }
-    for letter, part in (("e", seen.error), ("x", seen.state)):
-        candidates |= {f"{letter}[{i}] / √envelope": part[:, i] for i in range(n)}
+    candidates, parts = {f"‖e‖{unit}": size}, {"e": seen.error}
+    if not _is_estimation(loop):
+        candidates[f"x along e{unit}"] = (seen.state * seen.error).sum(axis=1) / (size + 1e-300)
+        candidates[f"‖x‖{unit}"], parts["x"] = np.linalg.norm(seen.state, axis=1), seen.state
+    for letter, part in parts.items():
+        candidates |= {f"{letter}[{i}]{unit}": part[:, i] for i in range(n)}
 
     def explained(*names: str) -> float:
         sends, visits = _counts(sent, *(candidates[name] for name in names))
@@ -114,9 +126,11 @@ def _asked(actor: Policy, observations: np.ndarray) -> np.ndarray:
         return np.asarray(actor.predict(observations.copy(), None, starts, True)[0])
 
 
-def _draw_decisions(panel: Axes, actor: Policy | None, seen: np.ndarray, sent: np.ndarray) -> None:
+def _draw_decisions(
+    panel: Axes, actor: Policy | None, seen: np.ndarray, sent: np.ndarray, loop: Loop
+) -> None:
     """With an ``actor`` it is asked at every point. Otherwise only visited states are shown."""
-    coordinates = _telling(seen, sent)
+    coordinates = _telling(seen, sent, loop)
     across, up = map(_edges, coordinates.values())
     sends, visits = _counts(sent, *coordinates.values())
     if actor is None:
@@ -139,6 +153,20 @@ def _draw_decisions(panel: Axes, actor: Policy | None, seen: np.ndarray, sent: n
         )
         panel.set(xlim=(x.min(), x.max()), ylim=(e.min(), e.max()))
     panel.set(**dict(zip(("xlabel", "ylabel"), coordinates, strict=True)))
+
+
+def _around_the_corner(loop: Problem, steps: int) -> dict[str, slice]:
+    corner = min(loop.settling_time, steps)
+    return {
+        "While the envelope decays": slice(corner // 2, corner - corner // 8),
+        "Once it has settled": slice(corner, steps),
+    }
+
+
+_STRETCHES: dict[Objective, Callable[[Any, int], dict[str, slice]]] = {
+    ENVELOPE: _around_the_corner,
+    COST: lambda _, steps: {"In the long run": slice(steps // 3, steps)},
+}
 
 
 def plot_policy(
@@ -179,23 +207,40 @@ def plot_policy(
     count = max(_NUMBERS // (steps * (6 + 2 * system.dimension)), 8)
     plan = plan_for(actor, system, count)
     visits = _visits(plan.sharing, system, loop, max(count // min(plan.loops, 8), 8), seed)
-    corner = min(plant.settling_time, steps)
-    stretches = {
-        "While the envelope decays": slice(corner // 2, corner - corner // 8),
-        "Once it has settled": slice(corner, steps),
-    }
+    stretches = _STRETCHES[plant.objective](plant, steps)
     stretches = {title: times for title, times in stretches.items() if times.stop > times.start + 4}
     figure, panels = figures.new_figure(1, len(stretches), size=(5 * len(stretches) + 1, 4.2))
     for panel, (title, times) in zip(panels, stretches.items(), strict=True):
         seen, sent = np.concatenate(visits.observations[times]), visits.sent[times].ravel()
         can_ask = not system.is_link and plant.dimension == 1 and not shields_in(actor)
+        can_ask &= not _is_estimation(plant)
         if can_ask:
             some = slice(None, None, 1 + len(seen) // 2000)
             can_ask = (_asked(actor, seen[some]) != sent[some]).sum() <= 0.02 * sent[some].sum()
-        _draw_decisions(panel, actor if can_ask else None, seen, sent)
+        _draw_decisions(panel, actor if can_ask else None, seen, sent, plant)
         panel.set_title(f"{title}, k = {times.start + 1} to {times.stop}", fontsize=11)
     figure.colorbar(panels[0].collections[0], ax=panels, label="chance of sending")
     return figure
+
+
+def _draw_the_state(panel: Axes, loop: Problem, k: Array, norms: Array, _: Array) -> dict[str, Any]:
+    envelope = loop.envelope(k)
+    lines = {"envelope": panel.semilogy(k, envelope, "k--")[0]}
+    lines["this episode"] = panel.plot(k, norms, linewidth=1.2)[0]
+    panel.set(ylabel="‖x‖²", ylim=(max(panel.get_ylim()[0], envelope.min() / 1000), None))
+    return lines
+
+
+def _draw_the_cost(panel: Axes, _: Loop, k: Array, __: Array, costs: Array) -> dict[str, Any]:
+    panel.set_ylabel("control cost")
+    lines = {"this episode": panel.plot(k, costs, linewidth=1.2)[0]}
+    return lines | {"its mean": panel.axhline(costs.mean(), color="k", linestyle="--")}
+
+
+_UPPER_PANELS: dict[Objective, Callable[..., dict[str, Any]]] = {
+    ENVELOPE: _draw_the_state,
+    COST: _draw_the_cost,
+}
 
 
 def plot_episode(
@@ -209,7 +254,7 @@ def plot_episode(
     """A whole episode: the state against its envelope, the error, and each packet's fate.
 
     It is the episode that ``reset(seed=seed)`` gives. One episode may pass the envelope, which
-    bounds only the mean of many.
+    bounds only the mean of many. On a cost problem each step's cost takes the state's place.
 
     Parameters
     ----------
@@ -231,20 +276,17 @@ def plot_episode(
     """
     actor, system = _prepared("plot_episode", policy, problem, seed, loop, normalize)
     actor = plan_for(actor, system, 1).actor
-    seen, *flags, squared_norm = (a[:, 0] for a in _visits(actor, system, loop, 1, seed))
+    seen, *flags, squared_norm, costs = (a[:, 0] for a in _visits(actor, system, loop, 1, seed))
     sent, received = np.array(flags, bool)
     k, lost = np.arange(1, len(seen) + 1), sent & ~received
-    envelope = system.loops[loop].envelope(k)
+    plant = system.loops[loop]
     error = np.linalg.norm(split_observation(seen).error, axis=1)
     figure, (top, bottom) = figures.new_figure(2, 1, size=(10, 5.2), sharex=True)
-    lines = top.semilogy(k, envelope, "k--") + top.plot(k, squared_norm, linewidth=1.2)
-    top.set(
-        ylabel="‖x‖²", title=f"{sent.sum()} packets in {len(k)} steps, {lost.sum()} of them lost"
-    )
-    top.set_ylim(bottom=max(top.get_ylim()[0], envelope.min() / 1000))
+    lines = _UPPER_PANELS[plant.objective](top, plant, k, squared_norm, costs)
+    top.set_title(f"{sent.sum()} packets in {len(k)} steps, {lost.sum()} of them lost")
     bottom.plot(k, error, color="0.4", linewidth=1)
-    lines += bottom.plot(k[received], error[received], "o", color="#009e73", markersize=5)
-    lines += bottom.plot(k[lost], error[lost], "x", color="#d55e00")
-    bottom.set(xlabel="step k", ylabel="‖e‖ / √envelope")
-    figures.add_legend(figure, lines, ["envelope", "this episode", "received", "lost"])
+    lines["received"] = bottom.plot(k[received], error[received], "o", color="#009e73", ms=5)[0]
+    lines["lost"] = bottom.plot(k[lost], error[lost], "x", color="#d55e00")[0]
+    bottom.set(xlabel="step k", ylabel=f"‖e‖{_UNITS[plant.objective]}")
+    figures.add_legend(figure, list(lines.values()), list(lines))
     return figure

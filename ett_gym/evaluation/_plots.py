@@ -1,12 +1,13 @@
 """The figures of benchmarks, sweeps and comparisons."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ett_gym._objectives import ENVELOPE
+from ett_gym._objectives import ENVELOPE, Objective, objective_of
 from ett_gym._support import Estimate, figures
+from ett_gym.problem import refuse_cost_problem
 from ett_gym.scoring import Evaluation
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ def plot_moments(results: Mapping[str, Evaluation]) -> "Figure":
     """
     if not results:
         raise ValueError("results must hold at least one evaluation; got none")
+    if not all(isinstance(result, Evaluation) for result in results.values()):
+        refuse_cost_problem("the plot of the second moments")
     figure, (moments, ratios) = figures.new_figure(1, 2, size=(12.5, 4.2))
     envelope = next(iter(results.values())).envelope
     lines = moments.semilogy(envelope, "k--", zorder=3)
@@ -66,7 +69,7 @@ def plot_members(results: Mapping[str, Evaluation]) -> "Figure":
     -------
     matplotlib.figure.Figure
     """
-    if not results or not all(result.members for result in results.values()):
+    if not results or not all(getattr(result, "members", ()) for result in results.values()):
         raise ValueError("results must hold one or more evaluations on a set of problems")
     figure, (sent, peaks) = figures.new_figure(2, 1, size=(10, 6), sharex=True)
     members = len(next(iter(results.values())).members)
@@ -111,10 +114,11 @@ def plot_frontier(rows: Sequence[Mapping[str, Any]], is_settled: bool) -> "Figur
     headings = FRONTIER_HEADINGS[is_settled]
     figure, panels = figures.new_figure(1, 2, size=(12.5, 4.4), sharex=True)
     labels = list(dict.fromkeys(row["policy"] for row in rows))
+    rows = [row for row in rows if row[sent] is not None]
     tame = [row for row in rows if not row["diverged"]]
     near = [row for row in tame if row[size_key] < 3] or tame or rows
     for panel, key in zip(panels, (cost, size_key), strict=True):
-        values = [float(row[key]) for row in near]
+        values = [min(float(row[key]), 1e200) for row in near]
         if key == size_key:
             values.append(1.0)  # The envelope's line must show.
         margin = 0.08 * (np.ptp(values) or max(values) or 1.0)
@@ -125,7 +129,7 @@ def plot_frontier(rows: Sequence[Mapping[str, Any]], is_settled: bool) -> "Figur
             points.sort(key=lambda row: row[sent])
             shown = [row for row in points if not row["diverged"] and row[key] <= top]
             xs, ys = ([row[name] for row in shown] for name in (sent, key))
-            reaches = [[max(y - y.low, 0) for y in ys], [max(y.high - y, 0) for y in ys]]
+            reaches = [[max(y - y.low, 0) for y in ys], [np.clip(y.high - y, 0, top) for y in ys]]
             across = [x.half_width for x in xs]
             panel.errorbar(
                 xs, ys, reaches, across, color=f"C{number}", linewidth=1.2, elinewidth=0.7
@@ -150,15 +154,25 @@ def plot_frontier(rows: Sequence[Mapping[str, Any]], is_settled: bool) -> "Figur
     return figure
 
 
-def _add_policies_and_verdicts(figure: "Figure", panel: "Axes", names: Sequence[str]) -> None:
+def _add_policies_and_verdicts(
+    figure: "Figure",
+    panel: "Axes",
+    names: Sequence[str],
+    objectives: Iterable[Objective] = (ENVELOPE,),
+) -> None:
     """A legend with a colour for each policy and a marker for each verdict."""
+    markers = {verdict: mark for each in objectives for verdict, mark in each.markers.items()}
     lines = [panel.plot([], [], color=f"C{colour}")[0] for colour in range(len(names))]
-    lines += [panel.plot([], [], marker, color="k")[0] for marker in ENVELOPE.markers.values()]
-    figures.add_legend(figure, lines, [*names, *ENVELOPE.markers])
+    lines += [panel.plot([], [], marker, color="k")[0] for marker in markers.values()]
+    figures.add_legend(figure, lines, [*names, *markers])
 
 
 def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> "Figure":
-    """The fraction sent against the first parameter, with a panel for each value of the others."""
+    """The score that ranks against the first parameter, with a panel for each value of the rest.
+
+    A cost that is infinite or unknown is marked on the panel's top edge.
+    """
+    objectives = dict.fromkeys(map(objective_of, rows))
     across, others = (parameters[0], parameters[1:]) if parameters else ("policy", [])
     panels = list(dict.fromkeys(tuple(row[name] for name in others) for row in rows))
     shown = panels[:24]
@@ -169,22 +183,27 @@ def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> 
     columns = min(len(shown), 3)
     height = -(-len(shown) // columns)
     size = (3.6 * columns + 3, 3.4 * height)
-    figure, axes = figures.new_figure(height, columns, size=size, sharex=True, sharey=True)
-    markers = ENVELOPE.markers
+    sharing = {"sharex": True, "sharey": len(objectives) == 1}
+    figure, axes = figures.new_figure(height, columns, size=size, **sharing)
     for panel, key in zip(axes, shown, strict=False):
         here = [row for row in rows if tuple(row[name] for name in others) == key]
         for colour, name in enumerate(names):
             scored = [row for row in here if row["policy"] == name and row.get("verdict")]
-            points = [(position[row[across]], row["transmission_fraction"]) for row in scored]
+            points = [(position[row[across]], row[objective_of(row).ranked_by]) for row in scored]
             xs = sorted({x for x, _ in points})
-            means = [np.mean([y for x, y in points if x == at]) for at in xs]
+            means = [np.array([y for x, y in points if x == at], float).mean() for at in xs]
             panel.plot(xs, means, color=f"C{colour}", linewidth=1)
-            for point, row in zip(points, scored, strict=True):
-                panel.plot(*point, markers[row["verdict"]], color=f"C{colour}")
+            for (x, y), row in zip(points, scored, strict=True):
+                marker = objective_of(row).markers[row["verdict"]]
+                edge = {"transform": panel.get_xaxis_transform(), "clip_on": False}
+                at, options = ((x, 1.0), edge) if y is None else ((x, y), {})
+                panel.plot(*at, marker, color=f"C{colour}", **options)
         title = ", ".join(f"{name} = {value}" for name, value in zip(others, key, strict=True))
         panel.set_title(title, parse_math=False, fontsize=10)
-        panel.set(xlabel=across, ylabel="fraction sent")
-        panel.label_outer()
+        headings = dict.fromkeys(objective_of(row).heading for row in here)
+        panel.set(xlabel=across, ylabel=", or ".join(headings))
+        if len(objectives) == 1:
+            panel.label_outer()
         if not numeric:
             panel.set_xticks(range(len(values)), [str(v) for v in values], parse_math=False)
     axes[0].set_ylim(bottom=0)
@@ -192,7 +211,7 @@ def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> 
         panel.set_visible(False)
     if len(panels) > len(shown):
         figure.suptitle(f"The first {len(shown)} of {len(panels)} panels")
-    _add_policies_and_verdicts(figure, axes[0], names)
+    _add_policies_and_verdicts(figure, axes[0], names, objectives)
     return figure
 
 

@@ -9,10 +9,11 @@ from pettingzoo import ParallelEnv
 
 from ett_gym import presets
 from ett_gym._files import files
+from ett_gym._objectives import ENVELOPE
 from ett_gym.envs import ContentionEnv
 from ett_gym.moments import run_length
-from ett_gym.problem import CHANGEABLE, stand_in
-from ett_gym.simulation import COSTS, WEIGHTS
+from ett_gym.problem import CHANGEABLE, Task, stand_in
+from ett_gym.simulation import COSTS, WEIGHTS, PricesLike
 from ett_gym.tuning import objective_prices
 
 _IN_THE_SPEC = {"problem", "prices", *COSTS, *WEIGHTS}
@@ -28,17 +29,23 @@ _PART_OF_THE_PROBLEM = {
 }
 
 
+def reward_prices(task: Task) -> PricesLike:
+    """Those under which the reward stands for the objective. A cost's reward needs none."""
+    return objective_prices(task) if task.objective is ENVELOPE else None
+
+
 def priced_env(
     problem: presets.ProblemLike, num_envs: int | None = None, **keywords: Any
 ) -> gym.Env | gym.vector.VectorEnv | ParallelEnv:
     """An environment with the problem's priced reward, and episodes as long as its evaluation's.
 
     For a preset it is that of its ``Priced-v0`` id. Any other problem's prices are worked out at
-    the first call, by :func:`objective_prices`.
+    the first call, by :func:`objective_prices`. A cost problem's own reward is its objective
+    already, so it gets that.
 
     Parameters
     ----------
-    problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+    problem : Problem, CostProblem, SharedLink, ContendedLink, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     num_envs : int, optional
         Makes a vector environment of so many.
@@ -57,9 +64,11 @@ def priced_env(
     """
     task = presets.resolve(problem)
     system = stand_in(task)
-    if names := ", ".join(name for name in keywords if name in _PART_OF_THE_PROBLEM):
+    if names := ", ".join(
+        name for name in keywords if name in {*_PART_OF_THE_PROBLEM, *task.changeable}
+    ):
         raise ValueError(f"the prices follow the problem, so change that and do not give {names}")
-    keywords |= {"problem": task, "prices": objective_prices(task)}
+    keywords |= {"problem": task, "prices": reward_prices(task)}
     if system.decisions.contends:
         if num_envs is not None:
             raise ValueError("for a batch of contended links, use training.TransmissionVecEnv")

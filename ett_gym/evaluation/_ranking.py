@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from ett_gym._files import files
+from ett_gym._objectives import COST, ENVELOPE, Objective
 from ett_gym._support import Column, Table, Tabular, figures, shared_notes, versions
-from ett_gym.checker import LinkReport, Report, SetReport
-from ett_gym.evaluation import _plots
-from ett_gym.problem import Task, loops_in, stand_in
+from ett_gym.checker import CostReport, LinkReport, Report, SetReport
+from ett_gym.evaluation import _cost_table, _plots
+from ett_gym.problem import Task, any_loops_in, stand_in
 from ett_gym.scoring import (
     CAVEATS,
     SETTLED,
     SETTLED_RATIO,
     Evaluation,
+    Result,
     count_met,
     named_parts,
     prose,
@@ -29,43 +31,46 @@ from ett_gym.scoring import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_R = TypeVar("_R", bound=Result)
 _MARKS = {"met": " ", "inconclusive": "?", "violated": "!"}
 FORCED = "Forced: the share of the sends that a shield added to those of its policy."
 
 
 @dataclasses.dataclass(frozen=True)
-class Entry:
+class Entry(Generic[_R]):
     """One row of a benchmark.
 
     Attributes
     ----------
     name : str
         The row's label.
-    result : Evaluation
+    result : Evaluation or CostEvaluation
         Its scores and its verdict.
     """
 
     name: str
-    result: Evaluation
+    result: _R
 
 
 @dataclasses.dataclass(frozen=True)
 class Benchmark(Tabular):
     """Scores in rank order: those that meet the objective first, by fraction sent.
 
-    Those that violate it come last, the nearest miss first.
+    Those that violate it come last, the nearest miss first. On a cost problem those whose cost is
+    bounded come first, by total cost, and the others have no rank.
 
     Attributes
     ----------
-    problem : Problem, SharedLink, ContendedLink or ProblemSet
+    problem : Problem, CostProblem, SharedLink, ContendedLink or ProblemSet
         What the policies were scored on.
     entries : tuple of Entry
         The rows, in rank order.
     skipped : dict
         The policies that do not apply to the problem, each with the reason.
     lower_bound : float or None
-        For a scalar plant, the fraction sent below which no policy meets the objective.
-    infeasible : Report, LinkReport, SetReport or None
+        For a scalar plant, the fraction sent below which no policy meets the objective. On a cost
+        problem, the total cost that no policy beats: see ``analysis.least_cost``.
+    infeasible : Report, LinkReport, SetReport, CostReport or None
         The checker's proof and remedy, if no policy can meet the objective.
     reference : Entry or None
         For loops that contend, the value rule as a central scheduler. For a set, each member
@@ -76,7 +81,7 @@ class Benchmark(Tabular):
     entries: tuple[Entry, ...]
     skipped: Mapping[str, str]
     lower_bound: float | None
-    infeasible: Report | LinkReport | SetReport | None = None
+    infeasible: Report | LinkReport | SetReport | CostReport | None = None
     reference: Entry | None = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -88,18 +93,17 @@ class Benchmark(Tabular):
             "problem": self.problem.to_dict(),
             "infeasible": files.plain(self.infeasible),
             "lower_bound": self.lower_bound,
-            "entries": [{"policy": entry.name, **entry.result.to_dict()} for entry in self.entries],
+            "entries": [files.plain(self._record(e, e.result.to_dict())) for e in self.entries],
             "skipped": dict(self.skipped),
             **({"reference": self.reference.result.to_dict()} if self.reference else {}),
         }
 
     def save(self, folder: files.PathLike) -> None:
         """Write ``benchmark.json`` and ``moments.png`` into the folder, and for a set
-        ``members.png``."""
+        ``members.png``. For a cost problem the figure is ``costs.png``."""
         files.write_atomically(Path(folder, "benchmark.json"), files.to_json(self))
         if self.entries:
-            results = {entry.name: entry.result for entry in self.entries}
-            files.save_figure(_plots.plot_moments(results), Path(folder, "moments.png"))
+            files.save_figure(self._style.plot(self), Path(folder, self._style.file_name))
         if self._rows and self.problem.is_set:
             files.save_figure(self.plot(), Path(folder, "members.png"))
 
@@ -107,61 +111,83 @@ class Benchmark(Tabular):
     def _rows(self) -> list[Entry]:
         return [*filter(None, [self.reference]), *self.entries]
 
+    @property
+    def _results(self) -> dict[str, Any]:
+        return {entry.name: entry.result for entry in self.entries}
+
+    @property
+    def _style(self) -> _Style:
+        return _STYLES[self.problem.objective]
+
     def plot(self) -> Figure:
-        """Each row's second moment against the envelope. For a set, its scores on each problem."""
+        """Each row's second moment against the envelope. For a set, its scores on each problem.
+        For a cost problem, its costs against the bound."""
         if self.problem.is_set:
             return _plots.plot_members({entry.name: entry.result for entry in self._rows})
-        return _plots.plot_moments({entry.name: entry.result for entry in self.entries})
+        return self._style.plot(self)
+
+    def _record(self, entry: Entry, scores: Mapping[str, object]) -> dict[str, object]:
+        return {"policy": entry.name, **scores, **self._style.against_the_bound(self, entry)}
 
     def _records(self) -> list[dict[str, object]]:
-        return [{"policy": entry.name, **entry.result.scores} for entry in self.entries]
+        return [self._record(entry, entry.result.scores) for entry in self.entries]
 
     def _table(self) -> Table:
-        table = scores_table(self._rows, self.lower_bound)
-        notes = [
-            *table.notes,
-            "Peak: the largest E‖x‖² / envelope. Exact verdicts and proofs cover all steps.",
-            "Intervals and simulated verdicts are at 95%.",
-        ]
-        if self.lower_bound is not None:
-            notes.append(
-                "Lower bound: no policy that meets the objective sends less over the whole run."
-            )
-        if any(entry.result.shield_share is not None for entry in self.entries):
-            notes.append(FORCED)
-        if self.problem.is_set:
-            notes.append(
-                "What is sent is the mean over the members. The peak and E‖x‖²/B are the highest."
-            )
-            if self.reference is not None:
-                table = _with_ratios(table, self._rows)
-                notes.append(
-                    "Informed is an oracle that knows which problem it is in, so it is not ranked. "
-                    "Ratios are relative to the oracle."
-                )
-        elif self.reference is not None:
-            notes.append("The central scheduler sees every loop, so it is not ranked.")
-        if stand_in(self.problem).is_link:
-            notes.append(
-                "What is sent is per loop and step. The peak and E‖x‖²/B are the worst loop's."
-            )
-        for trace in dict.fromkeys(
-            filter(None, (p.channel.recording for p in loops_in(self.problem)))
-        ):
+        table = self._style.table(self)
+        notes = list(table.notes)
+        traces = (loop.channel.recording for loop in any_loops_in(self.problem))
+        for trace in dict.fromkeys(filter(None, traces)):
             notes.append(f"The link is a trace. Policies that need a model use {trace.model}.")
         if self.infeasible is not None:
-            notes.append("The problem is infeasible: no policy can meet the objective.")
-        notes += fewer_episodes({entry.name: entry.result.episodes for entry in self.entries})
+            notes.append(f"The problem is infeasible: no policy can {self.problem.objective.aim}.")
+        shielded = {n: r.episodes for n, r in self._results.items() if "shield_share" in r.scores}
+        most = max((result.episodes for result in self._results.values()), default=0)
+        notes += fewer_episodes(shielded, most)
         doubts, caveats = {}, {}
         for entry in self.entries:
             if entry.result.verdict == "inconclusive":
                 doubts[entry.name] = entry.result.reason
+            elif (entry.result.verdict, entry.result.basis) == ("unbounded", "simulation"):
+                caveats[entry.name] = entry.result.reason
             elif found := [each for each in entry.result.findings if each.code in CAVEATS]:
                 caveats[entry.name] = prose(found)
         notes += shared_notes(doubts, "is inconclusive", "are inconclusive")
         notes += shared_notes(caveats, "has a note", "have a note")
         notes += shared_notes(self.skipped, "is left out", "are left out")
         return table._replace(notes=notes)
+
+
+def _envelope_table(benchmark: Benchmark) -> Table:
+    problem, bound, rows = benchmark.problem, benchmark.lower_bound, benchmark._rows
+    table = _envelope_scores(rows, bound)
+    notes = [
+        *table.notes,
+        "Peak: the largest E‖x‖² / envelope. Exact verdicts and proofs cover all steps.",
+        "Intervals and simulated verdicts are at 95%.",
+    ]
+    if bound is not None:
+        notes.append(
+            "Lower bound: no policy that meets the objective sends less over the whole run."
+        )
+    if any(entry.result.shield_share is not None for entry in benchmark.entries):
+        notes.append(FORCED)
+    if problem.is_set:
+        notes.append(
+            "What is sent is the mean over the members. The peak and E‖x‖²/B are the highest."
+        )
+        if benchmark.reference is not None:
+            table = _with_ratios(table, rows)
+            notes.append(
+                "Informed is an oracle that knows which problem it is in, so it is not ranked. "
+                "Ratios are relative to the oracle."
+            )
+    elif benchmark.reference is not None:
+        notes.append("The central scheduler sees every loop, so it is not ranked.")
+    if stand_in(problem).is_link:
+        notes.append(
+            "What is sent is per loop and step. The peak and E‖x‖²/B are the worst loop's."
+        )
+    return table._replace(notes=notes)
 
 
 def fewer_episodes(counts: Mapping[str, int], usual: int = 0) -> list[str]:
@@ -175,7 +201,7 @@ def fewer_episodes(counts: Mapping[str, int], usual: int = 0) -> list[str]:
     return shared_notes(said, "has fewer episodes", "have fewer episodes")
 
 
-def scores_table(entries: Sequence[Entry], lower_bound: float | None = None) -> Table:
+def _envelope_scores(entries: Sequence[Entry], lower_bound: float | None = None) -> Table:
     rows = [entry.result for entry in entries]
     is_priced, settled = any(row.priced_cost is not None for row in rows), settled_columns(rows)
     returns = [row.mean_return.shown(1) for row in rows]
@@ -261,3 +287,36 @@ def _by_problem(entries: Sequence[Entry]) -> Table:
     columns.append(Column("differs by", [labels[name] for name in names], False))
     title = "The fraction sent and the peak on each problem (! violated, ? inconclusive):"
     return Table(title, columns, notes)
+
+
+class _Style(NamedTuple):
+    """How the results on the tasks of one objective are shown."""
+
+    scores: Callable[[Sequence[Entry]], Table]
+    table: Callable[[Benchmark], Table]
+    plot: Callable[[Benchmark], Figure]
+    file_name: str
+    against_the_bound: Callable[[Benchmark, Entry], Mapping[str, object]]
+
+
+_STYLES: dict[Objective, _Style] = {
+    ENVELOPE: _Style(
+        _envelope_scores,
+        _envelope_table,
+        lambda table: _plots.plot_moments(table._results),
+        "moments.png",
+        lambda *_: {},
+    ),
+    COST: _Style(
+        lambda entries: _cost_table.scores_table({entry.name: entry.result for entry in entries}),
+        lambda b: _cost_table.benchmark_table(stand_in(b.problem), b._results, b.lower_bound),
+        lambda b: _cost_table.plot_costs(stand_in(b.problem), b._results, b.lower_bound),
+        "costs.png",
+        lambda table, entry: {"gap": _cost_table.gap_of(entry.result, table.lower_bound)},
+    ),
+}
+
+
+def scores_table(entries: Sequence[Entry]) -> Table:
+    """For one or more results on the same task, without a benchmark's bound and notes."""
+    return _STYLES[entries[0].result.objective].scores(entries)

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 from ett_gym import policies, presets, scoring, tuning
 from ett_gym._defaults import EPISODES
+from ett_gym._objectives import COST, ENVELOPE
 from ett_gym._support import checks
 from ett_gym.evaluation._catalog import (
     ALIASES,
@@ -25,10 +26,11 @@ from ett_gym.evaluation._catalog import (
     TITLES,
     Context,
     Family,
+    families_for,
     family_of,
 )
 from ett_gym.evaluation._user_code import Packed, imported_policy, names_code
-from ett_gym.problem import require_order, stand_in
+from ett_gym.problem import require_envelope, require_order, stand_in
 
 _R = TypeVar("_R")
 _LONGEST_LABEL = 32
@@ -150,9 +152,12 @@ class Recipe:
                     functools.partial(tuning.calibrate, self.setting.build(context))
                 )
         if (family := family_of(self.family, context.problem)) is None:
-            if self.family in SET_FAMILIES and (self.family, "loop") not in FAMILIES:
+            is_for_a_loop = (self.family, "loop", ENVELOPE) in FAMILIES
+            if (self.family, system.kind, ENVELOPE) in FAMILIES:
+                require_envelope(context.problem, f"the policy {self.family!r}")
+            if self.family in SET_FAMILIES and not is_for_a_loop:
                 raise ValueError(f"{self.family} is for a set of problems, such as scalar-set")
-            if system.decisions.contends and (self.family, "loop") in FAMILIES:
+            if system.decisions.contends and is_for_a_loop:
                 # Each loop gets the trigger that it would have on a link of its own.
                 alone = {
                     loop: self.build(context._replace(problem=loop))
@@ -163,8 +168,10 @@ class Recipe:
                     if len(alone) > 1
                     else alone[system.loops[0]]
                 )
-            others = ", ".join(row.name for row in FAMILIES.values() if row.kind == system.kind)
-            raise ValueError(f"{self.family} is not for {TITLES[system.kind]}, which has {others}")
+            others = ", ".join(row.name for row in families_for(system.kind, system.objective))
+            is_for_a_cost = (self.family, system.kind, COST) in FAMILIES
+            title = TITLES[system.kind] + " with an envelope" * is_for_a_cost
+            raise ValueError(f"{self.family} is not for {title}, which has {others}")
         if isinstance(self.setting, Recipe):
             return policies.Ledger(
                 presets.resolve_loop(context.problem), self.setting.build(context)
@@ -212,7 +219,8 @@ def describe(name: str, policy: Any) -> str:
         return f"ledger:{describe(inner, policy.guarded)}"
     if outer in ("calibrated", SHIELDED) and inner:
         return f"{outer}:{describe(inner, policy.policy)}"
-    family = FAMILIES.get((name, policy.link.kind if hasattr(policy, "link") else "loop"))
+    kind: Any = policy.link.kind if hasattr(policy, "link") else "loop"
+    family = FAMILIES.get((name, kind, ENVELOPE))  # A name has the same setting on any objective.
     if family is None or not (family.setting and family.shown):
         return name
     return f"{name}:{getattr(policy, family.setting):g}"
@@ -238,7 +246,7 @@ def make_policy(
     ----------
     name : str
         A policy's name, as in ``"value"`` or ``"threshold:0.8"``, a path, or ``"file.py:name"``.
-    problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+    problem : Problem, CostProblem, SharedLink, ContendedLink, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     episodes : int
         How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._objectives import ENVELOPE, Objective
+from ett_gym._objectives import objective_of
 from ett_gym._support import Estimate, estimates
 from ett_gym.policies import MOST_GUARD_SHARE
 
@@ -15,10 +15,6 @@ _PARITY = 0.05
 
 def leans_on_guard(row: Mapping[str, Any]) -> bool:
     return (row.get("guard_share") or 0.0) > MOST_GUARD_SHARE
-
-
-def objective_of(row: Mapping[str, Any]) -> Objective:
-    return ENVELOPE
 
 
 def passes(row: Mapping[str, Any]) -> bool:
@@ -33,11 +29,11 @@ def score(row: Mapping[str, Any], reference: Mapping[str, Any], is_free: bool) -
     return objective_of(row).relative_score(row, reference, passes(row), is_free)
 
 
-def steps_to_parity(curve: Sequence[Sequence[float]], reference: float | None) -> int | None:
+def steps_to_parity(curve: Sequence[Sequence[Any]], reference: float | None) -> int | None:
     """The first checkpoint from which the priced cost stays within 5% of the reference's."""
     found = None
     for steps, cost, *_ in reversed(curve):
-        if reference is None or cost > reference + _PARITY * abs(reference):
+        if reference is None or cost is None or cost > reference + _PARITY * abs(reference):
             break
         found = int(steps)
     return found

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from ett_gym import presets
 from ett_gym._defaults import EPISODES, STEPS
@@ -16,8 +16,8 @@ from ett_gym.channels import GilbertElliott
 from ett_gym.evaluation._recipes import Recipe
 from ett_gym.policies import ALGORITHMS
 from ett_gym.problem import (
-    CHANGEABLE,
     PLANT_KEYS,
+    CostProblem,
     Problem,
     Task,
     is_a_file,
@@ -32,6 +32,7 @@ _KEYS = ("version", "problem", "policies", "seeds", "episodes", "steps", "train_
 _BURST_FIELDS = tuple(field.name for field in dataclasses.fields(GilbertElliott))
 MAX_CELLS = 100_000
 
+_Loop = TypeVar("_Loop", Problem, CostProblem)
 ChangedFile: TypeAlias = tuple[Task, Mapping[str, Any]] | str
 """A file's task with a grid point's plant, and the changes that are left. Or why there is none."""
 
@@ -66,7 +67,7 @@ class Cell:
         changes = dict(changes)
         bursts = {name: changes.pop(name) for name in _BURST_FIELDS if name in changes}
 
-        def with_bursts(loop: Problem) -> Problem:
+        def with_bursts(loop: _Loop) -> _Loop:
             known = (
                 dataclasses.asdict(loop.channel) if isinstance(loop.channel, GilbertElliott) else {}
             )
@@ -131,7 +132,8 @@ class Study:
                 'a grid over loops or slots needs a shared link, such as problem = "fleet", and '
                 'one over loops or priorities a contended link, such as "contention"'
             )
-        checks.reject_unknown(grid, (*CHANGEABLE, *_BURST_FIELDS, *shared), "[grid] key")
+        for task in tasks.values():
+            checks.reject_unknown(grid, (*task.changeable, *_BURST_FIELDS), "[grid] key")
         ways = ({"channel"}, {"success_prob"}, set(_BURST_FIELDS))
         if sum(bool(grid.keys() & way) for way in ways) > 1:
             raise ValueError(

@@ -12,10 +12,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ett_gym._files import files
+from ett_gym._objectives import columns_for
 from ett_gym._support import all_columns
 from ett_gym._workers import OUR_HOME, AtHome, WorkerDied, parallel
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._cells import (
+    COST_COLUMNS,
     HELD_OUT_COLUMNS,
     SET_COLUMNS,
     SETTLED_COLUMNS,
@@ -29,7 +31,7 @@ from ett_gym.evaluation._study import Cell, Study
 from ett_gym.scoring import Progress
 
 _COLUMNS = (
-    *("policy", "seed", "status", "feasibility", "setting", "verdict"),
+    *("policy", "seed", "status", "feasibility", "setting", "verdict", *COST_COLUMNS),
     *("transmission_fraction", "transmission_fraction_low", "transmission_fraction_high"),
     *("mean_return", "mean_return_low", "mean_return_high", "peak_ratio", "reason", "cell"),
 )
@@ -192,12 +194,14 @@ def sweep(
 def _written(plan: Study, found: Cells, out: Path) -> SweepResult:
     cells, done, computed = found
     newer = [name for name in _NEWER_COLUMNS if any(name in each.row for each in done)]
+    columns = columns_for({cell.problem.objective for cell in cells}, (*_COLUMNS, *newer))
     rows = []
     for index, (cell, finished) in enumerate(zip(cells, done, strict=True)):
         known = finished.row | {"policy": cell.policy, "seed": cell.seed, "cell": index}
+        known["objective"] = cell.problem.objective.name
         row = {name: _as_cell(value) for name, value in cell.changes.items()}
         row |= {} if cell.task is None else {"problem": cell.task}
-        rows.append(row | {name: known.get(name) for name in (*_COLUMNS, *newer)})
+        rows.append(row | {name: known.get(name) for name in columns})
     parameters = [name for name in rows[0] if name in (*plan.grid, "problem")]
     files.write_rows(out / "results.csv", rows)
     by_problem = [

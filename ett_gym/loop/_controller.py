@@ -15,7 +15,7 @@ from ett_gym.loop._plant import predicted
 from ett_gym.loop._receipt import Receipt
 from ett_gym.loop._recent import MOST_LATE, Recent
 from ett_gym.loop._set_point import SetPoint
-from ett_gym.problem import Problem
+from ett_gym.problem import Loop, any_loop
 
 _MOST_SKIPPED = 16
 """A packet from so few steps ahead is likelier to show skipped calls of ``step`` than a restart."""
@@ -31,7 +31,7 @@ def _time_of_a_start() -> int:
 
 
 def used_packet(
-    problem: Problem, k: int, waiting: dict[int, Array], inputs: Sequence[Array] | Array
+    problem: Loop, k: int, waiting: dict[int, Array], inputs: Sequence[Array] | Array
 ) -> tuple[int, Array] | None:
     """The step of the newest packet that is due at k, and x̂⁺_k from it. None if none is due.
 
@@ -52,9 +52,11 @@ class Controller:
     later still, no newer than one that has been used, or from a step that has not come yet, is
     ignored, and there is a warning if that goes on. No verdict covers a link that does any of this.
 
+    In remote estimation it is the receiver: u has no entries, and ``estimate`` is what it gives.
+
     Parameters
     ----------
-    problem : Problem, preset name or path
+    problem : Problem, CostProblem, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
 
     Attributes
@@ -68,7 +70,7 @@ class Controller:
     """
 
     def __init__(self, problem: presets.ProblemLike) -> None:
-        self.problem: Problem = presets.resolve_loop(problem)
+        self.problem: Loop = any_loop(problem)
         self._own_model = self.problem.estimate_map
         self.k: int | None = None
         self.ignored, self._expects_restarts = 0, False

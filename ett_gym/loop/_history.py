@@ -9,7 +9,7 @@ from ett_gym._support import Array
 from ett_gym.loop._model_check import Evidence, ModelCheck, Steps
 from ett_gym.loop._recent import BATCH, MOST_LATE, Recent
 from ett_gym.loop._sensor import filtered
-from ett_gym.problem import Problem
+from ett_gym.problem import Loop
 
 MEASURED, SENT, ARRIVED, SIZE = range(4)
 """The first columns: three flags, and the ‖x‖² that a packet stood for."""
@@ -21,7 +21,7 @@ class History:
     A row that is too old to be corrected becomes evidence for the model check.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Loop) -> None:
         self._problem, n = problem, problem.dimension
         outputs = len(problem.sensor.output_matrix) if problem.sensor else n
         ends = [*itertools.accumulate([SIZE + 1, outputs, n, len(problem.gain), n])]

@@ -10,7 +10,7 @@ from ett_gym.loop._receipt import Receipt
 from ett_gym.loop._recent import MOST_LATE
 from ett_gym.loop._sensor import filtered
 from ett_gym.loop._set_point import SetPoint
-from ett_gym.problem import Problem
+from ett_gym.problem import Loop
 
 
 class Mirror:
@@ -19,7 +19,7 @@ class Mirror:
     A packet that is sent at k + 1 cannot change any of those.
     """
 
-    def __init__(self, problem: Problem, start: Array) -> None:
+    def __init__(self, problem: Loop, start: Array) -> None:
         self._problem, self._own_model = problem, problem.estimate_map
         self.k, self.history = 0, History(problem)
         self._set_points = {0: SetPoint.origin(problem)}

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ett_gym._support import Array, Estimate
-from ett_gym.problem import LAWS, Problem
+from ett_gym.problem import LAWS, Loop
 
 _RISK = 0.002
 """Of a false alarm at any time in a run, for each of three tests."""
@@ -117,14 +117,14 @@ class _Whitening(NamedTuple):
 
 
 class _Innovations:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Loop) -> None:
         self._a, self._process, n = problem.state_matrix, problem.noise_cov, problem.dimension
         self._c, self._r, self._gain = np.eye(n), np.zeros((n, n)), np.eye(n)
         if problem.sensor is not None and problem.kalman_gain is not None:
             self._c, self._r = problem.sensor.output_matrix, problem.sensor.noise_cov
             self._gain = problem.kalman_gain
-        inverse = problem.reduction.inverse_root
-        self._settled = inverse @ problem.reduction.filter_cov @ inverse
+        reduction = problem.simulated.reduction
+        self._settled = reduction.inverse_root @ reduction.filter_cov @ reduction.inverse_root
         self._usual = self._whitening(self._ahead(self._settled))
         self._unsettled: Array | None = None
         """The covariance of the filter's error, while missing samples still show in it."""
@@ -180,7 +180,7 @@ class _Innovations:
 
 
 class _Deliveries:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Loop) -> None:
         self._transition, self._success, self._belief = problem.channel.chain()
         self._steps_since, self._follows_a_loss = 0, False
         self._sums = np.zeros((2, 4))
@@ -222,7 +222,7 @@ class _Deliveries:
 class Evidence:
     """Sums over all the steps so far."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Loop) -> None:
         self._noise, self._link = _Innovations(problem), _Deliveries(problem)
 
     def add(self, steps: Steps) -> None:

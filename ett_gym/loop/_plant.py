@@ -5,17 +5,17 @@ from collections.abc import Iterable
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.problem import LAWS, Problem, mixing_matrix
+from ett_gym.problem import LAWS, Loop, mixing_matrix
 
 
-def predicted(problem: Problem, x: Array, inputs: Iterable[Array]) -> Array:
+def predicted(problem: Loop, x: Array, inputs: Iterable[Array]) -> Array:
     """Where these inputs take x if there is no noise: x ← A x + Q u for each."""
     for u in inputs:
         x = problem.state_matrix.dot(x) + problem.input_matrix.dot(u)
     return x
 
 
-def measured(problem: Problem, x: Array, w: Array) -> Array:
+def measured(problem: Loop, x: Array, w: Array) -> Array:
     """y = C x + w, or x itself without a sensor."""
     return x if problem.sensor is None else problem.sensor.output_matrix @ x + w
 
@@ -23,7 +23,7 @@ def measured(problem: Problem, x: Array, w: Array) -> Array:
 class Noise:
     """Draws in the order in which the environments do, so that a seed means the same in both."""
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Loop, rng: np.random.Generator) -> None:
         self._problem, self._rng = problem, rng
         self._process = mixing_matrix(problem.noise_cov)
         sensor = problem.sensor
@@ -34,7 +34,8 @@ class Noise:
         problem = self._problem
         if problem.sensor is None:
             return np.zeros(problem.dimension)
-        root = problem.reduction.inverse_root @ problem.reduction.filter_root
+        reduction = problem.simulated.reduction
+        root = reduction.inverse_root @ reduction.filter_root
         return root @ self._rng.standard_normal(problem.dimension)
 
     def draw(self) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from ett_gym._support import Array, checks
 from ett_gym.loop._packet import Packet, checked_vector
 from ett_gym.loop._recent import MOST_LATE
-from ett_gym.problem import Problem
+from ett_gym.problem import Loop
 
 _VERSION = 1
 _HEAD = struct.Struct("<6H4q")
@@ -92,7 +92,7 @@ def _whole(name: str, value: object, least: int, most: int) -> int:
     return checks.integer(f"a receipt's {name}", value, least, most)
 
 
-def checked_receipt(receipt: object, problem: Problem) -> Receipt:
+def checked_receipt(receipt: object, problem: Loop) -> Receipt:
     """With plain arrays and ints, if a controller of this problem could have made it."""
     if not isinstance(receipt, Receipt):
         raise ValueError(f"a receipt must be a loop.Receipt; got {checks.shown(receipt)}")

@@ -16,11 +16,11 @@ from ett_gym.loop._controller import Controller
 from ett_gym.loop._link import deliveries
 from ett_gym.loop._packet import checked_vector
 from ett_gym.loop._plant import Noise, measured, predicted
-from ett_gym.loop._trajectory import Trajectory
+from ett_gym.loop._trajectory import Trajectory, of_an_error, recorded
 from ett_gym.loop._transmitter import Transmitter, named_policy
 from ett_gym.moments import run_length
 from ett_gym.policies import PolicyLike, reseeded, shields_in
-from ett_gym.problem import require_order
+from ett_gym.problem import CostProblem, Loop, any_loop, require_order
 
 Plant = Callable[[Array, Array, np.random.Generator], ArrayLike]
 _LARGEST = 1e150
@@ -36,6 +36,18 @@ def _checked_outcomes(outcomes: ArrayLike, steps: int | None) -> np.ndarray:
             f"outcomes needs an entry for each of {steps or 1} steps; got {len(array)}"
         )
     return array.astype(np.bool_)
+
+
+def _about_the_estimate(problem: Loop) -> Loop:
+    """For estimation, the loop whose input takes the estimate off the state at each step.
+
+    An unstable process soon grows so large that rounding would hide its error. That loop does not.
+    """
+    if len(problem.gain):
+        return problem
+    names = "noise_cov", "channel", "price", "noise", "sensor", "delay"
+    a, fields = problem.state_matrix, {name: getattr(problem, name) for name in names}
+    return CostProblem(a, np.eye(len(a)), -a, **fields)
 
 
 def rollout(
@@ -60,7 +72,7 @@ def rollout(
     policy : object with ``predict``, function, or name
         Anything that ``evaluate`` takes. A built-in stochastic policy without a seed is seeded from
         ``seed``.
-    problem : Problem, preset name or path
+    problem : Problem, CostProblem, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     steps : int, optional
         The decisions. The default is the number of ``outcomes``, or else
@@ -94,7 +106,7 @@ def rollout(
     array([3, 3])
     """
     require_order("rollout(policy, problem)", problem, policy)
-    problem, ack_prob = presets.resolve_loop(problem), checks.probability("ack_prob", ack_prob)
+    problem, ack_prob = any_loop(problem), checks.probability("ack_prob", ack_prob)
     steps = None if steps is None else checks.integer("steps", steps, 1, MOST_STEPS)
     fates = None if outcomes is None else _checked_outcomes(outcomes, steps)
     steps = steps or (run_length(problem) if fates is None else len(fates))
@@ -108,6 +120,9 @@ def rollout(
     elif shields_in(policy):  # Its proof needs other copies in each episode.
         policy_seed = policy_seed * 2**32 + int(policy_rng.integers(2**32))
 
+    asked = problem
+    if plant is None:
+        problem = _about_the_estimate(problem)
     sender = Transmitter(problem, reseeded(policy, policy_seed), normalize=normalize)
     controller, noise = Controller(problem), Noise(problem, rng)
     x = problem.initial_state + noise.first_error()
@@ -142,7 +157,6 @@ def rollout(
         state[k], estimate[k], inputs[k] = x, controller.estimate, u
         sent[k], received[k] = packet is not None, arrived
 
-    weighted = state if problem.norm_weight is None else state @ problem.reduction.root
-    squared_norm = np.einsum("ki,ki->k", weighted, weighted)
-    envelope = problem.envelope(np.arange(steps + 1))
-    return Trajectory(state, estimate, inputs, sent, received, envelope, squared_norm)
+    if problem is not asked:
+        return of_an_error(asked, state, estimate, inputs, sent, received)
+    return recorded(problem, state, estimate, inputs, sent, received)

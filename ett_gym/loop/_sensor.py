@@ -2,10 +2,10 @@
 
 from ett_gym._support import Array
 from ett_gym.loop._plant import predicted
-from ett_gym.problem import Problem
+from ett_gym.problem import Loop
 
 
-def filtered(problem: Problem, s: Array, u: Array, y: Array | None) -> Array:
+def filtered(problem: Loop, s: Array, u: Array, y: Array | None) -> Array:
     """s_k, from s_{k−1}, u_{k−1} and y_k. Without a sensor y_k is the state itself.
 
     With no sample it is the prediction.

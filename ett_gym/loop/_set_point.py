@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._support import Array
 from ett_gym.loop._packet import checked_vector
-from ett_gym.problem import Problem
+from ett_gym.problem import Loop
 
 _TOLERANCE, _ROUNDING = 1e-6, 1e-12
 """Of the terms that must cancel in each state's equation, and of the state itself."""
@@ -21,12 +21,14 @@ class SetPoint(NamedTuple):
     is_origin: bool
 
     @classmethod
-    def origin(cls, problem: Problem) -> Self:
+    def origin(cls, problem: Loop) -> Self:
         return cls(np.zeros(problem.dimension), np.zeros(len(problem.gain)), True)
 
     @classmethod
-    def of(cls, problem: Problem, state: ArrayLike) -> Self:
+    def of(cls, problem: Loop, state: ArrayLike) -> Self:
         """Where several inputs would hold the state, this has the smallest."""
+        if not len(problem.gain):
+            raise ValueError("estimation has no input, so it cannot steer to a set point")
         x = checked_vector("the set point", state, problem.dimension)
         drift, inputs = problem.state_matrix - np.eye(len(x)), problem.input_matrix
         rounding = _ROUNDING * (np.abs(problem.state_matrix) @ np.abs(x) + 1e-3 * np.abs(x).max())
@@ -45,7 +47,7 @@ class SetPoint(NamedTuple):
     def deviation(self, x: Array) -> Array:
         return x if self.is_origin else x - self.state
 
-    def input_for(self, problem: Problem, estimate: Array) -> Array:
+    def input_for(self, problem: Loop, estimate: Array) -> Array:
         """u = u_ref + L (x̂⁺ − x_ref)."""
         u = problem.gain.dot(self.deviation(estimate))
         return u if self.is_origin else self.input + u

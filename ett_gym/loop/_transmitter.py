@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._agents import models
-from ett_gym._defaults import SATURATION
 from ett_gym._support import Array, checks
 from ett_gym.loop._clock import Clock
+from ett_gym.loop._envelope import Envelope, squared_norm
 from ett_gym.loop._history import SIZE
 from ett_gym.loop._mirror import Mirror
 from ett_gym.loop._mismatch import mismatch_radius
@@ -29,9 +29,11 @@ from ett_gym.policies import (
     Shielded,
     aimed_for,
     as_policy,
+    require_one_loop,
+    shields_in,
     warn_of_another_start,
 )
-from ett_gym.problem import Problem, require_order
+from ett_gym.problem import CostProblem, Loop, any_loop, require_order
 from ett_gym.simulation import checked_actions
 
 _STEPS_FOR_A_RECEIPT = 8
@@ -39,7 +41,7 @@ _STEPS_FOR_A_RECEIPT = 8
 _FOR_A_MISSING_SAMPLE = "If the sample is missing or bad, call step(None), which predicts it"
 
 
-def named_policy(policy: PolicyLike | str | os.PathLike[str], problem: Problem) -> PolicyLike:
+def named_policy(policy: PolicyLike | str | os.PathLike[str], problem: Loop) -> PolicyLike:
     if not isinstance(policy, str | os.PathLike):
         return policy
     from ett_gym.evaluation import resolved_policy  # Only now, as a rig need not load all of that.
@@ -64,7 +66,7 @@ class Transmitter:
 
     Parameters
     ----------
-    problem : Problem, preset name or path
+    problem : Problem, CostProblem, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     policy : object with ``predict``, function, or name
         Anything that ``evaluate`` takes. Its memory is kept here.
@@ -95,9 +97,10 @@ class Transmitter:
         normalize: models.Statistics = None,
     ) -> None:
         require_order("Transmitter(problem, policy)", problem, policy)
-        self.problem: Problem = (problem := presets.resolve_loop(problem))
+        self.problem: Loop = (problem := any_loop(problem))
         self._policy = as_policy(named_policy(policy, problem), problem, normalize)
-        self._root = None if problem.norm_weight is None else problem.reduction.root
+        if shields_in(self._policy):
+            require_one_loop(problem)
         self._outputs = len(problem.sensor.output_matrix) if problem.sensor else problem.dimension
         self._needs_a_warning = problem.delay > 0
         self.k: int | None = None
@@ -113,7 +116,9 @@ class Transmitter:
         given = problem.initial_state if initial_state is None else initial_state
         start = checked_vector("initial_state", given, problem.dimension)
         self._why_no_proof: str | None
-        if isinstance(policy, Shielded):
+        if isinstance(problem, CostProblem):
+            self._why_no_proof = "a cost problem has no envelope, and so nothing to prove"
+        elif isinstance(policy, Shielded):
             begun = problem.replace(initial_state=start)
             if reason := (policy := aimed_for(policy, begun)).why_no_proof(begun):
                 message = f"the shield runs, but has no proof: {reason}."
@@ -135,9 +140,9 @@ class Transmitter:
         self._steps_at_first_arrival: int | None = None
 
     def _start_the_envelope(self) -> None:
-        mirror = self._mirror
-        self._decay = self.problem.overshoot * self._squared_norm(mirror.s)  # γ c^{2k} ‖x_0‖²
-        self._z = self._squared_norm(predicted(self.problem, mirror.s, mirror.inputs[:-1]))
+        mirror, deviation = self._mirror, self._mirror.set_point.deviation
+        when_used = predicted(self.problem, mirror.s, mirror.inputs[:-1])
+        self._envelope = Envelope.starting(self.problem, deviation(mirror.s), deviation(when_used))
 
     def _present_step(self) -> int:
         if self.k is None:
@@ -165,8 +170,10 @@ class Transmitter:
 
         # A packet sent now is used at k + d, so x and x̂ here are those of that time.
         s, x, estimate = self._mirror.look_ahead(y)
-        decay, z = problem.rate**2 * self._decay, problem.rate**2 * self._z
-        observation = self._observed(x, estimate, z, envelope=max(decay, problem.bound))
+        envelope, deviation = self._envelope.moved_on(problem), self._mirror.set_point.deviation(x)
+        observation = envelope.observed(
+            problem, deviation, x - estimate, self._age + 1, self._dropped
+        )
         actions, memory = self._policy.predict(
             observation[None].copy(),
             state=self._memory,
@@ -177,10 +184,10 @@ class Transmitter:
 
         self._mirror.advance(y, s, self._has_sent)
         self.k, self.observation, self._memory = k + 1, observation, memory
-        self._x, self.estimate, self._decay, self._z = x, estimate, decay, z
+        self._x, self.estimate, self._envelope = x, estimate, envelope
         self._steps, self._age = self._steps + 1, self._age + 1
         if self._has_sent:
-            self._mirror.history.rows[-1, SIZE] = self._squared_norm(x)
+            self._mirror.history.rows[-1, SIZE] = squared_norm(problem, deviation)
         if y is None:
             self._why_no_proof = self._why_no_proof or "a sample was missing"
         return Packet(self.k, s.copy()) if self._has_sent else None
@@ -225,7 +232,7 @@ class Transmitter:
     def _note_a_reception(self, age: int) -> None:
         if age < self._age:
             size = float(self._mirror.history.rows[-1 - age, SIZE])
-            self._age, self._z = age, self.problem.rate ** (2 * age) * size
+            self._age, self._envelope = age, self._envelope.after_reception(self.problem, size, age)
             self._dropped = self._dropped and age > 0
 
     def synchronise(self, receipt: Receipt) -> None:
@@ -317,25 +324,11 @@ class Transmitter:
             (None if self._is_settled else 1) if known is None else self._steps - known
         )
 
-    def _in_the_norm(self, x: Array) -> Array:
-        return x if self._root is None else self._root.dot(x)
-
-    def _squared_norm(self, x: Array) -> float:
-        """‖x − x_ref‖², where ‖x‖² = xᵀWx."""
-        weighted = self._in_the_norm(self._mirror.set_point.deviation(x))
-        return float(weighted.dot(weighted))
-
-    def _observed(self, x: Array, estimate: Array, z: float, envelope: float) -> np.ndarray:
-        """For the step after ``k``, in the order of ``envs.split_observation``."""
-        state = self._in_the_norm(self._mirror.set_point.deviation(x)).tolist()
-        error, scale = self._in_the_norm(x - estimate).tolist(), envelope**0.5
-        seen = [size / scale for size in (*state, *error, z**0.5, self.problem.bound**0.5)]
-        if not -SATURATION <= min(seen) <= max(seen) <= SATURATION:
-            seen = np.clip(seen, -SATURATION, SATURATION).tolist()
-        return np.array([*seen, 1 / (self._age + 1), self._dropped], np.float32)
-
     def __getstate__(self) -> bytes:
         return models.pickled_without_environments(vars(self))
 
     def __setstate__(self, state: bytes) -> None:
-        vars(self).update(pickle.loads(state))
+        fields = pickle.loads(state)
+        if "_decay" in fields:  # As 0.6.0 kept it.
+            fields["_envelope"] = Envelope(fields.pop("_decay"), fields.pop("_z"))
+        vars(self).update(fields)

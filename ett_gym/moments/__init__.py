@@ -4,6 +4,7 @@ This package is for ett-gym's own use. ``ett_gym.analysis`` has its public names
 """
 
 from ett_gym._support import lyapunov, mixed
+from ett_gym.moments._costs import long_run_cost, schedule_cost, step_costs, step_form
 from ett_gym.moments._dynamics import (
     ALWAYS,
     NEVER,
@@ -29,7 +30,13 @@ from ett_gym.moments._moments import (
     step_budget,
 )
 from ett_gym.moments._round_robin import longest_round, shortest_round, turns
-from ett_gym.moments._run_length import needed_steps, run_length
+from ett_gym.moments._run_length import (
+    can_run_away,
+    dying_steps,
+    needed_steps,
+    run_length,
+    steps_for_a_cost,
+)
 from ett_gym.moments._schedules import (
     LONGEST_PERIOD,
     ROUNDING,

@@ -90,12 +90,19 @@ class Dynamics:
         n = self.n
         return float((moments[:, n:, n:] * self.squared_norm[:n, :n]).sum())
 
+    def after_reception(
+        self, moments: Array, send_prob: float, withheld: Array | None = None
+    ) -> Array:
+        """The moments of (x̂⁺, e⁺). ``withheld`` is the part of E yeᵀ that stays silent."""
+        if not send_prob:
+            return moments
+        sent = moments[..., self.n :] if withheld is None else moments[..., self.n :] - withheld
+        return received(moments, (send_prob * self.success)[:, None, None] * sent)
+
     def step(self, moments: Array, send_prob: float, withheld: Array | None = None) -> Array:
-        """The next Z, without the noise. ``withheld`` is the part of E yeᵀ that stays silent."""
-        if send_prob:
-            sent = moments[..., self.n :] if withheld is None else moments[..., self.n :] - withheld
-            moments = received(moments, (send_prob * self.success)[:, None, None] * sent)
-        return mixed(self.transition, self.unheard @ moments @ self.unheard.T)
+        """The next Z, without the noise."""
+        heard = self.after_reception(moments, send_prob, withheld)
+        return mixed(self.transition, self.unheard @ heard @ self.unheard.T)
 
     def step_errors(self, moments: Array, noisy: Array, least: float = 0.0) -> Array:
         """For each Z, a diagonal E with −E ⪯ the error in its next step ⪯ E.

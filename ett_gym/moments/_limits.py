@@ -33,6 +33,8 @@ class Limit(NamedTuple):
     """Bounds the error of each of those, and of the shares at every step on the way."""
     accuracy: float
     """The doubt as a share of the limit, or that of the transient's sum if it is larger."""
+    heard: Array
+    """The moments of (x̂⁺, e⁺), as the mean over the phases."""
 
 
 class Trajectory(NamedTuple):
@@ -103,7 +105,11 @@ def certified_limit(dynamics: Dynamics, schedule: Schedule) -> Limit | None:
     sizes = totals.max(axis=0)
     accuracy = np.divide(doubt, sizes, out=np.zeros(2), where=sources.any(axis=(1, 2, 3))).max()
     errors = np.array([dynamics.errors(each[0]) for each in moments[1:]])
-    return Limit(totals[:, 0], errors, doubt[0], accuracy) if 0 <= accuracy < np.inf else None
+    if not 0 <= accuracy < np.inf:
+        return None
+    heard = dynamics.after_reception(moments[0][0], schedule.send_prob)
+    heard = sum((each[0] for each in moments[1:-1]), heard) / schedule.period
+    return Limit(totals[:, 0], errors, doubt[0], accuracy, heard)
 
 
 @np.errstate(all="ignore")

@@ -106,6 +106,12 @@ class Moments:
         return 0.0 if self._limit is None else self._limit.doubt
 
     @property
+    def mean_after_reception(self) -> Array:
+        """The limit of the moments of (x̂⁺, e⁺), as the mean over a period. It must be known."""
+        assert self._limit is not None
+        return self._limit.heard
+
+    @property
     def limits(self) -> Array:
         """Of E‖x‖² at each phase of the period: inf if there is none, and NaN if it is unknown."""
         if self._limit is not None:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -9,10 +10,15 @@ from ett_gym import presets
 from ett_gym._defaults import MAX_STEPS, STEPS
 from ett_gym._support import Array, spectral_radius
 from ett_gym.moments._moments import dynamics_of, moment_radius
-from ett_gym.problem import Problem, burst_growth, error_radius, loops_in
+from ett_gym.moments._schedules import ROUNDING
+from ett_gym.problem import CostProblem, Loop, Problem, any_loops_in, burst_growth, error_radius
 
 _DIED = 1e-3
 """A mode has died once its square is down to this share."""
+_PARTS, _CYCLES = 3, 6
+"""A cost's run has three parts, of which the first is left out, and at least six cycles in all."""
+_CYCLE_OVER_TIMER = 2.5
+"""A trigger waits longer than the best timer does, and a typical step lies in a long cycle."""
 
 
 def _silent_steps(problem: Problem) -> int:
@@ -37,17 +43,60 @@ def _silent_steps(problem: Problem) -> int:
     return steps + 1
 
 
-@functools.lru_cache(maxsize=256)
-def needed_steps(problem: Problem) -> int:
-    """:func:`run_length` without its minimum, rounding and cap."""
-    outage = 0
-    if trace := problem.channel.recording:  # Its outages have an end, unlike a model's.
-        outage, problem = trace.longest_outage, problem.replace(success_prob=trace.mean_success)
+def can_run_away(problem: Problem) -> bool:
+    """Under a predictor, a stable plant's error stays small whatever is sent."""
+    return not problem.predicts or error_radius(problem) >= 1 - ROUNDING
+
+
+def dying_steps(factor: float) -> int:
+    """The steps until a second moment that shrinks by this factor at each has died."""
+    return math.ceil(math.log(_DIED) / math.log(min(max(factor, _DIED), 1 - 1e-15)))
+
+
+def _with_independent_losses(problem: Problem) -> Problem:
+    """In place of a trace, whose outages have an end, unlike those of its fitted model."""
+    trace = problem.channel.recording
+    return problem if trace is None else problem.replace(success_prob=trace.mean_success)
+
+
+def _slowest_mode(problem: Problem, with_closed_loop: bool = True) -> float:
+    """The factor by which the second moment forgets at each step, under always transmitting."""
     growth = burst_growth(problem, 2) if problem.predicts else moment_radius(problem)
-    closed_loop = dynamics_of(problem).frame.closed_loop
-    slowest = max(spectral_radius(closed_loop) ** 2, growth if growth < 1 else 0, _DIED)
-    silent = _silent_steps(problem)
-    dying = math.ceil(math.log(_DIED) / math.log(min(slowest, 1 - 1e-15)))
+    slowest = growth if growth < 1 else 0.0
+    if with_closed_loop:
+        slowest = max(slowest, spectral_radius(dynamics_of(problem).frame.closed_loop) ** 2)
+    return slowest
+
+
+def steps_for_a_cost(
+    problem: CostProblem, cycle: float | None = None, reads: Collection[str] = ("state", "age")
+) -> int:
+    """The steps of a run whose first third forgets the start, and whose rest holds whole cycles.
+
+    ``cycle`` is the time between receptions around a typical step, by default a guess at that of a
+    good trigger. ``reads`` is what the policy may look at besides the error.
+    """
+    loop = _with_independent_losses(problem.simulated)
+    if cycle is None:
+        cycle = _CYCLE_OVER_TIMER * problem.typical.silence + 2 / loop.channel.mean_success
+    cycles = _CYCLES * cycle
+    if not can_run_away(loop):  # The error then forgets its start even if nothing arrives.
+        forgetting = _PARTS * dying_steps(error_radius(loop) ** 2)
+        cycles = min(cycles, max(forgetting, MAX_STEPS if "age" in reads else 0))
+    follows_state = "state" in reads or problem.why_not_errors_alone is not None
+    modes = _PARTS * dying_steps(_slowest_mode(loop, follows_state))
+    return math.ceil(max(cycles, modes)) + _PARTS * problem.delay
+
+
+@functools.lru_cache(maxsize=256)
+def needed_steps(problem: Loop) -> int:
+    """:func:`run_length` without its minimum, rounding and cap."""
+    if isinstance(problem, CostProblem):
+        return steps_for_a_cost(problem)
+    trace = problem.channel.recording
+    outage = 0 if trace is None else trace.longest_outage
+    problem = _with_independent_losses(problem)
+    silent, dying = _silent_steps(problem), dying_steps(_slowest_mode(problem))
     outage *= error_radius(problem) >= 1 or not problem.predicts
     return max(problem.settling_time, silent) + max(silent, outage) + dying + problem.delay
 
@@ -67,6 +116,10 @@ def run_length(problem: presets.ProblemLike) -> int:
     link takes the longest of its loops'. For a set this returns the longest of its members', but
     each member is scored for its own length.
 
+    On a cost problem it is instead long enough for the slowest mode to die three times over, and
+    for six cycles of a good trigger at that price. ``evaluate`` goes on for longer, up to 40,000
+    steps, where the policy that it scores needs that.
+
     Parameters
     ----------
     problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
@@ -81,5 +134,5 @@ def run_length(problem: presets.ProblemLike) -> int:
     >>> run_length("scalar"), run_length(presets.scalar().replace(rate=0.998))
     (400, 1900)
     """
-    needed = max(map(needed_steps, dict.fromkeys(loops_in(presets.resolve(problem)))))
+    needed = max(map(needed_steps, dict.fromkeys(any_loops_in(presets.resolve(problem)))))
     return min(max(STEPS, -(-needed // 100) * 100), MAX_STEPS)

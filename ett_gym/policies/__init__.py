@@ -20,6 +20,7 @@ from ett_gym.policies._base import (
     foreign_parts,
     is_built_in,
     proof_for,
+    reads,
     reseeded,
     schedules_of,
     why_misnamed,
@@ -42,7 +43,9 @@ from ett_gym.policies._features import (
 )
 from ett_gym.policies._fitted import FittedThreshold
 from ett_gym.policies._fitted_start import marked_as_fitted, warn_of_another_start
+from ett_gym.policies._gains import usual_error
 from ett_gym.policies._hypotheses import hypotheses_of, settled, settled_price
+from ett_gym.policies._index import WhittleIndex
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._lookahead import EventTriggered, ExactLookahead
 from ett_gym.policies._network import Network
@@ -66,7 +69,8 @@ from ett_gym.policies._simple import AgeOfInformation, Always, Never, Periodic, 
 from ett_gym.policies._stored import ALGORITHMS, file_of, from_bytes, load, pretrained
 from ett_gym.policies._team import Alone
 from ett_gym.policies._textbook import Dynamic, Relative, Stochastic
-from ett_gym.policies._value import ValueOfInformation
+from ett_gym.policies._value import ValueOfInformation, least_send_prob, send_prob_choices
+from ett_gym.policies._value_threshold import ValueThreshold
 
 __all__ = [
     "Adaptive",
@@ -98,6 +102,8 @@ __all__ = [
     "Threshold",
     "Token",
     "ValueOfInformation",
+    "ValueThreshold",
+    "WhittleIndex",
     "load",
     "pretrained",
 ]

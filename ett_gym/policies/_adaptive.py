@@ -12,6 +12,7 @@ import scipy.linalg
 from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import Array, compiled
+from ett_gym.decisions import weigh
 from ett_gym.policies._base import (
     Decision,
     PolicyState,
@@ -21,7 +22,7 @@ from ett_gym.policies._base import (
     restarts,
 )
 from ett_gym.policies._hypotheses import hypotheses_of, settled_price
-from ett_gym.policies._value import ValueOfInformation, weigh
+from ett_gym.policies._value import ValueOfInformation
 from ett_gym.problem import Problem, ProblemSet
 from ett_gym.simulation import split_observation, unpacked
 

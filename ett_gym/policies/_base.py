@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym._agents import Policy as Policy
 from ett_gym._files import files
+from ett_gym._objectives import COST
 from ett_gym._support import Array, checks, compiled
 from ett_gym.decisions import LinkFilter
 from ett_gym.moments import Schedule
@@ -50,6 +51,8 @@ class OwnPolicy:
     """True of a shield, whose copies would not be scaled as the real loop's observation is."""
     _file_version = 1
     """The lowest version of a rule's file that can hold it."""
+    _reads: tuple[str, ...] = ("state", "age")
+    """What it may decide by besides the error, which tells how long it takes to forget a start."""
     _tuned_for: list[Array] | None = None
 
     def __init_subclass__(cls, built_in: bool = False) -> None:
@@ -105,8 +108,8 @@ def why_misnamed(path: files.PathLike) -> str | None:
     )
 
 
-RULE_FORMAT, RULE_VERSION = "ett-gym rule", 2
-"""Version 2 adds the shield."""
+RULE_FORMAT, RULE_VERSION = "ett-gym rule", 3
+"""Version 2 adds the shield, and version 3 cost problems."""
 
 
 def as_record(value: Any) -> Any:
@@ -125,9 +128,15 @@ def as_record(value: Any) -> Any:
     return plain
 
 
+def _version_of(policy: OwnPolicy) -> int:
+    tasks = [getattr(policy, name, None) for name in ("problem", "link")]
+    is_for_a_cost = any(getattr(task, "objective", None) is COST for task in tasks)
+    return 3 if is_for_a_cost else policy._file_version
+
+
 def rule_file(policy: object) -> bytes:
     record = as_record(policy)
-    version = max((p._file_version for p in all_parts(policy) if is_built_in(p)), default=1)
+    version = max((_version_of(p) for p in all_parts(policy) if is_built_in(p)), default=1)
     return files.pack_record(RULE_FORMAT, version, {"policy": record}, {})
 
 
@@ -147,6 +156,11 @@ def all_parts(policy: object) -> list[object]:
     if isinstance(policy, list | tuple):
         return [part for each in policy for part in all_parts(each)]
     return [policy, *all_parts(tuple(policy.members))] if is_built_in(policy) else [policy]
+
+
+def reads(policy: object) -> tuple[str, ...]:
+    """Which of the state and the age it may decide by. A user's policy may use anything."""
+    return policy._reads if is_built_in(policy) else OwnPolicy._reads
 
 
 def require_unshielded(policy: object, cure: str) -> None:
@@ -284,6 +298,10 @@ def advanced_clock(state: Any, episode_start: Any, count: int) -> np.ndarray:
     return 1 + (previous if episode_start is None else np.where(episode_start, 0, previous))
 
 
+_FEW_SLOTS = 4
+"""Up to so many, keeping the best few is quicker than sorting all."""
+
+
 @compiled
 def _serve_one(scores: Array, wanted: np.ndarray, actions: np.ndarray) -> None:
     for j in range(len(scores)):
@@ -295,6 +313,27 @@ def _serve_one(scores: Array, wanted: np.ndarray, actions: np.ndarray) -> None:
         actions[j, 0] = (best + 1) * wanted[j, best]
 
 
+@compiled
+def _serve_several(scores: Array, wanted: np.ndarray, actions: np.ndarray) -> None:
+    """Of equal scores the earlier loop's goes first, and NaN goes last."""
+    slots = min(actions.shape[1], scores.shape[1])
+    for j in range(len(scores)):
+        # An insertion sort, which keeps only the best few.
+        for loop in range(scores.shape[1]):
+            score, place = scores[j, loop], min(loop, slots)
+            while place > 0:
+                ahead = scores[j, actions[j, place - 1]]
+                if not (score > ahead or (np.isnan(ahead) and not np.isnan(score))):
+                    break
+                if place < slots:
+                    actions[j, place] = actions[j, place - 1]
+                place -= 1
+            if place < slots:
+                actions[j, place] = loop
+        for slot in range(slots):
+            actions[j, slot] = (actions[j, slot] + 1) * wanted[j, actions[j, slot]]
+
+
 def serve(scores: Array, wanted: np.ndarray, slots: int) -> np.ndarray:
     """The actions that give the slots to the highest scores, among the loops that want one.
 
@@ -304,6 +343,9 @@ def serve(scores: Array, wanted: np.ndarray, slots: int) -> np.ndarray:
     if slots == 1:
         _serve_one(scores, wanted, actions)
         return actions[:, 0]
+    if slots <= _FEW_SLOTS:
+        _serve_several(scores, wanted, actions)
+        return actions
     best = np.argsort(-scores, axis=1, kind="stable")[:, :slots]
     actions[:, : best.shape[1]] = (best + 1) * np.take_along_axis(wanted, best, 1)
     return actions

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ett_gym import presets
 from ett_gym._agents import models
 from ett_gym._files import files
+from ett_gym._objectives import COST
 from ett_gym._support import checks
 from ett_gym.policies._adapters.adapt import PolicyLike, as_policy
 from ett_gym.policies._adapters.behind_gains import sees_behind_gains
@@ -31,14 +32,14 @@ from ett_gym.policies._base import (
     reseeded,
     restarts,
 )
-from ett_gym.policies._gains import GUARD, Gains, guard_sends
+from ett_gym.policies._gains import Gains, guard_of, guard_sends
 from ett_gym.policies._network import Network
 from ett_gym.policies._team import Team, places_of
-from ett_gym.problem import System, Task, loops_in, stand_in
+from ett_gym.problem import System, Task, any_loops_in, stand_in
 from ett_gym.simulation import checked_actions, columns_by_loop, own_part
 
-FORMAT, _VERSION = "ett-gym calibration", 2
-"""In version 2 the problem may be a set."""
+FORMAT, _VERSION = "ett-gym calibration", 3
+"""In version 2 the problem may be a set. In version 3 it may have a cost, or ``guard`` be false."""
 MOST_GUARD_SHARE = 0.1
 """A policy whose guard alone causes more of the sends than this is a threshold in disguise."""
 IGNORES_GAINS = (
@@ -59,6 +60,7 @@ class Calibration(NamedTuple):
     guard_share: float | None
     policy: object
     """The record of the policy inside, if that is one of ours."""
+    guard: bool
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
@@ -71,7 +73,8 @@ class Calibration(NamedTuple):
         checks.require_keys(arrays, loops, "the calibration")
         gains = [Gains.of(loop, arrays[name]).values for name, loop in loops.items()]
         share = None if share is None else checks.probability("guard_share", share)
-        return cls(task, gains if len(gains) > 1 else gains[0], share, header.get("policy"))
+        guard = checks.flag("guard", header.get("guard", True))
+        return cls(task, gains if len(gains) > 1 else gains[0], share, header.get("policy"), guard)
 
 
 class Calibrated(OwnPolicy, built_in=True):
@@ -80,7 +83,9 @@ class Calibrated(OwnPolicy, built_in=True):
     ``ett_gym.calibrate`` fits the scales and returns one of these. They are called ``gains`` here,
     and have nothing to do with the controller's gain. A scale above 1 makes the state look worse
     than it is, and so the policy more eager to send. On a single loop a safety fallback, the
-    ``guard``, also sends wherever the scaled error has ‖e‖/√env ≥ 4.
+    ``guard``, also sends wherever the scaled error has ‖e‖/√env ≥ 4. On a cost problem there is
+    one scale, and the fallback sends at four times the problem's ``typical.error``. A stable plant
+    under a predictor needs none there.
 
     The scales would mislead a policy that estimates something from its past observations. Such a
     policy's class may define ``behind_gains(observation, scaled, state, episode_start)``, which is
@@ -102,6 +107,8 @@ class Calibrated(OwnPolicy, built_in=True):
     normalize : VecNormalize or False, optional
         The observation statistics of a model that was trained behind ``VecNormalize`` and is no
         longer attached to it. False says that its observations were raw.
+    guard : bool
+        False leaves the safety fallback out.
 
     Attributes
     ----------
@@ -118,6 +125,8 @@ class Calibrated(OwnPolicy, built_in=True):
     'met'
     """
 
+    _has_guard = True
+
     def __init__(
         self,
         policy: PolicyLike,
@@ -125,7 +134,9 @@ class Calibrated(OwnPolicy, built_in=True):
         gains: ArrayLike | Sequence[ArrayLike],
         *,
         normalize: models.Statistics = None,
+        guard: bool = True,
     ) -> None:
+        self._has_guard = checks.flag("guard", guard)
         require_unshielded(policy, "Calibrate the policy inside, and then shield the result")
         if isinstance(policy, Calibrated):
             normalize = policy.normalize if normalize is None else normalize
@@ -134,7 +145,7 @@ class Calibrated(OwnPolicy, built_in=True):
             policy = policy.uncalibrated()
         self._policy, self._normalize, self._task = policy, normalize, presets.resolve(problem)
         self._system = stand_in(self._task)
-        self._tuned_for = [loop.initial_state for loop in loops_in(self._task)]
+        self._tuned_for = [loop.initial_state for loop in any_loops_in(self._task)]
         self._actor: Any = as_policy(policy, self._system, normalize)
         self._sees_behind_gains = sees_behind_gains(self._actor)
         self._columns = columns_by_loop(self._system)
@@ -177,8 +188,10 @@ class Calibrated(OwnPolicy, built_in=True):
 
     @property
     def guard(self) -> float | None:
-        """The safety fallback's threshold on the scaled ‖e‖/√env. A shared link has none."""
-        return GUARD if self._system.has_guard else None
+        """The safety fallback's threshold on the scaled ‖e‖/√env, or None if it has none."""
+        if not (self._has_guard and self._system.has_guard):
+            return None
+        return guard_of(self._system.loops[0], self._gains[0])
 
     @property
     def leans_on_guard(self) -> bool:
@@ -203,7 +216,9 @@ class Calibrated(OwnPolicy, built_in=True):
             )
         if self.leans_on_guard:
             text += " So this is in part a threshold, and its score is not the policy's own."
-        return f"{text} A link has no safety fallback." if self.guard is None else text
+        if self.guard is not None:
+            return text
+        return f"{text} {'It' if self._system.has_guard else 'A link'} has no safety fallback."
 
     @property
     def members(self) -> tuple[Policy]:
@@ -303,17 +318,27 @@ class Calibrated(OwnPolicy, built_in=True):
         return network
 
     def _arguments(self) -> dict[str, object]:
-        return {"policy": self._policy, "problem": self._task, "gains": self.gains}
+        unguarded = {} if self._has_guard else {"guard": False}
+        return {"policy": self._policy, "problem": self._task, "gains": self.gains, **unguarded}
+
+    @property
+    def _file_version(self) -> int:  # type: ignore[override]
+        return 1 if self._has_guard else 3
 
     def to_bytes(self) -> bytes:
         """The contents of the file that :meth:`save` writes."""
         if (network := self.network) is not None:
             return network.to_bytes()
-        header = {"problem": self._task.to_dict(), "guard_share": self.guard_share}
+        header: dict[str, object] = {
+            "problem": self._task.to_dict(),
+            "guard_share": self.guard_share,
+        }
         with contextlib.suppress(ValueError):  # A user's own code stays out of the file.
             header["policy"] = as_record(self._policy)
         arrays = {f"gains_{number}": gains.values for number, gains in enumerate(self._gains)}
         version = 2 if self._task.is_set else 1
+        if not self._has_guard or self._task.objective is COST:
+            header["guard"], version = self._has_guard, 3
         return files.pack_record(FORMAT, version, header, arrays)
 
     def save(self, path: files.PathLike) -> None:
@@ -332,7 +357,7 @@ class Calibrated(OwnPolicy, built_in=True):
             if files.format_of(content) in ("ett-gym policy", RULE_FORMAT):
                 raise ValueError("this file holds a whole policy. Read it with policies.load")
             stored = Calibration.from_bytes(content)
-        found = cls(policy, stored.problem, stored.gains, normalize=normalize)
+        found = cls(policy, stored.problem, stored.gains, normalize=normalize, guard=stored.guard)
         found.guard_share = stored.guard_share
         return found
 

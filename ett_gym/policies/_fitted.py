@@ -29,9 +29,11 @@ class FittedThreshold(ModelBased, Stateless, built_in=True):
         for all later steps.
     """
 
+    _reads = ()
+
     def __init__(self, problem: presets.ProblemLike, levels: ArrayLike) -> None:
         task = presets.resolve(problem)
-        self._problem = problem = presets.resolve_loop(stand_in(task))
+        self._problem = problem = presets.resolve_loop(stand_in(task), "a level over time")
         self._dimension = problem.dimension
         self._tuned_for = [loop.initial_state for loop in loops_in(task)]
         self._levels = levels = np.atleast_1d(checks.real_array("levels", levels))

@@ -10,14 +10,14 @@ import numpy as np
 from ett_gym._support import Array
 from ett_gym.policies._adapters.profile import is_stock_model
 from ett_gym.policies._base import OwnPolicy, is_built_in
-from ett_gym.problem import Problem
+from ett_gym.problem import Loop, Problem
 
 _P = TypeVar("_P")
 _NEAR = 0.05
 """Of a start's norm. A measured start is never exactly the problem's."""
 
 
-def marked_as_fitted(policy: _P, problems: Iterable[Problem]) -> _P:
+def marked_as_fitted(policy: _P, problems: Iterable[Loop]) -> _P:
     """For a rule that has been tuned, and whose arguments do not say for what."""
     if isinstance(policy, OwnPolicy):
         starts = {problem.initial_state.tobytes(): problem.initial_state for problem in problems}

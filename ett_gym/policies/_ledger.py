@@ -135,7 +135,7 @@ class Ledger(ModelBased, built_in=True):
     _has_proof = True
 
     def __init__(self, problem: presets.ProblemLike, policy: PolicyLike | None = None) -> None:
-        self._problem = problem = presets.resolve_loop(problem)
+        self._problem = problem = presets.resolve_loop(problem, "the ledger")
         meets, detail = schedule_outcome(problem, ALWAYS)
         if not meets:
             raise ValueError(

@@ -13,7 +13,7 @@ class _LookaheadRule(ModelBased, Stateless):
     _exact_for_vectors: bool
 
     def __init__(self, problem: presets.ProblemLike, horizon: int = 1) -> None:
-        self._problem = presets.resolve_loop(problem)
+        self._problem = presets.resolve_loop(problem, "the paper's rule")
         self._horizon = checks.integer("horizon", horizon)
         self._dimension = self.problem.dimension
         exact = self._exact_for_vectors or self._dimension == 1

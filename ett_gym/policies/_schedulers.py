@@ -122,6 +122,10 @@ class Priority(Scheduler, ByScore, built_in=True):
         self.level = checks.non_negative("level", level)
         self._columns = columns_by_loop(self._link)
 
+    @property
+    def _reads(self) -> tuple[str, ...]:  # type: ignore[override]
+        return {"age": ("age",), "error": (), "value": ("state",)}[self._by]
+
     def decide(
         self, observation: np.ndarray, state: PolicyState, episode_start: np.ndarray
     ) -> Decision:

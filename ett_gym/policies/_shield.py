@@ -32,7 +32,7 @@ from ett_gym.policies._base import (
 from ett_gym.policies._calibrated import storable
 from ett_gym.policies._copies import Copies, members_of
 from ett_gym.policies._episode_start import follows_a_reception, is_first
-from ett_gym.problem import Problem, Task
+from ett_gym.problem import Problem, Task, require_envelope
 from ett_gym.simulation import checked_actions, split_observation, unpacked
 
 _S = TypeVar("_S", bound="Shielded")
@@ -87,6 +87,7 @@ class Pools(NamedTuple):
 
 
 def require_one_loop(task: Task) -> Problem:
+    require_envelope(task, "the shield")
     if isinstance(task, Problem):
         return task
     if task.is_set:

@@ -84,13 +84,15 @@ class Random(Seeded, Stateless, built_in=True):
 
 
 class Threshold(Stateless, built_in=True):
-    """Transmit when ‖e_k‖ ≥ ``level``·√env_k.
+    """Transmit when ‖e_k‖ ≥ ``level``·√env_k. On a cost problem that is ‖e_k‖ ≥ ``level``.
 
     Parameters
     ----------
     level : float
         The threshold on the error, in units of √env.
     """
+
+    _reads = ()
 
     def __init__(self, level: float) -> None:
         self.level = checks.non_negative("level", level)
@@ -111,6 +113,8 @@ class AgeOfInformation(Stateless, built_in=True):
     age : int
         The steps since the last reception from which it transmits.
     """
+
+    _reads = ("age",)
 
     def __init__(self, age: int) -> None:
         self.age = checks.integer("age", age)

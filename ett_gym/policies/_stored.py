@@ -76,7 +76,9 @@ def from_bytes(content: bytes) -> Any:
             "together with the policy that they were fitted to: "
             "policies.Calibrated.load(path, policy)"
         )
-    found = Calibrated(_from_record(stored.policy), stored.problem, stored.gains)
+    found = Calibrated(
+        _from_record(stored.policy), stored.problem, stored.gains, guard=stored.guard
+    )
     found.guard_share = stored.guard_share
     return found
 

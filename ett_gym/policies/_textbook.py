@@ -40,6 +40,8 @@ class Relative(Stateless, built_in=True):
         The absolute part of the threshold, in units of √env.
     """
 
+    _reads = ("state",)
+
     def __init__(self, sigma: float, level: float = 0.0) -> None:
         self.sigma = checks.non_negative("sigma", sigma)
         self.level = checks.non_negative("level", level)
@@ -70,6 +72,8 @@ class Dynamic(Rule, built_in=True):
     theta : float
         The larger it is, the nearer the trigger comes to :class:`Relative`.
     """
+
+    _reads = ("state",)
 
     def __init__(
         self, level: float, sigma: float = 0.0, decay: float = 0.5, theta: float = 1.0
@@ -109,6 +113,8 @@ class Stochastic(Seeded, Stateless, built_in=True):
     seed : int, optional
         The seed of its random generator. By default that is seeded by the system.
     """
+
+    _reads = ()
 
     def __init__(self, level: float, seed: int | None = None) -> None:
         self.level = checks.non_negative("level", level)

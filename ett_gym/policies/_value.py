@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
-from ett_gym._support import Array, checks, compiled
-from ett_gym.decisions import LinkFilter, Silence
+from ett_gym._support import Array, checks
+from ett_gym.decisions import LinkFilter, Silence, weigh
 from ett_gym.moments import moment_radius
 from ett_gym.policies._base import (
     Decision,
@@ -25,6 +25,7 @@ _LONGEST_TRANSIENT = 100_000
 _TABLE = 2**23
 """The most numbers in the table. Past that, neighbouring steps share a matrix."""
 _GATHERED = 2**18
+_FOR_AN_ENVELOPE = "this form of the value rule (a cost problem's is ValueThreshold)"
 
 
 def _growth(problem: Problem, send_prob: float) -> float:
@@ -33,21 +34,40 @@ def _growth(problem: Problem, send_prob: float) -> float:
     return moment_radius(problem, send_prob)
 
 
+def send_prob_choices(problem: Problem) -> list[float]:
+    """Those of 0.2 to 1 under which the second moment dies out, or else just 1."""
+    radius = max(0.98, (1 + _growth(problem, 1.0)) / 2)
+    chances = np.linspace(0.2, 1, 33).round(3).tolist()
+    return [chance for chance in chances if _growth(problem, chance) < radius] or [1.0]
+
+
+def least_send_prob(problem: Problem) -> float:
+    """Just above that at which the cost of a silence becomes infinite, under a predictor."""
+    chances = np.geomspace(1e-4, 1, 81)
+    edge = next((chance for chance in chances if _growth(problem, chance) < 1), 1.0)
+    return float(min(1.3 * edge, (1 + edge) / 2))
+
+
+def checked_send_prob(problem: Problem, send_prob: float | None) -> float:
+    """A value rule's, under which the cost of a silence must be finite."""
+    if send_prob is None:
+        send_prob = _later_send_prob(problem)
+    send_prob = checks.probability("send_prob", send_prob)
+    if (growth := _growth(problem, send_prob)) >= 1:
+        name = "ρ(A)² × loss rate" if problem.predicts else "the second moment's radius"
+        raise ValueError(
+            f"the cost of a silence is infinite: it needs {name} < 1 for a sensor "
+            f"that sends with probability {send_prob:g}; got {growth:.4g}"
+        )
+    return send_prob
+
+
 def _later_send_prob(problem: Problem) -> float:
     """0.4, or more where the second moment would then hardly die out."""
     ceiling = max((1 + _growth(problem, 1.0)) / 2, 0.9)
     return next(
         (q for q in np.linspace(0.4, 1, 13).tolist() if _growth(problem, q) <= ceiling), 1.0
     )
-
-
-@compiled
-def weigh(belief: Array, pulls: Array, pair: Array, values: Array) -> None:
-    """Add the belief's mean of yᵀFe to ``values``. ``pulls`` has Fe for each of its rows."""
-    for s in range(len(belief)):
-        for a in range(len(pair)):
-            for j in range(len(values)):
-                values[j] += belief[s, j] * pulls[s, a, j] * pair[a, j]
 
 
 class ValueOfInformation(ModelBased, Rule, built_in=True):
@@ -77,10 +97,12 @@ class ValueOfInformation(ModelBased, Rule, built_in=True):
         ``policies.load`` after ``tuned.save``.
     """
 
+    _reads = ("state",)
+
     def __init__(
         self, problem: presets.ProblemLike, prices: ArrayLike, *, send_prob: float | None = None
     ) -> None:
-        self._problem = problem = presets.resolve_loop(problem)
+        self._problem = problem = presets.resolve_loop(problem, _FOR_AN_ENVELOPE)
         self._prices = prices = np.atleast_1d(checks.real_array("prices", prices))
         prices.flags.writeable = False
         corner = problem.settling_time
@@ -94,15 +116,7 @@ class ValueOfInformation(ModelBased, Rule, built_in=True):
                 f"the value rule needs an envelope that settles within {_LONGEST_TRANSIENT:,} "
                 f"steps; this one takes {corner:,}"
             )
-        if send_prob is None:
-            send_prob = _later_send_prob(problem)
-        self._send_prob = send_prob = checks.probability("send_prob", send_prob)
-        if (growth := _growth(problem, send_prob)) >= 1:
-            name = "ρ(A)² × loss rate" if problem.predicts else "the second moment's radius"
-            raise ValueError(
-                f"the cost of a silence is infinite: it needs {name} < 1 for a sensor "
-                f"that sends with probability {send_prob:g}; got {growth:.4g}"
-            )
+        self._send_prob = send_prob = checked_send_prob(problem, send_prob)
         self._link = LinkFilter(problem.channel)
         self._clock = PhaseClock(problem, _LONGEST_TRANSIENT)
         self._tabulate(Silence(problem, send_prob))

@@ -4,8 +4,10 @@ Names that are not in ``__all__`` are offered to the other packages of ett-gym o
 """
 
 from ett_gym.problem._controller import first_steps
+from ett_gym.problem._cost import CostProblem, refuse_cost_problem
 from ett_gym.problem._decisions import Kind
 from ett_gym.problem._file import (
+    COST_KEYS,
     PLANT_KEYS,
     VERSION as FILE_VERSION,
     file_version,
@@ -16,8 +18,10 @@ from ett_gym.problem._links import ContendedLink, SharedLink
 from ett_gym.problem._lookup import (
     ProblemLike,
     Task,
+    any_loops_in,
     loop_or_set,
     loops_in,
+    require_envelope,
     require_order,
     resolve,
     resolve_system,
@@ -26,9 +30,9 @@ from ett_gym.problem._lookup import (
 )
 from ett_gym.problem._noise import LAWS, mixing_matrix
 from ett_gym.problem._problem import CHANGEABLE, REQUIRED, Problem
-from ett_gym.problem._sensor import Sensor
+from ett_gym.problem._sensor import Sensor, unseen_mode
 from ett_gym.problem._set import ProblemSet
-from ett_gym.problem._single import Preset, is_a_file, named, register, resolve_loop
+from ett_gym.problem._single import Loop, Preset, any_loop, is_a_file, named, register, resolve_loop
 from ett_gym.problem._stability import (
     basic_envelope,
     burst_growth,
@@ -38,6 +42,13 @@ from ett_gym.problem._stability import (
     noisy_states,
 )
 from ett_gym.problem._system import System
-from ett_gym.problem._systems import SystemLike, checked_pair, discrete_plant, lqr_gain
+from ett_gym.problem._systems import (
+    SystemLike,
+    checked_pair,
+    checked_square,
+    discrete_plant,
+    lqr_gain,
+)
+from ett_gym.problem._weights import Weights
 
-__all__ = ["ContendedLink", "Problem", "ProblemSet", "Sensor", "SharedLink"]
+__all__ = ["ContendedLink", "CostProblem", "Problem", "ProblemSet", "Sensor", "SharedLink"]

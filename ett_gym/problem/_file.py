@@ -3,7 +3,7 @@
 import contextlib
 import json
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,17 @@ from ett_gym.channels import TYPES, as_channel
 from ett_gym.problem import _controller
 from ett_gym.problem._sensor import as_sensor
 
-VERSION = max(3, *(kind.file_version for kind in TYPES.values()))
-"""Versions 2 and 3 add these keys. A file is written at the lowest version that holds it."""
+COST_VERSION = 5
+VERSION = max(COST_VERSION, *(kind.file_version for kind in TYPES.values()))
+"""Versions 2 and 3 add these keys, and version 5 cost problems. A file is written at the lowest
+version that holds it."""
 _SECOND = ("overshoot", "norm_weight", "delay", "measurement_noise", "sensor")
 _THIRD = ("between_packets",)
 
 LINK_KEYS, SET_KEYS = ("loop", "loops"), ("member", "members", "held_out")
 _WEIGHTS = ("state_weight", "input_weight")
+_COSTS = ("state_cost", "input_cost", "error_cost")
+COST_KEYS = ("price", *_COSTS)
 PLANT_KEYS = ("state_matrix", "input_matrix", "dt", *_WEIGHTS)
 """Those from which a file's discrete plant and its gain are worked out."""
 MATRICES = (
@@ -38,7 +42,7 @@ def with_files_read(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """The table with its text turned into values, and its paths taken from ``folder``."""
     readers = {"channel": as_channel, "sensor": as_sensor, "between_packets": _controller.read}
     found, size = dict(table), None
-    for key in (key for key in MATRICES if key in table):
+    for key in (key for key in (*MATRICES, *_COSTS) if key in table):
         found[key] = matrices.resolved(
             key, table[key], folder, None if key == "measurement_noise" else size
         )
@@ -57,18 +61,31 @@ def read_table(path: files.PathLike) -> dict[str, Any]:
     return files.read_toml(path)
 
 
-def arguments(table: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The arguments of ``Problem.from_system`` that a file's table gives."""
-    for keys, what in ((LINK_KEYS, "a shared link"), (SET_KEYS, "a set")):
-        if table.keys() & keys:
+def check_layout(table: dict[str, Any], keys: Sequence[str]) -> None:
+    """Refuse a table that is not one loop's, or has a key in the wrong section. This takes the
+    version out of it."""
+    for telling, what in ((LINK_KEYS, "a shared link"), (SET_KEYS, "a set")):
+        if table.keys() & telling:
             raise ValueError(f"this is {what}'s file, and a single loop is needed here")
-    files.reject_strays(table, "channel", _KEYS)
-    files.reject_strays(table, "sensor", [key for key in _KEYS if key != "noise_cov"])
+    files.reject_strays(table, "channel", keys)
+    files.reject_strays(table, "sensor", [key for key in keys if key != "noise_cov"])
     files.check_version(table.pop("version", 1), VERSION, "problem file")
     if "success_prob" in table:
         raise ValueError("success_prob must stand below a [channel] line")
     if "output_matrix" in table:
         raise ValueError("output_matrix must stand below a [sensor] line")
+
+
+def has_a_cost(table: Mapping[str, Any]) -> bool:
+    """Whether a loop's fields are meant for a cost problem."""
+    return bool(table.keys() & {"objective", "price", "error_cost"})
+
+
+def arguments(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The arguments of ``Problem.from_system`` that a file's table gives."""
+    if has_a_cost(table):
+        raise ValueError("this is a cost problem's file, which CostProblem.load reads")
+    check_layout(table, _KEYS)
     checks.reject_unknown(table, _KEYS, "key")
     checks.require_keys(table, [key for key in _KEYS if key not in _OPTIONAL], "a problem file")
     table = with_files_read(table, folder)
@@ -99,12 +116,19 @@ def lines(fields: Mapping[str, Any], comments: Mapping[str, str], prefix: str = 
 
 def file_version(fields: Mapping[str, Any]) -> int:
     """The lowest that holds a problem with these fields."""
-    of_keys = 3 if fields.keys() & set(_THIRD) else 2 if fields.keys() & set(_SECOND) else 1
+    if has_a_cost(fields):
+        of_keys = COST_VERSION
+    elif fields.keys() & set(_THIRD):
+        of_keys = 3
+    else:
+        of_keys = 2 if fields.keys() & set(_SECOND) else 1
     return max(of_keys, TYPES[fields["channel"]["type"]].file_version)
 
 
 def render(fields: Mapping[str, Any], comments: Mapping[str, str] | None = None) -> str:
-    head = ["# An ett-gym problem. The control is u = +gain * estimate."]
+    head = ["# An ett-gym problem."]
+    if "input_matrix" in fields:
+        head[0] += " The control is u = +gain * estimate."
     return (
         "\n".join([*head, f"version = {file_version(fields)}", *lines(fields, comments or {})])
         + "\n"

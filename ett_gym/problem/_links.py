@@ -6,16 +6,17 @@ import itertools
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 
 from ett_gym._files import files
+from ett_gym._objectives import ENVELOPE, Objective
 from ett_gym._support import Array, checks
 from ett_gym.problem import _file
 from ett_gym.problem._decisions import Decisions, Kind
-from ett_gym.problem._problem import CHANGEABLE, Problem
-from ett_gym.problem._single import entry_fields, loop_of_entry, resolve_loop
+from ett_gym.problem._problem import Problem
+from ett_gym.problem._single import Loop, any_loop, entry_fields, loop_of_entry
 from ett_gym.problem._system import SystemSource
 from ett_gym.problem._task import OneSystem
 
@@ -24,13 +25,16 @@ _VERSION = _file.VERSION - 1
 """Version n holds the loops of a problem file's version n + 1. 2 also adds ``priorities``."""
 
 
-class _Link(OneSystem):
+_Loop = TypeVar("_Loop", bound=Loop)
+
+
+class _Link(OneSystem, Generic[_Loop]):
     """Loops and one whole number, whose name is ``_OPTION``."""
 
     _OPTION: ClassVar[str]
     is_link: ClassVar[bool] = True
     has_guard: ClassVar[bool] = False
-    loops: tuple[Problem, ...]
+    loops: tuple[_Loop, ...]
 
     def __init__(self, loops: Sequence[SystemSource], option: int = 1) -> None:
         if not isinstance(loops, list | tuple):
@@ -38,19 +42,35 @@ class _Link(OneSystem):
                 f"loops must be a list of problems, names or paths; got {checks.shown(loops)}"
             )
         _checked_count("loops", len(loops))
-        once = functools.cache(resolve_loop)
-        resolved = (once(loop) if isinstance(loop, str) else resolve_loop(loop) for loop in loops)
-        object.__setattr__(self, "loops", tuple(resolved))
+        once = functools.cache(any_loop)
+        resolved = tuple(once(each) if isinstance(each, str) else any_loop(each) for each in loops)
+        if len({loop.objective for loop in resolved}) > 1:
+            raise ValueError(
+                "the loops of a link must all be cost problems, or all have an envelope. A total "
+                "cost and a bound on the second moment cannot rank schedulers together"
+            )
+        object.__setattr__(self, "loops", resolved)
         object.__setattr__(self, self._OPTION, _checked_count(self._OPTION, option))
 
     @property
     def _option(self) -> int:
         return getattr(self, self._OPTION)
 
+    @property
+    def objective(self) -> Objective:
+        """What is best on this task, for ett-gym's own use."""
+        return self.loops[0].objective
+
+    @property
+    def changeable(self) -> tuple[str, ...]:
+        """The keywords that :meth:`replace` takes."""
+        of_loops = (name for loop in self.distinct_loops for name in loop.changeable)
+        return "loops", self._OPTION, *dict.fromkeys(of_loops)
+
     @functools.cached_property
-    def distinct_loops(self) -> dict[Problem, list[int]]:
+    def distinct_loops(self) -> dict[_Loop, list[int]]:
         """Each distinct loop with its places, counted from 0, in the order of first appearance."""
-        found: dict[Problem, list[int]] = {}
+        found: dict[_Loop, list[int]] = {}
         for index, loop in enumerate(self.loops):
             found.setdefault(loop, []).append(index)
         return found
@@ -78,7 +98,6 @@ class _Link(OneSystem):
 
         A number for ``loops`` repeats the loop, if all are equal.
         """
-        checks.reject_unknown(changes, ("loops", self._OPTION, *CHANGEABLE))
         loops, option = changes.pop("loops", self.loops), changes.pop(self._OPTION, self._option)
         if isinstance(loops, numbers.Number):
             if len(self.distinct_loops) > 1:
@@ -86,11 +105,11 @@ class _Link(OneSystem):
                     "loops can be a number only where all loops are equal; give a list"
                 )
             loops = self.loops[:1] * _checked_count("loops", loops)
-        return type(self)(loops, option).map(
-            lambda loop: loop.replace(**changes) if changes else loop
-        )
+        link = type(self)(loops, option)
+        checks.reject_unknown(changes, link.changeable)
+        return link.map(lambda loop: cast(_Loop, loop.replace(**changes))) if changes else link
 
-    def map(self, change: Callable[[Problem], Problem]) -> Self:
+    def map(self, change: Callable[[_Loop], _Loop]) -> Self:
         """A copy with ``change`` applied to each distinct loop."""
         changed = {loop: change(loop) for loop in self.distinct_loops}
         return type(self)([changed[loop] for loop in self.loops], self._option)
@@ -131,9 +150,12 @@ class _Link(OneSystem):
 
 
 @dataclasses.dataclass(frozen=True, init=False)
-class SharedLink(_Link):
+class SharedLink(_Link[_Loop]):
     """Independent loops, each with its own objective and its own losses, that share ``slots``
     transmissions a step. The objective is met if it is met for every loop.
+
+    If the loops are cost problems, each has its own weights and price, and the link's cost is the
+    sum of theirs. The two kinds of loop cannot be mixed.
 
     Parameters
     ----------
@@ -149,7 +171,7 @@ class SharedLink(_Link):
     kind: ClassVar[Kind] = "shared"
     reference: ClassVar[str] = "value"
 
-    loops: tuple[Problem, ...]
+    loops: tuple[_Loop, ...]
     slots: int
 
     def __init__(self, loops: Sequence[SystemSource], slots: int = 1) -> None:
@@ -167,7 +189,7 @@ class SharedLink(_Link):
 
 
 @dataclasses.dataclass(frozen=True, init=False)
-class ContendedLink(_Link):
+class ContendedLink(_Link[Problem]):
     """Loops that share a link with no scheduler. The objective is met if it is met for every loop.
 
     At each step every loop bids 0 (silent) to ``priorities``. The highest bidders transmit, and
@@ -195,6 +217,11 @@ class ContendedLink(_Link):
 
     def __init__(self, loops: Sequence[SystemSource], priorities: int = 1) -> None:
         super().__init__(loops, priorities)
+        if self.objective is not ENVELOPE:
+            raise ValueError(
+                "loops that contend must have an envelope: no baseline or bound is known to us for "
+                "their total cost. Give cost problems a scheduler, in a SharedLink"
+            )
 
     @property
     def decisions(self) -> Decisions:
@@ -226,7 +253,7 @@ def from_table(
         raise ValueError(
             'a shared link needs either loops = ["scalar", "mine.toml"] or [[loop]] tables'
         )
-    loops: list[Problem] = []
+    loops: list[Loop] = []
     for number, entry in enumerate(entries, start=1):
         fields = entry_fields(entry)
         with files.naming(f"loop {number}"):

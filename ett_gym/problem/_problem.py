@@ -285,16 +285,17 @@ class Problem(_Derived, OneLoop):
         ``measurement_noise=R`` changes the sensor's noise. With no sensor, it measures all states.
         """
         checks.reject_unknown(changes, CHANGEABLE)
-        if "success_prob" in changes:
-            if "channel" in changes:
-                raise ValueError("give success_prob or channel; got both")
-            changes["channel"] = Bernoulli(changes.pop("success_prob"))
-        if "measurement_noise" in changes:
-            outputs = self.sensor.output_matrix if self.sensor else np.eye(self.dimension)
-            changes["sensor"] = _measuring(
-                outputs, changes.pop("measurement_noise"), changes.get("sensor")
-            )
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **without_shortcuts(self, changes))
+
+    @property
+    def changeable(self) -> tuple[str, ...]:
+        """The keywords that :meth:`replace` takes."""
+        return CHANGEABLE
+
+    @property
+    def simulated(self) -> "Problem":
+        """Itself. A cost problem gives another, for ett-gym's own use."""
+        return self
 
     @classmethod
     @checks.explains_keywords
@@ -349,7 +350,7 @@ class Problem(_Derived, OneLoop):
         elif state_weight is not None or input_weight is not None:
             raise ValueError("give a gain or LQR weights (state_weight, input_weight); got both")
         if measurement_noise is not None:
-            sensor = _measuring(outputs, measurement_noise, sensor)
+            sensor = measuring(outputs, measurement_noise, sensor)
         more: dict[str, Any] = {
             "overshoot": overshoot,
             "norm_weight": norm_weight,
@@ -396,7 +397,21 @@ class Problem(_Derived, OneLoop):
         return functools.partial(type(self), **{n: getattr(self, n) for n in _FIELDS}), ()
 
 
-def _measuring(outputs: Any, measurement_noise: Any, sensor: Any) -> Sensor:
+def without_shortcuts(problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The changes, with a channel and a sensor in place of ``SHORTCUTS``."""
+    changes = dict(changes)
+    if "success_prob" in changes:
+        if "channel" in changes:
+            raise ValueError("give success_prob or channel; got both")
+        changes["channel"] = Bernoulli(changes.pop("success_prob"))
+    if "measurement_noise" in changes:
+        outputs = problem.sensor.output_matrix if problem.sensor else np.eye(problem.dimension)
+        noise = changes.pop("measurement_noise")
+        changes["sensor"] = measuring(outputs, noise, changes.get("sensor"))
+    return changes
+
+
+def measuring(outputs: Any, measurement_noise: Any, sensor: Any) -> Sensor:
     if sensor is not None:
         raise ValueError("give measurement_noise or sensor; got both")
     return Sensor(outputs, measurement_noise)
@@ -411,4 +426,5 @@ _NEWER = {
     "between_packets": "predict",
 }
 REQUIRED = tuple(name for name in _FIELDS if name not in ("noise", *_NEWER))
-CHANGEABLE = (*_FIELDS, "success_prob", "measurement_noise")
+SHORTCUTS = "success_prob", "measurement_noise"
+CHANGEABLE = (*_FIELDS, *SHORTCUTS)

@@ -32,6 +32,8 @@ class Reduction:
     """From the same to the next unknown part."""
     noise_cov: Array
     """Σ', which drives ξ."""
+    spreads: tuple[Array, ...]
+    """The covariance of the part of x_k that no policy affects, for k = 0 … d."""
     offsets: tuple[float, ...]
     """The noise's share of E‖x_k‖² for k = 0 … d, which no policy affects. The last is F."""
 
@@ -59,6 +61,7 @@ def reduce(
         spreads = [unknown_cov]
         for _ in range(delay):
             spreads.append(a @ spreads[-1] @ a.T + noise_cov)
+        spreads = [root @ spread @ root for spread in spreads]
         ahead = root @ np.linalg.matrix_power(a, delay)
         driving = ahead @ news_cov @ ahead.T
         return Reduction(
@@ -71,5 +74,6 @@ def reduce(
             news=root @ news,
             unknown=root @ unknown,
             noise_cov=(driving + driving.T) / 2,
-            offsets=tuple(float(np.trace(root @ spread @ root)) for spread in spreads),
+            spreads=tuple(spreads),
+            offsets=tuple(float(np.trace(spread)) for spread in spreads),
         )

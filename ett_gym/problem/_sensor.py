@@ -75,7 +75,7 @@ def as_sensor(value: Any, folder: Path = Path()) -> Sensor | None:
     return Sensor(*(matrices.resolved(key, value[key], folder) for key in keys))
 
 
-def _unseen_mode(a: Array, c: Array) -> complex | None:
+def unseen_mode(a: Array, c: Array) -> complex | None:
     """An eigenvalue on or outside the unit circle that fails the Hautus test, if there is one."""
     outputs = c / np.maximum(np.linalg.norm(c, axis=1, keepdims=True), 1e-300)
     for value in np.linalg.eigvals(a):
@@ -113,7 +113,7 @@ def kalman_filter(a: Array, process_cov: Array, sensor: Sensor) -> tuple[Array, 
             residual = np.abs(a @ covariance @ a.T + process_cov - predicted).max()
             if spectral_radius(kept @ a) < 1 - 1e-12 and residual <= 1e-7 * np.abs(predicted).max():
                 return gain, (covariance + covariance.T) / 2
-    if (mode := _unseen_mode(a, c)) is not None:
+    if (mode := unseen_mode(a, c)) is not None:
         raise ValueError(
             "the plant is not detectable from this sensor: output_matrix does not see its mode "
             f"with |λ| = {abs(mode):.6g} ≥ 1, so no filter can follow it"

@@ -50,11 +50,15 @@ def _listed(name: str, given: Any) -> list[Any]:
     return found
 
 
+def _member(source: object) -> Problem:
+    return resolve_loop(source, "a set of problems")
+
+
 def _resolved(what: str, given: list[Any]) -> tuple[Problem, ...]:
-    once, found = functools.cache(resolve_loop), []
+    once, found = functools.cache(_member), []
     for number, each in enumerate(given):
         with files.naming(f"{what} {number}"):
-            found.append(once(each) if isinstance(each, str) else resolve_loop(each))
+            found.append(once(each) if isinstance(each, str) else _member(each))
     return tuple(found)
 
 
@@ -85,6 +89,7 @@ class ProblemSet:
     members: tuple[Problem, ...]
     held_out: tuple[Problem, ...]
     objective: ClassVar[Objective] = ENVELOPE
+    changeable: ClassVar[tuple[str, ...]] = CHANGEABLE
     is_set: ClassVar[bool] = True
     """Whether it is a set of problems, whose results come for each member."""
     default_episodes: ClassVar[int] = SET_EPISODES
@@ -132,7 +137,7 @@ class ProblemSet:
         """
         is_of_a_file = is_a_file(problem) and bool(values.keys() & _file.PLANT_KEYS)
         checks.reject_unknown(values, (*CHANGEABLE, *(_file.PLANT_KEYS if is_of_a_file else ())))
-        base = problem if is_of_a_file else resolve_loop(problem)
+        base = problem if is_of_a_file else _member(problem)
         held_out = _listed("held_out", held_out)
         axes = {name: _listed(f"the values of {name}", axis) for name, axis in values.items()}
         _require_within_limit(math.prod(map(len, axes.values())) + len(held_out))
@@ -143,7 +148,7 @@ class ProblemSet:
     def near(cls, problem: SystemSource) -> Self:
         """The problem and four neighbours, in this order: half the start, twice the start, a
         link that also loses a tenth of what it delivered, and 1.2 times the noise's covariance."""
-        centre = resolve_loop(problem)
+        centre = _member(problem)
         return cls(
             [
                 centre,
@@ -341,5 +346,5 @@ def _problems(
         with files.naming(f"{what} {len(found)}"):
             if strays := fields.keys() & {"members", "held_out"}:
                 raise ValueError(f"{min(strays)} must stand above the first [[...]] line")
-            found += [loop_of_entry(fields, folder, changes)] * count
+            found += [_member(loop_of_entry(fields, folder, changes))] * count
     return found

@@ -6,12 +6,16 @@ Links and sets are both made of such loops, and their files of such entries.
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from ett_gym._files import files
 from ett_gym._support import checks
 from ett_gym.problem import _file
-from ett_gym.problem._problem import CHANGEABLE, Problem
+from ett_gym.problem._cost import CostProblem, cost_problem_of_table, refuse_cost_problem
+from ett_gym.problem._problem import CHANGEABLE, SHORTCUTS, Problem
+
+Loop: TypeAlias = Problem | CostProblem
+"""A single loop, with either objective."""
 
 
 class Preset(NamedTuple):
@@ -68,18 +72,27 @@ def _refuse_many(fields: Mapping[str, Any]) -> None:
         )
 
 
-def resolve_loop(problem: Any, folder: Path = Path()) -> Problem:
+def any_loop(problem: Any, folder: Path = Path()) -> Loop:
     """As ``resolve``, where neither a shared link nor a set will do."""
     if preset := named(problem):
         problem = preset.build()
-    if isinstance(problem, Problem):
-        checks.refuse_overrides(problem, Problem, "Express the change through its fields.")
-        return problem
+    for kind in (Problem, CostProblem):
+        if isinstance(problem, kind):
+            checks.refuse_overrides(problem, kind, "Express the change through its fields.")
+            return problem
     if isinstance(problem, Mapping):
         _refuse_many(problem)
-        return Problem.from_dict(problem)
+        return (CostProblem if _file.has_a_cost(problem) else Problem).from_dict(problem)
     _refuse_many(getattr(problem, "__dict__", {}))
-    return Problem.load(existing_file(problem, folder))
+    with files.naming(path := existing_file(problem, folder)):
+        return loop_of_table(_file.read_table(path), {}, Path(path).parent)
+
+
+def resolve_loop(problem: Any, what: str = "this") -> Problem:
+    """As :func:`any_loop`, for something that needs an envelope. The error calls it ``what``."""
+    if isinstance(loop := any_loop(problem), CostProblem):
+        refuse_cost_problem(what)
+    return loop
 
 
 def entry_fields(entry: object) -> dict[str, Any]:
@@ -92,32 +105,35 @@ def is_a_file(problem: object) -> bool:
     return isinstance(problem, str | os.PathLike) and not named(problem)
 
 
-def loop_of_table(table: dict[str, Any], changes: Mapping[str, Any], folder: Path) -> Problem:
+def loop_of_table(table: dict[str, Any], changes: Mapping[str, Any], folder: Path) -> Loop:
     """What a problem file would give with these changes made in it."""
-    checks.reject_unknown(changes, (*CHANGEABLE, *_file.PLANT_KEYS), "key")
-    shortcuts = {
-        key: changes[key] for key in changes.keys() & {"success_prob", "measurement_noise"}
-    }
+    if not (has_a_cost := _file.has_a_cost(table)):
+        checks.reject_unknown(changes, (*CHANGEABLE, *_file.PLANT_KEYS), "key")
+    shortcuts = {key: changes[key] for key in changes.keys() & SHORTCUTS}
     replaced = [key for new in changes.keys() & _REPLACES.keys() for key in _REPLACES[new]]
     table = {key: value for key, value in table.items() if key not in replaced}
     table |= {key: value for key, value in changes.items() if key not in shortcuts}
-    loop = Problem.from_system(**_file.arguments(table, folder))
+    loop: Loop
+    if has_a_cost:
+        loop = cost_problem_of_table(table, folder)
+    else:
+        loop = Problem.from_system(**_file.arguments(table, folder))
     both = {key: changes[key] for key in changes.keys() & {"channel", "sensor"}}
     return loop.replace(**both, **shortcuts) if shortcuts else loop
 
 
-def changed_loop(problem: object, changes: Mapping[str, Any], folder: Path = Path()) -> Problem:
+def changed_loop(problem: object, changes: Mapping[str, Any], folder: Path = Path()) -> Loop:
     """A change to a file means what it would mean in that file. So where the file has ``dt``, a new
     ``state_matrix`` is in continuous time, and where it has no gain, LQR gives a new one."""
     if is_a_file(problem) and changes.keys() & _file.PLANT_KEYS:
         with files.naming(path := existing_file(problem, folder)):
             return loop_of_table(_file.read_table(path), changes, Path(path).parent)
-    checks.reject_unknown(changes, CHANGEABLE, "key")
-    loop = resolve_loop(problem, folder)
+    loop = any_loop(problem, folder)
+    checks.reject_unknown(changes, loop.changeable, "key")
     return loop.replace(**changes) if changes else loop
 
 
-def loop_of_entry(fields: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -> Problem:
+def loop_of_entry(fields: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -> Loop:
     """From the keys of a problem file, or from a ``problem`` and changes to it. The further
     ``changes`` are those to the whole link or set."""
     if "problem" not in fields:

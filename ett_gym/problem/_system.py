@@ -1,16 +1,19 @@
 """The questions that every kind of system answers: one loop, or many on one link."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 from ett_gym._files import files
 from ett_gym._objectives import Objective
 from ett_gym._support import Array
 from ett_gym.problem._decisions import Decisions, Kind
-from ett_gym.problem._problem import Problem
+
+_Loop = TypeVar("_Loop")
 
 
-class System(Protocol):
+class System(Protocol[_Loop]):
+    """Its loops are all of the class ``Problem``, or all of ``CostProblem``."""
+
     @property
     def kind(self) -> Kind:
         """For the tables that give each kind its simulator, its environment and its policies."""
@@ -51,10 +54,10 @@ class System(Protocol):
         """In words, what two systems must have in common for one policy to run on both."""
 
     @property
-    def loops(self) -> tuple[Problem, ...]: ...
+    def loops(self) -> tuple[_Loop, ...]: ...
 
     @property
-    def distinct_loops(self) -> Mapping[Problem, list[int]]:
+    def distinct_loops(self) -> Mapping[_Loop, list[int]]:
         """Each distinct loop with its places, counted from 0, in the order of first appearance."""
 
     @property
@@ -70,8 +73,12 @@ class System(Protocol):
     @property
     def initial_state(self) -> Array: ...
 
-    def map(self, change: Callable[[Problem], Problem]) -> "System":
+    def map(self, change: Callable[[_Loop], _Loop]) -> "System[_Loop]":
         """A copy with ``change`` applied to each distinct loop."""
+
+    @property
+    def changeable(self) -> tuple[str, ...]:
+        """The keywords that ``replace`` takes."""
 
     def replace(self, **changes: Any) -> Self: ...
 

@@ -24,11 +24,16 @@ class StateSpace(Protocol):
 SystemLike: TypeAlias = StateSpace | Sequence[ArrayLike]
 
 
-def checked_pair(state_matrix: Any, input_matrix: Any) -> tuple[Array, Array]:
+def checked_square(state_matrix: Any) -> Array:
     given = matrices.resolved("state_matrix", state_matrix)
     n = len(a := checks.matrix("state_matrix", given))
     if a.shape != (n, n):
         raise ValueError(f"state_matrix must be square; got shape {np.shape(given)}")
+    return a
+
+
+def checked_pair(state_matrix: Any, input_matrix: Any) -> tuple[Array, Array]:
+    n = len(a := checked_square(state_matrix))
     b = matrices.resolved("input_matrix", input_matrix, size=(n, n))
     return a, checks.matrix("input_matrix", b, n)
 
@@ -96,13 +101,19 @@ def _is_continuous(period: Any, dt: float | None) -> bool:
     return False
 
 
-def lqr_gain(a: Array, b: Array, state_weight: Any, input_weight: Any) -> Array:
-    """The discrete LQR gain, signed for u = +Lx."""
+def lqr_gain(
+    a: Array,
+    b: Array,
+    state_weight: Any,
+    input_weight: Any,
+    names: tuple[str, str] = ("state_weight", "input_weight"),
+) -> Array:
+    """The discrete LQR gain, signed for u = +Lx. Errors call the two weights by ``names``."""
     q, r = (
         check(name, matrices.resolved(name, 1.0 if weight is None else weight, size=b.shape), size)
         for check, name, weight, size in (
-            (checks.semidefinite, "state_weight", state_weight, len(a)),
-            (checks.definite, "input_weight", input_weight, b.shape[1]),
+            (checks.semidefinite, names[0], state_weight, len(a)),
+            (checks.definite, names[1], input_weight, b.shape[1]),
         )
     )
     rough: list[Array] = []
@@ -119,5 +130,5 @@ def lqr_gain(a: Array, b: Array, state_weight: Any, input_weight: Any) -> Array:
         return rough[0]
     raise ValueError(
         "LQR finds no stabilising gain. It needs input_matrix to reach every unstable mode of "
-        "state_matrix, and state_weight to weigh every mode on the unit circle."
+        f"state_matrix, and {names[0]} to weigh every mode on the unit circle."
     )

@@ -5,9 +5,11 @@ This package is for ett-gym's own use. ``ett_gym.evaluation`` has its public nam
 
 import importlib as _importlib
 
+from ett_gym.scoring._cost_result import CostEvaluation, Result
 from ett_gym.scoring._draws import keeping_draws
-from ett_gym.scoring._evaluate import evaluate
+from ett_gym.scoring._evaluate import SIMULATIONS, evaluate
 from ett_gym.scoring._findings import CAVEATS, Code, prose
+from ett_gym.scoring._long_run import LONGEST_RUN, simulate_cost
 from ett_gym.scoring._result import (
     SETTLED_RATIO,
     Evaluation,
@@ -22,6 +24,7 @@ from ett_gym.scoring._result import (
 from ett_gym.scoring._settled import SETTLED, Settled
 from ett_gym.scoring._shields import plan_for
 from ett_gym.scoring._simulate import (
+    REPORTING,
     SELECTING,
     STEERING,
     Effort,

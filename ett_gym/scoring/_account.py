@@ -1,15 +1,18 @@
 """All that an evaluation keeps about one kind of control loop, batch after batch."""
 
 import collections
+import dataclasses
 
 import numpy as np
 
 from ett_gym._support import Array, compiled
-from ett_gym.moments import ALWAYS, schedule_moments
-from ett_gym.problem import Problem
+from ett_gym.moments import ALWAYS, Schedule, can_run_away, schedule_moments
+from ett_gym.problem import Problem, Weights
+from ett_gym.scoring import _settling
 from ett_gym.scoring._bands import Tallies
 from ett_gym.scoring._conditional import ConditionalEstimate
-from ett_gym.scoring._findings import prose
+from ett_gym.scoring._control_cost import ControlCosts
+from ett_gym.scoring._findings import Finding, prose
 from ett_gym.scoring._result import Evaluation
 from ett_gym.scoring._settled import Settled, SettledSums
 from ett_gym.scoring._statistics import Estimate, Scores
@@ -54,9 +57,11 @@ class Account:
         estimates: bool,
         pooled: int,
         first_settled: int | None,
+        weights: Weights | None = None,
     ) -> None:
         """The conditional estimate is left out where the verdict will not read it. If a shield has
-        up to ``pooled`` episodes in a pool, those depend on each other, and form one group."""
+        up to ``pooled`` episodes in a pool, those depend on each other, and form one group.
+        ``weights`` are those of the control cost, if there is one."""
         self._estimates, self._pooled = estimates, pooled
         self._problem, self._loops, self._episodes, self._steps = problem, loops, episodes, steps
         self._envelope = problem.envelope(np.arange(steps + 2))
@@ -67,6 +72,12 @@ class Account:
         self._settled = None
         if first_settled is not None:
             self._settled = SettledSums(first_settled, steps, loops, bool(pooled))
+        self._weights, self._control = weights, None
+        if weights is not None:
+            firsts = [1] if first_settled is None else [1, first_settled]
+            self._control = ControlCosts(problem, weights, loops, steps, firsts)
+        self._last_ages = np.zeros(loops)
+        """The sum over the episodes of the steps since a reception, at the end."""
 
     def open(self, outcome: Outcome) -> None:
         """Begin a batch, whose episodes have just been reset."""
@@ -74,10 +85,14 @@ class Account:
         count = columns // self._loops
         size = self._pooled or _group_size(self._episodes, self._problem.dimension)
         self._groups = groups = -(-count // size)
-        self._conditional = ConditionalEstimate(self._problem, columns, groups * self._loops)
+        self._conditional = ConditionalEstimate(
+            self._problem, columns, groups * self._loops, self._weights
+        )
         self._tallies.open(sizes := np.bincount(np.arange(count) % groups).astype(np.float64))
         if self._settled is not None:
             self._settled.open(sizes, columns)
+        if self._control is not None:
+            self._control.open(sizes)
         self._tallies.add(0, outcome.squared_norm, self._conditional.excess, self._scales[1])
         self._errors.open(columns)
         # What a decision adds is for the state that lies `delay` steps further on.
@@ -89,6 +104,8 @@ class Account:
         if self._estimates:
             self._conditional.record(pair, actions)
             self._errors.add(self._conditional.silent_error, self._scales[k])
+            if self._control is not None:
+                self._control.add(k, self._conditional.excess_cost)
 
     def moved(self, k: int, outcome: Outcome) -> None:
         transmitted, excess = outcome.transmitted, self._conditional.excess
@@ -103,7 +120,7 @@ class Account:
         if self._settled is not None:
             self._settled.add(k, outcome, excess, self._sends)
 
-    def close(self, outcome: Outcome) -> Array:
+    def close(self, outcome: Outcome, ages: Array) -> Array:
         """End the batch. Returns each score by episode and loop: the whole run's three in
         Scores' order, and then any settled two."""
         totals = np.array([self._returns, self._sends / self._steps, self._costs / self._steps])
@@ -116,6 +133,9 @@ class Account:
             totals = np.concatenate([totals, settled])
         self._errors.close((self._steps - self._sends).reshape(-1, self._loops).sum(axis=0))
         self._diverged += outcome.diverged.reshape(-1, self._loops).sum(axis=0)
+        self._last_ages += ages.reshape(-1, self._loops).sum(axis=0)
+        if self._control is not None:
+            self._control.close()
         del self._conditional
         return totals
 
@@ -129,14 +149,23 @@ class Account:
             tally, self._episodes, self._steps, chosen_steps, diverged, heavy_index, risk, low_risk
         )
         verdict, basis, findings, band = judge(problem, claims, seen)
-        is_known = is_exact(problem, claims.schedule, self._steps)
+        schedule = claims.schedule if is_exact(problem, claims.schedule, self._steps) else None
+        scores = self._means[loop].estimates()
+        settled = self._settled_scores(loop, seen, None if schedule is None else band.mean)
+        if self._control is not None:
+            plain = [scores["control_cost"], *([settled.control_cost] if settled else [])]
+            scores["control_cost"], *later = self._control_costs(loop, seen, schedule, plain)
+            settled = settled and dataclasses.replace(settled, control_cost=later[0])
+        if settled is not None and not diverged:
+            settled, notes = self._of_the_long_run(loop, settled, schedule)
+            findings = (*findings, *notes)
         start = schedule_moments(problem, 0, ALWAYS)[0]
         mean, low, high, sample = (
             np.concatenate([[start], curve * envelope[1:]])
             for curve in (*band, tally.plain(risk).mean)
         )
         return Evaluation(
-            **self._means[loop].estimates(),
+            **scores,
             peak_ratio=float(band.mean.max()),
             peak_step=int(band.mean.argmax()) + 1,
             verdict=verdict,
@@ -153,8 +182,30 @@ class Account:
             send_rate=self._sent[:, loop] / self._episodes,
             basis=basis,
             sample_second_moment=sample,
-            settled=self._settled_scores(loop, seen, band.mean if is_known else None),
+            settled=settled,
         )
+
+    def _control_costs(
+        self, loop: int, seen: Evidence, schedule: Schedule | None, plain: list[Estimate]
+    ) -> list[Estimate]:
+        assert self._control is not None
+        if schedule is not None:
+            return self._control.exact(schedule)
+        is_heavy = seen.heavy_index is not None and can_run_away(self._problem)
+        return self._control.simulated(loop, plain, seen.diverged > 0, is_heavy)
+
+    def _of_the_long_run(
+        self, loop: int, stretch: Settled, schedule: Schedule | None
+    ) -> tuple[Settled | None, list[Finding]]:
+        """The stretch's scores where they stand for the long run, and any note on that."""
+        problem, first = self._problem, stretch.first_step
+        if schedule is not None:
+            return _settling.of_a_schedule(problem, schedule, self._weights, stretch, self._steps)
+        age = self._last_ages[loop] / self._episodes
+        sends = self._sent[first : self._steps + 1, loop]
+        if reason := _settling.why_not_settled(problem, age, sends, first):
+            return None, [reason]
+        return stretch, []
 
     def _settled_scores(self, loop: int, seen: Evidence, exact: Array | None) -> Settled | None:
         if (sums := self._settled) is None:

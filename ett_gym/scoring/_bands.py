@@ -121,7 +121,7 @@ class Tally:
 
         def reach(level: float, lean: Array) -> Array:
             level /= len(self._sums)
-            term = np.maximum(lean, 0.0) * (2 * scipy.special.ndtri(level) ** 2 + 1) / 6
+            term = estimates.skew_allowance(lean, level)
             return (estimates.student_quantile(groups, level) + term) * error
 
         # A step whose sample lacks the rare large values has a low mean and a low spread at once.

@@ -10,8 +10,8 @@ import numpy as np
 
 from ett_gym._support import Array, compiled
 from ett_gym.decisions import LinkFilter
-from ett_gym.moments import dynamics_of, moments_of
-from ett_gym.problem import Problem
+from ett_gym.moments import dynamics_of, moments_of, step_form
+from ett_gym.problem import Problem, Weights
 from ett_gym.simulation import BLAS_FROM
 
 _FLAT = 128
@@ -52,8 +52,11 @@ def _sum_by_group(pairs: Array, errors: Array, out: Array) -> None:
 class ConditionalEstimate:
     """For ``count`` episodes. Episode j belongs to group j mod ``groups``."""
 
-    def __init__(self, problem: Problem, count: int, groups: int) -> None:
+    def __init__(
+        self, problem: Problem, count: int, groups: int, weights: Weights | None = None
+    ) -> None:
         self._dynamics = dynamics = dynamics_of(problem)
+        self._cost_form = None if weights is None else step_form(dynamics, weights)
         n, states, rows = dynamics.n, len(dynamics.success), -(-count // groups)
         # The silent episodes' y, padded with zeros to a whole number of episodes in each group.
         self._silent, self._shape = np.zeros((2 * n, rows * groups)), (-1, rows, groups)
@@ -71,6 +74,8 @@ class ConditionalEstimate:
         self._sizes = np.zeros((2, count))
         self.excess = np.zeros(groups)
         """Each group's sum of what silence has added to E‖x‖² at the next step."""
+        self.excess_cost = np.zeros(groups)
+        """The same for the control cost with these ``weights``, at the present step."""
         self.silent_error = self._sizes[1]
         """The size of each episode's last silence: 0 if it sent, else ‖e‖², or without a predictor
         ‖e‖‖y‖."""
@@ -82,11 +87,19 @@ class ConditionalEstimate:
         withheld = np.eye(sums.size).reshape(-1, *sums.shape) * self._units
         added = dynamics.step(np.zeros((sums.size, *dynamics.shape)), 1.0, withheld)
         self._moments = np.zeros((size, len(self._moments)))
+        if self._cost_form is not None:
+            nothing = np.zeros((sums.size, *dynamics.shape))
+            self._cost_rows = self._costs(each, None), self._costs(nothing, withheld)
         return (
             dynamics.step(each, 1.0).reshape(size, size).T.copy(),
             added.reshape(-1, size).T.copy(),
             dynamics.norms(each),
         )
+
+    def _costs(self, moments: Array, withheld: Array | None) -> Array:
+        assert self._cost_form is not None
+        heard = self._dynamics.after_reception(moments, 1.0, withheld)
+        return (heard * self._cost_form).sum(axis=(-3, -2, -1))
 
     def record(self, pair: Array, actions: np.ndarray) -> None:
         """Enter the decisions taken at (x̂, e) = the columns of ``pair``."""
@@ -108,12 +121,18 @@ class ConditionalEstimate:
                 sums[:] = each.transpose(1, 2, 0)
         if self._flat is None:
             withheld = self._sums.transpose(3, 0, 1, 2) * self._units
+            if self._cost_form is not None:
+                self.excess_cost[:] = self._costs(self._moments, withheld)
             self._moments = dynamics.step(self._moments, 1.0, withheld)
             self.excess[:] = dynamics.norms(self._moments)
         else:
             step, adding, norms = self._flat
+            silences = self._sums.reshape(-1, len(self.excess))
+            if self._cost_form is not None:
+                of_moments, of_silences = self._cost_rows
+                self.excess_cost[:] = of_moments @ self._moments + of_silences @ silences
             self._moments = step.dot(self._moments)
-            self._moments += adding.dot(self._sums.reshape(-1, len(self.excess)))
+            self._moments += adding.dot(silences)
             norms.dot(self._moments, self.excess)
 
     def acknowledge(self, attempted: np.ndarray, received: np.ndarray) -> None:

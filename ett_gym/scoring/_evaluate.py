@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
 from ett_gym import policies, presets, simulation
 from ett_gym._agents import models
-from ett_gym._defaults import EPISODES, TRANSMIT_COST, VIOLATION_COST, SuitedCount
+from ett_gym._defaults import EPISODES, NO_COST, TRANSMIT_COST, VIOLATION_COST, SuitedCount
+from ett_gym._objectives import COST, ENVELOPE, Objective
 from ett_gym._support import progress_bar
 from ett_gym._workers import parallel
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import PolicyLike
 from ett_gym.problem import Task
+from ett_gym.scoring._cost_result import CostEvaluation, Result
 from ett_gym.scoring._findings import Code
+from ett_gym.scoring._long_run import simulate_cost
 from ett_gym.scoring._result import Evaluation, with_finding
 from ett_gym.scoring._shields import episodes_with_copies
 from ett_gym.scoring._simulate import REPORTING, Progress, checked_effort
@@ -22,16 +26,21 @@ from ett_gym.scoring._tasks import on_every_core, simulate
 from ett_gym.scoring._verdict import LEAST_EPISODES
 from ett_gym.simulation import PricesLike
 
+SIMULATIONS: dict[Objective, Callable[..., Result]] = {ENVELOPE: simulate, COST: simulate_cost}
+"""For each objective, :func:`evaluate` on a chosen stream of random numbers."""
+_REMEDIES = {ENVELOPE: Code.CALIBRATE, COST: Code.ADD_A_GUARD}
 
-def _with_advice(result: Evaluation, policy: PolicyLike, system: Task) -> Evaluation:
+
+def _with_advice(result: Result, policy: PolicyLike, system: Task) -> Result:
     """Name the remedy for a user's policy, and say where a score is not the policy's own."""
     if isinstance(policy, policies.Calibrated) and policy.ignores_gains:
         result = with_finding(result, Code.IGNORES_GAINS.found())
     if (share := policies.guard_share_of(policy) or 0.0) > policies.MOST_GUARD_SHARE:
         return with_finding(result, Code.GUARD.found(share))
-    could_help = result.verdict != "met" and result.episodes >= LEAST_EPISODES
+    could_help = result.verdict != system.objective.passed and result.episodes >= LEAST_EPISODES
+    could_help &= not result.has(Code.UNSETTLED)
     if could_help and policies.lacks_calibration(policy) and not infeasibility_proofs(system):
-        return with_finding(result, Code.CALIBRATE.found())
+        return with_finding(result, _REMEDIES[system.objective].found())
     return result
 
 
@@ -44,13 +53,13 @@ def evaluate(
     *,
     transmit_cost: float = TRANSMIT_COST,
     violation_cost: float = VIOLATION_COST,
-    state_cost: ArrayLike = 0.0,
-    input_cost: ArrayLike = 0.0,
+    state_cost: ArrayLike = NO_COST,
+    input_cost: ArrayLike = NO_COST,
     prices: PricesLike = None,
     normalize: models.Statistics = None,
     workers: int | None = None,
     progress: Progress | None = None,
-) -> Evaluation:
+) -> Evaluation | CostEvaluation:
     """Score a policy by simulation, and judge whether it meets the objective.
 
     ``Always``, ``Never``, ``Periodic`` and ``Random`` are judged for all k by their exact moments,
@@ -61,6 +70,9 @@ def evaluate(
     else ``"inconclusive"``. ``basis`` and ``reason`` say how it was reached. Memory does not grow
     with the number of episodes.
 
+    On a cost problem the result has the long run's ``total_cost``, and the verdict says whether
+    that is ``"bounded"``, ``"unbounded"`` or ``"inconclusive"``. A schedule's cost is exact.
+
     Parameters
     ----------
     policy : object with ``predict``, function, or name
@@ -70,14 +82,15 @@ def evaluate(
         mode. A name or a path is one that :func:`make_policy` takes.
         On a contended link it gets one loop's observation in each row, and a list gives a policy
         to each loop. On a set, a list gives one to each member.
-    problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+    problem : Problem, CostProblem, SharedLink, ContendedLink, ProblemSet, preset name or path
         It need not be the problem that the policy was built for, only of the same dimension.
     episodes : int
         On a set they count for each problem, and the default is 4,000. For a shield on another
         model or a trace, each needs copies of its own, and the default takes under a minute.
     steps : int, optional
         The default is ``analysis.run_length(problem)``. If that is cut short by its cap, no
-        simulation says ``"met"``. A number of your own is used as it is.
+        simulation says ``"met"``. A number of your own is used as it is. On a cost problem the
+        default grows where the policy stays silent for long, and the default episodes then shrink.
     seed : int
         Policies scored with the same seed, episodes and steps get common random numbers, so
         the same noise and losses.
@@ -86,7 +99,7 @@ def evaluate(
         The weights of the reward, which affect only ``mean_return``.
     state_cost, input_cost : float or array_like
         The weights Q and R of the control cost xᵀQx + uᵀRu. It is reported as ``control_cost``, and
-        subtracted from the return.
+        subtracted from the return. A cost problem has its own, and takes no weights or prices.
     prices : array_like, optional
         The Lagrange multipliers of the priced reward. With them, ``mean_return`` is that reward's,
         and the result has a ``priced_cost``. A ``Priced-v0`` id as the problem brings its own.
@@ -105,7 +118,7 @@ def evaluate(
 
     Returns
     -------
-    Evaluation
+    Evaluation, or on a cost problem CostEvaluation
         The scores, the curves and the verdict.
 
     See Also
@@ -134,7 +147,7 @@ def evaluate(
             stack.enter_context(on_every_core(workers))
         if affordable is not None and progress is None:
             progress = stack.enter_context(progress_bar.shown("Simulating copies"))
-        result = simulate(
+        result = SIMULATIONS[task.objective](
             policy,
             task,
             effort,

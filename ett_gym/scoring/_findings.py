@@ -72,6 +72,41 @@ class Code(enum.Enum):
         "threshold's and not the policy's own"
     )
 
+    BOUNDED = "the run has settled, and no test found an error that the policy lets grow"
+    EXACT_COST = "a schedule's cost follows from its exact moments"
+    EXACTLY_INFINITE = "by this schedule's exact moments, the cost grows without limit"
+    NO_FINITE_COST = "no policy has a finite cost: {}"
+    NO_BASE_COST = (
+        "not even always transmitting is known to have a finite cost, so no upper confidence limit "
+        "holds"
+    )
+    UNSETTLED = (
+        "the run of {:,} steps has not forgotten its start. It needs {:,} or more, which you can "
+        "give as `steps`"
+    )
+    GIVES_UP = (
+        "from a huge error the policy sent nothing for {:,} steps, and the error did not shrink. "
+        "However rare such errors are, they make the long-run cost infinite"
+    )
+    COMES_BACK_TOO_SELDOM = (
+        "from a huge error the policy gets packets through too seldom: the mean square then grows "
+        "by a factor of {:.4g} a step. However rare such errors are, they make the long-run cost "
+        "infinite"
+    )
+    COMES_BACK_SLOWLY = "from a huge error the policy comes back too slowly to show a finite cost"
+    INFINITE_VARIANCE = (
+        "the policy stays silent at large errors for so long that its cost has an infinite "
+        "variance. A sample then usually falls short, and no upper confidence limit holds"
+    )
+    RARE_COSTS = "such rare episodes seem to add {:.2g} times the cost that was measured"
+    IN_LOOP = "in loop {}, {}"
+    ADD_A_GUARD = (
+        "ett_gym.calibrate(policy, problem), or calibrated:NAME in a command, adds a fallback that "
+        "sends at large errors"
+    )
+    NOT_SETTLED = "it has no settled scores, as {}. They need `steps` of about {:,} or more"
+    STILL_RISING = "the settled scores are still rising: E‖x‖²/B tends to {:.4g}"
+
     def found(self, *values: object) -> "Finding":
         return Finding(self, values)
 
@@ -108,6 +143,7 @@ class Finding(NamedTuple):
 CAVEATS = (
     *(Code.SHORT_RUN, Code.NOT_SPLIT, Code.CALIBRATE, Code.GUARD, Code.IGNORES_GAINS),
     *(Code.NO_PROOF, Code.ABOVE_BY_CHANCE, Code.ONLY_THE_START),
+    *(Code.ADD_A_GUARD, Code.NOT_SETTLED, Code.STILL_RISING),
 )
 """What a table points out even where the verdict is plain."""
 

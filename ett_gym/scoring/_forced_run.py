@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._defaults import SATURATION
 from ett_gym._support import Array, compiled
 from ett_gym.policies import Policy
 from ett_gym.problem import System
-from ett_gym.simulation import simulator_for
+from ett_gym.simulation import Step, simulator_for
 
 LARGE = 25.0
 """A stress test counts only ratios ‖x‖²/env above this, and silences at errors as large."""
@@ -22,7 +21,9 @@ def _measure(
     norms: Array,
     envelope: Array,
     shrunk: Array,
+    saturation: float,
     places: np.ndarray,
+    unshrunk_sizes: Array,
     sizes: Array,
     ratios: Array,
 ) -> None:
@@ -34,7 +35,8 @@ def _measure(
                 size += pair[a, j] * pair[a, j]
             size, ratio = size / envelope[j], norms[j] / envelope[j]
             # A state that stays saturated stands for one that has gone on growing.
-            factor = max(shrunk[j], 1.0) if max(size, ratio) > SATURATION**2 / 10 else 1.0
+            factor = max(shrunk[j], 1.0) if max(size, ratio) > saturation / 10 else 1.0
+            unshrunk_sizes[episode, places[copy]] = size
             sizes[episode, places[copy]] = size * factor
             ratios[episode, places[copy]] = ratio * factor if ratio > LARGE else 0.0
 
@@ -52,6 +54,8 @@ class ForcedRun:
         self.state: Any = None
         self.sizes = np.zeros((count, len(system.loops)))
         """‖e‖²/env, or without a predictor ‖y‖²/env."""
+        self.unshrunk_sizes = np.zeros_like(self.sizes)
+        """The same as they are in the simulator, which scales a saturated state back."""
         self.ratios = np.zeros_like(self.sizes)
         """‖x‖²/env where that is large, and otherwise 0."""
         self.neglected = np.zeros(self.sizes.shape, np.bool_)
@@ -76,6 +80,22 @@ class ForcedRun:
 
     def move(self) -> None:
         self._outcome = outcome = self.simulator.step(self._rng, self._actions, self._outcome)
+        self._take(outcome)
+
+    def displace(self, struck: np.ndarray, sizes: Array) -> None:
+        """Lengthen the errors of the ``struck`` loops until they have these sizes."""
+        for part, outcome, places in zip(
+            self.simulator.parts, self._outcome.parts, self.places, strict=True
+        ):
+            columns = np.flatnonzero(struck[:, places])
+            errors = part.pair[part.problem.dimension :, columns]
+            lengths = np.linalg.norm(errors, axis=0) + 1e-300
+            wanted = np.sqrt(sizes[places[0]] * outcome.envelope[columns])
+            part.displace(columns, errors * (wanted / lengths))
+        self._outcome = self.simulator.current()
+        self._take(self._outcome)
+
+    def _take(self, outcome: Step) -> None:
         self.observation = outcome.observation
         each = zip(self.simulator.parts, outcome.parts, self._whole, self.places, strict=True)
         for part, part_outcome, whole, places in each:
@@ -85,7 +105,9 @@ class ForcedRun:
                 part_outcome.squared_norm,
                 part_outcome.envelope,
                 part.shrunk,
+                part.saturation,
                 places,
+                self.unshrunk_sizes,
                 self.sizes,
                 self.ratios,
             )

@@ -9,7 +9,7 @@ import numpy as np
 from ett_gym._support import Array
 from ett_gym.channels import Trace
 from ett_gym.policies import Policy, shields_in
-from ett_gym.problem import Problem, System
+from ett_gym.problem import Loop, System
 from ett_gym.scoring._forced_run import ForcedRun
 
 _EPISODES, _EPISODES_WITH_COPIES = 384, 128
@@ -46,7 +46,7 @@ class _Event(NamedTuple):
     timing: _Timing
 
 
-def _events(place: int, loop: Problem) -> list[_Event]:
+def _events(place: int, loop: Loop) -> list[_Event]:
     ways = [(False, 0)]
     if loop.channel.is_exact:
         worse_states = range(1, len(loop.channel.chain().success))
@@ -70,7 +70,7 @@ def outage_shares(
     size = max(episodes_in_all * worse_states // len(groups), _LEAST_IN_A_GROUP)
     victims, loses, held_at, timings = np.repeat(groups, size, axis=0).T
     count, is_outage, early = len(victims), loses + held_at > 0, timings == _Timing.EARLY
-    settled = max(loop.settling_time for loop in system.distinct_loops)
+    settled = max(loop.simulated.settling_time for loop in system.distinct_loops)
     soon = min(settled, steps // 2) + rng.integers(1, 20, count)
     firsts = np.where(early, np.where(is_outage, 1, soon), rng.integers(1, steps + 1, count))
     firsts = np.where(timings == _Timing.AT_THE_START, 1 + firsts % 3, firsts)
@@ -143,7 +143,7 @@ def _replays(system: System, steps: int, rare: float) -> list[_Replay]:
         for width in sorted({min(trace.longest_outage * factor, steps) for factor in (1, 4, 16)}):
             if not (worst := _worst_windows(trace, width, wanted)):
                 continue
-            lead = max(min(loop.settling_time + 16, steps - width - 32), 0)
+            lead = max(min(loop.simulated.settling_time + 16, steps - width - 32), 0)
             # A jitter varies the phase at which a schedule meets the stretch.
             late = np.subtract.outer(worst, lead + np.arange(_REPLAYS)).ravel()
             found.append(_Replay(number, late, np.full(len(late), 1 / (_REPLAYS * length)), True))

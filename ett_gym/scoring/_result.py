@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,19 @@ from ett_gym.scoring._settled import Settled, of_several
 from ett_gym.scoring._statistics import Estimate
 
 Basis: TypeAlias = Literal["exact", "proof", "simulation"]
+
+
+class _WithFindings(Protocol):
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def reason(self) -> str: ...
+
+    @property
+    def findings(self) -> tuple[Finding, ...]: ...
+
+
+_R = TypeVar("_R", bound=_WithFindings)
 
 SETTLED_RATIO = "E‖x‖²/B"
 _MOST_ROWS = 32
@@ -73,7 +86,8 @@ class Evaluation:
     sample_second_moment : ndarray
         The plain mean of ‖x_k‖², where ``second_moment`` is the best estimate that we have.
     control_cost : Estimate
-        The mean of xᵀQx + uᵀRu per step, for the ``state_cost`` and ``input_cost`` given.
+        The mean of xᵀQx + uᵀRu per step, for the ``state_cost`` and ``input_cost`` given. It is
+        exact for a schedule. Its ``high`` is inf where no upper confidence limit holds.
     loops : tuple of Evaluation
         On a shared link, each loop's own scores. The bands hold for all loops at once.
     collision_fraction : Estimate or None
@@ -91,7 +105,8 @@ class Evaluation:
     shield_share : float or None
         For a shielded policy, the share of its sends that the policy inside did not ask for.
     settled : Settled or None
-        The scores of the long run. It is None if under 20 steps are left for them.
+        The scores of the long run. It is None if under 20 steps are left for them, or if the
+        policy has not settled by then, which ``reason`` says.
     """
 
     mean_return: Estimate
@@ -167,7 +182,7 @@ class Evaluation:
             "peak ratio": f"{self.peak_ratio:.4g} at k = {self.peak_step}",
             "return": self.mean_return.shown(1),
             "priced cost": None if self.priced_cost is None else self.priced_cost.shown(4),
-            "control cost": self.control_cost.shown(4) if self.control_cost else None,
+            "control cost": self.control_cost.shown_at_any_size() if self.control_cost else None,
             "collided": None
             if self.collision_fraction is None
             else self.collision_fraction.shown(4),
@@ -207,7 +222,7 @@ class Evaluation:
         return {"format": "ett-gym evaluation", "version": 1, **files.plain(fields)}
 
 
-def with_finding(result: Evaluation, finding: Finding) -> Evaluation:
+def with_finding(result: _R, finding: Finding) -> _R:
     reason = f"{result.reason}; {prose([finding])}"
     return dataclasses.replace(result, reason=reason, findings=(*result.findings, finding))
 

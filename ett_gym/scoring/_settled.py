@@ -25,14 +25,16 @@ class Settled:
     most of the control cost. The settled stretch is the later half of the steps after the envelope
     has reached its bound B. No verdict or rank depends on it.
 
+    A schedule's scores are exact. If the stretch comes before it has forgotten its start, they are
+    those of its limit. A simulated policy has none in that case, and its ``reason`` says so.
+
     On a shared link the stretch is that of the loop that settles last. On a set each member has
     its own. In both, the first two scores combine as the whole run's do.
 
     Attributes
     ----------
     transmission_fraction : Estimate
-        Packets sent per step. For a timer it is a count over the stretch, so it can differ from
-        one over the period by a packet.
+        Packets sent per step.
     control_cost : Estimate
         The mean of xᵀQx + uᵀRu per step.
     ratio : Estimate
@@ -71,6 +73,18 @@ def of_several(
     worst = max(known, key=lambda part: part.ratio)
     low, high = max(part.ratio.low for part in known), max(part.ratio.high for part in known)
     return Settled(**means, ratio=Estimate(worst.ratio, low, high), first_step=worst.first_step)
+
+
+def of_loops(loops: Sequence[Settled | None], sample: dict[str, Estimate]) -> Settled | None:
+    """For a link, whose ``sample`` has the means of its episodes. Its cost is the loops' sum."""
+    known = [loop for loop in loops if loop is not None]
+    if len(known) < len(loops):
+        return None
+    means = sample | {"control_cost": estimates.sum_of_estimates([p.control_cost for p in known])}
+    sent = [loop.transmission_fraction for loop in known]
+    if not any(fraction.half_width for fraction in sent):  # Each loop's may be exact.
+        means["transmission_fraction"] = estimates.mean_of_estimates(sent)
+    return of_several(known, means)
 
 
 class SettledSums:

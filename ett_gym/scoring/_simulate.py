@@ -1,8 +1,8 @@
 """The Monte Carlo run of one policy on one system."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -15,20 +15,20 @@ from ett_gym._defaults import (
     DefaultCount,
     SuitedCount,
 )
-from ett_gym._support import checks, estimates
+from ett_gym._support import Array, checks, estimates
 from ett_gym._workers import parallel
 from ett_gym.moments import run_length
 from ett_gym.policies import Policy, PolicyLike
-from ett_gym.problem import System, Task, loops_in
+from ett_gym.problem import System, Task, any_loops_in
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
 from ett_gym.scoring._result import Evaluation, of_a_link
-from ett_gym.scoring._settled import SCORE_NAMES, first_settled_step, of_several
+from ett_gym.scoring._settled import SCORE_NAMES, first_settled_step, of_loops
 from ett_gym.scoring._shields import plan_for, with_shield
 from ett_gym.scoring._statistics import Estimate, Scores
 from ett_gym.scoring._stress import stress_tested
 from ett_gym.scoring._verdict import Claims, is_exact
-from ett_gym.simulation import Batch, Step
+from ett_gym.simulation import Batch, Outcome, Step
 
 Progress: TypeAlias = Callable[[int, int], None]
 """Called with the work done so far and the total."""
@@ -54,7 +54,7 @@ class Effort(NamedTuple):
         """For a set, that of its longest member."""
         if self.steps is None:
             return run_length(task)
-        return checks.integer("steps", self.steps, 1, MOST_STEPS // len(loops_in(task)))
+        return checks.integer("steps", self.steps, 1, MOST_STEPS // len(any_loops_in(task)))
 
 
 def checked_effort(episodes: Any, steps: Any, seed: Any, task: Task | None = None) -> Effort:
@@ -78,8 +78,41 @@ def _draws(problem: System, episodes: int, steps: int) -> int | None:
     return episodes * (steps + 1) * (problem.dimension + len(problem.loops))
 
 
-def _run_batch(
-    actor: Policy, simulator: Batch, accounts: list[Account], rng: np.random.Generator, steps: int
+def streams(
+    effort: Effort, stream: int | tuple[int, ...]
+) -> tuple[np.random.SeedSequence, int, np.random.SeedSequence]:
+    """The seeds of the noise and the losses, of a stochastic policy, and of the stress tests."""
+    seeds = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist())
+    world, policy, stress = seeds.spawn(3)
+    return world, int(policy.generate_state(1)[0]), stress
+
+
+def _columns(system: System) -> int:
+    """How many loops of one kind a step should move at once."""
+    return 4096 if max(loop.dimension for loop in system.distinct_loops) <= 4 else 1024
+
+
+def batch_size(system: System) -> int:
+    """How many episodes are simulated side by side."""
+    return max(_columns(system) // max(map(len, system.distinct_loops.values())), 64)
+
+
+class Bookkeeper(Protocol):
+    """Follows one distinct loop through a batch."""
+
+    def open(self, outcome: Outcome) -> None: ...
+
+    def decided(self, k: int, pair: Array, attempted: np.ndarray, /) -> None: ...
+
+    def moved(self, k: int, outcome: Outcome) -> None: ...
+
+
+def run_batch(
+    actor: Policy,
+    simulator: Batch,
+    accounts: Sequence[Bookkeeper],
+    rng: np.random.Generator,
+    steps: int,
 ) -> Iterator[tuple[int, Step, Any]]:
     """Yields k, the outcome and the policy's state, as each step is done."""
     outcome, state = simulator.reset(rng), None
@@ -121,16 +154,14 @@ def simulate_system(
     ``set_size`` problems share the risk of a false "violated".
     """
     episodes, steps = int(effort.episodes), effort.length(problem)
-    seeds = np.random.SeedSequence(effort.seed, spawn_key=np.ravel(stream).tolist())
-    world, policy_seed, stress = seeds.spawn(3)
+    world, policy_seed, stress = streams(effort, stream)
     distinct, loops = problem.distinct_loops, len(problem.loops)
-    actor = policies.as_policy(
-        policies.reseeded(policy, int(policy_seed.generate_state(1)[0])), problem, normalize
-    )
+    actor = policies.as_policy(policies.reseeded(policy, policy_seed), problem, normalize)
     plan = plan_for(actor, problem, episodes)
     actor = plan.actor
     schedules, switched = policies.schedules_of(policy, problem), policies.switches(actor)
     first_settled, settled = first_settled_step(problem, steps), Scores(names=SCORE_NAMES)
+    parts = simulation.simulator_for(problem, 1, **weights).parts
     accounts = [
         Account(
             loop,
@@ -140,14 +171,14 @@ def simulate_system(
             not all(is_exact(loop, schedules[i], steps) for i in places),
             plan.pooled,
             first_settled,
+            part.control_weights,
         )
-        for loop, places in distinct.items()
+        for (loop, places), part in zip(distinct.items(), parts, strict=True)
     ]
     overall, collisions, diverged, forced = Scores(), estimates.RunningMean(), 0, 0
 
-    columns = 4096 if max(loop.dimension for loop in distinct) <= 4 else 1024
-    batch = max(columns // max(map(len, distinct.values())), 64, plan.pooled)
-    batch = min(batch, max(4 * columns // plan.loops, 1))
+    batch = max(batch_size(problem), plan.pooled)
+    batch = min(batch, max(4 * _columns(problem) // plan.loops, 1))
     shape = tuple((loop.dimension, len(places)) for loop, places in distinct.items())
     key = shape, episodes, steps, effort.seed, stream
     with parallel.one_blas_thread(), generator(world, key, _draws(problem, episodes, steps)) as rng:
@@ -155,7 +186,7 @@ def simulate_system(
             count = min(batch, episodes - done)
             simulator = simulation.simulator_for(problem, count, **weights)
             collided = np.zeros(count)
-            for k, outcome, state in _run_batch(plan.sharing, simulator, accounts, rng, steps):
+            for k, outcome, state in run_batch(plan.sharing, simulator, accounts, rng, steps):
                 if outcome.collided is not None:
                     collided += outcome.collided
                 if k == steps and isinstance(state, policies.Pools):
@@ -164,7 +195,8 @@ def simulate_system(
                     progress(done + count * k // steps, episodes)
             ends = outcome.parts
             collisions.add(collided / steps)
-            closed = [account.close(end) for account, end in zip(accounts, ends, strict=True)]
+            each = zip(accounts, ends, simulator.parts, strict=True)
+            closed = [account.close(end, part.ages) for account, end, part in each]
             totals = np.sum([scores.sum(axis=2) for scores in closed], axis=0)
             overall.add(totals[:3] / np.array([[1], [loops], [1]]))
             if first_settled is not None:
@@ -193,8 +225,10 @@ def simulate_system(
     scores = overall.estimates()
     if outcome.collided is not None:
         scores["collision_fraction"] = collisions.estimate()
+    if problem.is_link:
+        scores["control_cost"] = estimates.sum_of_estimates([p.control_cost for p in ordered])
     if first_settled is not None and problem.is_link:
-        scores["settled"] = of_several([loop.settled for loop in ordered], settled.estimates())
+        scores["settled"] = of_loops([loop.settled for loop in ordered], settled.estimates())
     result = of_a_link(ordered, scores, diverged) if problem.is_link else ordered[0]
     if isinstance(actor, policies.Shielded):
         result = with_shield(result, plan, forced)

@@ -24,12 +24,12 @@ class CannotCopyError(Exception):
     """The policy's memory cannot be copied from one episode to another."""
 
 
-def _copied(state: Any, parents: np.ndarray, copies: set[int]) -> Any:
+def copied_state(state: Any, parents: np.ndarray, copies: set[int]) -> Any:
     """``copies`` are the numbers of rows that an episode may have, one after another."""
     if state is None or isinstance(state, numbers.Number | str | np.random.Generator | np.generic):
         return state  # The same for all episodes.
     if isinstance(state, Pools):
-        return state.of_episodes(parents, lambda inner, rows: _copied(inner, rows, {1}))
+        return state.of_episodes(parents, lambda inner, rows: copied_state(inner, rows, {1}))
     if isinstance(state, np.ndarray) and state.dtype != object:
         fits = [
             (axis, size // len(parents))
@@ -43,14 +43,14 @@ def _copied(state: Any, parents: np.ndarray, copies: set[int]) -> Any:
             chosen = parents if rows == 1 else (parents[:, None] * rows + np.arange(rows)).ravel()
             return state.take(chosen, axis)
     elif type(state) is dict and len(state) != len(parents):
-        return {key: _copied(part, parents, copies) for key, part in state.items()}
+        return {key: copied_state(part, parents, copies) for key, part in state.items()}
     elif isinstance(state, tuple | list) and len(state) < len(parents):
-        parts = [_copied(part, parents, copies) for part in state]
+        parts = [copied_state(part, parents, copies) for part in state]
         return state._make(parts) if hasattr(state, "_make") else type(state)(parts)
     raise CannotCopyError
 
 
-def _remembers(holder: object, episodes: int, depth: int = 3) -> bool:
+def remembers(holder: object, episodes: int, depth: int = 3) -> bool:
     """Whether it keeps something for each episode in its own attributes, outside ``state``.
 
     The number of episodes is an unusual prime, so another length is seldom a multiple of it.
@@ -63,10 +63,10 @@ def _remembers(holder: object, episodes: int, depth: int = 3) -> bool:
         inner = list(holder.values() if isinstance(holder, dict) else holder)[:64]
     elif is_built_in(holder) or isinstance(holder, Function):  # A function may keep no memory.
         parts = (part for part in foreign_parts(holder) if part is not holder)
-        return any(_remembers(part, episodes, depth) for part in parts)
+        return any(remembers(part, episodes, depth) for part in parts)
     else:
         inner = list(getattr(holder, "__dict__", {}).values())
-    return depth > 0 and any(_remembers(each, episodes, depth - 1) for each in inner)
+    return depth > 0 and any(remembers(each, episodes, depth - 1) for each in inner)
 
 
 def _resample(
@@ -101,12 +101,12 @@ def splitting_shares(
     shares = np.zeros((steps, len(system.loops)))
     for k, offset in enumerate(rng.random(steps)):
         run.decide()
-        if k in (0, 8) and _remembers(actor, count):
+        if k in (0, 8) and remembers(actor, count):
             raise CannotCopyError
         run.move()
         order = np.argsort(-run.sizes.max(axis=1))
         parents, weights, counted = _resample(order, weights, offset, rare)
         shares[k] = counted @ (run.ratios * run.neglected)
-        run.state = _copied(run.state, parents, copies)
+        run.state = copied_state(run.state, parents, copies)
         run.copy_episodes(parents)
     return shares

@@ -9,19 +9,19 @@ import dataclasses
 import numpy as np
 
 from ett_gym._support import Array
+from ett_gym.moments import can_run_away
 from ett_gym.policies import Policy
 from ett_gym.problem import System
 from ett_gym.scoring._findings import Code, prose
 from ett_gym.scoring._outages import outage_shares, trace_shares
 from ett_gym.scoring._result import Evaluation, with_finding
 from ett_gym.scoring._splitting import CannotCopyError, splitting_shares
-from ett_gym.scoring._verdict import can_run_away
 
-_EXPECTED = 3
+EXPECTED = 3
 """What a sample has fewer episodes of than this, on average, it may well lack."""
 _LEAST_SHARE = 0.1
 """The tests are noisy, so a smaller share of the envelope withdraws no verdict."""
-_TESTS = {
+TESTS = {
     Code.TRACE_OUTAGES: trace_shares,
     Code.NO_RECOVERY: outage_shares,
     Code.DRIFT: splitting_shares,
@@ -48,9 +48,9 @@ def stress_tested(
 
     Unless ``thorough``, only a trace's own outages are looked at, without which no band holds.
     """
-    tests = _TESTS if thorough else {Code.TRACE_OUTAGES: trace_shares}
+    tests = TESTS if thorough else {Code.TRACE_OUTAGES: trace_shares}
     unstable = {loop: can_run_away(loop) for loop in system.distinct_loops}
-    results, rare = list(results), _EXPECTED / results[0].episodes
+    results, rare = list(results), EXPECTED / results[0].episodes
     for code, test in tests.items():
         at_risk = [
             place

@@ -13,6 +13,7 @@ from ett_gym.moments import (
     ALWAYS,
     ROUNDING,
     Schedule,
+    can_run_away,
     has_finite_moment,
     moment_radius,
     moments_of,
@@ -20,7 +21,7 @@ from ett_gym.moments import (
     schedule_moments,
     schedule_outcome,
 )
-from ett_gym.problem import Problem, burst_growth, error_radius
+from ett_gym.problem import Problem, burst_growth
 from ett_gym.scoring._bands import Band, Tally
 from ett_gym.scoring._findings import Code, Finding
 from ett_gym.scoring._result import Basis
@@ -75,11 +76,6 @@ def cut_short(problem: Problem) -> list[Finding]:
     """Why a run of the default length can show nothing to be met, if that is so."""
     needed = needed_steps(problem)
     return [Code.TOO_SLOW.found(MAX_STEPS, needed)] if needed > MAX_STEPS else []
-
-
-def can_run_away(problem: Problem) -> bool:
-    """Under a predictor, a stable plant's error stays small whatever is sent."""
-    return not problem.predicts or error_radius(problem) >= 1 - ROUNDING
 
 
 def _without_always(problem: Problem) -> Finding | None:

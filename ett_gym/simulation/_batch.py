@@ -10,7 +10,7 @@ from ett_gym.problem import Kind, Task, stand_in
 from ett_gym.simulation._contended import ContendedSimulator
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._set import SetSimulator
-from ett_gym.simulation._shared import SharedSimulator
+from ett_gym.simulation._shared import LOOP_SIMULATORS, SharedSimulator
 from ett_gym.simulation._simulator import Simulator
 
 
@@ -87,13 +87,16 @@ class Batch(Protocol):
     def set_cost(self, name: str, value: Any) -> None: ...
 
 
-_SIMULATORS: dict[Kind, Callable[..., Batch]] = {
-    "loop": Simulator,
+_LINK_SIMULATORS: dict[Kind, Callable[..., Batch]] = {
     "shared": SharedSimulator,
     "contended": ContendedSimulator,
 }
 
 
 def simulator_for(task: Task, count: int, *weights: Any, **named_weights: Any) -> Batch:
-    build = SetSimulator if task.is_set else _SIMULATORS[stand_in(task).kind]
+    build: Callable[..., Batch]
+    if task.is_set:
+        build = SetSimulator
+    else:
+        build = _LINK_SIMULATORS.get(stand_in(task).kind, LOOP_SIMULATORS[task.objective])
     return build(task, count, *weights, **named_weights)

@@ -13,7 +13,7 @@ import numpy as np
 from ett_gym._defaults import SATURATION
 from ett_gym._support import Array, compiled
 from ett_gym.presets import ProblemLike
-from ett_gym.problem import Problem, System, resolve, stand_in
+from ett_gym.problem import Loop, Problem, System, resolve, stand_in
 from ett_gym.simulation._state import AGE, DECAY, DROPPED, ESTIMATE, Z, of_episode
 
 
@@ -76,6 +76,8 @@ _SCALARS = Observation._fields[2:]
 _HIGHEST = {"root_z": SATURATION}
 _PHASE = _SCALARS.index("root_bound")
 CONTEXT_SIZE = len(Context._fields)
+_LARGEST_USUAL, _UNIT_STEP = 100.0, 1024.0
+"""Past a typical size of the first, the limits of x and e grow in steps of the second."""
 
 
 def _last_columns(count: int) -> Callable[[np.ndarray], tuple[np.ndarray, ...]]:
@@ -210,12 +212,31 @@ def split_observation(
     return Observation(observation[..., :n], observation[..., n : 2 * n], *_scalars_of(observation))
 
 
-def observation_limits(*dimensions: int, contends: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def observation_unit(loop: Loop) -> float:
+    """The factor on the limits of x and e. It is 1, except for a cost problem in large units."""
+    if isinstance(loop, Problem):
+        return 1.0
+    excess = max(loop.typical.state, loop.typical.error, _LARGEST_USUAL) / _LARGEST_USUAL
+    return _UNIT_STEP ** math.ceil(math.log(excess, _UNIT_STEP))
+
+
+def observation_limits(
+    *dimensions: int, contends: bool = False, unit: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest observation of loops with these numbers of states."""
     tops = [_HIGHEST.get(name, 1.0) for name in _SCALARS + (Context._fields if contends else ())]
-    low = [value for n in dimensions for value in [-SATURATION] * 2 * n + [0.0] * len(tops)]
-    high = [value for n in dimensions for value in [SATURATION] * 2 * n + tops]
+    reach = SATURATION * unit
+    low = [value for n in dimensions for value in [-reach] * 2 * n + [0.0] * len(tops)]
+    high = [value for n in dimensions for value in [reach] * 2 * n + tops]
     return np.array(low, np.float32), np.array(high, np.float32)
+
+
+def in_usual_units(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A space's limits, without any :func:`observation_unit` in them."""
+    unit = -float(np.min(low, initial=-SATURATION)) / SATURATION
+    if not (math.isfinite(unit) and math.log2(unit) % math.log2(_UNIT_STEP) == 0):
+        return low, high
+    return low / np.float32(unit), np.where(low < 0, high / np.float32(unit), high)
 
 
 def dimensions_in(low: np.ndarray) -> list[int]:
@@ -252,7 +273,8 @@ def looks_raw(batch: np.ndarray) -> bool:
 class PhaseClock:
     """Reads the time from √B/s, which tells it until the envelope settles."""
 
-    def __init__(self, problem: Problem, limit: int) -> None:
+    def __init__(self, loop: Loop, limit: int) -> None:
+        problem = loop.simulated
         self.last = int(np.clip(problem.settling_time, 1, limit))
         levels = np.sqrt(problem.bound / problem.envelope(np.arange(1, self.last + 1)))
         self.boundaries = (levels[1:] + levels[:-1]) / 2

@@ -111,7 +111,7 @@ class Outcome:
 
     def replaced(self, mask: np.ndarray, part: "Outcome") -> "Outcome":
         """A copy in which the masked episodes have the entries of ``part``."""
-        merged = Outcome(self.observation.copy(), self.numbers.copy(), self.flags.copy())
+        merged = type(self)(self.observation.copy(), self.numbers.copy(), self.flags.copy())
         merged.observation[mask] = part.observation
         merged.numbers[:, mask], merged.flags[:, mask] = part.numbers, part.flags
         if part.control_cost is not None:

@@ -13,7 +13,7 @@ from ett_gym import presets
 from ett_gym._defaults import STEPS
 from ett_gym._files import files
 from ett_gym._support import Array, checks
-from ett_gym.problem import ProblemSet, System, Task, loops_in
+from ett_gym.problem import ProblemSet, System, Task, loops_in, require_envelope
 
 PricesLike: TypeAlias = ArrayLike | Sequence[ArrayLike] | str | None
 """μ_1, μ_2, …, or a preset's name for its shipped prices, or None for the default reward. For a
@@ -61,6 +61,7 @@ def checked_prices(prices: Any, task: Task, source: object = None) -> Prices | N
         prices = presets.priced_preset(source)
     if prices is None:
         return None
+    require_envelope(task, "the priced reward")
     if isinstance(prices, str):
         return _of_preset(prices, task)
     if not isinstance(task, ProblemSet):

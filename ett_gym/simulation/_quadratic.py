@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ett_gym._files import matrices
-from ett_gym._support import Array, checks
-from ett_gym.problem import Problem, ProblemSet, loops_in
+from ett_gym._support import Array, checks, compiled
+from ett_gym.problem import Problem, Task, Weights, any_loops_in
+from ett_gym.simulation._transition import BLAS_FROM
 
 COSTS = ("state_cost", "input_cost")
 
@@ -21,26 +22,36 @@ def _weights(problem: Problem, state_cost: Any, input_cost: Any) -> list[Array]:
     return [checks.semidefinite(name, matrices.resolved(name, v), size) for name, v, size in each]
 
 
-def _forms(problem: Problem, state: Array, control: Array) -> tuple[Array, Array]:
-    """The cost as a form in the simulator's x, and one in the estimate that u is made from."""
-    gain = problem.basic.gain
-    if problem.norm_weight is not None:
-        state = problem.reduction.inverse_root @ state @ problem.reduction.inverse_root
-    return state, gain.T @ control @ gain
+@compiled
+def _add_products(form: Array, columns: Array, totals: Array) -> None:
+    for a in range(len(form)):
+        for b in range(len(form)):
+            for j in range(len(totals)):
+                totals[j] += form[a, b] * columns[a, j] * columns[b, j]
+
+
+def add_form(form: Array, columns: Array, totals: Array) -> None:
+    """Add xᵀ·form·x to ``totals``, for each column x."""
+    if len(form) < BLAS_FROM:
+        _add_products(form, columns, totals)
+    else:
+        totals += np.einsum("aj,aj->j", form @ columns, columns)
 
 
 class QuadraticCost:
     """Q and R are in the user's own coordinates, whatever the problem's ``norm_weight``."""
 
-    def __init__(self, problem: Problem | ProblemSet, state_cost: Any, input_cost: Any) -> None:
-        loops = loops_in(problem)
+    def __init__(self, problem: Task, state_cost: Any, input_cost: Any) -> None:
+        loops = [loop.simulated for loop in any_loops_in(problem)]
         first = _weights(loops[0], state_cost, input_cost)
         self.given = dict(zip(COSTS, map(_compact, first), strict=True))
         """The two weights, each as a number or as rows."""
         self.is_zero = not any(weight.any() for weight in first)
         if not self.is_zero:
-            forms = [_forms(loop, *_weights(loop, *self.given.values())) for loop in loops]
-            self._state, self._estimate = np.swapaxes(forms, 0, 1)
+            costs = self.given.values()
+            self.weights = [Weights.of_control(loop, *_weights(loop, *costs)) for loop in loops]
+            """For each loop or member."""
+            self._state, self._estimate, _ = np.swapaxes(self.weights, 0, 1)
 
     def __call__(self, state: Array, applied: Array, members: np.ndarray | None) -> Array:
         """For columns of x, and of the estimate from which the controller made u."""

@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from ett_gym._objectives import COST, ENVELOPE, Objective
 from ett_gym._support import Array, compiled
 from ett_gym.problem import System
+from ett_gym.simulation._cost import CostSimulator
 from ett_gym.simulation._observation import columns_by_loop
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._quadratic import QuadraticCost
 from ett_gym.simulation._simulator import Simulator
+
+LOOP_SIMULATORS: dict[Objective, type[Simulator]] = {ENVELOPE: Simulator, COST: CostSimulator}
 
 
 @compiled
@@ -72,7 +76,7 @@ class SharedSimulator:
     def __init__(self, link: System, count: int, *weights: Any, **named_weights: Any) -> None:
         self.problem, self.count = link, count
         self.parts = [
-            Simulator(loop, count * len(places), *weights, **named_weights)
+            LOOP_SIMULATORS[loop.objective](loop, count * len(places), *weights, **named_weights)
             for loop, places in link.distinct_loops.items()
         ]
         self._places, self.columns = list(link.distinct_loops.values()), columns_by_loop(link)

@@ -4,9 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ett_gym._defaults import TRANSMIT_COST, VIOLATION_COST, Default
+from ett_gym._defaults import SATURATION, TRANSMIT_COST, VIOLATION_COST, Default
 from ett_gym._support import Array, checks
-from ett_gym.problem import LAWS, loops_in
+from ett_gym.problem import LAWS, Weights, any_loops_in
 from ett_gym.simulation import _state, _transition
 from ett_gym.simulation._links import Link, link_for
 from ett_gym.simulation._model import (
@@ -68,6 +68,7 @@ class Simulator:
     """Whether the next step needs no :meth:`_prepare`."""
     _kicked: tuple[np.ndarray, Array] | None = None
     _members: np.ndarray | None = None
+    _outcome = Outcome
 
     def __init__(
         self,
@@ -83,7 +84,8 @@ class Simulator:
         """``prices`` must have been checked. A loop that ``contends`` leaves its context
         unfilled."""
         self.problem, self.prices, n = problem, prices, problem.dimension
-        self._width, self._layout = width_of(n, contends), Layout.of(*loops_in(problem))
+        self._width = width_of(n, contends)
+        self._layout = Layout.of(*(loop.simulated for loop in any_loops_in(problem)))
         self._state = np.zeros((self._layout.state_rows(n), count))
         self._places = np.zeros(count, _INT64)
         self._load()
@@ -96,7 +98,7 @@ class Simulator:
 
     def _load(self) -> None:
         """Turn the problem and the prices into the transition's arguments."""
-        problem, layout = self.problem, self._layout
+        problem, layout = self.problem.simulated, self._layout
         self._link: Link = link_for(problem.channel)
         self._price_list = (
             None if self.prices is None else prices_by_decision(np.asarray(self.prices))
@@ -135,6 +137,11 @@ class Simulator:
         self._quadratic = QuadraticCost(self.problem, **self._quadratic.given | {name: value})
         self._is_plain = False
 
+    @property
+    def control_weights(self) -> Weights | None:
+        """Those of the quadratic cost in a single problem's reward, if it has one."""
+        return None if self._quadratic.is_zero else self._quadratic.weights[0]
+
     def weight(self, name: str) -> Array:
         """Each episode's value of one of ``WEIGHTS``."""
         return self._state[WEIGHTS[name]]
@@ -164,6 +171,20 @@ class Simulator:
     def shrunk(self) -> Array:
         """The factor that saturation has taken off each episode's ‖x‖², or 0 if none."""
         return self._state[_state.SHRUNK]
+
+    @property
+    def ages(self) -> Array:
+        """Each episode's steps since its last reception."""
+        return self._state[_state.AGE]
+
+    @property
+    def saturation(self) -> float:
+        """The ‖x‖² or ‖e‖², over an outcome's ``envelope``, at which an episode is scaled back."""
+        return SATURATION**2
+
+    def displace(self, columns: np.ndarray, errors: Array) -> None:
+        """Add to the error of these episodes, as a kick of the noise would."""
+        self._blocks.error[:, columns] += errors
 
     def seek(self, places: np.ndarray) -> None:
         """On a trace, make these the places of each episode's next outcome."""
@@ -218,7 +239,7 @@ class Simulator:
         observations, numbers, flags = self._shapes
         observation = np.empty(observations, np.float32)
         if spent is None:
-            spent = Outcome(observation, np.empty(numbers), np.empty(flags, np.bool_))
+            spent = self._outcome(observation, np.empty(numbers), np.empty(flags, np.bool_))
         else:
             spent.observation = observation
         advance(
@@ -254,14 +275,16 @@ class Simulator:
         self._is_plain = is_compiled and self._quadratic.is_zero
         return None if self._quadratic.is_zero else self.pair.copy()
 
+    def _applied(self, before: Array, outcome: Outcome) -> Array:
+        """x̂⁺_k, from which the last step's input was made. ``before`` is that step's ``pair``."""
+        if self._remote is not None:
+            return self._blocks.applied[0]
+        n = self.problem.dimension
+        return before[:n] + outcome.received * before[n:]
+
     def _charge(self, before: Array, outcome: Outcome) -> Array:
         """Take the quadratic cost of x_{k+1} and u_k off the reward."""
-        if self._remote is None:
-            estimate, error = np.split(before, 2)
-            applied = estimate + outcome.received * error
-        else:
-            applied = self._blocks.applied[0]
-        cost = self._quadratic(self._truth()[0], applied, self._members)
+        cost = self._quadratic(self._truth()[0], self._applied(before, outcome), self._members)
         outcome.reward[:] -= cost
         return cost
 
@@ -270,11 +293,11 @@ class Simulator:
         observations, numbers, flags = self._shapes
         observation = np.empty(observations, np.float32)
         observe(self._constants[_state.BOUND], self._state, self._work, observation)
-        return Outcome(observation, np.zeros(numbers), np.zeros(flags, np.bool_))
+        return self._outcome(observation, np.zeros(numbers), np.zeros(flags, np.bool_))
 
     def _begin(self, rng: np.random.Generator, starts: Array | None) -> None:
         """Put every episode at k = 0."""
-        problem, kept = self.problem, len(WEIGHTS)
+        problem, kept = self.problem.simulated, len(WEIGHTS)
         self._state[kept:] = first_state(problem, self._layout, starts)[kept:]
         self._state[_state.GOOD_CHANCE] = self._link.first_good_chance
         if problem.sensor is not None:

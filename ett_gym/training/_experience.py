@@ -16,6 +16,7 @@ class TrainingEnv(TransmissionVecEnv):
     """
 
     link_size = link_slots = 1
+    reward_unit = 1.0
     bidder: Any = None
 
     def _first_bids(self) -> np.ndarray:
@@ -48,4 +49,4 @@ class TrainingEnv(TransmissionVecEnv):
         for index in np.flatnonzero(done):
             last = info["final_obs"][index]
             infos[index] = {"terminal_observation": last, "TimeLimit.truncated": True}
-        return observation, reward.astype(np.float32), done, infos
+        return observation, (reward / self.reward_unit).astype(np.float32), done, infos

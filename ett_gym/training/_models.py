@@ -11,7 +11,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from ett_gym._support import spectral_radius
 from ett_gym.moments import LONGEST_PERIOD, error_share, longest_period
 from ett_gym.policies import hypotheses_of
-from ett_gym.problem import Problem, ProblemSet, Task, stand_in
+from ett_gym.problem import CostProblem, Loop, Problem, ProblemSet, Task, stand_in
 from ett_gym.simulation import PhaseClock, Prices
 from ett_gym.training._algorithms import Algorithm, algorithm_for
 from ett_gym.training._contention import ContendingEnv
@@ -26,15 +26,27 @@ def _error_scale(problem: Problem) -> float:
     return 1.0 if period == LONGEST_PERIOD or not 0 < share < 0.09 else min(0.5 / share**0.5, 1e4)
 
 
-def _horizons(settings: dict[str, Any], problem: Problem) -> dict[str, float]:
+def _scaling(problem: Loop) -> tuple[dict[str, Any], float]:
+    """The features' keywords and the reward's unit that bring all numbers near 1."""
+    if isinstance(problem, Problem):
+        return {"error_scale": _error_scale(problem)}, 1.0
+    typical = problem.typical
+    features = {"units": (typical.state, typical.error), "phases": 1}
+    return features, max(problem.price, typical.cost) or 1.0
+
+
+def _horizons(settings: dict[str, Any], problem: Loop) -> dict[str, float]:
     """Look further ahead where a correction takes long to pay off.
 
-    That is so if the closed loop is slow, or first magnifies what it corrects.
+    That is so if the closed loop is slow, or first magnifies what it corrects, or if packets are
+    so dear that silences are long.
     """
-    closed_loop = problem.basic.closed_loop
+    closed_loop = problem.simulated.basic.closed_loop
     powers = itertools.accumulate([closed_loop] * 100, np.matmul)
     peak = 1 + int(np.argmax([np.linalg.norm(power) for power in powers]))
     steps = min(max(peak, 0.25 / (1 - spectral_radius(closed_loop) ** 2)), 200)
+    if isinstance(problem, CostProblem):
+        steps = max(steps, 2 * problem.typical.silence)
     found = {"gamma": 1 - 1 / (4 * steps), "gae_lambda": 1 - 1 / (2 * steps)}
     return {name: max(found[name], usual) for name, usual in settings.items() if name in found}
 
@@ -49,7 +61,7 @@ def build_model(
     """One loop's model. The loops of a shared link must be equal, and share it. On a set, the
     settings follow its most central member."""
     system = stand_in(task)
-    source: Problem | ProblemSet = system.loops[0]
+    source: Loop | ProblemSet = system.loops[0]
     problem, phases = system.loops[0], PhaseClock(system.loops[0], steps + 1).last
     if isinstance(task, ProblemSet):
         source, problem = task, task.members[hypotheses_of(task)[0].member]
@@ -60,7 +72,8 @@ def build_model(
     else:
         env = TrainingEnv(source, 256, max_episode_steps=steps, prices=prices)
         env.link_size, env.link_slots = len(system.loops), system.slots
-    features = {"projections": min(8 * problem.dimension, 64), "error_scale": _error_scale(problem)}
+    features, env.reward_unit = _scaling(problem)
+    features["projections"] = min(8 * problem.dimension, 64)
     if prices is not None:
         features["phases"] = phases
     network = {

@@ -18,11 +18,13 @@ from ett_gym.scoring import Effort
 from ett_gym.simulation import Prices
 from ett_gym.training._selection import Candidate, set_weights, weights_of
 
-_FORMAT, _VERSION = "ett-gym checkpoint", max(5, FILE_VERSION)
+_FORMAT, _VERSION = "ett-gym checkpoint", max(6, FILE_VERSION)
 """Version 2 adds the calibration, the error's scale, other lengths of episode and shared links.
 Version 3 adds ``between_packets`` and contended links. Version 4 has the priced reward's prices,
-where earlier ones have those that were steered as the run went on. Version 5 adds sets."""
+where earlier ones have those that were steered as the run went on. Version 5 adds sets, and
+version 6 cost problems."""
 _CHECKPOINT, _RECORD = "checkpoint.npz", "run.json"
+_ALWAYS_SHOWN = {"transmission_fraction": 0.01, "peak_ratio": 1.2, "mean_return": -1.0}
 _FILES = (_RECORD, _CHECKPOINT, "policy.npz", "model.zip", "curve.png")
 
 
@@ -55,6 +57,7 @@ def _lowest_version(settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray
         "priorities": 3,
         "prices": 4,
         "members": 5,
+        "objective": 6,
     }
     names = (*settings, *fields, *(name.rpartition(".")[2] for name in arrays))
     loops = fields.get("loops") or fields.get("members") or [fields]
@@ -155,22 +158,20 @@ class RunFolder:
 
 
 def _curve_figure(run: Run) -> Any:
-    figure, (sends, peak, returns) = figures.new_figure(1, 3, size=(12, 3.6))
+    figure, panels = figures.new_figure(1, 3, size=(12, 3.6))
     curve = {key: np.array([point[key] for point in run.curve]) for key in run.curve[0]}
-    # The first rounds can be wild, so the axes follow the medians.
-    doubled = {key: 2 * float(np.median(values)) for key, values in curve.items()}
-    for panel, key, limits in (
-        (sends, "transmission_fraction", (0.0, max(doubled["transmission_fraction"], 0.01))),
-        (peak, "peak_ratio", (0.0, max(doubled["peak_ratio"], 1.2))),
-        (returns, "mean_return", (min(doubled["mean_return"], -1), 0.0)),
-    ):
+    for panel, key in zip(panels, [key for key in curve if key != "step"], strict=True):
+        # The first rounds can be wild, so the axes follow the medians.
+        ends = 0.0, 2 * float(np.median(curve[key])), _ALWAYS_SHOWN.get(key, 1e-300)
+        limits = min(ends), max(ends)
+        if key == "peak_ratio":
+            panel.axhline(1, color="k", linestyle="--")
         figures.plot_within(panel, curve["step"], curve[key], limits, "C0")
         figures.label_steps(panel)
         panel.set_title(key.replace("_", " "))
         if run.best is not None:
             panel.axvline(run.best.step, color="C2", linestyle=":", label="kept checkpoint")
     figure.suptitle("Before calibration. A triangle marks a point beyond the axes", fontsize=10)
-    peak.axhline(1, color="k", linestyle="--")
     if run.best is not None:
-        sends.legend()
+        panels[0].legend()
     return figure

@@ -22,24 +22,33 @@ from threadpoolctl import threadpool_limits
 from ett_gym import presets
 from ett_gym._defaults import EPISODES, STEPS
 from ett_gym._files import files
+from ett_gym._objectives import COST
 from ett_gym._support import Array, checks, versions
 from ett_gym._workers import parallel
 from ett_gym.moments import run_length
 from ett_gym.policies import Network
-from ett_gym.problem import Problem, ProblemSet, Task, loops_in, stand_in
+from ett_gym.problem import (
+    CostProblem,
+    Problem,
+    ProblemSet,
+    Task,
+    loops_in,
+    require_envelope,
+    stand_in,
+)
 from ett_gym.scoring import (
     LEAST_EPISODES,
+    SIMULATIONS,
     STEERING,
     Effort,
-    Evaluation,
     Progress,
+    Result,
     checked_effort,
     evaluate,
     on_every_core,
-    simulate,
 )
 from ett_gym.simulation import Prices
-from ett_gym.training import _selection
+from ett_gym.training import _remarks, _selection
 from ett_gym.training._algorithms import ALGORITHMS, ROUND, algorithm_for
 from ett_gym.training._models import anneal, build_model
 from ett_gym.training._run_folder import Run, RunFolder
@@ -48,16 +57,12 @@ from ett_gym.tuning import (
     GuardWarning,
     calibrate,
     objective_prices,
-    tune_common_value,
-    tune_value,
 )
 
 _MEASURED_EPISODES, _MEASURED_MEMBERS = 128, 4
 """For each point of the learning curve."""
 _VALIDATE_EVERY = 12
 """Rounds between the validations of a run on the default reward."""
-_WELL_ABOVE = 0.15
-"""A run that sends this much more than the value rule says that it has learned badly."""
 _DIVERGED = 1e4
 """A peak ratio above this means that the policy has gone silent."""
 _PATIENCE = 6
@@ -81,13 +86,14 @@ class TrainingResult:
         afterwards.
     met : bool
         Whether it met the objective in validation, with a margin and without relying on the safety
-        fallback, and ``evaluation`` is not violated.
+        fallback, and ``evaluation`` is not violated. On a cost problem, whether that is bounded.
     summary : str
         How it was chosen, in a sentence.
-    evaluation : Evaluation
+    evaluation : Evaluation or CostEvaluation
         Its scores on fresh episodes, used for neither training nor selection.
     curve : list
         ``step``, ``transmission_fraction``, ``peak_ratio`` and ``mean_return`` after each round.
+        On a cost problem the last two are ``control_cost`` and ``total_cost``.
     seconds : float
         Spent on learning and calibrating.
     """
@@ -96,7 +102,7 @@ class TrainingResult:
     model: BaseAlgorithm
     met: bool
     summary: str
-    evaluation: Evaluation
+    evaluation: Result
     curve: list[dict[str, float]] = dataclasses.field(repr=False)
     seconds: float
 
@@ -132,25 +138,37 @@ def _few_members(task: Task) -> Task:
     return ProblemSet([task.systems[int(place)] for place in places])
 
 
+def _has_gone_silent(point: dict[str, float], task: Task) -> bool:
+    if isinstance(task, CostProblem):
+        least = task.typical.cost + task.weights.offset(task.simulated)
+        return point["transmission_fraction"] < 1e-4 and point["total_cost"] > 3 * least
+    return point["peak_ratio"] > _DIVERGED
+
+
 def _one_round(run: Run, problem: Task, rounds: int) -> None:
     settings, model, done = run.settings, run.model, len(run.curve)
     algorithm = algorithm_for(settings["algo"], problem)
     anneal(model, algorithm, done / rounds)
-    recent = [point["peak_ratio"] for point in run.curve[-_PATIENCE:]]
-    is_stuck = min(recent, default=0) > _DIVERGED and algorithm.revives
+    recent = [_has_gone_silent(point, problem) for point in run.curve[-_PATIENCE:]]
+    is_stuck = bool(recent) and all(recent) and algorithm.revives
     if is_stuck and done % _PATIENCE == 0 and done < rounds / 2:
         _revive(model)
     model.learn(algorithm.round, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
 
     seed = _derived_seed(settings["seed"], done)
-    measured = simulate(
+    # Left to itself, a cost's run would grow with the silences of a policy that is still poor.
+    steps = run_length(problem) if problem.objective.shrinks_long_runs else run.effort.steps
+    measured = SIMULATIONS[problem.objective](
         _selection.exported(model, settings["algo"], problem),
         _few_members(problem),
-        Effort(_MEASURED_EPISODES, run.effort.steps, seed),
+        Effort(_MEASURED_EPISODES, steps, seed),
         STEERING,
     )
-    scores = ("transmission_fraction", "peak_ratio", "mean_return")
-    point = {name: float(getattr(measured, name)) for name in scores}
+    # The curve is stored as JSON, which has no infinity.
+    scores = {name: getattr(measured, name) for name in problem.objective.learning_curve}
+    point = {
+        name: float(score) if math.isfinite(score) else 1e200 for name, score in scores.items()
+    }
     run.curve.append({"step": model.num_timesteps, **point})
     for name, value in point.items():
         model.logger.record(f"objective/{name}", value)
@@ -161,14 +179,9 @@ def _one_round(run: Run, problem: Task, rounds: int) -> None:
         run.best = max(filter(None, [run.best, found]), key=lambda each: each.mean_return)
 
 
-def _quick(problem: Task, effort: Effort) -> Effort:
-    """Enough for a rough tuning of the value rule."""
-    return effort._replace(
-        episodes=min(effort.episodes, max(4000 // len(stand_in(problem).loops), 500))
-    )
-
-
-def _prices(task: Task, effort: Effort) -> Prices:
+def _prices(task: Task, effort: Effort) -> Prices | None:
+    if isinstance(task, CostProblem):  # Its own reward is the objective.
+        return None
     if not task.is_set:
         return _loop_prices(effort, loops_in(task)[0])
     if presets.preset_of(task):
@@ -180,7 +193,9 @@ def _loop_prices(effort: Effort, loop: Problem) -> Array:
     try:
         if presets.preset_of(loop):
             return np.asarray(objective_prices(loop))
-        return np.asarray(objective_prices(loop, _quick(loop, effort).episodes, effort.steps))
+        return np.asarray(
+            objective_prices(loop, _remarks.quick(loop, effort).episodes, effort.steps)
+        )
     except ValueError:  # The run goes on, and its calibration will say what is wrong.
         return np.array([_FLAT_PRICE])
 
@@ -194,32 +209,6 @@ def _pick_up(run: Run, size: int) -> None:
         model.learn(4 * ROUND, log_interval=None)  # type: ignore[arg-type]
         model.gradient_steps = gradient_steps
     model.num_timesteps = len(run.curve) * size
-
-
-def _against_the_value_rule(problem: Task, effort: Effort, fresh: Evaluation) -> str:
-    """A run can meet the objective and still have learned badly. A quick tuning shows that."""
-    quick = _quick(problem, effort)
-    try:
-        tuned = (
-            tune_common_value(problem, quick, None)
-            if isinstance(problem, ProblemSet)
-            else tune_value(problem, *quick)
-        )
-        rule = evaluate(tuned, problem, *quick)
-    except ValueError:
-        return ""
-    excess = fresh.transmission_fraction / max(rule.transmission_fraction, 1e-9) - 1
-    if rule.verdict != "met" or excess < _WELL_ABOVE or not rule.transmission_fraction:
-        return ""
-    said = f" It sends {excess:.0%} more than the value rule's {rule.transmission_fraction:.4f}"
-    if fresh.settled is not None and rule.settled is not None:
-        ours, theirs = fresh.settled.transmission_fraction, rule.settled.transmission_fraction
-        if ours < (1 + _WELL_ABOVE) * theirs:
-            return (
-                f"{said}, but that is mostly at the start. Once settled it sends {ours:.4f}, and "
-                f"the value rule {theirs:.4f}."
-            )
-    return f"{said}, so it has learned badly. Try another seed, more steps or the other algorithm."
 
 
 class _Kept(NamedTuple):
@@ -248,13 +237,10 @@ def _calibrated(run: Run, problem: Task, notes: dict[str, Any]) -> _Kept:
                 _selection.exported(run.model, notes["algo"], problem, notes), problem, *run.effort
             )
         met = not found.leans_on_guard
-        summary = f"Calibrated, it met the objective in validation. {found.summary}"
+        summary = f"{_remarks.CALIBRATED[problem.objective]} {found.summary}"
     except CalibrationError as error:
         found, met = error.nearest, False
-        summary = (
-            "No checkpoint met the objective in validation, so this is the nearest miss. Train for "
-            "more steps, or ask `ett-gym check` whether any policy can meet it."
-        )
+        summary = _remarks.MISSED[problem.objective]
     run.seconds += time.perf_counter() - started
     _selection.adopt_gains(run.model, found)
     assert found.network is not None
@@ -266,10 +252,10 @@ def _result(run: Run, problem: Task) -> TrainingResult:
     keep = _best_return if run.settings["plain_reward"] else _calibrated
     policy, met, summary = keep(run, problem, notes)
     fresh = evaluate(policy, problem, *run.effort)
-    if met and fresh.verdict == "violated":
-        met, summary = False, f"{summary} On fresh episodes it violated it."
+    if met and fresh.verdict == problem.objective.failed:
+        met, summary = False, f"{summary} {_remarks.FAILED_AFRESH[problem.objective]}"
     if met and not run.settings["plain_reward"]:
-        summary += _against_the_value_rule(problem, run.effort, fresh)
+        summary += _remarks.against_the_value_rule(problem, run.effort, fresh)
     return TrainingResult(policy, run.model, met, summary, fresh, run.curve, run.seconds)
 
 
@@ -303,7 +289,13 @@ def _plan(
     begun = stored.get("episode_steps", STEPS) if stored else length
     if begun != STEPS:
         settings["episode_steps"] = begun
-    effort = Effort(settings["episodes"], None if begun == length else begun, settings["seed"])
+    # The default number is passed on as such, so that it can shrink for a long run.
+    count = checked_effort(episodes, None, 0, problem).episodes
+    effort = Effort(
+        count if problem.objective.shrinks_long_runs else int(count),
+        None if begun == length else begun,
+        settings["seed"],
+    )
 
     if folder is not None:
         folder.check_settings(settings)
@@ -355,15 +347,17 @@ def train(
     progress: Progress | None = None,
     on_round: Callable[[int, int, Network], None] | None = None,
 ) -> TrainingResult:
-    """Train a trigger that sends as little as it can while it meets the objective.
+    """Train a trigger that sends as little as it can while it meets the objective, or on a cost
+    problem has the least total cost.
 
     It learns on the priced reward, with ``objective_prices``, and ends with ``calibrate``. Look at
-    ``met`` in the result: that may have failed.
+    ``met`` in the result: that may have failed. A cost problem's own reward needs no prices.
 
     Parameters
     ----------
-    problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
-        The loops of a link must be equal. They share one network, as a set's members do.
+    problem : Problem, CostProblem, SharedLink, ContendedLink, ProblemSet, preset name or path
+        The loops of a link must be equal, and have an envelope. They share one network, as a set's
+        members do.
     algo : {"ppo", "dqn"}
         The algorithm: PPO by default, or DQN.
     out : path, optional
@@ -409,6 +403,10 @@ def train(
       closed loop is slow or first magnifies an error.
     - The features magnify e where the error under the sparsest feasible period is small.
 
+    On a cost problem the features have the ``units`` of ``problem.typical``, and the reward is
+    divided by the price or the typical cost, whichever is larger. The discount is at least
+    1 − 1/(8 × ``typical.silence``).
+
     If PPO goes silent for good in the first half of a run, its last layer is reset to send with
     probability 0.5. DQN is Double DQN with a squared error, as the usual Huber loss clips the rare
     large costs that make up a second moment. Prefer PPO on a shared link, or where the closed loop
@@ -422,6 +420,13 @@ def train(
     """
     problem = presets.resolve(problem)
     system = stand_in(problem)
+    if system.is_link and system.objective is COST:
+        raise ValueError(
+            "train takes a single cost problem, and not a link of them. Use the value scheduler, "
+            "or train on ETT/Gateway-v0 in your own loop."
+        )
+    if plain_reward:
+        require_envelope(problem, "the choice of plain_reward")
     if len(system.distinct_loops) > 1:
         raise ValueError(
             "train shares one network among equal loops, and this link has "

@@ -9,7 +9,9 @@ from ett_gym.tuning._calibrate import (
     calibrate,
     measured_guard_share,
 )
+from ett_gym.tuning._cost_rules import cheapest_round, cheapest_wait, curve_prices, tuned_value_rule
 from ett_gym.tuning._families import Tuning, member_of, tune
+from ett_gym.tuning._least_cost import cost_bound, exact_bounds, is_optimum_known, least_cost
 from ett_gym.tuning._levels import (
     rough_level,
     tune_age,

@@ -5,16 +5,18 @@ from __future__ import annotations
 import functools
 import warnings
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ett_gym import presets, scoring
 from ett_gym._agents import models
 from ett_gym._defaults import EPISODES
+from ett_gym._objectives import COST, ENVELOPE
 from ett_gym._support import Array
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import (
+    IGNORES_GAINS,
     Calibrated,
     Draft,
     OwnPolicy,
@@ -24,8 +26,9 @@ from ett_gym.policies import (
     sample_steps,
     users_code,
 )
-from ett_gym.problem import Problem, Task, loops_in, stand_in
-from ett_gym.scoring import Code, Effort, Evaluation, Progress
+from ett_gym.problem import Loop, any_loops_in, loops_in, stand_in
+from ett_gym.scoring import Code, Effort, Evaluation, Progress, Result
+from ett_gym.tuning._cost_search import CostSearch
 from ett_gym.tuning._prices import calibration_gains, fit_prices
 from ett_gym.tuning._search import (
     INFEASIBLE,
@@ -39,6 +42,7 @@ from ett_gym.tuning._sizes import SMALL, USUAL, Sizes
 
 _DISCOUNTS = 1e-10, 1e8
 """The range of the search for one common gain, whose setting is 1/gain²."""
+_GAIN_STRIDE = 1.3
 _HOPELESS = 3.0
 """If no common gain brings the peak ratio under this, shaping the gains over time will not do."""
 
@@ -52,18 +56,18 @@ class CalibrationError(ValueError):
         What was tried, and the likely cause.
     nearest : Calibrated
         The calibrated policy that came nearest to meeting the objective.
-    validation : Evaluation
+    validation : Evaluation or CostEvaluation
         Its scores, on the episodes that it was chosen on.
 
     Attributes
     ----------
     nearest : Calibrated
         The calibrated policy that came nearest to meeting the objective.
-    validation : Evaluation
+    validation : Evaluation or CostEvaluation
         Its scores, on the episodes that it was chosen on.
     """
 
-    def __init__(self, message: str, nearest: Calibrated, validation: Evaluation) -> None:
+    def __init__(self, message: str, nearest: Calibrated, validation: Result) -> None:
         super().__init__(message)
         self.nearest, self.validation = nearest, validation
 
@@ -104,7 +108,10 @@ class _GuardCounter(OwnPolicy, built_in=True):
 def _as_searched(given: Calibrated) -> Calibrated:
     """The same policy in the form that is quickest to search with."""
     network = as_network(given.policy, given.normalize)
-    return given if network is None else Calibrated(draft_of(network), given.problem, given.gains)
+    if network is None:
+        return given
+    has_guard = given.guard is not None
+    return Calibrated(draft_of(network), given.problem, given.gains, guard=has_guard)
 
 
 def _sizes_for(searched: Calibrated) -> Sizes:
@@ -112,17 +119,17 @@ def _sizes_for(searched: Calibrated) -> Sizes:
     return SMALL if isinstance(searched.policy, Draft) and is_one_system else USUAL
 
 
-def _counted_sends(policy: Calibrated, effort: Effort, loop: Problem) -> tuple[int, int]:
+def _counted_sends(policy: Calibrated, effort: Effort, loop: Loop) -> tuple[int, int]:
     """All of them, and those that only the guard caused."""
     counter = _GuardCounter(policy.with_seed(effort.seed))
-    scoring.simulate(counter, loop, effort, scoring.SELECTING)
+    scoring.SIMULATIONS[loop.objective](counter, loop, effort, scoring.SELECTING)
     return counter.sends, counter.by_guard
 
 
 def measured_guard_share(policy: Calibrated, effort: Effort) -> float | None:
     if policy.guard is None:
         return None
-    loops = loops_in(policy.problem)
+    loops = any_loops_in(policy.problem)
     in_all = _sizes_for(policy).guard_episodes
     episodes = min(effort.episodes, max(in_all // len(loops), scoring.LEAST_EPISODES))
     count = functools.partial(_counted_sends, policy, effort._replace(episodes=episodes))
@@ -195,7 +202,8 @@ def _fitted(
     return found
 
 
-def _cause(system: Task, effort: Effort, miss: Evaluation) -> str:
+def _cause(unit: Calibrated, effort: Effort, miss: Evaluation) -> str:
+    system = unit.problem
     if miss.has(Code.TOO_SLOW):
         return "The cause is the problem, and not the policy"
     if infeasibility_proofs(system):
@@ -208,6 +216,8 @@ def _cause(system: Task, effort: Effort, miss: Evaluation) -> str:
             "policy that serves a loop sooner as its error grows,"
             " and only while the link has slots to spare"
         )
+    if unit.guard is None:
+        return "Without the safety fallback, the policy itself must send at every large error"
     cause = (
         "With large observation scales the safety fallback acts as a low threshold. Even that "
         "failed, so it is the problem that leaves little slack or has heavy tails"
@@ -215,6 +225,60 @@ def _cause(system: Task, effort: Effort, miss: Evaluation) -> str:
     cure = "ett_gym.shield(policy, problem) meets the objective by proof wherever always "
     cure += "transmitting does"
     return cause if system.is_set else f"{cause}. {cure}"
+
+
+class _Fit(NamedTuple):
+    policy: Calibrated
+    validation: Result
+    failure: str | None
+    """What was not achieved, and why."""
+
+
+def _under_the_envelope(unit: Calibrated, effort: Effort, progress: Progress | None) -> _Fit:
+    system = unit.problem
+    if effort.steps is None and any(map(scoring.cut_short, loops_in(system))):
+        small = effort._replace(episodes=scoring.LEAST_EPISODES)
+        found, validation = unit, scoring.simulate(unit, system, small, scoring.SELECTING)
+    else:
+        found, validation = _fitted(unit, effort, progress)
+    if meets_with_headroom(validation):
+        return _Fit(found, validation, None)
+    cause = IGNORES_GAINS.capitalize() if _ignores_gains(unit) else _cause(unit, effort, validation)
+    failure = (
+        "no observation scales (gains) were found under which this policy meets the objective. "
+        f"The nearest miss sends {validation.transmission_fraction:.4f} and peaks at "
+        f"{validation.peak_ratio:.4g} times the envelope ({validation.verdict}: "
+        f"{validation.reason}). {cause}"
+    )
+    return _Fit(found, validation, failure)
+
+
+def _at_the_least_cost(unit: Calibrated, effort: Effort, progress: Progress | None) -> _Fit:
+    """One scale for all steps and loops. The search's setting is one over that."""
+    system = stand_in(unit.problem)
+    count = len(system.distinct_loops)
+
+    def build(shrinking: float) -> Calibrated:
+        gain = float(np.clip(1 / max(shrinking, 1e-9), 1e-9, 1e9))
+        return unit.with_gains([gain] * count if count > 1 else gain)
+
+    search = CostSearch(system, effort, build, progress)
+    best = 1.0
+    if not (_ignores_gains(unit) or infeasibility_proofs(system)):
+        best = search.best_level(1.0, _GAIN_STRIDE)
+    # A policy need not answer to a scale as a threshold does. It must not come out worse for one.
+    validations = {setting: search.confirmed(setting) for setting in (1.0, best)}
+    best = min(validations, key=lambda setting: validations[setting].rank)
+    validation, failure = validations[best], None
+    if validation.verdict != "bounded":
+        failure = (
+            "no observation scale (gain) was found under which this policy's cost is shown to be "
+            f"finite. The best is {validation.verdict}: {validation.reason}"
+        )
+    return _Fit(build(best), validation, failure)
+
+
+_FITS = {ENVELOPE: _under_the_envelope, COST: _at_the_least_cost}
 
 
 def calibrate(
@@ -225,6 +289,7 @@ def calibrate(
     seed: int = 0,
     *,
     normalize: models.Statistics = None,
+    guard: bool = True,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Calibrated:
@@ -241,11 +306,14 @@ def calibrate(
     the sends. There is one too for a policy that no scale moves, such as a rule in e/x. Use
     :func:`tune` for that.
 
+    On a cost problem there is one scale, which is fitted for the least total cost. The fallback
+    lies far out there, and serves only to keep that cost finite.
+
     Parameters
     ----------
     policy : object with ``predict``, or function
         Anything that :func:`evaluate` takes.
-    problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+    problem : Problem, CostProblem, SharedLink, ContendedLink, ProblemSet, preset name or path
         On a set, each scale is fitted to the member that is worst at its phase.
     episodes : int
         How many episodes validate the result. The default is 20,000, or 4,000 for each problem of a
@@ -257,6 +325,8 @@ def calibrate(
     normalize : VecNormalize or False, optional
         The observation statistics of a model that was trained behind ``VecNormalize`` and is no
         longer attached to it. False says that its observations were raw.
+    guard : bool
+        False leaves the safety fallback out, so that the verdict is the scaled policy's own.
     workers : int, optional
         The most processes to use. The default is one for each core. No result depends on it.
     progress : callable, optional
@@ -295,29 +365,16 @@ def calibrate(
             f"a verdict needs at least {scoring.LEAST_EPISODES} episodes; got {episodes}"
         )
     ones = [1.0] * len(loops) if len(loops) > 1 else 1.0
-    given = Calibrated(policy, system, ones, normalize=normalize)
+    given = Calibrated(policy, system, ones, normalize=normalize, guard=guard)
     unit = _as_searched(given)
     draws = nullcontext() if _sizes_for(unit).keeps_draws else scoring.keeping_draws(None)
     with scoring.on_every_core(workers), draws:
-        if effort.steps is None and any(map(scoring.cut_short, loops_in(system))):
-            small = effort._replace(episodes=scoring.LEAST_EPISODES)
-            found, validation = unit, scoring.simulate(unit, system, small, scoring.SELECTING)
-        else:
-            found, validation = _fitted(unit, effort, progress)
+        found, validation, failure = _FITS[system.objective](unit, effort, progress)
         result = given.with_gains(found.gains)
         result.guard_share = measured_guard_share(found, effort)
     result.ignores_gains = _ignores_gains(unit)
-    if not meets_with_headroom(validation):
-        raise CalibrationError(
-            "no observation scales (gains) were found under which this policy meets the objective. "
-            "The nearest miss "
-            f"sends {validation.transmission_fraction:.4f} and peaks at "
-            f"{validation.peak_ratio:.4g} times the envelope ({validation.verdict}: "
-            f"{validation.reason}). "
-            + (result.summary if result.ignores_gains else _cause(system, effort, validation)),
-            result,
-            validation,
-        )
+    if failure is not None:
+        raise CalibrationError(failure, result, validation)
     if result.leans_on_guard or result.ignores_gains:
         warnings.warn(result.summary, GuardWarning, stacklevel=3)
     return result

@@ -17,15 +17,17 @@ import numpy as np
 
 from ett_gym import presets, scoring
 from ett_gym._defaults import EPISODES
+from ett_gym._objectives import COST, ENVELOPE
 from ett_gym._support import checks
 from ett_gym._workers import projects
 from ett_gym.policies import PolicyLike, as_policy, marked_as_fitted
-from ett_gym.problem import Task, loops_in, require_order, stand_in
-from ett_gym.scoring import Effort, Evaluation, Progress
+from ett_gym.problem import Task, any_loops_in, require_order, stand_in
+from ett_gym.scoring import Effort, Progress, Result
+from ett_gym.tuning._cost_search import CostSearch
 from ett_gym.tuning._search import Search, Trial
 from ett_gym.tuning._set_search import search_for
 
-_SCANNED, _ZOOMS = 17, 5
+_SCANNED, _ZOOMS, _COST_ZOOMS = 17, 5, 12
 _CANDIDATES = 4
 """So many of the scan's cheapest stretches may be tried on all the episodes."""
 _NEIGHBOURS = 6
@@ -44,10 +46,11 @@ class Tuning:
         The family's member for ``setting``.
     setting : float or int
         The best value that was found.
-    result : Evaluation
+    result : Evaluation or CostEvaluation
         Its scores on fresh episodes, as ``evaluate`` gives them with the same arguments.
     met : bool
-        Whether it met the objective in tuning, with a margin. If not, it is the nearest miss.
+        Whether it met the objective in tuning, with a margin. If not, it is the nearest miss. On
+        a cost problem, whether its cost was shown to be finite.
     at_end : bool
         Whether ``setting`` is an end of the range, so that a wider one might do better.
     whole_numbers : bool
@@ -56,7 +59,7 @@ class Tuning:
 
     policy: PolicyLike
     setting: float
-    result: Evaluation
+    result: Result
     met: bool
     at_end: bool
     whole_numbers: bool = False
@@ -66,9 +69,8 @@ class Tuning:
         """The setting, and what to know about it."""
         text = f"The best setting is {self.setting:g}."
         if not self.met:
-            text = (
-                f"No setting was shown to meet the objective. The nearest miss is {self.setting:g}."
-            )
+            aim = self.result.objective.aim
+            text = f"No setting was shown to {aim}. The nearest miss is {self.setting:g}."
         if self.whole_numbers and (self.at_end or not self.met):
             text += (
                 " Only whole numbers were tried, as both ends of the range are ints. To try those "
@@ -252,6 +254,37 @@ def _best(
     return min(trials, key=lambda trial: (trial.miss, trial.sent)).setting, False
 
 
+def _cheapest(
+    task: Task,
+    effort: Effort,
+    build: Callable[[float], PolicyLike],
+    settings: _Range,
+    progress: Progress | None,
+) -> tuple[float, bool]:
+    """The setting with the least total cost, and whether that cost is shown to be finite."""
+    search = CostSearch(stand_in(task), effort, build, progress)
+    ranks = {setting: search.result(setting).rank for setting in settings.first_scan()}
+    for _ in range(_COST_ZOOMS if settings.is_whole else _ZOOMS - 1):
+        known = sorted(ranks)
+        place = known.index(min(known, key=ranks.__getitem__))
+        for neighbour in known[max(place - 1, 0) : place + 2]:
+            middle = settings.between(known[place], neighbour, 0.5)
+            ranks[middle] = search.result(middle).rank
+    # The pilots have had no stress tests. If the best fail those, the next ones are tried.
+    candidates = sorted(ranks, key=ranks.__getitem__)
+    confirmed = {}
+    for setting in candidates:
+        confirmed[setting] = search.confirmed(setting)
+        finite = [result for result in confirmed.values() if result.verdict == "bounded"]
+        if len(finite) == _CANDIDATES or (len(confirmed) >= _CANDIDATES and ranks[setting][0]):
+            break
+    best = min(confirmed, key=lambda setting: confirmed[setting].rank)
+    return best, confirmed[best].verdict == "bounded"
+
+
+_BEST_SETTING = {ENVELOPE: _best, COST: _cheapest}
+
+
 def tune(
     family: Callable[[Any], PolicyLike],
     problem: presets.ProblemLike,
@@ -266,6 +299,8 @@ def tune(
 ) -> Tuning:
     """Find the setting of your own trigger that sends least and meets the objective.
 
+    On a cost problem it is the setting with the least total cost.
+
     It is tuned as our own rules are: on episodes that ``evaluate`` never draws, and with the same
     margin for the confidence band. A higher setting may make the trigger more eager or less, and
     its effect need not be monotone. An interval of good settings may be missed if it is much
@@ -276,7 +311,7 @@ def tune(
     ----------
     family : callable
         ``family(setting)`` is a policy, as for ``policies.Threshold``.
-    problem : Problem, SharedLink, ContendedLink, ProblemSet, preset name or path
+    problem : Problem, CostProblem, SharedLink, ContendedLink, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     low, high : float or int
         The range of the setting. If both are ints, so are all the settings.
@@ -322,7 +357,7 @@ def tune(
 
     with scoring.on_every_core(workers):
         try:
-            setting, met = _best(task, effort, build, settings, progress)
+            setting, met = _BEST_SETTING[task.objective](task, effort, build, settings, progress)
             result = scoring.evaluate(policy := build(setting), task, *effort)
         except _Blamed:
             raise
@@ -332,7 +367,12 @@ def tune(
             ) from error
     is_end = settings.low < settings.high and setting in (settings.low, settings.high)
     found = Tuning(
-        marked_as_fitted(policy, loops_in(task)), setting, result, met, is_end, settings.is_whole
+        marked_as_fitted(policy, any_loops_in(task)),
+        setting,
+        result,
+        met,
+        is_end,
+        settings.is_whole,
     )
     if not met or is_end:
         warnings.warn(found.summary, stacklevel=2)

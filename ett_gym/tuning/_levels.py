@@ -12,8 +12,10 @@ import scipy.ndimage
 
 from ett_gym import policies, presets
 from ett_gym._defaults import EPISODES
+from ett_gym._objectives import COST, ENVELOPE, Objective
 from ett_gym.problem import System, Task, loop_or_set, loops_in, stand_in
 from ett_gym.scoring import SELECTING, Effort, Progress, checked_effort, on_every_core, simulate
+from ett_gym.tuning._cost_rules import cheapest_level, cheapest_wait
 from ett_gym.tuning._search import LEVELS, Search, meets_with_headroom, require_tunable
 from ett_gym.tuning._set_search import search_for
 
@@ -48,11 +50,31 @@ def _laziest(
     return policies.marked_as_fitted(build(setting), loops_in(task))
 
 
+def _cheapest(
+    task: Task,
+    effort: Effort,
+    build: Callable[[Any], _P],
+    is_wait: bool,
+    most_eager: str,
+    progress: Progress | None,
+) -> _P:
+    """Likewise the member with the least total cost."""
+    search = cheapest_wait if is_wait else cheapest_level
+    return search(build, stand_in(task), effort, progress)
+
+
+_BEST_MEMBER: dict[Objective, Callable[..., Any]] = {ENVELOPE: _laziest, COST: _cheapest}
+
+
+def _best_member(task: Task, effort: Effort, build: Callable[[Any], _P], *more: Any) -> _P:
+    return _BEST_MEMBER[task.objective](task, effort, build, *more)
+
+
 def tune_level(
     build: Callable[[float], _P], task: Task, effort: Effort, progress: Progress | None
 ) -> _P:
     """For a family that always transmits at the level 0, and less at each higher one."""
-    return _laziest(task, effort, build, False, "always transmitting", progress)
+    return _best_member(task, effort, build, False, "always transmitting", progress)
 
 
 def rough_level(build: Callable[[float], object], task: Task, effort: Effort) -> float:
@@ -72,6 +94,8 @@ def tune_threshold(
 ) -> policies.Threshold:
     """Find the highest threshold that meets the objective, to within about 1%.
 
+    On a cost problem it is instead the threshold with the least total cost.
+
     The search draws its own random numbers, which ``evaluate`` never uses, and leaves a margin so
     that an evaluation with as many episodes very likely says ``"met"``. More episodes narrow the
     confidence band, and so allow a higher level. ``steps`` and ``progress`` are as for
@@ -79,7 +103,7 @@ def tune_threshold(
 
     Parameters
     ----------
-    problem : Problem, ProblemSet, preset name or path
+    problem : Problem, CostProblem, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     episodes : int
         How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
@@ -117,7 +141,7 @@ def tune_age(
 
     Parameters
     ----------
-    problem : Problem, ProblemSet, preset name or path
+    problem : Problem, CostProblem, ProblemSet, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     episodes : int
         How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
@@ -134,7 +158,9 @@ def tune_age(
     AgeOfInformation
     """
     effort = checked_effort(episodes, steps, seed, task := loop_or_set(problem))
-    return _laziest(task, effort, policies.AgeOfInformation, True, "always transmitting", progress)
+    return _best_member(
+        task, effort, policies.AgeOfInformation, True, "always transmitting", progress
+    )
 
 
 def tune_priority(
@@ -146,10 +172,10 @@ def tune_priority(
     by: str,
     progress: Progress | None = None,
 ) -> policies.Priority:
-    """The priority by age or by error with the highest level. See :func:`tune_threshold`."""
+    """The priority by age or by error with the best level. See :func:`tune_threshold`."""
     effort = checked_effort(episodes, steps, seed)
     build = functools.partial(policies.Priority, link, by)
-    return _laziest(link, effort, build, by == "age", "using every slot", progress)
+    return _best_member(link, effort, build, by == "age", "using every slot", progress)
 
 
 def tune_oldest(
@@ -158,7 +184,7 @@ def tune_oldest(
     """The oldest-first protocol with the longest wait. See :func:`tune_threshold`."""
     effort = checked_effort(episodes, steps, seed)
     build = functools.partial(policies.Oldest, link)
-    return _laziest(link, effort, build, True, "bidding in every turn", progress)
+    return _best_member(link, effort, build, True, "bidding in every turn", progress)
 
 
 def tune_aloha(

@@ -12,7 +12,7 @@ from ett_gym._defaults import EPISODES
 from ett_gym._files import files
 from ett_gym._support import Array
 from ett_gym._workers import parallel
-from ett_gym.problem import Problem, ProblemSet, basic_envelope
+from ett_gym.problem import Problem, ProblemSet, basic_envelope, require_envelope
 from ett_gym.scoring import SELECTING, Effort, Progress, checked_effort, on_every_core, simulate
 from ett_gym.simulation import require_one_price_list, shipped_prices
 from ett_gym.tuning._prices import ValueRule, fit_value_rule
@@ -144,6 +144,7 @@ def objective_prices(
     True
     """
     task = presets.resolve(problem)
+    require_envelope(task, "the priced reward")
     effort = checked_effort(episodes, steps, seed, task)
     if not isinstance(task, ProblemSet):
         require_one_price_list(task)

@@ -11,11 +11,12 @@ import numpy as np
 
 from ett_gym import policies, presets
 from ett_gym._defaults import EPISODES
+from ett_gym._objectives import COST
 from ett_gym._support import Array, spectral_radius
-from ett_gym.moments import moment_radius
 from ett_gym.problem import Problem, ProblemSet, System, Task, loop_or_set, loops_in, stand_in
 from ett_gym.scoring import Effort, Evaluation, Progress, checked_effort, on_every_core
 from ett_gym.tuning._ascent import PriceAscent
+from ett_gym.tuning._cost_rules import tuned_value_rule
 from ett_gym.tuning._search import (
     LEVELS,
     Search,
@@ -179,9 +180,7 @@ def best_send_prob(steady: Problem, effort: Effort) -> float | None:
     if steady.predicts:
         return None
     # The best lies just inside the edge past which the cost of a silence is infinite.
-    chances = np.linspace(0.2, 1, 33).round(3).tolist()
-    radius = max(0.98, (1 + moment_radius(steady)) / 2)
-    safe = [q for q in chances if moment_radius(steady, q) < radius] or [1.0]
+    safe = policies.send_prob_choices(steady)
     sent = {}
     for chance in sorted({safe[min(place, len(safe) - 1)] for place in (0, 1, 2, 4, 8, 14)}):
 
@@ -240,9 +239,12 @@ def tune_value(
     shared link the result is a ``Priority`` by value, with prices for each distinct loop, and
     for a contended link a ``Token``.
 
+    On a cost problem it is the ``ValueThreshold`` with the least total cost, and on a link of them
+    the ``WhittleIndex`` on errors.
+
     Parameters
     ----------
-    problem : Problem, SharedLink, ContendedLink, preset name or path
+    problem : Problem, CostProblem, SharedLink, ContendedLink, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
     episodes : int
         How many episodes each simulation runs. The default is 20,000, or 4,000 for each problem of
@@ -256,7 +258,7 @@ def tune_value(
 
     Returns
     -------
-    ValueOfInformation, Priority or Token
+    ValueOfInformation, Priority, Token, ValueThreshold or WhittleIndex
 
     Raises
     ------
@@ -269,5 +271,7 @@ def tune_value(
             "for all), 'adaptive' and 'informed' (each member's own)"
         )
     effort = checked_effort(episodes, steps, seed)
+    if system.objective is COST:
+        return tuned_value_rule(system, effort)
     require_tunable(system, effort)
     return fit_value_rule(system, effort, progress).required()

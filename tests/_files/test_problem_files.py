@@ -94,7 +94,7 @@ def test_files_as_people_save_them(tmp_path, content):
         ("rate = 0.98", "rate = 0,98", "line 7.*'rate = 0,98'"),
         ("rate = 0.98", "rate = 0.98\nRate = 0.5", "given twice"),
         ("rate = 0.98", "rate = nan", "rate must be finite"),
-        ("version = 1", "version = 5", "format version 5.*Upgrade"),
+        ("version = 1", "version = 6", "format version 6.*Upgrade"),
         ("success_prob", "loss_prob", "1 minus the chance of a loss"),
         ("bound =", "drop_rate =", "1 minus the chance of a loss"),
         ("[3.0, 0.0]", r'"C:\Users\me\plant.mat:x0"', "line 6 has a backslash.*single quotes"),

@@ -10,7 +10,12 @@ from ett_gym import analysis, presets
 ARGUMENTS = {"x": [2.0], "e": [1.0], "z": 4.0, "y": 100.0, "steps": 5, "period": 2}
 
 
-@pytest.mark.parametrize("name", [n for n in analysis.__all__ if n.islower() and n != "suggest"])
+FUNCTIONS = sorted(
+    {name for name in analysis.__all__ if name.islower()} - {"suggest", "least_cost"}
+)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
 def test_analysis_takes_a_name_or_a_file(name, tmp_path):
     function = getattr(analysis, name)
     given = {

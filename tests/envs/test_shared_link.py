@@ -156,7 +156,7 @@ def test_a_file_holds_every_loop(tmp_path):
     )
     assert SharedLink.load(path) == SharedLink([presets.scalar().replace(delay=1)] * 2 + ["planar"])
     for text, message in (
-        ("version = 4\nloops = ['scalar']", "Upgrade"),
+        ("version = 5\nloops = ['scalar']", "Upgrade"),
         ("loops = ['scaler']", "loop 1: .*Did you mean 'scalar'"),
         ("loops = ['link.toml']", "loop 1: .*a single loop is needed"),
         ("[[loop]]\nproblem = 'scalar'\nslots = 2", "slots must stand above"),

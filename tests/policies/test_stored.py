@@ -55,7 +55,7 @@ def test_code_of_one_s_own_is_not_saved(tmp_path):
 @pytest.mark.parametrize(
     ("version", "record", "cause"),
     [
-        (3, {}, "Upgrade"),
+        (4, {}, "Upgrade"),
         (1, 7, "needs its name"),
         (1, {"rule": "os.system", "arguments": {}}, "unknown rule"),
         (1, {"rule": "Threshold", "arguments": {"height": 1}}, "not the arguments"),

@@ -126,6 +126,11 @@ def converted(
     for name in (f"{kind}_{len(modules) // 2}" for kind in ("weight", "bias") if is_box):
         arrays[name] = np.concatenate([0 * arrays[name], arrays[name]])  # Silence scores 0.
     if (wrapper := observation_statistics(model, normalize)) is not None:
+        if "scale" in arrays:
+            raise ValueError(
+                "export takes VecNormalize or the units of TriggerFeatures, and this model has "
+                "both. evaluate takes any model as it is."
+            )
         moments = wrapper.obs_rms
         arrays["mean"], arrays["scale"] = moments.mean, np.sqrt(moments.var + wrapper.epsilon)
         arrays["clip"] = np.array(min(wrapper.clip_obs, 1e30))

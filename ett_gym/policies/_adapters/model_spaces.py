@@ -5,12 +5,19 @@ from typing import Any
 import numpy as np
 
 from ett_gym._agents import models
-from ett_gym.simulation import dimensions_in, looks_raw, observation_limits, own_part, width_of
+from ett_gym.simulation import (
+    dimensions_in,
+    in_usual_units,
+    looks_raw,
+    observation_limits,
+    own_part,
+    width_of,
+)
 
 
 def takes(model: Any, limits: tuple[np.ndarray, np.ndarray]) -> bool:
     space = model.observation_space
-    return hasattr(space, "low") and np.array_equal((space.low, space.high), limits)
+    return hasattr(space, "low") and np.array_equal(in_usual_units(space.low, space.high), limits)
 
 
 def model_loops(model: Any) -> list[int]:

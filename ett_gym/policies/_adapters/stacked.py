@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym._agents import models
+from ett_gym.policies._adapters.model_spaces import takes
 from ett_gym.policies._base import Decision, OwnPolicy, Policy, restarts
 from ett_gym.simulation import looks_raw
 
@@ -17,8 +18,7 @@ def frames_of(model: Any, limits: tuple[np.ndarray, np.ndarray]) -> int:
     """
     space = model.observation_space
     frames = len(getattr(space, "low", ())) // len(limits[0])
-    is_stack = frames and np.array_equal((space.low, space.high), np.repeat(limits, frames, 1))
-    return frames if is_stack else 0
+    return frames if frames and takes(model, tuple(np.repeat(limits, frames, 1))) else 0
 
 
 class Stacked(OwnPolicy, built_in=True):
