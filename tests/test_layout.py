@@ -44,7 +44,8 @@ LIBRARIES["stable_baselines3"] = {"training"}
 
 PUBLIC = {
     "": """Bernoulli ContendedLink GilbertElliott MarkovChannel Problem Sensor SharedLink Trace
-        CostProblem ProblemSet loop analysis calibrate evaluate evaluation policies presets shield wrappers""",
+        CostProblem ProblemSet loop analysis calibrate evaluate evaluation policies presets shield
+        wrappers""",
     ".channels": "Bernoulli Chain Channel GilbertElliott MarkovChannel Trace",
     ".problem": "ContendedLink CostProblem Problem ProblemSet Sensor SharedLink",
     ".presets": """ENV_IDS LINK_IDS PRICED_IDS SET_IDS PRICED_SET_IDS hold_set scalar_set

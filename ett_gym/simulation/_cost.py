@@ -86,6 +86,8 @@ class CostSimulator(Simulator):
         # a power of two, which the observation can be multiplied by again without rounding.
         size = max(problem.typical.state, problem.typical.error)
         self._unit = min(2.0 ** math.floor(math.log2(size)), observation_unit(problem))
+        if 1 / 8 <= self._unit < 1:  # Near enough, and 1 saves that multiplication.
+            self._unit = 1.0
         self._frame_size = FRAME_HEIGHT * size
         self._constants[_state.BOUND] = self._unit**2
         self._constants[_state.RATE_SQUARED] = 0.0  # Nothing decays, wherever an episode starts.
