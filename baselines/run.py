@@ -18,7 +18,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from ett_gym import Problem, ProblemSet, SharedLink, evaluate, policies, presets, shield
+from baselines import costs
+from ett_gym import Problem, ProblemSet, SharedLink, analysis, evaluate, policies, presets, shield
 from ett_gym._files import files
 from ett_gym._support import Estimate, figures, versions
 from ett_gym._workers import parallel
@@ -55,6 +56,8 @@ WEIGHTS = HERE.parent / "ett_gym" / "policies" / "weights"
 
 def scores(policy: Any, problem: presets.ProblemLike, seed: int = SEED) -> Row:
     found = evaluate(policy, problem, seed=seed).scores
+    if "total_cost" in found:
+        return {name: found[name] for name in costs.SCORES}
     names = *SCORES, *(OF_A_SET if "members" in found else ()), "shield_share"
     return {name: found[name] for name in names if name in found}
 
@@ -111,6 +114,8 @@ def with_near(row: Row, network: policies.Network, preset: str) -> None:
 def learner_rows(entry: Entry, preset: str, runs: list[Row]) -> list[Row]:
     """The median seed of our own learners is shipped, and scored again on other episodes."""
     runs = [run for run in runs if (run["policy"], run["task"]) == (entry["name"], preset)]
+    if preset in costs.TASKS:
+        return [{name: run[name] for name in costs.RUN} for run in runs]
     names = *RUN, *(OF_A_SET if preset in presets.SET_IDS else ())
     rows = [{name: run[name] for name in names} for run in runs]
     if entry.get("only_gains"):  # Its policy is code, so its runs have no network to load.
@@ -223,6 +228,9 @@ def leaderboard(results: dict[str, Any]) -> str:
     ]
     for preset, board in results["presets"].items():
         lines += ["", f"## {IDS[preset]}", ""]
+        if preset in costs.TASKS:
+            lines += costs.markdown(preset, board)
+            continue
         if board["lower_bound"] is not None:
             lines += [
                 f"No policy that meets the objective sends less than "
@@ -250,6 +258,12 @@ def leaderboard(results: dict[str, Any]) -> str:
         lines += [line for name in NOTES if name in board["entries"] for line in ("", NOTES[name])]
     lines += ["", f"## {presets.PENDULUM_ID}", "", *pendulum.markdown(results["pendulum"])]
     return "\n".join(lines) + "\n"
+
+
+def bound_of(preset: str) -> float | None:
+    if preset in costs.TASKS:
+        return analysis.least_cost(preset, seed=SEED).low
+    return None if preset in presets.SET_IDS else lower_bound(presets.resolve(preset), 400)
 
 
 def main() -> None:
@@ -293,8 +307,7 @@ def main() -> None:
     boards: dict[str, Any] = {}
     for index, (entry, name) in enumerate(work):
         if name not in boards:
-            bound = None if name in presets.SET_IDS else lower_bound(presets.resolve(name), 400)
-            boards[name] = {"lower_bound": bound, "entries": {}}
+            boards[name] = {"lower_bound": bound_of(name), "entries": {}}
         boards[name]["entries"][entry["name"]] = files.plain(rows[index])
     results = {
         "format": "ett-gym leaderboard",
@@ -309,7 +322,7 @@ def main() -> None:
     }
     stored = [
         {"task": name, "policy": entry["name"], "status": "ok"}
-        | {key: row[key] for key in (*RUN, *OF_A_SET) if key in row}
+        | {key: row[key] for key in (*RUN, *OF_A_SET, *costs.RUN) if key in row}
         for entry, name in work
         if "seeds" in entry
         for row in boards[name]["entries"][entry["name"]]

@@ -82,11 +82,11 @@ def stress_tested(
         if any(each.findings for each in doubts):
             break
         try:
-            ratios = test(actor, system, steps, EXPECTED / episodes, rng).max(axis=0)
+            ratios = test(actor, system, steps, EXPECTED / episodes, rng).mean(axis=0)
         except CannotCopyError:
             return [each._replace(notes=(Code.NOT_SPLIT.found(),)) for each in doubts]
         for place in at_risk:
-            share = _added_share(system.loops[place], control_costs[place], ratios[place])
+            share = _added_share(system.loops[place], sum(control_costs), ratios[place])
             if share >= _LEAST_SHARE:
                 doubts[place] = doubts[place].adding(code.found())
                 doubts[place] = doubts[place].adding(Code.RARE_COSTS.found(share))

@@ -27,13 +27,10 @@ class CostOutcome(Outcome):
     __slots__ = ()
 
     def info(self, present: np.ndarray) -> dict[str, Any]:
-        info = super().info(present)
-        info["control_cost"], info["_control_cost"] = self.cost, present
-        return _without_envelope(info)
+        return _without_envelope(super().info(present))
 
     def only(self) -> tuple[float, dict[str, Any]]:
         reward, info = super().only()
-        info["control_cost"] = info["cost"]
         return reward, _without_envelope(info)
 
 
@@ -116,6 +113,7 @@ class CostSimulator(Simulator):
         if self._unit != 1:
             state_and_error(outcome.observation)[...] *= np.float32(self._unit)
         outcome.envelope[:] = self._frame_size**2
+        outcome.control_cost = outcome.cost
         return outcome
 
     def current(self) -> Outcome:

@@ -82,9 +82,8 @@ def cheapest_round(link: System, effort: Effort, progress: Progress | None) -> p
 
 
 def _usual_value(loop: CostProblem, send_prob: float) -> float:
-    """What a silence costs at about the typical error."""
-    growth = loop.typical.error**2 / np.trace(loop.simulated.basic.noise_cov)
-    return abs(cost_of_silence(loop, send_prob).of_the_noise) * growth or 1.0
+    """A good level lies near the price. Without one, this is the cost of a first silence."""
+    return loop.price or abs(cost_of_silence(loop, send_prob).of_the_noise) or 1.0
 
 
 def _send_probs(loop: CostProblem) -> list[float]:
