@@ -135,6 +135,13 @@ def test_a_learning_example_ends_calibrated(name, size, run_script):
 
 
 @pytest.mark.slow
+def test_the_example_on_a_cost_ends_in_a_table(run_script):
+    script = ROOT / "examples" / "stock_ppo_on_a_cost.py"
+    printed = run_script(script, "--steps", 1, "--episodes", 200)
+    assert re.search(r"^\(optimum\) +9\.64", printed, re.MULTILINE) and "\nmine " in printed
+
+
+@pytest.mark.slow
 def test_the_pendulum_example_runs(run_script):
     printed = run_script(ROOT / "examples" / "pendulum_ppo.py", "--steps", 1, "--episodes", 30)
     assert "\nppo " in printed
@@ -162,11 +169,12 @@ def test_the_example_with_memory_goes_through_compare():
 
 
 SCORES = json.loads(text_of(ROOT / "baselines" / "scores.json"))
+COST_TASKS = presets.COST_IDS | presets.COST_LINK_IDS
 RULES = ("token", "value rule", "one value rule for all")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", presets.IDS)
+@pytest.mark.parametrize("preset", [name for name in presets.IDS if name not in COST_TASKS])
 def test_the_leaderboard_and_readme_describe_the_shipped_weights(preset):
     entries, fractions = SCORES["presets"][preset]["entries"], []
     for algo in ("ppo", "dqn")[: 1 + (preset in presets.ENV_IDS)]:

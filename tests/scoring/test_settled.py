@@ -5,7 +5,17 @@ import json
 import numpy as np
 import pytest
 
-from ett_gym import ProblemSet, SharedLink, analysis, evaluate, policies, presets, shield
+from ett_gym import (
+    Bernoulli,
+    Problem,
+    ProblemSet,
+    SharedLink,
+    analysis,
+    evaluate,
+    policies,
+    presets,
+    shield,
+)
 from ett_gym.evaluation import benchmark, frontier
 
 SCALAR = presets.scalar()
@@ -41,9 +51,6 @@ def test_a_schedule_s_settled_scores_are_its_exact_moments(name):
     assert (
         exact.ratio == pytest.approx(moments.mean() / problem.bound) and not exact.ratio.half_width
     )
-
-    class Timer(policies.Periodic):
-        """A subclass is judged by simulation."""
 
     found = evaluate(Timer(2), problem, 2000, state_cost=1).settled
     assert abs(found.ratio - exact.ratio) < 2 * found.ratio.half_width < 0.1 * exact.ratio
@@ -123,3 +130,50 @@ def test_printed_tables_fit_a_hundred_columns_and_lose_only_the_return(task):
     for heading in ("settled  ", "settled cost", "E‖x‖²/B", "verdict", "basis"):
         assert heading in str(table)
     assert {"settled_fraction", "settled_ratio_high", "settled_control_cost"} < {*table.to_frame()}
+
+
+class Timer(policies.Periodic):
+    """A subclass is judged by simulation."""
+
+
+def test_a_slow_timer_s_cost_is_exact_and_a_simulated_one_s_interval_holds_it():
+    moments = analysis.second_moments(SCALAR, 401, period=9)
+    exact = evaluate(policies.Periodic(9), SCALAR, 50, state_cost=1)
+    assert exact.control_cost == pytest.approx(moments[2:].mean())
+    assert exact.settled.control_cost == pytest.approx(moments[292:].mean())
+    assert "still rising" in exact.reason
+    for seed in range(5):
+        cost = evaluate(Timer(9), SCALAR, 500, seed=seed, state_cost=1).settled.control_cost
+        assert cost.low <= exact.settled.control_cost <= cost.high
+
+
+@pytest.mark.parametrize("name", ["planar", "bursty", "remote", "hold"])
+def test_an_input_s_cost_is_the_same_exactly_simulated_and_in_the_rewards(name):
+    weights = {"state_cost": 0.5, "input_cost": 3, "transmit_cost": 0, "violation_cost": 0}
+    exact, found = (evaluate(kind(2), name, 1000, **weights) for kind in (policies.Periodic, Timer))
+    assert not exact.control_cost.half_width
+    for ours, theirs in ((found, exact), (found.settled, exact.settled)):
+        assert abs(ours.control_cost - theirs.control_cost) < 2 * ours.control_cost.half_width
+    assert abs(400 * exact.control_cost + exact.mean_return) < 2 * exact.mean_return.half_width
+
+
+def test_a_saturated_cost_is_no_measurement():
+    never = evaluate(policies.Never(), SCALAR, 50, state_cost=1)
+    assert never.control_cost == pytest.approx(
+        analysis.second_moments(SCALAR, 401, None)[2:].mean()
+    )
+    silent = evaluate(policies.Threshold(1e30), SCALAR, 50, state_cost=1)
+    assert silent.control_cost.high == np.inf and "or more" in str(silent)
+
+
+def test_a_run_that_has_not_settled_gives_the_limit_or_nothing():
+    tank = Problem(0.9995, 1.0, -0.5, 1.0, 1.0, rate=0.98, bound=1100, channel=Bernoulli(0.8))
+    settled = evaluate(policies.Never(), tank, 50, state_cost=1).settled
+    limit = 1 / (1 - 0.9995**2)
+    assert [1100 * settled.ratio, settled.control_cost] == pytest.approx([limit] * 2)
+    assert evaluate(policies.Periodic(450), tank, 50).settled.transmission_fraction == 1 / 450
+    for policy in (policies.Threshold(5), Timer(450), Timer(150)):
+        result = evaluate(policy, tank, 200)
+        assert result.settled is None and "no settled scores" in result.reason
+    curves = frontier(tank, {"level": ("threshold", [0.01, 0.05, 5])}, episodes=200)
+    assert "not settled" in str(curves) and curves.plot().axes
