@@ -9,6 +9,7 @@ from ett_gym._files import files
 PAPER = ["open_loop_cases", "scalar_example", "periodic", "sequences", "vector_example"]
 STUDIES = ["counterexample", "vector_bound", "trade_off", "wrong_model", "comparison"]
 STUDIES += ["false_verdicts", "delay_and_noise", "capacity", "contention", "pendulum"]
+STUDIES += ["optimal_levels"]
 
 
 def main() -> None:
