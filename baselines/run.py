@@ -312,7 +312,7 @@ def main() -> None:
     results = {
         "format": "ett-gym leaderboard",
         "version": 2,
-        "hardware": f"{os.cpu_count()} {platform.machine()} cores, {options.workers} runs at once",
+        "hardware": f"{os.cpu_count()} {platform.machine()} cores",
         "versions": versions("stable-baselines3", "torch"),
         "seed": SEED,
         "presets": boards,
