@@ -15,7 +15,8 @@ from ett_gym import presets
 from ett_gym._files import files
 from ett_gym._support import VERSION, collect_garbage_seldom
 from ett_gym.cli import _init, _output
-from ett_gym.problem import Problem
+from ett_gym.cli._options import given
+from ett_gym.problem import Problem, true_loop
 
 app = typer.Typer(
     help="Decide when to transmit over a lossy link: compare, check, score and train triggers.",
@@ -48,7 +49,14 @@ _Problem = Annotated[
 ]
 _Model = Annotated[
     str | None,
-    typer.Option(help="Build the policy for this other problem, to see what a wrong model costs."),
+    typer.Option(help="Build the trigger alone for this other problem. See also --truth."),
+]
+_Truth = Annotated[
+    str | None,
+    typer.Option(
+        help="Score the design on the loop as it really is: a preset, a problem file, or "
+        "FILE.py:NAME of a function (x, u, rng)."
+    ),
 ]
 _Episodes = Annotated[
     int | None,
@@ -72,20 +80,14 @@ _Reuse = Annotated[
     bool, typer.Option("--reuse", help="Keep the stored runs of code or a file that has changed.")
 ]
 _StateCost = Annotated[
-    str | None,
+    str,
     typer.Option(
         help="The state weight Q of the control cost: a number or a matrix. A cost problem has its "
-        "own. [default: 0, and 1 for frontier]"
+        "own."
     ),
 ]
-_InputCost = Annotated[
-    str | None, typer.Option(help="The input weight R of the control cost. [default: 0]")
-]
+_InputCost = Annotated[str, typer.Option(help="The input weight R of the control cost.")]
 _Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
-
-
-def _given(**options: str | None) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
 
 
 def _print_version(wanted: bool) -> None:
@@ -108,19 +110,21 @@ def _options(
 
 @app.command(cls=_ListsPolicies)
 def benchmark(
+    context: typer.Context,
     problem: _Problem = "scalar",
     policy: Annotated[
         list[str] | None, typer.Option(help=f"Score only these; repeat for several. {_POLICY_HELP}")
     ] = None,
     model: _Model = None,
+    truth: _Truth = None,
     episodes: _TableEpisodes = None,
     steps: _Steps = None,
     seed: _Seed = 0,
     out: Annotated[
         Path | None, typer.Option(help="Also write benchmark.json and a figure in this folder.")
     ] = None,
-    state_cost: _StateCost = None,
-    input_cost: _InputCost = None,
+    state_cost: _StateCost = "0",
+    input_cost: _InputCost = "0",
     workers: _Workers = None,
     as_json: _Json = False,
 ) -> None:
@@ -129,10 +133,11 @@ def benchmark(
         with _output.explained():
             from ett_gym import wrappers
 
-            if policy or model or steps is not None or {state_cost, input_cost} - {"0", None}:
+            has_costs = {state_cost, input_cost} != {"0"}
+            if policy or model or truth or steps is not None or has_costs:
                 raise ValueError(
-                    "pendulum takes no --policy, --model, --steps or costs. To add a policy to "
-                    "its table, use wrappers.trade_off"
+                    "pendulum takes no --policy, --model, --truth, --steps or costs. To add a "
+                    "policy to its table, use wrappers.trade_off"
                 )
             size: dict[str, Any] = {} if episodes is None else {"episodes": episodes}
             table = wrappers.trade_off(presets.PENDULUM_ID, seed=seed, workers=workers, **size)
@@ -153,7 +158,8 @@ def benchmark(
             steps,
             seed,
             model=model,
-            **_given(state_cost=state_cost, input_cost=input_cost),
+            truth=truth,
+            **given(context, state_cost=state_cost, input_cost=input_cost),
             workers=workers,
             progress=progress,
         )
@@ -224,16 +230,18 @@ def check(
 
 @app.command(cls=_ListsPolicies)
 def evaluate(
+    context: typer.Context,
     problem: _Problem = "scalar",
     policy: Annotated[
-        str | None, typer.Option(help=f"{_POLICY_HELP} [default: paper, or value for a cost]")
-    ] = None,
+        str, typer.Option(help=f"{_POLICY_HELP} On a cost problem the default is value.")
+    ] = "paper",
     model: _Model = None,
+    truth: _Truth = None,
     episodes: _Episodes = None,
     steps: _Steps = None,
     seed: _Seed = 0,
-    state_cost: _StateCost = None,
-    input_cost: _InputCost = None,
+    state_cost: _StateCost = "0",
+    input_cost: _InputCost = "0",
     workers: _Workers = None,
     as_json: _Json = False,
 ) -> None:
@@ -243,8 +251,11 @@ def evaluate(
 
         stack.enter_context(scoring.on_every_core(workers))
         resolved = presets.resolve(problem)
-        policy = resolved.objective.first_policy if policy is None else policy
-        believed = evaluation.checked_model(resolved, model)
+        if not given(context, policy=policy):
+            policy = resolved.objective.first_policy
+        believed = evaluation.checked_model(resolved, model, truth)
+        evaluation.warn_of_what_a_model_leaves_out(resolved, believed)
+        real = None if truth is None else true_loop(resolved, evaluation.named_truth(truth))
         built = evaluation.make_policy(policy, believed, episodes, steps, seed, progress=progress)
         result = evaluation.evaluate(
             built,
@@ -252,8 +263,9 @@ def evaluate(
             episodes,
             steps,
             seed,
-            **_given(state_cost=state_cost, input_cost=input_cost),
+            **given(context, state_cost=state_cost, input_cost=input_cost),
             prices=presets.priced_preset(problem),
+            truth=real,
             progress=progress,
         )
     name = evaluation.describe(policy, built)
@@ -266,7 +278,7 @@ def evaluate(
             print(built.summary)
         if (priced_cost := result.scores.get("priced_cost")) is not None:
             print(f"Priced cost per step: {priced_cost.shown(4)}")
-        if (state_cost or input_cost) and result.control_cost:
+        if result.control_cost and not resolved.objective.own_weights:
             print(f"Control cost per step: {result.control_cost.shown_at_any_size()}")
 
 
@@ -446,6 +458,7 @@ def compare(
 
 @app.command(cls=_ListsPolicies)
 def frontier(
+    context: typer.Context,
     problem: _Problem = "scalar",
     policy: Annotated[
         list[str] | None,
@@ -454,8 +467,8 @@ def frontier(
             "built in, or FILE.py:NAME. [default: the textbook's triggers and the value rule]"
         ),
     ] = None,
-    state_cost: _StateCost = None,
-    input_cost: _InputCost = None,
+    state_cost: _StateCost = "1",
+    input_cost: _InputCost = "0",
     episodes: _TableEpisodes = None,
     steps: _Steps = None,
     seed: _Seed = 0,
@@ -486,7 +499,7 @@ def frontier(
         result = evaluation.frontier(
             resolved,
             curves or None,
-            **_given(state_cost=state_cost, input_cost=input_cost),
+            **given(context, state_cost=state_cost, input_cost=input_cost),
             episodes=evaluation.affordable_episodes(resolved, steps)
             if episodes is None
             else episodes,

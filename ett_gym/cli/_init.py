@@ -9,6 +9,7 @@ import typer
 from ett_gym._files import files
 from ett_gym.channels import Bernoulli, Channel, Trace
 from ett_gym.cli import _output
+from ett_gym.cli._options import given
 
 _ASSUMED_NOISE, _ASSUMED_SUCCESS = "0.001", 0.8
 
@@ -39,6 +40,7 @@ def _link(success_prob: float | None, trace: Path | None, **reading: Any) -> Cha
 
 
 def init(
+    context: typer.Context,
     plant: Annotated[Path, typer.Argument(help="A .mat or .npz file with the plant's matrices.")],
     dt: Annotated[
         float | None, _text("The sampling period, if the matrices are continuous.")
@@ -58,9 +60,8 @@ def init(
         str | None, _text("x_0, or one number for every state. [default: 0]")
     ] = None,
     slack: Annotated[
-        float | None,
-        _text("How many times the envelope lies above always transmitting. [default: 2]"),
-    ] = None,
+        float, _text("How many times the envelope lies above always transmitting.")
+    ] = 2.0,
     objective: Annotated[
         str | None, _text("envelope, lqg or estimation. [default: envelope, or lqg with a --price]")
     ] = None,
@@ -129,7 +130,7 @@ def init(
                 where=_rows(where) if where else None,
             ),
             initial_state=initial_state,
-            slack=slack,
+            **given(context, slack=slack),
             price=price,
             state_cost=state_cost,
             input_cost=input_cost,

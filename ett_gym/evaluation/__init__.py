@@ -5,7 +5,6 @@ from ett_gym.decisions import link_lower_bound as lower_bound
 from ett_gym.evaluation._benchmark import (
     affordable_episodes,
     benchmark,
-    checked_model,
     score_ledger,
     score_shield,
 )
@@ -21,6 +20,11 @@ from ett_gym.evaluation._recipes import calibrate, describe, evaluate, make_poli
 from ett_gym.evaluation._shield import shield
 from ett_gym.evaluation._sweep import SweepResult, sweep
 from ett_gym.evaluation._user_code import imported, imported as imported_learner
+from ett_gym.evaluation._wrong_model import (
+    checked_model,
+    named_truth,
+    warn_of_what_a_model_leaves_out,
+)
 from ett_gym.scoring import CostEvaluation, Estimate, Evaluation, Settled
 from ett_gym.tuning import (
     CalibrationError,

@@ -21,9 +21,24 @@ from ett_gym.decisions import link_lower_bound
 from ett_gym.evaluation._catalog import INFORMED, LEDGER_WORK, SHIELDED, Context, default_names
 from ett_gym.evaluation._ranking import Benchmark, Entry
 from ett_gym.evaluation._recipes import Recipe, by_label, describe
+from ett_gym.evaluation._wrong_model import (
+    about_the_truth,
+    checked_model,
+    named_truth,
+    warn_of_what_a_model_leaves_out,
+)
 from ett_gym.moments import run_length, schedule_meets
 from ett_gym.policies import Ledger, PolicyLike, why_no_proof_on
-from ett_gym.problem import Problem, SharedLink, System, Task, require_order, stand_in
+from ett_gym.problem import (
+    Problem,
+    SharedLink,
+    System,
+    Task,
+    TruthLike,
+    require_order,
+    stand_in,
+    true_loop,
+)
 from ett_gym.scoring import (
     Effort,
     Progress,
@@ -123,6 +138,7 @@ def benchmark(
     seed: int = 0,
     *,
     model: presets.ProblemLike | None = None,
+    truth: TruthLike | None = None,
     state_cost: ArrayLike = NO_COST,
     input_cost: ArrayLike = NO_COST,
     workers: int | None = None,
@@ -148,7 +164,10 @@ def benchmark(
     seed : int
         The seed of the simulated noise and losses, 0 by default.
     model : Problem, preset name or path, optional
-        Build the named policies for this problem instead, to see what a wrong model costs.
+        Build the named triggers for this problem instead. The gain, the filter and the predictor
+        stay those of ``problem``. To get those wrong too, use ``truth``.
+    truth : problem, preset name, path or function, optional
+        Build everything for ``problem``, and score it on this loop, as :func:`evaluate` does.
     state_cost, input_cost : float or array_like
         The weights Q and R of the control cost xᵀQx + uᵀRu. It gets a column, and is subtracted
         from the return. A cost problem has its own.
@@ -183,7 +202,9 @@ def benchmark(
     problem = presets.resolve(problem)
     if not (state_cost is NO_COST and input_cost is NO_COST):
         simulator_for(problem, 1, state_cost=state_cost, input_cost=input_cost)  # Checks them.
-    believed = checked_model(problem, model)
+    believed = checked_model(problem, model, truth)
+    about_the_model = warn_of_what_a_model_leaves_out(problem, believed)
+    reward["truth"] = real = None if truth is None else true_loop(problem, named_truth(truth))
     if episodes is None:
         episodes = affordable_episodes(problem, steps)
     effort = checked_effort(episodes, steps, seed, problem)
@@ -196,14 +217,14 @@ def benchmark(
         else Recipe("code", given)
         for label, given in labelled.items()
     }
-    infeasible = check(problem) if infeasibility_proofs(problem) else None
+    infeasible = check(problem) if truth is None and infeasibility_proofs(problem) else None
 
     context = Context(believed, effort, asked_for=policies is not None, value_rules={})
     jobs: dict[str | _Extra, Callable[[], Any]] = {}
     for label, recipe in recipes.items():
         row_context = context._replace(problem=problem) if recipe.family == INFORMED else context
         jobs[label] = functools.partial(_row, label, recipe, problem, row_context, **reward)
-    if policies is None and believed != problem and SHIELDED in jobs:
+    if policies is None and (believed != problem or truth is not None) and SHIELDED in jobs:
         jobs[SHIELDED] = functools.partial(str, _ON_ANOTHER_MODEL)
     # The value rule is tuned once for all the rows that need it, so those are one job.
     sharing = [label for label, recipe in recipes.items() if recipe.needs_the_value_rule]
@@ -216,7 +237,8 @@ def benchmark(
         for label, recipe in recipes.items()
         if recipe.innermost.family == "code"
     }
-    if (policies is None or problem.objective.always_has_its_bound) and not infeasible:
+    has_a_bound = policies is None or problem.objective.always_has_its_bound
+    if has_a_bound and not infeasible and truth is None:
         # The first row is the longest. Next come jobs that begin with no simulation, so that on a
         # first run the workers find the simulator compiled by the time they need it. ALOHA's
         # search is long too, and would leave the other cores idle if it came last.
@@ -226,7 +248,8 @@ def benchmark(
         jobs = {key: jobs[key] for key in early if key in jobs} | jobs
     work = len(jobs) * effort.episodes * effort.length(problem) * (problem.dimension + 1)
     is_worth_it = work > (_WORTH_PROCESSES / 4 if here else _WORTH_PROCESSES)
-    most_processes = workers if is_worth_it else 1
+    is_a_function = real is not None and real.function is not None  # It is the user's own code.
+    most_processes = workers if is_worth_it and not is_a_function else 1
     total = len(jobs.keys() | labelled.keys())
     found: dict[str | _Extra, Any] = {}
     report = progress or (lambda done, total: None)
@@ -256,7 +279,8 @@ def benchmark(
     # Where no policy meets the objective, a lower bound would suggest that one does.
     if bound is _DIED or all(entry.result.verdict == "violated" for entry in entries):
         bound = None
-    return Benchmark(problem, tuple(entries), skipped, bound, infeasible, reference)
+    note = about_the_model if real is None else about_the_truth(real)
+    return Benchmark(problem, tuple(entries), skipped, bound, infeasible, reference, note)
 
 
 def score_ledger(problem: Problem, episodes: int, steps: int | None, seed: int) -> Result | None:
@@ -283,13 +307,3 @@ def score_shield(
     except ValueError:  # The value rule does not apply.
         return None
     return evaluate(shielded, problem, *context.effort, progress=progress)
-
-
-def checked_model(problem: Task, model: presets.ProblemLike | None) -> Task:
-    believed = problem if model is None else presets.resolve(model)
-    if believed.objective is not problem.objective:
-        raise ValueError("model and problem must both be cost problems, or both have an envelope")
-    needed, given = stand_in(problem).outline, stand_in(believed).outline
-    if given != needed:
-        raise ValueError(f"model must have the problem's dimension, {needed}; got {given}")
-    return believed

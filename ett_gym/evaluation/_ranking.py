@@ -75,6 +75,8 @@ class Benchmark(Tabular):
     reference : Entry or None
         For loops that contend, the value rule as a central scheduler. For a set, each member
         under its own value rule. It has no rank.
+    note : str or None
+        What the scores are of, where a ``truth`` or a ``model`` was given.
     """
 
     problem: Task
@@ -83,6 +85,7 @@ class Benchmark(Tabular):
     lower_bound: float | None
     infeasible: Report | LinkReport | SetReport | CostReport | None = None
     reference: Entry | None = None
+    note: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The benchmark in JSON's types."""
@@ -96,6 +99,7 @@ class Benchmark(Tabular):
             "entries": [files.plain(self._record(e, e.result.to_dict())) for e in self.entries],
             "skipped": dict(self.skipped),
             **({"reference": self.reference.result.to_dict()} if self.reference else {}),
+            **({"note": self.note} if self.note else {}),
         }
 
     def save(self, folder: files.PathLike) -> None:
@@ -134,7 +138,7 @@ class Benchmark(Tabular):
 
     def _table(self) -> Table:
         table = self._style.table(self)
-        notes = list(table.notes)
+        notes = [*filter(None, [self.note]), *table.notes]
         traces = (loop.channel.recording for loop in any_loops_in(self.problem))
         for trace in dict.fromkeys(filter(None, traces)):
             notes.append(f"The link is a trace. Policies that need a model use {trace.model}.")

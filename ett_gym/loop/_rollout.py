@@ -1,4 +1,4 @@
-"""One episode: the two ends, with a plant and a link between them."""
+"""Recorded episodes. One runs through the two ends, with a plant and a link between them."""
 
 from __future__ import annotations
 
@@ -13,18 +13,34 @@ from ett_gym._agents import models
 from ett_gym._defaults import MOST_STEPS
 from ett_gym._support import Array, checks
 from ett_gym.loop._controller import Controller
+from ett_gym.loop._episodes import many_episodes
 from ett_gym.loop._link import deliveries
 from ett_gym.loop._packet import checked_vector
 from ett_gym.loop._plant import Noise, measured, predicted
-from ett_gym.loop._trajectory import Trajectory, of_an_error, recorded
+from ett_gym.loop._trajectory import Trajectory, of_an_error, recorded, require_a_number
 from ett_gym.loop._transmitter import Transmitter, named_policy
 from ett_gym.moments import run_length
-from ett_gym.policies import PolicyLike, reseeded, shields_in
-from ett_gym.problem import CostProblem, Loop, any_loop, require_order
+from ett_gym.policies import (
+    PolicyLike,
+    Shielded,
+    aimed_for,
+    as_policy,
+    for_a_rig,
+    require_one_loop,
+    reseeded,
+    shields_in,
+)
+from ett_gym.problem import (
+    CostProblem,
+    Loop,
+    TrueLoop,
+    TruthLike,
+    any_loop,
+    require_order,
+    true_loop,
+)
 
 Plant = Callable[[Array, Array, np.random.Generator], ArrayLike]
-_LARGEST = 1e150
-"""Of a state whose square is still a number."""
 
 
 def _checked_outcomes(outcomes: ArrayLike, steps: int | None) -> np.ndarray:
@@ -59,13 +75,16 @@ def rollout(
     outcomes: ArrayLike | None = None,
     ack_prob: float = 1.0,
     *,
+    episodes: int | None = None,
+    truth: TruthLike | None = None,
     normalize: models.Statistics = None,
 ) -> Trajectory:
-    """Run one episode, and record it in the user's own coordinates.
+    """Run one episode or many, and record them in the user's own coordinates.
 
     With the defaults it is the episode that ``gym.make`` gives after ``reset(seed=seed)``, except
-    that a state which runs away is not scaled back. The three options change only their own part:
-    the other noise and losses stay those of the seed. No verdict covers a run with any of them.
+    that a state which runs away is not scaled back. ``plant``, ``outcomes`` and ``ack_prob`` change
+    only their own part: the other noise and losses stay those of the seed. No verdict covers a run
+    with any of those three, and they do not go with ``episodes`` or ``truth``.
 
     Parameters
     ----------
@@ -86,6 +105,10 @@ def rollout(
     ack_prob : float
         The chance that the transmitter hears of a packet that arrived. Each acknowledgement that it
         hears carries the controller's receipt.
+    episodes : int, optional
+        So many side by side, which is far quicker than one by one. The arrays gain a first axis.
+    truth : problem, preset name, path or function, optional
+        The loop as it really is, as for ``evaluate``.
     normalize : VecNormalize or False, optional
         The observation statistics of a model that was trained behind ``VecNormalize`` and is no
         longer attached to it. False says that its observations were raw.
@@ -120,10 +143,26 @@ def rollout(
     elif shields_in(policy):  # Its proof needs other copies in each episode.
         policy_seed = policy_seed * 2**32 + int(policy_rng.integers(2**32))
 
+    policy = reseeded(policy, policy_seed)
+    if episodes is not None or truth is not None:
+        if plant is not None or outcomes is not None or ack_prob < 1:
+            raise ValueError(
+                "plant, outcomes and ack_prob are for one episode of the two ends, so they do not "
+                "go with episodes or truth. A truth may be your own function, or have a Trace"
+            )
+        count = 1 if episodes is None else checks.integer("episodes", episodes)
+        loop = TrueLoop(problem, problem) if truth is None else true_loop(problem, truth)
+        if shields_in(policy):
+            require_one_loop(problem)
+        if isinstance(policy, Shielded):
+            policy = for_a_rig(aimed_for(policy, problem.simulated))
+        run = many_episodes(as_policy(policy, problem, normalize), loop, count, steps, rng)
+        return run[0] if episodes is None else run
+
     asked = problem
     if plant is None:
         problem = _about_the_estimate(problem)
-    sender = Transmitter(problem, reseeded(policy, policy_seed), normalize=normalize)
+    sender = Transmitter(problem, policy, normalize=normalize)
     controller, noise = Controller(problem), Noise(problem, rng)
     x = problem.initial_state + noise.first_error()
     link = deliveries(problem.channel, rng)
@@ -141,10 +180,7 @@ def rollout(
             x = predicted(problem, x, [u]) + v
         else:
             x = checked_vector(f"the plant's x_{k}", plant(x.copy(), u.copy(), plant_rng), len(x))
-        if np.abs(x).max() > _LARGEST:
-            raise ValueError(
-                f"the state has run away past {_LARGEST:g} at k = {k}. Run fewer steps"
-            )
+        require_a_number(x, k)
         packet = sender.step(measured(problem, x, w))
         v, w = noise.draw()
         delivers = next(link)

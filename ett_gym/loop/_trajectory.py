@@ -1,6 +1,7 @@
 """The record of one episode."""
 
 import dataclasses
+import operator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,11 +16,21 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 _MOST_LINES = 10
+_LARGEST = 1e150
+"""Of a state whose square is still a number."""
+
+
+def require_a_number(state: Array, k: int) -> None:
+    if np.abs(state).max() > _LARGEST:
+        raise ValueError(f"the state has run away past {_LARGEST:g} at k = {k}. Run fewer steps")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
     """What :func:`rollout` gives. Each array has a row for each k = 0 … steps.
+
+    With ``episodes``, each but ``envelope`` has a first axis over those, and ``run[i]`` is the i-th
+    episode alone.
 
     Attributes
     ----------
@@ -50,30 +61,46 @@ class Trajectory:
     squared_norm: Array
     control_cost: Array | None = None
 
+    def __getitem__(self, episode: int) -> "Trajectory":
+        if self.sent.ndim == 1:
+            raise TypeError("this is one episode already. For several, give rollout its episodes")
+        number = operator.index(episode)
+        each = {
+            name: a if a is None or name == "envelope" else a[number]
+            for name, a in vars(self).items()
+        }
+        return Trajectory(**each)
+
     @property
     def inter_event_times(self) -> np.ndarray:
-        """The steps from each send to the next."""
-        return np.diff(np.flatnonzero(self.sent))
+        """The steps from each send to the next, of one episode after another."""
+        return np.concatenate([np.diff(np.flatnonzero(row)) for row in np.atleast_2d(self.sent)])
 
     @property
     def transmission_fraction(self) -> float:
         """The packets sent for each decision."""
-        return float(self.sent[1:].mean())
+        return float(self.sent[..., 1:].mean())
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each k, with the columns ``state_0``, ``state_1``, … and so on."""
-        columns: dict[str, np.ndarray] = {"k": np.arange(len(self.sent))}
+        """A row for each k, with the columns ``state_0``, ``state_1``, … and so on. Several
+        episodes follow each other, with a column ``episode``."""
+        shape = self.sent.shape
+        places = np.indices(shape).reshape(len(shape), -1)
+        columns = dict(zip(("episode", "k")[-len(shape) :], places, strict=True))
         for name, values in vars(self).items():
-            if values is not None and values.ndim > 1:
-                columns |= {f"{name}_{i}": column for i, column in enumerate(values.T)}
+            if values is not None and values.ndim > len(shape):
+                columns |= {f"{name}_{i}": values[..., i].ravel() for i in range(values.shape[-1])}
             elif values is not None:
-                columns[name] = values
+                columns[name] = np.broadcast_to(values, shape).ravel()
         return data_frame(columns)
 
     def plot(self) -> "Figure":
         """The state and its estimate, the input, and the norm against the envelope with each
         packet's fate. Of a large plant it shows the first ten states and inputs. A cost problem
-        has its cost in place of the norm, and estimation its error in place of the input."""
+        has its cost in place of the norm, and estimation its error in place of the input.
+        Of several episodes it shows the first."""
+        if self.sent.ndim > 1:
+            return self[0].plot()
         figure, (states, inputs, sizes) = figures.new_figure(3, 1, size=(10, 7), sharex=True)
         lines = states.plot(self.state[:, :_MOST_LINES], linewidth=1.2)
         for line, estimate in zip(lines, self.estimate.T, strict=False):
@@ -106,7 +133,10 @@ class Trajectory:
 
     def __repr__(self) -> str:
         sent, lost = self.sent.sum(), (self.sent & ~self.received).sum()
-        return f"Trajectory({len(self.sent) - 1:,} steps, {sent:,} packets, {lost:,} of them lost)"
+        size = f"{self.sent.shape[-1] - 1:,} steps"
+        if self.sent.ndim > 1:
+            size = f"{len(self.sent):,} episodes of {size}"
+        return f"Trajectory({size}, {sent:,} packets, {lost:,} of them lost)"
 
 
 def _form(weight: Array, rows: Array) -> Array:

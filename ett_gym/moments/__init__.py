@@ -36,6 +36,7 @@ from ett_gym.moments._run_length import (
     needed_steps,
     run_length,
     steps_for_a_cost,
+    steps_for_all,
 )
 from ett_gym.moments._schedules import (
     LONGEST_PERIOD,

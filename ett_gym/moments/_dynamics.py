@@ -67,8 +67,9 @@ class Dynamics:
         return self._in_each_state(self.frame.noise, self.n)
 
     def known(self, state: Array) -> Array:
-        """Z where x̂ is this state and e is zero."""
-        return self._in_each_state(np.outer(state, state), 0)
+        """Z where x̂ is this state and e is zero. Further columns are independent random parts."""
+        columns = state.reshape(self.n, -1)
+        return self._in_each_state(columns @ columns.T, 0)
 
     @functools.cached_property
     def squared_norm(self) -> Array:

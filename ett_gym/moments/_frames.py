@@ -142,7 +142,8 @@ def _spread(frame: Frame, matrix: Array, growth: float) -> Array:
     plant = frame.unheard[len(matrix) :, len(matrix) :]
     total = frame.noise + plant @ frame.noise @ plant.T
     if not total.any():
-        total = np.outer(frame.start, frame.start) if frame.start.any() else np.eye(len(matrix))
+        starts = frame.start.reshape(len(matrix), -1)
+        total = starts @ starts.T if starts.any() else np.eye(len(matrix))
     for _ in range(30):
         if not 1e-9 < np.abs(matrix).max() < growth:
             break

@@ -127,7 +127,7 @@ class Moments:
         if not self._problem.start.any():
             return noise
         frame = self.dynamics.frame
-        states = [np.append(self._delayed_start(frame)[1], np.zeros_like(frame.start))]
+        states = [np.concatenate([self._delayed_start(frame)[1], np.zeros_like(frame.start)])]
         far = np.linalg.matrix_power(frame.unheard, 2**30)
         states += [far @ states[0], far @ frame.unheard @ far @ states[0]]
         _, late, later = (np.vdot(y, self.dynamics.squared_norm @ y) for y in states)
@@ -149,6 +149,8 @@ class Moments:
 
     def _delayed_start(self, frame: Frame) -> tuple[Array, Array]:
         """‖x_k‖² for the first d steps, which no packet reaches, and the state that follows."""
+        if not self._problem.delay:
+            return np.zeros(0), frame.start
         path, _ = first_steps(frame.unheard, frame.start, self._problem.delay)
         return ((path @ frame.basis.T) ** 2).sum(axis=1)[:-1], path[-1]
 
@@ -185,7 +187,7 @@ class Moments:
     @property
     def _has_a_path(self) -> bool:
         """Under a predictor, x_0's share is that of the one path Ā^k x_0."""
-        return self._problem.predicts and self.is_known
+        return self._problem.predicts and self.is_known and self._problem.start.ndim == 1
 
     def _path(self, count: int) -> tuple[Array, Array]:
         """‖Ā^k x_0‖² for at least ``count`` steps, and the last of those states."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -84,7 +84,9 @@ def steps_for_a_cost(
         forgetting = _PARTS * dying_steps(error_radius(loop) ** 2)
         cycles = min(cycles, max(forgetting, MAX_STEPS if "age" in reads else 0))
     follows_state = "state" in reads or problem.why_not_errors_alone is not None
-    modes = _PARTS * dying_steps(_slowest_mode(loop, follows_state))
+    slowest = _slowest_mode(loop, follows_state)
+    # A design may fail on a truth, and no length of run then settles it.
+    modes = _PARTS * dying_steps(slowest) if slowest < 1 - ROUNDING else 0
     return math.ceil(max(cycles, modes)) + _PARTS * problem.delay
 
 
@@ -134,5 +136,9 @@ def run_length(problem: presets.ProblemLike) -> int:
     >>> run_length("scalar"), run_length(presets.scalar().replace(rate=0.998))
     (400, 1900)
     """
-    needed = max(map(needed_steps, dict.fromkeys(any_loops_in(presets.resolve(problem)))))
+    return steps_for_all(any_loops_in(presets.resolve(problem)))
+
+
+def steps_for_all(loops: Iterable[Loop]) -> int:
+    needed = max(map(needed_steps, dict.fromkeys(loops)))
     return min(max(STEPS, -(-needed // 100) * 100), MAX_STEPS)

@@ -49,6 +49,7 @@ from ett_gym.problem._systems import (
     discrete_plant,
     lqr_gain,
 )
+from ett_gym.problem._truth import PlantFunction, TrueLoop, TruthLike, true_loop
 from ett_gym.problem._weights import Weights
 
 __all__ = ["ContendedLink", "CostProblem", "Problem", "ProblemSet", "Sensor", "SharedLink"]

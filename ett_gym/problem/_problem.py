@@ -104,6 +104,8 @@ class Problem(_Derived, OneLoop):
     delay: int
     between_packets: str | Array
 
+    _must_be_stable = True
+
     # ArrayLike is quoted in this file so that help() shows its name and not its definition.
     @checks.explains_keywords
     def __init__(
@@ -157,7 +159,7 @@ class Problem(_Derived, OneLoop):
             raise ValueError(f"rate must lie strictly between 0 and 1; got {self.rate:g}")
         if self.bound < (least := 1e-30):
             raise ValueError(f"bound must be at least {least:g}; got {self.bound:g}")
-        if (radius := spectral_radius(self.closed_loop)) >= 1:
+        if self._must_be_stable and (radius := spectral_radius(self.closed_loop)) >= 1:
             message = (
                 "gain must make state_matrix + input_matrix @ gain stable (spectral radius "
                 f"below 1); got a radius of {radius:.6g}."

@@ -28,6 +28,12 @@ def _group_size(episodes: int, dimension: int) -> int:
 
 
 @compiled
+def _note_worst(squared_norms: Array, scale: float, worst: Array) -> None:
+    for j in range(len(worst)):
+        worst[j] = max(worst[j], squared_norms[j] * scale)
+
+
+@compiled
 def _count(
     reward: Array, transmitted: np.ndarray, returns: Array, sends: Array, sent: Array
 ) -> None:
@@ -58,11 +64,14 @@ class Account:
         pooled: int,
         first_settled: int | None,
         weights: Weights | None = None,
+        is_conditional: bool = True,
     ) -> None:
         """The conditional estimate is left out where the verdict will not read it. If a shield has
         up to ``pooled`` episodes in a pool, those depend on each other, and form one group.
-        ``weights`` are those of the control cost, if there is one."""
-        self._estimates, self._pooled = estimates, pooled
+        ``weights`` are those of the control cost, if there is one. Unless it ``is_conditional``,
+        only the plain mean is taken."""
+        self.is_estimating, self._pooled = estimates and is_conditional, pooled
+        self._is_conditional, self._worst_ratios = is_conditional, np.zeros(loops)
         self._problem, self._loops, self._episodes, self._steps = problem, loops, episodes, steps
         self._envelope = problem.envelope(np.arange(steps + 2))
         self._scales = (1 / self._envelope).tolist()
@@ -85,37 +94,46 @@ class Account:
         count = columns // self._loops
         size = self._pooled or _group_size(self._episodes, self._problem.dimension)
         self._groups = groups = -(-count // size)
-        self._conditional = ConditionalEstimate(
-            self._problem, columns, groups * self._loops, self._weights
-        )
+        self._conditional = None
+        self._excess = np.zeros(groups * self._loops)
+        if self.is_estimating:
+            self._conditional = ConditionalEstimate(
+                self._problem, columns, groups * self._loops, self._weights
+            )
+            self._excess = self._conditional.excess
         self._tallies.open(sizes := np.bincount(np.arange(count) % groups).astype(np.float64))
         if self._settled is not None:
             self._settled.open(sizes, columns)
         if self._control is not None:
             self._control.open(sizes)
-        self._tallies.add(0, outcome.squared_norm, self._conditional.excess, self._scales[1])
+        self._tallies.add(0, outcome.squared_norm, self._excess, self._scales[1])
+        self._worst = outcome.squared_norm * self._scales[1]
         self._errors.open(columns)
         # What a decision adds is for the state that lies `delay` steps further on.
-        self._waiting = collections.deque([self._conditional.excess.copy()] * self._problem.delay)
+        self._waiting = collections.deque([self._excess.copy()] * self._problem.delay)
         self._returns, self._sends, self._costs = np.zeros((3, columns))
 
     def decided(self, k: int, pair: Array, actions: np.ndarray) -> None:
         self._attempted = actions
-        if self._estimates:
+        if self._conditional is not None:
             self._conditional.record(pair, actions)
             self._errors.add(self._conditional.silent_error, self._scales[k])
             if self._control is not None:
                 self._control.add(k, self._conditional.excess_cost)
 
     def moved(self, k: int, outcome: Outcome) -> None:
-        transmitted, excess = outcome.transmitted, self._conditional.excess
+        transmitted, excess = outcome.transmitted, self._excess
         if self._waiting:
             self._waiting.append(excess.copy())
             excess = self._waiting.popleft()
         if outcome.control_cost is not None:
             self._costs += outcome.control_cost
         self._tallies.add(k, outcome.squared_norm, excess, self._scales[k + 1])
-        self._conditional.acknowledge(self._attempted, outcome.received)
+        _note_worst(outcome.squared_norm, self._scales[k + 1], self._worst)
+        if self._conditional is not None:
+            self._conditional.acknowledge(self._attempted, outcome.received)
+        elif not self._is_conditional:  # Any large state may then hide a heavy tail.
+            self._errors.add(outcome.squared_norm, self._scales[k + 1])
         _count(outcome.reward, transmitted, self._returns, self._sends, self._sent[k])
         if self._settled is not None:
             self._settled.add(k, outcome, excess, self._sends)
@@ -131,7 +149,10 @@ class Account:
         if self._settled is not None:
             settled = self._settled.close(self._sends, self._problem.bound, pools)
             totals = np.concatenate([totals, settled])
-        self._errors.close((self._steps - self._sends).reshape(-1, self._loops).sum(axis=0))
+        noted = self._steps - self._sends * self._is_conditional
+        self._errors.close(noted.reshape(-1, self._loops).sum(axis=0))
+        worst = self._worst.reshape(-1, self._loops).max(axis=0)
+        self._worst_ratios = np.maximum(self._worst_ratios, worst)
         self._diverged += outcome.diverged.reshape(-1, self._loops).sum(axis=0)
         self._last_ages += ages.reshape(-1, self._loops).sum(axis=0)
         if self._control is not None:
@@ -146,7 +167,15 @@ class Account:
         problem, envelope, tally = self._problem, self._envelope, self._tallies.of(loop)
         diverged, heavy_index = int(self._diverged[loop]), self._errors.heavy_index(loop)
         seen = Evidence(
-            tally, self._episodes, self._steps, chosen_steps, diverged, heavy_index, risk, low_risk
+            tally,
+            self._episodes,
+            self._steps,
+            chosen_steps,
+            diverged,
+            heavy_index,
+            risk,
+            low_risk,
+            self._is_conditional,
         )
         verdict, basis, findings, band = judge(problem, claims, seen)
         schedule = claims.schedule if is_exact(problem, claims.schedule, self._steps) else None
@@ -183,6 +212,7 @@ class Account:
             basis=basis,
             sample_second_moment=sample,
             settled=settled,
+            worst_ratio=float(self._worst_ratios[loop]),
         )
 
     def _control_costs(
@@ -191,8 +221,11 @@ class Account:
         assert self._control is not None
         if schedule is not None:
             return self._control.exact(schedule)
-        is_heavy = seen.heavy_index is not None and can_run_away(self._problem)
-        return self._control.simulated(loop, plain, seen.diverged > 0, is_heavy)
+        can_be_heavy = not seen.is_conditional or can_run_away(self._problem)
+        is_heavy = seen.heavy_index is not None and can_be_heavy
+        return self._control.simulated(
+            loop, plain, seen.diverged > 0, is_heavy, seen.is_conditional
+        )
 
     def _of_the_long_run(
         self, loop: int, stretch: Settled, schedule: Schedule | None

@@ -56,16 +56,21 @@ class ControlCosts:
         return [Estimate(mean, mean, mean) for mean in means]
 
     def simulated(
-        self, loop: int, plain: list[Estimate], has_diverged: bool, is_heavy: bool
+        self,
+        loop: int,
+        plain: list[Estimate],
+        has_diverged: bool,
+        is_heavy: bool,
+        is_modelled: bool,
     ) -> list[Estimate]:
         """``plain`` are the sample's own means. A tail ``is_heavy`` if the policy stays silent at
-        large errors."""
+        large errors. The problem's moments are of use only if the episodes are ``modelled``."""
         problem = self._problem
-        is_conditional = problem.channel.is_exact and moments_of(problem).is_known
+        is_modelled = is_modelled and problem.channel.is_exact
         if has_diverged:  # A saturated state follows no equations, and costs too little.
             return [*map(at_least, plain)]
-        if not is_conditional:
-            is_tame = not problem.channel.is_exact or has_finite_moment(problem, 6)
+        if not (is_modelled and moments_of(problem).is_known):
+            is_tame = not is_modelled or has_finite_moment(problem, 6)
             return plain if is_tame and not is_heavy else [*map(at_least, plain)]
 
         found, is_used = [], self._sizes > 0

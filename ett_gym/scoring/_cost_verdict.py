@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ett_gym._objectives import Verdict
-from ett_gym.moments import can_run_away
 from ett_gym.policies import Policy
 from ett_gym.problem import CostProblem, System
 from ett_gym.scoring._findings import Code, Finding
 from ett_gym.scoring._recovery import Recovery, recoveries
 from ett_gym.scoring._splitting import CannotCopyError
 from ett_gym.scoring._stress import EXPECTED, TESTS
+from ett_gym.scoring._truth import may_run_away
 from ett_gym.simulation import FRAME_HEIGHT
 
 _SURE_GROWTH = 3.0
@@ -70,10 +70,12 @@ def stress_tested(
 ) -> list[Doubts]:
     """Each loop's doubts after the stress tests. ``size`` is the run's episodes and steps."""
     (episodes, steps), doubts = size, list(doubts)
-    at_risk = [place for place, loop in enumerate(system.loops) if can_run_away(loop.simulated)]
+    at_risk = [place for place, loop in enumerate(system.loops) if may_run_away(loop)]
     if not at_risk:
         return doubts
-    for place, found in recoveries(actor, system, steps, rng).items():
+    # A user's function need not mean anything at a huge state, which it would never reach.
+    is_a_function = getattr(system, "function", None) is not None
+    for place, found in ({} if is_a_function else recoveries(actor, system, steps, rng)).items():
         # A stable loop's outage can starve another, but it cannot run away itself.
         blamed = place if place in at_risk else at_risk[0]
         if not doubts[blamed].is_unbounded:

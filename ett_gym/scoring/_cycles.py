@@ -39,9 +39,13 @@ def _add(
 class CycleAccount:
     """For ``copies`` equal loops. A batch's columns run over episodes, and in each over those."""
 
-    def __init__(self, problem: CostProblem, copies: int, episodes: int, steps: int) -> None:
+    def __init__(
+        self, problem: CostProblem, copies: int, episodes: int, steps: int, has_moments: bool = True
+    ) -> None:
         self.problem, self._copies = problem, copies
-        self.is_conditional = problem.channel.is_exact and moments_of(problem.simulated).is_known
+        self.is_modelled = has_moments and problem.channel.is_exact
+        self.is_conditional = self.is_modelled and moments_of(problem.simulated).is_known
+        self._has_moments = has_moments
         """Whether the cost is taken as always transmitting's, plus what the silences add. That has
         no heavy tail from runs of losses, as the plain cost has."""
         self._base = schedule_cost(problem, ALWAYS) if self.is_conditional else 0.0
@@ -65,6 +69,8 @@ class CycleAccount:
 
     def decided(self, k: int, pair: Array, attempted: np.ndarray) -> None:
         self._attempted, n = attempted, len(pair) // 2
+        if not self._has_moments:
+            return
         if self._silence is None:
             sizes = np.einsum("ij,ij->j", pair[n:], pair[n:]) * (attempted == 0)
         else:
@@ -74,6 +80,8 @@ class CycleAccount:
 
     def moved(self, k: int, outcome: Outcome) -> None:
         costs, received = self._costs if self.is_conditional else outcome.cost, outcome.received
+        if not self._has_moments:  # Any large cost may then hide a heavy tail.
+            self.tails.add(costs, 1.0)
         _add(costs, self._attempted, received, self._totals, self._marks)
         if len(self._belief) > 1:
             self._belief = self._link.after(self._belief, outcome.transmitted & ~received, received)
@@ -92,7 +100,7 @@ class CycleAccount:
         members = (self._episodes + np.arange(count)) % groups
         np.add.at(np.moveaxis(self.sums, 2, 0), members, np.moveaxis(halves, 2, 0))
         self._episodes += count
-        silences = self._totals[STEPS] - self._totals[SENDS]
+        silences = self._totals[STEPS] - self._totals[SENDS] * self._has_moments
         self.tails.close(silences.reshape(-1, self._copies).sum(axis=0))
         self.diverged += outcome.diverged.reshape(-1, self._copies).sum(axis=0)
 

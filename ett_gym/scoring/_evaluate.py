@@ -15,7 +15,7 @@ from ett_gym._support import progress_bar
 from ett_gym._workers import parallel
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import PolicyLike
-from ett_gym.problem import Task
+from ett_gym.problem import Task, TrueLoop, TruthLike
 from ett_gym.scoring._cost_result import CostEvaluation, Result
 from ett_gym.scoring._findings import Code
 from ett_gym.scoring._long_run import simulate_cost
@@ -23,6 +23,7 @@ from ett_gym.scoring._result import Evaluation, with_finding
 from ett_gym.scoring._shields import episodes_with_copies
 from ett_gym.scoring._simulate import REPORTING, Progress, checked_effort
 from ett_gym.scoring._tasks import on_every_core, simulate
+from ett_gym.scoring._truth import checked_truth, what_it_rests_on
 from ett_gym.scoring._verdict import LEAST_EPISODES
 from ett_gym.simulation import PricesLike
 
@@ -31,14 +32,18 @@ SIMULATIONS: dict[Objective, Callable[..., Result]] = {ENVELOPE: simulate, COST:
 _REMEDIES = {ENVELOPE: Code.CALIBRATE, COST: Code.ADD_A_GUARD}
 
 
-def _with_advice(result: Result, policy: PolicyLike, system: Task) -> Result:
+def _with_advice(
+    result: Result, policy: PolicyLike, system: Task, truth: TrueLoop | None
+) -> Result:
     """Name the remedy for a user's policy, and say where a score is not the policy's own."""
+    if truth is not None:
+        result = with_finding(result, what_it_rests_on(truth, result.basis))
     if isinstance(policy, policies.Calibrated) and policy.ignores_gains:
         result = with_finding(result, Code.IGNORES_GAINS.found())
     if (share := policies.guard_share_of(policy) or 0.0) > policies.MOST_GUARD_SHARE:
         return with_finding(result, Code.GUARD.found(share))
     could_help = result.verdict != system.objective.passed and result.episodes >= LEAST_EPISODES
-    could_help &= not result.has(Code.UNSETTLED)
+    could_help &= truth is None and not result.has(Code.UNSETTLED)
     if could_help and policies.lacks_calibration(policy) and not infeasibility_proofs(system):
         return with_finding(result, _REMEDIES[system.objective].found())
     return result
@@ -56,6 +61,7 @@ def evaluate(
     state_cost: ArrayLike = NO_COST,
     input_cost: ArrayLike = NO_COST,
     prices: PricesLike = None,
+    truth: TruthLike | None = None,
     normalize: models.Statistics = None,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -103,6 +109,13 @@ def evaluate(
     prices : array_like, optional
         The Lagrange multipliers of the priced reward. With them, ``mean_return`` is that reward's,
         and the result has a ``priced_cost``. A ``Priced-v0`` id as the problem brings its own.
+    truth : problem, preset name, path or function, optional
+        The loop as it really is, for a single loop. The plant, its noise, the sensor's matrices and
+        the link then come from here. The gain, the filter, the predictor, the start and the
+        objective stay those of ``problem``, and the two must have the same delay. A function
+        ``truth(x, u, rng)`` replaces the plant and its noise. It gets a row of x and of u for each
+        episode, in your own units, and returns the next rows of x. Schedules on a linear truth are
+        exact, and nothing has a proof.
     normalize : VecNormalize or False, optional
         The statistics of a model that was trained behind that wrapper, if it is no longer
         attached. Such a model is refused without them; ``False`` says that its inputs were raw.
@@ -136,7 +149,8 @@ def evaluate(
     """
     task = presets.resolve(problem)
     effort = checked_effort(episodes, steps, seed, task)
-    affordable = episodes_with_copies(policy, task, effort.length(task))
+    real = None if truth is None else checked_truth(task, truth, state_cost, input_cost)
+    affordable = episodes_with_copies(policy, task, effort.length(task), real is not None)
     if affordable is not None and isinstance(effort.episodes, SuitedCount):
         effort = effort._replace(episodes=min(effort.episodes, affordable))
     checked = simulation.checked_prices(prices, task, problem)
@@ -159,5 +173,6 @@ def evaluate(
             state_cost=state_cost,
             input_cost=input_cost,
             prices=checked,
+            truth=real,
         )
-    return _with_advice(result, policy, task)
+    return _with_advice(result, policy, task, real)

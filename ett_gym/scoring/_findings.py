@@ -72,6 +72,17 @@ class Code(enum.Enum):
         "threshold's and not the policy's own"
     )
 
+    EXACT_ON_THE_TRUTH = "this is by the exact moments of the design on the truth, {}"
+    SIMULATED_ON_THE_TRUTH = "this rests on a simulation of the truth, {}, and on no proof"
+    SAMPLED_ON_THE_TRUTH = (
+        "this rests on the plain mean of a simulation of the truth, {}, and on no exact moments or "
+        "proof"
+    )
+    HEAVY_STATE = (
+        "the state's size looks like it has infinite variance (a tail of index {:.2g}), so no "
+        "upper confidence limit holds"
+    )
+
     BOUNDED = "the run has settled, and no test found an error that the policy lets grow"
     EXACT_COST = "a schedule's cost follows from its exact moments"
     EXACTLY_INFINITE = "by this schedule's exact moments, the cost grows without limit"

@@ -11,17 +11,18 @@ from ett_gym._defaults import STEPS, SuitedCount
 from ett_gym._support import Array, Estimate
 from ett_gym._workers import parallel
 from ett_gym.checker import infeasibility_proofs
-from ett_gym.moments import Schedule, can_run_away, schedule_cost, steps_for_a_cost
+from ett_gym.moments import Schedule, schedule_cost, steps_for_a_cost
 from ett_gym.policies import Policy, PolicyLike
-from ett_gym.problem import CostProblem, System
+from ett_gym.problem import CostProblem, System, TrueLoop
 from ett_gym.scoring._cost_result import CostEvaluation
 from ett_gym.scoring._cost_verdict import Doubts, stress_tested
 from ett_gym.scoring._cycles import CycleAccount, drift, estimate_of
 from ett_gym.scoring._findings import Code, Finding, prose
 from ett_gym.scoring._result import Basis
 from ett_gym.scoring._simulate import REPORTING, Effort, Progress, batch_size, run_batch, streams
+from ett_gym.scoring._truth import World, may_run_away
 from ett_gym.scoring._verdict import LEAST_EPISODES
-from ett_gym.simulation import CostSimulator, simulator_for
+from ett_gym.simulation import simulator_for
 
 LONGEST_RUN = 40_000
 """The most steps that a run is given by default."""
@@ -115,12 +116,13 @@ class _Run:
     """Some episodes of one length, simulated batch after batch."""
 
     def __init__(
-        self, actor: Policy, system: System, episodes: int, steps: int, rng: np.random.Generator
+        self, actor: Policy, world: World, episodes: int, steps: int, rng: np.random.Generator
     ) -> None:
+        system = world.system
         self._actor, self._system, self._rng = actor, system, rng
         self.episodes, self.steps, self.done = episodes, steps, 0
         self._accounts = [
-            CycleAccount(loop, len(places), episodes, steps)
+            CycleAccount(loop, len(places), episodes, steps, world.has_exact_moments)
             for loop, places in system.distinct_loops.items()
         ]
         self._loops = {
@@ -133,7 +135,6 @@ class _Run:
         count = min(batch_size(self._system), self.episodes - self.done)
         simulator = simulator_for(self._system, count)
         for part, account in zip(simulator.parts, self._accounts, strict=True):
-            assert isinstance(part, CostSimulator)
             part.charges = not account.is_conditional
         for k, outcome, _ in run_batch(
             self._actor, simulator, self._accounts, self._rng, self.steps
@@ -175,9 +176,10 @@ class _Run:
             own, index = [], account.tails.heavy_index(copy)
             if account.diverged[copy]:
                 own.append(Code.DIVERGED.found(account.diverged[copy], self.episodes))
-            elif index is not None and can_run_away(account.problem.simulated):
-                own.append(Code.HEAVY_TAIL.found(index))
-            if not account.is_conditional and account.problem.channel.is_exact:
+            elif index is not None and may_run_away(account.problem):
+                is_a_function = getattr(account.problem, "function", None) is not None
+                own.append((Code.HEAVY_STATE if is_a_function else Code.HEAVY_TAIL).found(index))
+            if account.is_modelled and not account.is_conditional:
                 own.append(Code.NO_BASE_COST.found())
             found.append(Doubts((*own, *common)))
         return found
@@ -197,7 +199,7 @@ def _whole_hundreds(steps: float) -> int:
 
 def _settled_run(
     actor: Policy,
-    system: System,
+    world: World,
     effort: Effort,
     seed: np.random.SeedSequence,
     progress: Progress | None,
@@ -205,10 +207,10 @@ def _settled_run(
 ) -> _Run:
     """By default it begins again with more steps, if its first batch shows that it needs them."""
     reads = policies.reads(actor)
-    guess = max(steps_for_a_cost(loop, reads=reads) for loop in system.distinct_loops)
-    steps = _whole_hundreds(guess) if effort.steps is None else effort.length(system)
+    guess = max(steps_for_a_cost(loop, reads=reads) for loop in world.system.distinct_loops)
+    steps = _whole_hundreds(guess) if effort.steps is None else effort.length(world.system)
     while True:
-        run = _Run(actor, system, _episodes_for(effort, steps), steps, np.random.default_rng(seed))
+        run = _Run(actor, world, _episodes_for(effort, steps), steps, np.random.default_rng(seed))
         run.add_a_batch(progress)
         is_final = effort.steps is not None or steps == LONGEST_RUN or any(run.diverged)
         is_final |= _Scores.of_a_link(run.scores()).total.mean() > ceiling
@@ -230,6 +232,7 @@ def simulate_cost(
     normalize: models.Statistics = None,
     stress_tests: bool | None = None,
     ceiling: float = math.inf,
+    truth: TrueLoop | None = None,
     **weights: Any,
 ) -> CostEvaluation:
     """:func:`evaluate` on a chosen stream of random numbers. By default only a report gets the
@@ -238,25 +241,27 @@ def simulate_cost(
         simulator_for(system, 1, **weights)  # Refuses any that are not the problem's own.
     if policies.shields_in(policy):
         policies.require_one_loop(system)
-    world, policy_seed, stress = streams(effort, stream)
+    seeds, policy_seed, stress = streams(effort, stream)
+    world = World.of(system, truth)
     actor = policies.as_policy(policies.reseeded(policy, policy_seed), system, normalize)
-    if exact := _exact(system, policies.schedules_of(policy, system), effort.seed):
+    schedules = policies.schedules_of(policy, system)
+    if world.has_exact_moments and (exact := _exact(world.system, schedules, effort.seed)):
         return exact
 
     switched = policies.switches(actor)
     basis: Basis = "simulation"
     with parallel.one_blas_thread():
-        run = _settled_run(actor, system, effort, world, progress, ceiling)
+        run = _settled_run(actor, world, effort, seeds, progress, ceiling)
         scores, doubts = run.scores(), run.doubts()
-        if proofs := infeasibility_proofs(system):
+        if truth is None and (proofs := infeasibility_proofs(system)):
             doubts = [Doubts((Code.NO_FINITE_COST.found(proofs[0]),), True)] * len(doubts)
             basis = "proof"
         elif stream == REPORTING if stress_tests is None else stress_tests:
             costs, size = [each.control.mean() for each in scores], (run.episodes, run.steps)
             rng = np.random.default_rng(stress)
-            doubts = stress_tested(doubts, costs, actor, system, size, rng)
+            doubts = stress_tested(doubts, costs, actor, world.system, size, rng)
             policies.check_rows(actor, system)
     if policies.switches(actor) > switched:  # A function answered batches as another policy.
-        return simulate_cost(actor, system, effort, stream, stress_tests=stress_tests)
+        return simulate_cost(actor, system, effort, stream, stress_tests=stress_tests, truth=truth)
     sizes = {"episodes": run.episodes, "steps": run.steps, "seed": effort.seed}
     return _combined(system, scores, doubts, basis, run.diverged, **sizes)

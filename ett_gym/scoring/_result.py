@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, Protocol, TypeAlias, TypeVar
 
@@ -107,6 +108,9 @@ class Evaluation:
     settled : Settled or None
         The scores of the long run. It is None if under 20 steps are left for them, or if the
         policy has not settled by then, which ``reason`` says.
+    worst_ratio : float
+        The largest ‖x‖²/env in any scored episode, of any loop or member. The objective limits only
+        the mean, so this can be large under any verdict. It grows with the number of episodes.
     """
 
     mean_return: Estimate
@@ -136,6 +140,7 @@ class Evaluation:
     label: str | None = dataclasses.field(default=None, repr=False)
     shield_share: float | None = None
     settled: Settled | None = None
+    worst_ratio: float = math.nan
 
     objective: ClassVar[Objective] = ENVELOPE
 
@@ -160,6 +165,7 @@ class Evaluation:
         """What a table's row has of it: no curves, and only the scores that apply."""
         names = ["verdict", "transmission_fraction", "mean_return", "collision_fraction"]
         names += ["priced_cost", "peak_ratio", "reason", "basis", "steps", "shield_share"]
+        names += ["worst_ratio"]
         found = {name: value for name in names if (value := getattr(self, name)) is not None}
         found |= {"control_cost": self.control_cost} if self.control_cost else {}
         if (settled := self.settled) is not None:
@@ -189,6 +195,9 @@ class Evaluation:
             "shield forced": None
             if self.shield_share is None
             else f"{self.shield_share:.1%} of the sends",
+            "worst episode": None
+            if self.shield_share is None
+            else f"{self.worst_ratio:.3g} times the envelope",
             "held out": None if held_out is None else f"{held_out.shown(4).strip()} sent",
             "settled": self._settled_in_words(),
             "from": f"{self.episodes:,} episodes of {shown_steps(lengths)}, seed {self.seed}",
@@ -238,6 +247,7 @@ def _worst_of(parts: Sequence[Evaluation]) -> tuple[int, Evaluation]:
         peak_ratio=peak.peak_ratio,
         peak_step=peak.peak_step,
         basis="simulation" if simulated else worst.basis,
+        worst_ratio=max(each.worst_ratio for each in parts),
     )
 
 

@@ -6,6 +6,7 @@ import functools
 from typing import NamedTuple
 
 from ett_gym import policies
+from ett_gym._defaults import MOST_EPISODES
 from ett_gym.policies import Policy, Shielded
 from ett_gym.problem import Problem, Task
 from ett_gym.scoring._findings import Code, Finding
@@ -21,6 +22,7 @@ _BUDGET = 32e9
 _STRESS_EPISODES, _TRACE_EPISODES = 200, 600
 """About as many more are run by the stress tests, and by that of a trace."""
 _FEWEST_EPISODES = 8
+_NUMBERS_IN_A_BATCH = 2**22
 
 
 class Plan(NamedTuple):
@@ -35,6 +37,8 @@ class Plan(NamedTuple):
     loops: int = 1
     """How many are simulated for each episode, if the episodes are independent."""
     findings: tuple[Finding, ...] = ()
+    most_episodes: int = MOST_EPISODES
+    """In one batch, so that the ledgers and the copies fit in memory."""
 
 
 def _can_share(policy: object, problem: Problem) -> bool:
@@ -46,20 +50,28 @@ def _can_share(policy: object, problem: Problem) -> bool:
     return is_its_own and problem.channel.is_exact and policies.is_built_in(policy)
 
 
-def plan_for(actor: Policy, task: Task, episodes: int) -> Plan:
+def _most_pools(shields: list[Shielded]) -> int:
+    return max(_NUMBERS_IN_A_BATCH // sum(shield.numbers_in_a_pool for shield in shields), 1)
+
+
+def plan_for(actor: Policy, task: Task, episodes: int, is_on_a_truth: bool = False) -> Plan:
     if not (shields := policies.shields_in(actor)):
         return Plan(actor, actor)
     problem, loops = policies.require_one_loop(task), sum(each.copies for each in shields)
+    pools = _most_pools(shields)
     if not isinstance(actor, Shielded):
-        return Plan(actor, actor, loops=loops)
+        return Plan(actor, actor, loops=loops, most_episodes=pools)
     shield = policies.aimed_for(actor, problem)
-    reason = shield.why_no_proof(problem)
+    reason = "it is about the model, and not the truth"
+    if not is_on_a_truth:
+        reason = shield.why_no_proof(problem) or ""
     findings = (Code.NO_PROOF.found(reason),) if reason else ()
     alone = policies.for_scoring(shield, 1)
-    if not _can_share(shield, problem):
-        return Plan(alone, alone, loops=loops, findings=findings)
+    if is_on_a_truth or not _can_share(shield, problem):
+        return Plan(alone, alone, loops=loops, findings=findings, most_episodes=pools)
     pooled = max(min(shield.copies, episodes // _LEAST_POOLS), 1)
-    return Plan(alone, policies.for_scoring(shield, pooled), pooled, findings=findings)
+    sharing = policies.for_scoring(shield, pooled)
+    return Plan(alone, sharing, pooled, findings=findings, most_episodes=pools * pooled)
 
 
 def with_shield(result: Evaluation, plan: Plan, forced: int) -> Evaluation:
@@ -84,13 +96,18 @@ def _nanoseconds(shield: Shielded) -> float:
     return shield.copies * for_each_copy + 2 * shield.work
 
 
-def episodes_with_copies(policy: object, task: Task, steps: int) -> int | None:
+def episodes_with_copies(
+    policy: object, task: Task, steps: int, is_on_a_truth: bool = False
+) -> int | None:
     """The episodes that take under a minute, if each needs copies of its own. Otherwise None.
 
     They are counted and not timed, so that a result is the same on every machine.
     """
     shields = policies.shields_in(policy)
-    if not shields or _can_share(policy, problem := policies.require_one_loop(task)):
+    if not shields:
+        return None
+    problem = policies.require_one_loop(task)
+    if _can_share(policy, problem) and not is_on_a_truth:
         return None
     fitting = _BUDGET / (steps * sum(map(_nanoseconds, shields)))
     stressed = _STRESS_EPISODES + (0 if problem.channel.is_exact else _TRACE_EPISODES)

@@ -19,7 +19,7 @@ from ett_gym._support import Array, checks, estimates
 from ett_gym._workers import parallel
 from ett_gym.moments import run_length
 from ett_gym.policies import Policy, PolicyLike
-from ett_gym.problem import System, Task, any_loops_in
+from ett_gym.problem import System, Task, TrueLoop, any_loops_in
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
 from ett_gym.scoring._result import Evaluation, of_a_link
@@ -27,6 +27,7 @@ from ett_gym.scoring._settled import SCORE_NAMES, first_settled_step, of_loops
 from ett_gym.scoring._shields import plan_for, with_shield
 from ett_gym.scoring._statistics import Estimate, Scores
 from ett_gym.scoring._stress import stress_tested
+from ett_gym.scoring._truth import World, steps_for
 from ett_gym.scoring._verdict import Claims, is_exact
 from ett_gym.simulation import Batch, Outcome, Step
 
@@ -116,7 +117,7 @@ def run_batch(
 ) -> Iterator[tuple[int, Step, Any]]:
     """Yields k, the outcome and the policy's state, as each step is done."""
     outcome, state = simulator.reset(rng), None
-    pairs = [part.pair for part in simulator.parts]
+    parts = simulator.parts
     for account, part in zip(accounts, outcome.parts, strict=True):
         account.open(part)
     starting = np.ones(simulator.count, np.bool_)
@@ -126,10 +127,10 @@ def run_batch(
         )
         starting = np.zeros(simulator.count, np.bool_)
         actions = simulator.checked(actions)
-        for account, pair, attempted in zip(
-            accounts, pairs, simulator.attempts(actions), strict=True
+        for account, loop, attempted in zip(
+            accounts, parts, simulator.attempts(actions), strict=True
         ):
-            account.decided(k, pair, attempted)
+            account.decided(k, loop.joint_pair, attempted)
         outcome = simulator.step(rng, actions, outcome)
         for account, part in zip(accounts, outcome.parts, strict=True):
             account.moved(k, part)
@@ -146,45 +147,55 @@ def simulate_system(
     normalize: models.Statistics = None,
     stress_tests: bool | None = None,
     set_size: int | None = None,
+    truth: TrueLoop | None = None,
     **weights: Any,
 ) -> Evaluation:
     """:func:`evaluate` on a chosen stream of random numbers.
 
     By default only a report gets all the ``stress_tests``. In a set no policy's proof counts, and
-    ``set_size`` problems share the risk of a false "violated".
+    ``set_size`` problems share the risk of a false "violated". Nor does any on a ``truth``.
     """
     episodes, steps = int(effort.episodes), effort.length(problem)
-    world, policy_seed, stress = streams(effort, stream)
-    distinct, loops = problem.distinct_loops, len(problem.loops)
+    if truth is not None and effort.steps is None:
+        steps = steps_for(truth)
+    seeds, policy_seed, stress = streams(effort, stream)
+    world = World.of(problem, truth)
+    distinct, loops = world.system.distinct_loops, len(problem.loops)
     actor = policies.as_policy(policies.reseeded(policy, policy_seed), problem, normalize)
-    plan = plan_for(actor, problem, episodes)
+    plan = plan_for(actor, problem, episodes, truth is not None)
     actor = plan.actor
     schedules, switched = policies.schedules_of(policy, problem), policies.switches(actor)
+    if not world.has_exact_moments:
+        schedules = (None,)
     first_settled, settled = first_settled_step(problem, steps), Scores(names=SCORE_NAMES)
-    parts = simulation.simulator_for(problem, 1, **weights).parts
+    parts = simulation.simulator_for(world.system, 1, **weights).parts
     accounts = [
         Account(
-            loop,
+            loop.simulated,
             len(places),
             episodes,
             steps,
-            not all(is_exact(loop, schedules[i], steps) for i in places),
+            not all(is_exact(loop.simulated, schedules[i], steps) for i in places),
             plan.pooled,
             first_settled,
             part.control_weights,
+            world.is_conditional,
         )
         for (loop, places), part in zip(distinct.items(), parts, strict=True)
     ]
     overall, collisions, diverged, forced = Scores(), estimates.RunningMean(), 0, 0
 
     batch = max(batch_size(problem), plan.pooled)
-    batch = min(batch, max(4 * _columns(problem) // plan.loops, 1))
+    batch = min(batch, max(4 * _columns(problem) // plan.loops, 1), plan.most_episodes)
+    draws = _draws(problem, episodes, steps) if truth is None else None
     shape = tuple((loop.dimension, len(places)) for loop, places in distinct.items())
     key = shape, episodes, steps, effort.seed, stream
-    with parallel.one_blas_thread(), generator(world, key, _draws(problem, episodes, steps)) as rng:
+    with parallel.one_blas_thread(), generator(seeds, key, draws) as rng:
         for done in range(0, episodes, batch):
             count = min(batch, episodes - done)
-            simulator = simulation.simulator_for(problem, count, **weights)
+            simulator = simulation.simulator_for(world.system, count, **weights)
+            if isinstance(simulator, simulation.TrueSimulator):
+                simulator.is_conditional = accounts[0].is_estimating
             collided = np.zeros(count)
             for k, outcome, state in run_batch(plan.sharing, simulator, accounts, rng, steps):
                 if outcome.collided is not None:
@@ -208,20 +219,22 @@ def simulate_system(
     results, risk = {}, estimates.RISK / (2 * loops)
     for account, (loop, places) in zip(accounts, distinct.items(), strict=True):
         for member, place in enumerate(places):
-            claims = Claims(schedules[place], None if set_size else policies.proof_for(actor, loop))
+            proof = None if set_size or truth else policies.proof_for(actor, loop)
+            claims = Claims(schedules[place], proof, truth is None)
             results[place] = account.result(
                 member, claims, effort.steps is not None, effort.seed, risk, risk / (set_size or 1)
             )
     ordered = [results[place] for place in range(loops)]
     with parallel.one_blas_thread():
         thorough = stream == REPORTING if stress_tests is None else stress_tests
-        ordered = stress_tested(ordered, actor, problem, np.random.default_rng(stress), thorough)
+        rng = np.random.default_rng(stress)
+        ordered = stress_tested(ordered, actor, world.system, rng, thorough)
         if thorough:
             inner = actor.members[0] if isinstance(actor, policies.Shielded) else actor
             policies.check_rows(inner, problem)
     if policies.switches(actor) > switched:  # A function answered batches as another policy.
         weights |= {"progress": progress, "stress_tests": stress_tests, "set_size": set_size}
-        return simulate_system(actor, problem, effort, stream, **weights)
+        return simulate_system(actor, problem, effort, stream, truth=truth, **weights)
     scores = overall.estimates()
     if outcome.collided is not None:
         scores["collision_fraction"] = collisions.estimate()

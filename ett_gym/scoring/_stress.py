@@ -5,17 +5,18 @@ billion can ruin the second moment. Their episodes enter no score.
 """
 
 import dataclasses
+import warnings
 
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.moments import can_run_away
-from ett_gym.policies import Policy
+from ett_gym.policies import DebtWarning, Policy
 from ett_gym.problem import System
 from ett_gym.scoring._findings import Code, prose
 from ett_gym.scoring._outages import outage_shares, trace_shares
 from ett_gym.scoring._result import Evaluation, with_finding
 from ett_gym.scoring._splitting import CannotCopyError, splitting_shares
+from ett_gym.scoring._truth import may_run_away
 
 EXPECTED = 3
 """What a sample has fewer episodes of than this, on average, it may well lack."""
@@ -49,7 +50,7 @@ def stress_tested(
     Unless ``thorough``, only a trace's own outages are looked at, without which no band holds.
     """
     tests = TESTS if thorough else {Code.TRACE_OUTAGES: trace_shares}
-    unstable = {loop: can_run_away(loop) for loop in system.distinct_loops}
+    unstable = {loop: may_run_away(loop) for loop in system.distinct_loops}
     results, rare = list(results), EXPECTED / results[0].episodes
     for code, test in tests.items():
         at_risk = [
@@ -60,7 +61,9 @@ def stress_tested(
         if not at_risk:
             break
         try:
-            shares = test(actor, system, results[0].steps, rare, rng)
+            # An outage that a test has forced says nothing about the loop's debt.
+            with warnings.catch_warnings(action="ignore", category=DebtWarning):
+                shares = test(actor, system, results[0].steps, rare, rng)
         except CannotCopyError:
             for place in at_risk:
                 results[place] = with_finding(results[place], Code.NOT_SPLIT.found())

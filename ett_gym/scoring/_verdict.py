@@ -41,6 +41,8 @@ class Claims(NamedTuple):
 
     schedule: Schedule | None = None
     proof: str | None = None
+    may_be_infeasible: bool = True
+    """Whether a proof that no policy meets the objective counts."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Evidence:
     risk: float
     low_risk: float
     """Of the band's upper side, and of its lower one."""
+    is_conditional: bool = True
+    """False where the problem's moments are not those of what was simulated."""
 
 
 class Judgement(NamedTuple):
@@ -98,6 +102,9 @@ def _estimate(
     """
     tally, plain = seen.tally, seen.tally.plain(seen.risk, seen.low_risk)
     doubts = [Code.DIVERGED.found(seen.diverged, seen.episodes)] if seen.diverged else []
+    if not seen.is_conditional:
+        heavy_state = [] if seen.heavy_index is None else [Code.HEAVY_STATE.found(seen.heavy_index)]
+        return plain, doubts or heavy_state
     heavy = seen.heavy_index is not None and can_run_away(problem)
     silent = [Code.HEAVY_TAIL.found(seen.heavy_index)] if heavy else []
     if not problem.channel.is_exact:  # A stress test weighs the outages that the sample lacks.
@@ -197,6 +204,6 @@ def judge(problem: Problem, claims: Claims, seen: Evidence) -> Judgement:
     if simulated.verdict == "violated":
         return simulated
     speaks_for_all = not seen.chosen_steps or seen.steps >= needed_steps(problem)
-    if speaks_for_all and (proofs := infeasibility_proofs(problem)):
+    if speaks_for_all and claims.may_be_infeasible and (proofs := infeasibility_proofs(problem)):
         return Judgement("violated", "proof", (Code.INFEASIBLE.found(proofs[0]),), simulated.band)
     return simulated

@@ -39,8 +39,9 @@ from ett_gym.simulation._prices import (
     require_prices_within,
     shipped_prices,
 )
-from ett_gym.simulation._quadratic import COSTS, add_form
+from ett_gym.simulation._quadratic import COSTS, add_form, control_costs
 from ett_gym.simulation._rows import RowSimulator
 from ett_gym.simulation._set import ANY_MEMBER, SetSimulator, checked_member
 from ett_gym.simulation._simulator import ACTION_RULE, WEIGHTS, Simulator, checked_actions
 from ett_gym.simulation._transition import BLAS_FROM
+from ett_gym.simulation._truth import TrueSimulator

@@ -6,12 +6,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.problem import Kind, Task, stand_in
+from ett_gym.problem import Kind, Task, TrueLoop, stand_in
 from ett_gym.simulation._contended import ContendedSimulator
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._set import SetSimulator
 from ett_gym.simulation._shared import LOOP_SIMULATORS, SharedSimulator
 from ett_gym.simulation._simulator import Simulator
+from ett_gym.simulation._truth import TrueSimulator
 
 
 class Step(Protocol):
@@ -93,8 +94,10 @@ _LINK_SIMULATORS: dict[Kind, Callable[..., Batch]] = {
 }
 
 
-def simulator_for(task: Task, count: int, *weights: Any, **named_weights: Any) -> Batch:
+def simulator_for(task: Task | TrueLoop, count: int, *weights: Any, **named_weights: Any) -> Batch:
     build: Callable[..., Batch]
+    if isinstance(task, TrueLoop):
+        return TrueSimulator(task, count, *weights, **named_weights)
     if task.is_set:
         build = SetSimulator
     else:

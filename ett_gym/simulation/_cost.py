@@ -63,8 +63,6 @@ class CostSimulator(Simulator):
     """Its ``problem`` is the cost problem."""
 
     _outcome = CostOutcome
-    charges = True
-    """False saves working out rewards that nobody reads."""
 
     def __init__(
         self,

@@ -45,6 +45,13 @@ class Link:
         self._forced = low, np.maximum(high - low, 0.0)  # The draws that are left.
         return self._forced[1]
 
+    def delivers(self, good_chance: Array, luck: Array) -> np.ndarray:
+        """What the transition makes of settled draws. It moves ``good_chance`` on, too."""
+        stay_good, turn_good, good_success, bad_success = self.constants
+        found = (luck < good_chance * good_success) | (luck >= 1 - (1 - good_chance) * bad_success)
+        good_chance[:] = np.where(luck < good_chance, stay_good, turn_good)
+        return found
+
     def settle(self, places: np.ndarray, luck: Array) -> np.ndarray:
         """Turn the step's draws into those that the transition takes. Returns the new places."""
         if self._forced is not None:

@@ -17,7 +17,8 @@ def _compact(matrix: Array) -> Any:
     return float(matrix[0, 0]) if is_multiple else tuple(map(tuple, matrix.tolist()))
 
 
-def _weights(problem: Problem, state_cost: Any, input_cost: Any) -> list[Array]:
+def control_costs(problem: Problem, state_cost: Any, input_cost: Any) -> list[Array]:
+    """Q and R as checked matrices."""
     each = zip(COSTS, (state_cost, input_cost), problem.input_matrix.shape, strict=True)
     return [checks.semidefinite(name, matrices.resolved(name, v), size) for name, v, size in each]
 
@@ -43,13 +44,15 @@ class QuadraticCost:
 
     def __init__(self, problem: Task, state_cost: Any, input_cost: Any) -> None:
         loops = [loop.simulated for loop in any_loops_in(problem)]
-        first = _weights(loops[0], state_cost, input_cost)
+        first = control_costs(loops[0], state_cost, input_cost)
         self.given = dict(zip(COSTS, map(_compact, first), strict=True))
         """The two weights, each as a number or as rows."""
         self.is_zero = not any(weight.any() for weight in first)
         if not self.is_zero:
             costs = self.given.values()
-            self.weights = [Weights.of_control(loop, *_weights(loop, *costs)) for loop in loops]
+            self.weights = [
+                Weights.of_control(loop, *control_costs(loop, *costs)) for loop in loops
+            ]
             """For each loop or member."""
             self._state, self._estimate, _ = np.swapaxes(self.weights, 0, 1)
 

@@ -68,6 +68,8 @@ class Simulator:
     """Whether the next step needs no :meth:`_prepare`."""
     _kicked: tuple[np.ndarray, Array] | None = None
     _members: np.ndarray | None = None
+    charges = True
+    """False lets a simulator of a cost save working out rewards that nobody reads."""
     _outcome = Outcome
 
     def __init__(
@@ -200,6 +202,11 @@ class Simulator:
     def pair(self) -> Array:
         """The present x̂ above e, of shape (2n, count). The next step overwrites it."""
         return self._state[ESTIMATE : ESTIMATE + 2 * self.problem.dimension]
+
+    @property
+    def joint_pair(self) -> Array:
+        """The same for the problem whose exact moments describe these episodes."""
+        return self.pair
 
     def _truth(self) -> tuple[Array, Array]:
         """The true x and the controller's estimate of it, each of shape (n, count)."""

@@ -146,7 +146,7 @@ def _true_state(n: int, delay: float | Array, state: Array, squared_norm: Array)
 
 
 @compiled
-def _charge_hinge(actions: np.ndarray, state: np.ndarray, numbers: np.ndarray) -> None:
+def charge_hinge(actions: np.ndarray, state: np.ndarray, numbers: np.ndarray) -> None:
     """The default reward, which charges only what lies above the envelope."""
     transmit_cost, violation_cost = state[TRANSMIT_WEIGHT], state[VIOLATION_WEIGHT]
     reward, cost = numbers[REWARD], numbers[COST]
@@ -158,7 +158,7 @@ def _charge_hinge(actions: np.ndarray, state: np.ndarray, numbers: np.ndarray) -
 
 
 @compiled
-def _charge_prices(
+def charge_prices(
     prices: Array, last: float | Array, actions: np.ndarray, state: Array, numbers: Array
 ) -> None:
     """The priced reward. An episode moves along ``prices``, and stays at the place ``last``."""
@@ -277,9 +277,9 @@ def advance(
     if remote is not None:
         _true_state(n, delay, state, squared_out)
     if prices is not None:
-        _charge_prices(prices, constants[LAST_PRICE], actions, state, numbers)
+        charge_prices(prices, constants[LAST_PRICE], actions, state, numbers)
     else:
-        _charge_hinge(actions, state, numbers)
+        charge_hinge(actions, state, numbers)
     for j in range(count):
         performance[j] = squared_out[j] - max(z[j], of_episode(bound, j))
         diverged[j] = shrunk[j] != 0.0

@@ -20,7 +20,7 @@ def test_periods_have_the_cost_and_the_peak_of_their_exact_moments():
     ).rows:
         moments = analysis.second_moments(SMALL, 101, row["setting"])
         cost, peak = row["control_cost"], (moments / SMALL.envelope(np.arange(102)))[1:].max()
-        assert abs(cost - moments[2:].mean()) < 2 * cost.half_width
+        assert cost == pytest.approx(moments[2:].mean()) and not cost.half_width
         assert (row["peak_ratio"].low, row["peak_ratio"]) == pytest.approx((peak, peak))
         assert row["transmission_fraction"] == pytest.approx(1 / row["setting"])
 

@@ -270,7 +270,10 @@ def test_the_control_cost_is_the_lqg_cost_on_a_perfect_link():
         problem.state_matrix, problem.input_matrix, np.eye(4), np.eye(2)
     )
     assert result.control_cost == pytest.approx(np.trace(riccati @ problem.noise_cov), rel=0.02)
-    assert result.mean_return == pytest.approx(-400 * (1 + result.control_cost))
+    assert (
+        abs(result.mean_return + 400 * (1 + result.control_cost))
+        < 2 * result.mean_return.half_width
+    )
     env = gym.make("ETT/Scalar-v0", violation_cost=0)
     assert "control_cost" not in env.reset(seed=0)[1]
     env.set_wrapper_attr("state_cost", 2)
