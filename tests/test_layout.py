@@ -59,7 +59,7 @@ PUBLIC = {
         max_period open_loop_performance open_loop_shape paper_conditions period_margin
         reception_performance run_length schedule_meets second_moments standing_assumptions suggest
         transmission_bound transmission_lower_bound""",
-    ".policies": """ValueThreshold WhittleIndex
+    ".policies": """ValueThreshold WhittleIndex SelfTuning DebtWarning
         AgeOfInformation Always Calibrated EventTriggered ExactLookahead FittedThreshold
         Ledger Network Never Optimal Periodic Policy Priority RoundRobin
         NoProofWarning Adaptive Dynamic Relative Rule Shielded Stateless Stochastic

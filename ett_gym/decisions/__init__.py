@@ -5,6 +5,7 @@ This package is for ett-gym's own use. ``ett_gym.analysis`` has its public names
 
 from ett_gym.decisions._age_index import age_indices
 from ett_gym.decisions._belief import LinkFilter
+from ett_gym.decisions._coins import best_coin
 from ett_gym.decisions._cost_of_silence import CostOfSilence, cost_of_silence
 from ett_gym.decisions._dual import link_lower_bound, transmission_lower_bound
 from ett_gym.decisions._grid import Grid, knows_last_drop

@@ -9,17 +9,17 @@ import scipy.linalg
 
 from ett_gym._support import Array
 from ett_gym.decisions._silence import Silence
-from ett_gym.moments import moment_radius, moments_of, step_budget
+from ett_gym.moments import ALWAYS, Schedule, moment_radius, moments_of, step_budget
 from ett_gym.problem import Problem
 
 
-def least_slack(problem: Problem, steps: int = 0) -> Array:
+def least_slack(problem: Problem, steps: int = 0, schedule: Schedule = ALWAYS) -> Array:
     """Lower bounds on env_j − m_j for j = 0, 1, …, of which the last holds for every later j.
 
-    Where always transmitting misses the envelope, they are 0 and no longer bounds. They follow
+    Where the schedule misses the envelope, they are 0 and no longer bounds. They follow
     the exact moments for at least these ``steps``, if that is affordable.
     """
-    moments = moments_of(problem)
+    moments = moments_of(problem, schedule)
     limit = moments.limit + moments.doubt
     spare = problem.bound - limit
     start, rest = moments.transient(1e-4 * abs(spare), max(problem.settling_time + 1, steps))
@@ -68,9 +68,11 @@ def _dominating(silence: Silence, last: Array, decay: float, padding: float) -> 
     return _largest_ratio(last, bound) * bound, max(measured, 1e-6)
 
 
-def tail_bound(problem: Problem, silence: Silence, last: Array) -> Tail | None:
+def tail_bound(
+    problem: Problem, silence: Silence, last: Array, send_prob: float = 1.0
+) -> Tail | None:
     """The bound from ``last`` = W_H on. None if rounding leaves none that can be verified."""
-    dynamics, slowest = silence.dynamics, moment_radius(problem)
+    dynamics, slowest = silence.dynamics, moment_radius(problem, send_prob)
     unheard, heard = dynamics.unheard, dynamics.heard
     best, least = None, math.inf
     for padding, share in itertools.product((1e-6, 1e-2), (0.02, 0.15, 0.5)):

@@ -8,7 +8,7 @@ import numpy as np
 from ett_gym._support import Array
 from ett_gym.decisions._silence import Silence
 from ett_gym.decisions._slack import Tail, least_slack, tail_bound
-from ett_gym.moments import moments_of
+from ett_gym.moments import ALWAYS, Schedule, moments_of
 from ett_gym.problem import Problem
 
 _SHORTEST = 8
@@ -24,11 +24,16 @@ class CostWindow:
     stay small however differently the states are scaled.
     """
 
-    def __init__(self, problem: Problem, negligible: float, longest: int) -> None:
-        silence = Silence(problem)
+    coin = ALWAYS
+    """The schedule that the costs are counted against."""
+
+    def __init__(
+        self, problem: Problem, negligible: float, longest: int, send_prob: float = 1.0
+    ) -> None:
+        silence, self.coin = Silence(problem, send_prob), Schedule(send_prob=send_prob)
         self.frame, magnified = silence.frame, silence.frame.magnification
         margin = _FLOAT32_MARGIN * magnified * (1 + _FLOAT32_MARGIN * magnified)
-        margin += moments_of(problem).accuracy
+        margin += max(moments_of(problem).accuracy, moments_of(problem, self.coin).accuracy)
         costs: list[Array] = []
         sizes: list[float] = []
         weights, peak = silence.squared_norm, 0.0
@@ -38,7 +43,7 @@ class CostWindow:
             sizes.append(float(np.linalg.norm(cost)))
             peak = max(peak, sizes[-1])
         self.length = len(costs)
-        self.tail: Tail | None = tail_bound(problem, silence, weights)
+        self.tail: Tail | None = tail_bound(problem, silence, weights, send_prob)
         """None if no bound could be verified. No silence can then be shown to fit."""
         self.decay = 1.0 if self.tail is None else self.tail.decay
         sizes.append(0.0 if self.tail is None else self.tail.size)
@@ -59,7 +64,7 @@ class Budget(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, window: CostWindow) -> Self:
-        slack = least_slack(problem, window.length)
+        slack = least_slack(problem, window.length, window.coin)
         slack = np.pad(slack, (0, problem.delay + window.length + 1), "edge")[problem.delay :]
         caps = slack.tolist()
         for j in reversed(range(len(caps) - 1)):

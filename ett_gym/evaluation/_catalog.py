@@ -154,14 +154,18 @@ def _ledger(context: Context) -> policies.Policy:
 
 
 def _shielded_value_rule(context: Context) -> policies.Policy:
-    """The proof is the shield's, so the rule need not have been shown to meet the objective."""
-    if context.asked_for:  # Nor need the run be long enough to show that.
+    """Or shielded silence, if the value rule cannot be tuned."""
+    if context.asked_for:  # The proof is the shield's, so the run need not be long enough for one.
         steps = context.effort.length(context.problem)
         if context.effort.steps is None and scoring.cut_short(context.problem):
             context = context._replace(effort=context.effort._replace(steps=steps))
     elif reason := policies.why_no_proof_on(context.problem):
         raise ValueError(f"it has no proof here ({reason}). Run --policy shielded for its scores")
-    return policies.Shielded(context.value_rule().nearest, context.problem)
+    try:
+        rule = context.value_rule().required()
+    except tuning.FailedSearchError:  # What the search left behind would send far too much.
+        rule = policies.Never()
+    return policies.Shielded(rule, context.problem)
 
 
 def _round_robin(context: Context) -> policies.Policy:
@@ -303,6 +307,12 @@ _ROWS = (
         "shielded[:NAME]",
         "another policy or a file, by default the value rule, with a proof",
         _shielded_value_rule,
+    ),
+    Family(
+        "self-tuning[:NAME]",
+        "likewise, with a bound on the long-run mean that needs no model",
+        lambda context: policies.SelfTuning(context.value_rule().required(), context.problem),
+        by_default=_not_by_default,
     ),
     Family(
         "ledger[:NAME]",
@@ -455,7 +465,7 @@ _ROWS = (
     ),
     *map(_calibrated, TITLES),
 )
-INFORMED, SHIELDED = "informed", "shielded"
+INFORMED, SHIELDED, SELF_TUNING = "informed", "shielded", "self-tuning"
 
 
 def _for_sets(name: str, summary: str, tune: Callable[..., Any]) -> Family:

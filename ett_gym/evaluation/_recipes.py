@@ -21,6 +21,7 @@ from ett_gym.evaluation._catalog import (
     ALIASES,
     FAMILIES,
     NAMES,
+    SELF_TUNING,
     SET_FAMILIES,
     SHIELDED,
     TITLES,
@@ -30,7 +31,8 @@ from ett_gym.evaluation._catalog import (
     family_of,
 )
 from ett_gym.evaluation._user_code import Packed, imported_policy, names_code
-from ett_gym.problem import require_envelope, require_order, stand_in
+from ett_gym.evaluation._wrong_model import named_truth
+from ett_gym.problem import require_envelope, require_order, stand_in, true_loop
 
 _R = TypeVar("_R")
 _LONGEST_LABEL = 32
@@ -79,7 +81,7 @@ class Recipe:
             raise ValueError(f"{name} needs another policy after it, as in '{name}:mine.npz'")
         if not colon:
             return cls(name)
-        if name in (SHIELDED, "ledger", "calibrated"):
+        if name in (SHIELDED, SELF_TUNING, "ledger", "calibrated"):
             return cls(name, cls.parse(setting, folder))
         if name in policies.ALGORITHMS:
             return cls("file", policies.pretrained(setting, name).to_bytes())
@@ -107,13 +109,13 @@ class Recipe:
 
     @property
     def innermost(self) -> Recipe:
-        """The policy inside ``shielded:``, ``ledger:`` and ``calibrated:``."""
+        """The policy inside ``shielded:``, ``ledger:`` and their like."""
         return self.setting.innermost if isinstance(self.setting, Recipe) else self
 
     @property
     def needs_the_value_rule(self) -> bool:
         """Whether building it tunes that rule."""
-        return self.innermost.family in ("value", SHIELDED)
+        return self.innermost.family in ("value", SHIELDED, SELF_TUNING)
 
     def with_innermost(self, setting: object) -> Recipe:
         if isinstance(self.setting, Recipe):
@@ -145,6 +147,9 @@ class Recipe:
             policies.require_one_loop(context.problem)
             if self.setting is not None:
                 return policies.Shielded(self.setting.build(context), context.problem)
+        if self.family == SELF_TUNING and self.setting is not None:
+            policies.SelfTuning(policies.Never(), context.problem)  # Refuses it before any tuning.
+            return policies.SelfTuning(self.setting.build(context), context.problem)
         if self.family == "calibrated":
             # Its evaluation will say so, if the guard does the work.
             with warnings.catch_warnings(action="ignore", category=tuning.GuardWarning):
@@ -217,7 +222,9 @@ def describe(name: str, policy: Any) -> str:
         return f"aloha:{policy.level:g},{policy.probability:g}"
     if outer == "ledger" and inner:
         return f"ledger:{describe(inner, policy.guarded)}"
-    if outer in ("calibrated", SHIELDED) and inner:
+    if name == SHIELDED and isinstance(policy.policy, policies.Never):
+        return f"{name}:never"  # The value rule could not be tuned.
+    if outer in ("calibrated", SHIELDED, SELF_TUNING) and inner:
         return f"{outer}:{describe(inner, policy.policy)}"
     kind: Any = policy.link.kind if hasattr(policy, "link") else "loop"
     family = FAMILIES.get((name, kind, ENVELOPE))  # A name has the same setting on any objective.
@@ -300,6 +307,9 @@ def _taking_names(function: Callable[..., _R]) -> Callable[..., _R]:
     def public(policy: Any, problem: Any, *arguments: Any, **options: Any) -> _R:
         settings = dict(zip(names, arguments, strict=False))
         settings |= {key: options[key] for key in options.keys() & {*names, "workers"}}
+        if options.get("truth") is not None:  # A bad one is refused before any tuning.
+            require_order(call, problem, policy)
+            options["truth"] = true_loop(presets.resolve(problem), named_truth(options["truth"]))
         policy = resolved_policy(call, policy, problem, **settings)
         return function(policy, problem, *arguments, **options)
 

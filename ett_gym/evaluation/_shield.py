@@ -18,13 +18,17 @@ def shield(
     seed: int | None = None,
     *,
     normalize: models.Statistics = None,
+    send_prob: float | None = None,
 ) -> Shielded:
     """Give any policy a proof that it meets the objective. Nothing is fitted.
 
     The sensor simulates copies of its loop beside the real one, and the policy decides for each of
-    them. All share one ledger of what their silences add to later second moments. Where the mean
-    of those costs would not fit under the envelope, the most expensive silences become
-    transmissions.
+    them. Each silence raises the later second moments, and one ledger adds up those rises for all
+    the loops. If their mean would take E‖x‖² past the envelope, the loops whose silence raises it
+    most are made to send.
+
+    The proof is about the mean over the loop's noise and losses, and over the shield's own random
+    numbers. One episode may still go far above the envelope: see ``worst_ratio`` in the result.
 
     **It does not protect against a wrong model.** The proof needs the problem's plant, link, start
     and the noise's whole distribution to be the true ones, and always transmitting to meet the
@@ -44,7 +48,13 @@ def shield(
     seed : int, optional
         The seed of the copies' random numbers. They differ from episode to episode, and from those
         of an environment with the same seed. :func:`evaluate` replaces it with one from its own
-        seed.
+        seed. A rig needs new numbers at each boot, so ``loop.Transmitter`` drops a seed that came
+        from a file. To keep one there, pass it ``with_seed(seed)`` of the shield.
+    send_prob : float, optional
+        The ledger is kept against a sensor that sends with this probability, which must meet the
+        objective. Under 1, the shield may replace a decision with such a coin, and so hold a packet
+        back. By default it is 1, unless a packet makes the state jump, as where an actuator is one
+        of the states. It is then the least that will do, which saves many packets.
     normalize : VecNormalize or False, optional
         The observation statistics of a model that was trained behind ``VecNormalize`` and is no
         longer attached to it. False says that its observations were raw.
@@ -71,6 +81,6 @@ def shield(
     require_order(call := "shield(policy, problem)", problem, policy)
     problem = policies.require_one_loop(presets.resolve(problem))
     policy = resolved_policy(call, policy, problem)
-    shielded = Shielded(policy, problem, copies, seed, normalize=normalize)
+    shielded = Shielded(policy, problem, copies, seed, normalize=normalize, send_prob=send_prob)
     policies.warn_without_proof(shielded)
     return shielded

@@ -34,6 +34,7 @@ from ett_gym.policies._calibrated import (
     quickest,
 )
 from ett_gym.policies._draft import Draft, draft_of
+from ett_gym.policies._episode_start import NoProofWarning
 from ett_gym.policies._features import (
     CONTEXT,
     link_feature_count,
@@ -52,13 +53,14 @@ from ett_gym.policies._network import Network
 from ett_gym.policies._optimal import Optimal
 from ett_gym.policies._protocols import Aloha, Oldest, Token
 from ett_gym.policies._schedulers import Priority, RoundRobin
+from ett_gym.policies._self_tuning import DebtWarning, SelfTuning
 from ett_gym.policies._shield import (
     COPIES,
-    NoProofWarning,
     Pools,
     Shielded,
     aimed,
     aimed_for,
+    for_a_rig,
     for_scoring,
     require_one_loop,
     shields_in,
@@ -79,6 +81,7 @@ __all__ = [
     "Alone",
     "Always",
     "Calibrated",
+    "DebtWarning",
     "Dynamic",
     "EventTriggered",
     "ExactLookahead",
@@ -96,6 +99,7 @@ __all__ = [
     "Relative",
     "RoundRobin",
     "Rule",
+    "SelfTuning",
     "Shielded",
     "Stateless",
     "Stochastic",

@@ -23,8 +23,9 @@ from ett_gym._objectives import COST
 from ett_gym._support import Array, checks, compiled
 from ett_gym.decisions import LinkFilter
 from ett_gym.moments import Schedule
+from ett_gym.policies._new_episodes import Phased, noticed_starts, with_phase
 from ett_gym.problem import Problem, System
-from ett_gym.simulation import Observation, width_of
+from ett_gym.simulation import Observation, own_part, width_of
 
 PolicyState: TypeAlias = np.ndarray | tuple[Any, ...] | Mapping[int, Any] | None
 """What a policy remembers: arrays with an entry for each episode, or other policies' states."""
@@ -48,7 +49,10 @@ class OwnPolicy:
     contends = False
     """Whether each row is a contending loop's observation, with its context."""
     needs_raw_observations = False
-    """True of a shield, whose copies would not be scaled as the real loop's observation is."""
+    """True of a shield, whose copies would not be scaled as the real loop's observation is, and of
+    ``SelfTuning``, which would measure the wrong size."""
+    needs_every_packet = False
+    """Whether its own guarantee is lost if a shield holds one of its packets back."""
     _file_version = 1
     """The lowest version of a rule's file that can hold it."""
     _reads: tuple[str, ...] = ("state", "age")
@@ -81,6 +85,16 @@ class OwnPolicy:
         """Those from which its class builds it again. Each is an attribute of the same name."""
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
+    @classmethod
+    def _from_arguments(cls, arguments: dict[str, Any]) -> Self:
+        """The inverse of ``_arguments``, for those that a file held."""
+        bound = inspect.signature(cls).bind(**arguments)
+        return cls(*bound.args, **bound.kwargs)
+
+    def _storable(self) -> Self:
+        """With any library's model inside it as one of our networks."""
+        return self
+
     def to_bytes(self) -> bytes:
         """The contents of the file that :meth:`save` writes."""
         return rule_file(self)
@@ -109,7 +123,8 @@ def why_misnamed(path: files.PathLike) -> str | None:
 
 
 RULE_FORMAT, RULE_VERSION = "ett-gym rule", 3
-"""Version 2 adds the shield, and version 3 cost problems."""
+"""Version 2 adds the shield, and version 3 cost problems, ``SelfTuning``, a shield's
+``send_prob`` and the value rule's ``guard``."""
 
 
 def as_record(value: Any) -> Any:
@@ -165,8 +180,10 @@ def reads(policy: object) -> tuple[str, ...]:
 
 def require_unshielded(policy: object, cure: str) -> None:
     """Before anything is put between a policy and its observations."""
-    if any(isinstance(p, OwnPolicy) and p.needs_raw_observations for p in all_parts(policy)):
-        raise ValueError(f"a shield must see the observations as they are. {cure}")
+    for part in all_parts(policy):
+        if isinstance(part, OwnPolicy) and part.needs_raw_observations:
+            name = "SelfTuning" if part.needs_every_packet else "a shield"
+            raise ValueError(f"{name} must see the observations as they are. {cure}")
 
 
 def _never_collide(schedules: Any) -> bool:
@@ -443,7 +460,15 @@ class Rule(OwnPolicy, abc.ABC):
             )
         batch = array if array.ndim == 2 else array[None]
         starts = restarts(state is None or episode_start, len(batch))
-        actions, state = self.decide(batch, state, starts)
+        # A caller who has said that no episode begins, as every simulation does, is believed.
+        is_in_doubt = episode_start is None or isinstance(state, Phased) or starts.any()
+        if is_in_doubt and is_built_in(self):
+            rows = own_part(batch) if self.contends else batch
+            noticed = noticed_starts(rows, state)
+            actions, state = self.decide(batch, state, starts | noticed)
+            state = with_phase(state, rows, episode_start)
+        else:
+            actions, state = self.decide(batch, state, starts)
         if (actions := np.asarray(actions)).dtype == np.bool_:
             actions = actions.astype(np.int64)
         return (actions if array.ndim == 2 else actions[0, ...]), state

@@ -27,6 +27,7 @@ from ett_gym.policies._base import (
     acts_alike,
     as_record,
     foreign_parts,
+    is_built_in,
     link_rows,
     require_unshielded,
     reseeded,
@@ -34,6 +35,7 @@ from ett_gym.policies._base import (
 )
 from ett_gym.policies._gains import Gains, guard_of, guard_sends
 from ett_gym.policies._network import Network
+from ett_gym.policies._new_episodes import noticed_starts, with_phase
 from ett_gym.policies._team import Team, places_of
 from ett_gym.problem import System, Task, any_loops_in, stand_in
 from ett_gym.simulation import checked_actions, columns_by_loop, own_part
@@ -275,6 +277,10 @@ class Calibrated(OwnPolicy, built_in=True):
         """For a batch: the actions, the actions without the safety fallback, and the new state."""
         scaled = self._scaled(observation)
         starts = restarts(state is None if episode_start is None else episode_start, len(scaled))
+        rows = own_part(scaled) if self.contends else scaled
+        is_ours = episode_start is None and not foreign_parts(self._actor)
+        if is_ours:  # The policy inside is told, and so does not look for itself.
+            starts = starts | noticed_starts(rows, state)
         # The guard looks first, as a user's policy may change the array that it is given.
         forced = None if self.guard is None else guard_sends(scaled, self.guard)
         if self._sees_behind_gains:
@@ -285,6 +291,8 @@ class Calibrated(OwnPolicy, built_in=True):
             wanted, state = predict(
                 scaled, state=state, episode_start=starts, deterministic=deterministic
             )
+        if is_ours:
+            state = with_phase(state, rows, None)
         if forced is None:
             return np.asarray(wanted), np.asarray(wanted), state
         wanted = checked_actions(wanted, len(scaled))
@@ -379,6 +387,8 @@ def storable(policy: Any, normalize: models.Statistics = None) -> Any:
     """What to write in a file for it: one of our networks in place of a library's model."""
     if not foreign_parts(policy) and not normalize:
         return policy
+    if is_built_in(policy) and (twin := policy._storable()) is not policy:
+        return twin
     is_calibrated = type(policy) is Calibrated and not normalize
     if (network := policy.network if is_calibrated else as_network(policy, normalize)) is not None:
         return network

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,13 +24,17 @@ from ett_gym.policies._base import (
     reseeded,
     restarts,
 )
-from ett_gym.policies._episode_start import follows_a_reception, is_first
+from ett_gym.policies._episode_start import LastStep, Starts, StartWatch, as_told
 from ett_gym.problem import Problem
-from ett_gym.simulation import checked_actions, split_observation, unpacked
+from ett_gym.simulation import Observation, checked_actions, split_observation, unpacked
 
 _LONGEST_WINDOW = 96
 _NEGLIGIBLE = 0.01
 """The window ends where a silence's cost is down to this share of its peak."""
+_FOR_ANOTHER_START = (
+    "If the episode does begin here, pass episode_start=True with no state. From another x_0 than "
+    "its problem's, the ledger has no proof."
+)
 _CHUNK = 2**17
 """Numbers in one pass, so that they stay in the processor's cache."""
 
@@ -42,11 +45,13 @@ class Memory(NamedTuple):
     k: np.ndarray
     balance: Array
     """At least what silences have cost the times k + 2, k + 3, …. The last is the tail."""
-    belief: Array
+    belief: Array | None
+    """None before the first step."""
     blind: np.ndarray
     """True if the ledger missed the episode's start, and so always sends."""
     guarded: Any
     """The state of the policy that the ledger guards."""
+    last: LastStep | None = None
 
 
 @compiled
@@ -192,28 +197,36 @@ class Ledger(ModelBased, built_in=True):
             _charge_tail(self._tail_maps @ pair, belief, np.zeros((len(belief), 3, count)), costs)
         return costs
 
-    def _recalled(self, state: Any, fresh: np.ndarray, begins: np.ndarray) -> Memory:
-        shape = len(fresh), self._costs.shape[1]
+    def _recalled(self, state: Any, count: int) -> Memory:
+        shape = count, self._costs.shape[1]
         if state is None:
-            state = np.zeros(len(fresh), np.int64), np.zeros(shape), None, fresh, None
+            return Memory(
+                np.zeros(count, np.int64), np.zeros(shape), None, np.ones(count, np.bool_), None
+            )
         old = Memory(*state)
         if old.balance.shape != shape:
-            raise ValueError(
-                f"state must be this ledger's, for {shape[0]} episodes; got {len(old.k)}"
-            )
-        if not fresh.any():
+            raise ValueError(f"state must be this ledger's, for {count} episodes; got {len(old.k)}")
+        return old
+
+    def _starts(self, seen: Observation, old: Memory, episode_start: ArrayLike | None) -> Starts:
+        is_told = restarts(episode_start, len(old.k))
+        watch = StartWatch(self._problem, "ledger", _FOR_ANOTHER_START, episode_start is not None)
+        if old.belief is None:  # The first call.
+            if is_told.all() and not (starts := as_told(seen, is_told)).blind.any():
+                return starts
+            return watch.at_first(seen, is_told)
+        is_in_doubt = episode_start is None or is_told.any()
+        if old.last is None or not (is_in_doubt or old.last.was_the_last.any()):
+            return as_told(seen, is_told)
+        return watch.later(seen, is_told, old.k, old.last, old.blind)
+
+    def _restarted(self, old: Memory, starts: Starts) -> Memory:
+        if not (fresh := starts.fresh).any():
             return old
-        if (fresh & ~begins).any():
-            warnings.warn(
-                "the ledger did not see this episode begin, so it transmits at every step. Pass "
-                "on the state that predict returns. If the episode does begin here, from another "
-                "x_0 than the ledger's, pass episode_start=True.",
-                stacklevel=3,
-            )
         return old._replace(
             k=np.where(fresh, 0, old.k),
             balance=np.where(fresh[:, None], 0.0, old.balance),
-            blind=np.where(fresh, ~begins, old.blind),
+            blind=np.where(fresh, starts.blind, old.blind),
         )
 
     def predict(
@@ -227,11 +240,9 @@ class Ledger(ModelBased, built_in=True):
         true."""
         batch = as_batch(observation, self._problem.dimension)
         seen, count = split_observation(batch), len(batch)
-        fresh = restarts(state is None or episode_start, count)
-        begins = follows_a_reception(seen)
-        if state is None:  # A step after any reception has that age too.
-            begins &= restarts(episode_start, count) | is_first(self._problem, seen)
-        old = self._recalled(state, fresh, begins)
+        old = self._recalled(state, count)
+        starts = self._starts(seen, old, episode_start)
+        old, fresh = self._restarted(old, starts), starts.fresh
         belief = present_belief(self._link, old.belief, seen, fresh)
         sends, guarded, pair = old.blind.copy(), None, self._frame.into(unpacked(batch)[0])
         if self._guarded is not None:
@@ -258,7 +269,8 @@ class Ledger(ModelBased, built_in=True):
                 sends[part],
                 new_balance[part],
             )
-        new = Memory(k, new_balance, belief, old.blind, guarded)
+        last = LastStep(batch.copy(), sends, starts.is_the_last)
+        new = Memory(k, new_balance, belief, old.blind, guarded, last)
         return as_actions(sends, observation), new
 
     def __repr__(self) -> str:

@@ -2,7 +2,6 @@
 
 import base64
 import importlib.resources
-import inspect
 from typing import Any
 
 from ett_gym import presets
@@ -14,6 +13,7 @@ from ett_gym.policies._bidder import BiddingNetwork
 from ett_gym.policies._calibrated import FORMAT as CALIBRATION, Calibrated, Calibration
 from ett_gym.policies._ledger import Ledger
 from ett_gym.policies._network import Network, unpacked_file
+from ett_gym.policies._self_tuning import SelfTuning
 from ett_gym.policies._shield import Shielded
 
 ALGORITHMS = ("ppo", "dqn")
@@ -49,7 +49,7 @@ def _from_record(record: Any) -> Any:
                 raise ValueError(f"{name} must be a table; got {checks.shown(arguments[name])}")
         if arguments.get("policy") is not None:
             arguments = arguments | {"policy": _from_record(arguments["policy"])}
-        policy = kind(*(bound := inspect.signature(kind).bind(**arguments)).args, **bound.kwargs)
+        policy = kind._from_arguments(arguments)
         if (starts := record.get("tuned_for")) is not None:
             policy._tuned_for = [checks.real_array("tuned_for", each).ravel() for each in starts]
         return policy
@@ -86,7 +86,7 @@ def from_bytes(content: bytes) -> Any:
 def file_of(policy: Any) -> bytes | None:
     """The file that holds the policy or at least its gains, or None if it can have none."""
     try:
-        if type(policy) in (Calibrated, Shielded):
+        if type(policy) in (Calibrated, SelfTuning, Shielded):
             return policy.to_bytes()
         return network.to_bytes() if (network := as_network(policy)) else rule_file(policy)
     except ValueError:

@@ -18,6 +18,7 @@ from ett_gym.policies._base import (
     present_belief,
     restarts,
 )
+from ett_gym.policies._gains import guard_sends
 from ett_gym.problem import Problem, basic_envelope, burst_growth
 from ett_gym.simulation import PhaseClock, split_observation, unpacked
 
@@ -95,13 +96,24 @@ class ValueOfInformation(ModelBased, Rule, built_in=True):
         0.4, or more where the plant needs that. Tuning may choose another, so a tuned rule is
         rebuilt by ``ValueOfInformation(problem, tuned.prices, send_prob=tuned.send_prob)``, or by
         ``policies.load`` after ``tuned.save``.
+    guard : float, optional
+        A safety fallback: it also sends wherever ‖e‖ ≥ ``guard``·√env. If the controller does not
+        predict, the rule's form can be negative at errors of any size, and the rule then stays
+        silent while the plant runs away. Tuning adds one where that keeps it from the objective.
     """
 
     _reads = ("state",)
+    guard: float | None = None
 
     def __init__(
-        self, problem: presets.ProblemLike, prices: ArrayLike, *, send_prob: float | None = None
+        self,
+        problem: presets.ProblemLike,
+        prices: ArrayLike,
+        *,
+        send_prob: float | None = None,
+        guard: float | None = None,
     ) -> None:
+        self.guard = None if guard is None else checks.positive("guard", guard)
         self._problem = problem = presets.resolve_loop(problem, _FOR_AN_ENVELOPE)
         self._prices = prices = np.atleast_1d(checks.real_array("prices", prices))
         prices.flags.writeable = False
@@ -190,8 +202,19 @@ class ValueOfInformation(ModelBased, Rule, built_in=True):
         self, observation: np.ndarray, state: PolicyState, episode_start: np.ndarray
     ) -> Decision:
         values, state = self.values(observation, state, episode_start)
-        return values >= 1, state
+        if self.guard is None:
+            return values >= 1, state
+        return (values >= 1) | guard_sends(observation, self.guard), state
+
+    @property
+    def _file_version(self) -> int:  # type: ignore[override]
+        return 1 if self.guard is None else 3
+
+    def _arguments(self) -> dict[str, object]:
+        names = ["problem", "prices", "send_prob"] + ["guard"] * (self.guard is not None)
+        return {name: getattr(self, name) for name in names}
 
     def __repr__(self) -> str:
         prices = f"{len(self._prices)} prices, the last {self._prices[-1]:.4g}"
-        return f"ValueOfInformation({prices}, send_prob={self._send_prob:g})"
+        guard = "" if self.guard is None else f", guard={self.guard:g}"
+        return f"ValueOfInformation({prices}, send_prob={self._send_prob:g}{guard})"

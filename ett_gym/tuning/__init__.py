@@ -23,6 +23,7 @@ from ett_gym.tuning._levels import (
 )
 from ett_gym.tuning._objective import fit_member_prices, fit_objective_prices, objective_prices
 from ett_gym.tuning._prices import (
+    FailedSearchError,
     ValueRule,
     calibration_gains,
     fit_prices,

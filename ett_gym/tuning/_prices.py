@@ -23,8 +23,10 @@ from ett_gym.tuning._search import (
     advice,
     decay_steps,
     meets_with_headroom,
+    padded_ratios,
     require_tunable,
     simplest,
+    slack_used,
 )
 from ett_gym.tuning._set_search import search_for
 from ett_gym.tuning._sizes import USUAL, Sizes
@@ -37,6 +39,10 @@ _LOG_LEVELS = np.arange(-3, 6, 0.6)
 """Tried in turn on a contended link, from one that is too low for most problems."""
 _NEAR = 0.7
 """The logarithm of a miss that is small enough to have been the best."""
+_GUARD = 2.0
+"""The ‖e‖/√env from which a value rule that needs a fallback sends."""
+_NEAR_THE_EDGE = 0.9
+"""The share of the slack that a search which went well leaves used."""
 _T = TypeVar("_T")
 
 
@@ -146,9 +152,15 @@ def calibration_gains(loop: Problem, prices: Array, count: int) -> Array:
     return np.sqrt(list(felt)[::-1])
 
 
+class FailedSearchError(ValueError):
+    """Tuning ran, and found nothing that it could show to meet the objective."""
+
+
 def _required(policy: _T, result: Evaluation, what: str) -> _T:
     if not meets_with_headroom(result):
-        raise ValueError(f"tuning found no {what} safely under the envelope. {advice(result)}")
+        raise FailedSearchError(
+            f"tuning found no {what} safely under the envelope. {advice(result)}"
+        )
     return policy
 
 
@@ -175,7 +187,7 @@ def tune_fitted_threshold(
 
 
 @functools.lru_cache(maxsize=64)
-def best_send_prob(steady: Problem, effort: Effort) -> float | None:
+def best_send_prob(steady: Problem, effort: Effort, guard: float | None = None) -> float | None:
     """Without a predictor, what the rule supposes about later sends matters, so it is tried out."""
     if steady.predicts:
         return None
@@ -185,7 +197,7 @@ def best_send_prob(steady: Problem, effort: Effort) -> float | None:
     for chance in sorted({safe[min(place, len(safe) - 1)] for place in (0, 1, 2, 4, 8, 14)}):
 
         def build(discount: float, chance: float = chance) -> policies.ValueOfInformation:
-            return policies.ValueOfInformation(steady, 1 / discount, send_prob=chance)
+            return policies.ValueOfInformation(steady, 1 / discount, send_prob=chance, guard=guard)
 
         sent[chance] = Search(steady, effort, build, (1e-9, 1e9)).sent_at_the_edge(8.0)
     return min(sent, key=sent.__getitem__)
@@ -210,12 +222,35 @@ class ValueRule(NamedTuple):
 
 
 def fit_value_rule(system: System, effort: Effort, progress: Progress | None) -> ValueRule:
-    """The prices that meet the objective, or else the nearest miss."""
-    chances = [best_send_prob(policies.settled(loop), effort) for loop in system.distinct_loops]
+    """The prices that meet the objective, or else the nearest miss.
+
+    Without a predictor the rule may stay silent in a cone of large errors. No price then mends its
+    heavy tail, and the search ends far inside the envelope. Such a rule gets a safety fallback.
+    """
+    plain = _fitted_rule(system, effort, progress, None)
+    if not isinstance(system, Problem) or system.predicts:
+        return plain
+    passes = meets_with_headroom(plain.validation)
+    if passes and slack_used(system, padded_ratios(plain.validation)).max() > _NEAR_THE_EDGE:
+        return plain
+    if not plain.validation.transmission_fraction:
+        return plain
+    guarded = _fitted_rule(system, effort, progress, _GUARD)
+    if not meets_with_headroom(guarded.validation):
+        return plain
+    sends_less = guarded.validation.transmission_fraction < plain.validation.transmission_fraction
+    return guarded if sends_less or not passes else plain
+
+
+def _fitted_rule(
+    system: System, effort: Effort, progress: Progress | None, guard: float | None
+) -> ValueRule:
+    steady = map(policies.settled, system.distinct_loops)
+    chances = [best_send_prob(loop, effort, guard) for loop in steady]
 
     def build(prices: list[Array]) -> Any:
         if isinstance(system, Problem):
-            return policies.ValueOfInformation(system, prices[0], send_prob=chances[0])
+            return policies.ValueOfInformation(system, prices[0], send_prob=chances[0], guard=guard)
         if system.decisions.contends:
             return policies.Token(system, prices=prices, send_probs=chances)
         return policies.Priority(system, "value", prices=prices, send_probs=chances)

@@ -56,6 +56,11 @@ def advice(result: Evaluation) -> str:
             f"The nearest miss peaks at {result.peak_ratio:.3f} of it, too close to tell with "
             f"{result.episodes:,} episodes. Run again with more (--episodes)"
         )
+    if result.has(Code.HEAVY_TAIL):
+        return (
+            f"The nearest miss is {result.verdict}: {result.reason}. A looser specification would "
+            "not help. Use a policy that sends at every large error, as calibrated:NAME does"
+        )
     return (
         f"The nearest miss is {result.verdict}: {result.reason}. Loosen the specification, or give "
         "the policy a setting to see its scores"

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import pickle
 from typing import Any
@@ -103,12 +104,12 @@ class FromBox(OwnPolicy, built_in=True):
         return from_box(actions, len(batch)), state
 
 
-def _actions_of_first_half(actor: Policy, steps: np.ndarray) -> np.ndarray:
+def _actions_in(watched: slice, actor: Policy, steps: np.ndarray) -> np.ndarray:
     found, state = [], None
     for k, observation in enumerate(steps):
         starts = np.full(len(observation), k == 0)
         actions, state = actor.predict(observation.copy(), state, starts, True)
-        found.append(np.asarray(actions)[: len(observation) // 2])
+        found.append(np.asarray(actions)[watched])
     return np.array(found)
 
 
@@ -123,10 +124,13 @@ def require_independent_rows(actor: Policy, system: System) -> None:
         actor = pickle.loads(cloudpickle.dumps(actor))
     steps = sample_steps(system, _EPISODES)[::2]
     sizes = np.abs(steps).sum(axis=2)
-    for pick in (np.argmax, np.argmin):  # The wildest episode of each step, and then the calmest.
+    halves = slice(_EPISODES // 2), slice(_EPISODES // 2, None)
+    # The neighbours become the wildest episode of each step, or the calmest.
+    picks = np.argmax, np.argmin
+    for (watched, others), pick in itertools.product((halves, halves[::-1]), picks):
         changed = steps.copy()
-        changed[:, _EPISODES // 2 :] = steps[np.arange(len(steps)), pick(sizes, axis=1)][:, None]
-        run = functools.partial(_actions_of_first_half, actor)
+        changed[:, others] = steps[np.arange(len(steps)), pick(sizes, axis=1)][:, None]
+        run = functools.partial(_actions_in, watched, actor)
         try:
             runs = np.array([run(changed if other else steps) for other in _ORDER])
         except Exception:  # One that holds memory for a fixed number of episodes cannot be tried.

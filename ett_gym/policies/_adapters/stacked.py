@@ -8,6 +8,7 @@ import numpy as np
 from ett_gym._agents import models
 from ett_gym.policies._adapters.model_spaces import takes
 from ett_gym.policies._base import Decision, OwnPolicy, Policy, restarts
+from ett_gym.policies._new_episodes import noticed_starts, with_phase
 from ett_gym.simulation import looks_raw
 
 
@@ -58,7 +59,9 @@ class Stacked(OwnPolicy, built_in=True):
         stack = np.zeros((len(rows), self._frames * width), np.float32)
         earlier, memory = state or (stack, None)
         starts = restarts(state is None or episode_start, len(rows))
+        starts = starts | noticed_starts(rows, state)
         stack[:, :-width] = np.where(starts[:, None], 0, earlier[:, width:])
         stack[:, -width:] = self._before(rows)
         actions, memory = self._model.predict(self._after(stack), memory, starts, deterministic)
-        return actions if np.ndim(observation) > 1 else actions[0, ...], (stack, memory)
+        new_state = with_phase((stack, memory), rows, episode_start)
+        return actions if np.ndim(observation) > 1 else actions[0, ...], new_state
