@@ -58,6 +58,10 @@ class Controller:
     ----------
     problem : Problem, CostProblem, preset name or path
         The plant, its controller, the link and the objective. A preset is named as in ``"scalar"``.
+    history : int, optional
+        How many of the last inputs a receipt carries, which sets its size. It must cover the delay,
+        and is 100 more than that by default. A transmitter with a ``Sensor`` mends its filter only
+        so far back.
 
     Attributes
     ----------
@@ -69,8 +73,13 @@ class Controller:
         How many packets it could not use since ``reset``, duplicates included.
     """
 
-    def __init__(self, problem: presets.ProblemLike) -> None:
+    _history: int | None = None
+
+    def __init__(self, problem: presets.ProblemLike, history: int | None = None) -> None:
         self.problem: Loop = any_loop(problem)
+        if history is not None:
+            delay = self.problem.delay
+            self._history = checks.integer("history", history, max(delay, 1), delay + MOST_LATE)
         self._own_model = self.problem.estimate_map
         self.k: int | None = None
         self.ignored, self._expects_restarts = 0, False
@@ -156,11 +165,14 @@ class Controller:
     def receipt(self) -> Receipt:
         """What to send back with an acknowledgement. Take it after ``step`` or ``reset``."""
         k, self._expects_restarts = self._present_step(), True
+        history = self._history or self.problem.delay + MOST_LATE
+        # Without the inputs since, the transmitter could do nothing with an older packet.
+        waiting = sorted(step for step in self._waiting if step > k - history)
         return Receipt(
             k,
             self.estimate.copy(),
-            tuple(Packet(step, self._waiting[step].copy()) for step in sorted(self._waiting)),
-            self._inputs.rows[-self.problem.delay - MOST_LATE :].copy(),
+            tuple(Packet(step, self._waiting[step].copy()) for step in waiting),
+            self._inputs.rows[-history:].copy(),
             self._set_point.state.copy(),
             self._arrived,
             self._heard,

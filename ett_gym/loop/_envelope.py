@@ -1,13 +1,19 @@
 """The envelope as the transmitter follows it, and the observation that is scaled by it."""
 
+import functools
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ett_gym._defaults import SATURATION
 from ett_gym._support import Array
-from ett_gym.problem import CostProblem, Loop
+from ett_gym.problem import CostProblem, Loop, Problem
 from ett_gym.simulation import observation_unit
+
+
+@functools.lru_cache(maxsize=16)
+def _closed_loop(problem: Problem) -> Array:
+    return problem.closed_loop
 
 
 def in_the_norm(problem: Loop, x: Array) -> Array:
@@ -27,18 +33,31 @@ class Envelope(NamedTuple):
     """γ c^{2k} ‖x_0‖²."""
     z: float
     """The paper's envelope, which restarts at each reception."""
+    ideal: Array
+    """The deviation from the set point that a loop with no noise and no losses would have."""
 
     @classmethod
     def starting(cls, problem: Loop, start: Array, when_used: Array) -> Self:
         """``when_used`` is what the start has become by the time that its packet is used."""
         if isinstance(problem, CostProblem):
-            return cls(0.0, 0.0)
+            return cls(0.0, 0.0, 0 * start)
         decay = problem.overshoot * squared_norm(problem, start)
-        return cls(decay, squared_norm(problem, when_used))
+        return cls(decay, squared_norm(problem, when_used), start)
 
     def moved_on(self, problem: Loop) -> "Envelope":
         factor = problem.simulated.rate**2
-        return Envelope(factor * self.decay, factor * self.z)
+        ideal = self.ideal
+        if isinstance(problem, Problem):
+            ideal = _closed_loop(problem).dot(ideal)
+        return Envelope(factor * self.decay, factor * self.z, ideal)
+
+    def after_a_command(self, problem: Loop, change: Array) -> "Envelope":
+        """Nothing measured enters. An envelope that followed the measured deviation would grow with
+        the error under a moving set point, and no trigger would ever fire."""
+        if isinstance(problem, CostProblem):
+            return self
+        size = squared_norm(problem, ideal := self.ideal - change)
+        return Envelope(max(self.decay, problem.overshoot * size), max(self.z, size), ideal)
 
     def after_reception(self, problem: Loop, size: float, age: int) -> "Envelope":
         """Of a packet that stood for ‖x‖² = ``size``, so many steps ago."""

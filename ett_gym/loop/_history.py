@@ -43,6 +43,13 @@ class History:
         if is_sent:
             row[SENT], row[self.packet] = 1, s
 
+    def count_a_late_packet(self) -> None:
+        self._evidence.late_packets += 1
+
+    def distrust_the_start(self) -> None:
+        """After a restart x_0 was a guess, and the inputs until now were too."""
+        self._evidence.skip_noise(len(self.rows) - 1)
+
     def correct_inputs(self, inputs: Array) -> None:
         """Take the true inputs, up to the last row's, and filter again from the first new one."""
         count = min(len(inputs), len(rows := self.rows))

@@ -131,23 +131,43 @@ class Mirror:
             return None
         return SetPoint.of(self._problem, receipt.set_point)
 
-    def follow(self, receipt: Receipt) -> int | None:
-        """Take the controller's word. Returns the step of the last packet that it has and that was
-        not acknowledged, if there is one."""
+    def was_late(self, step: int, receipt: Receipt) -> bool:
+        """Whether the receipt shows that the packet of this step was not used when it was due."""
+        problem, inputs = self._problem, receipt.inputs
+        if step == receipt.heard:
+            return receipt.heard_at > step + problem.delay
+        first = len(inputs) - 1 - (receipt.step - step)
+        if not 0 <= first < len(inputs) - problem.delay:
+            return False
+        packet = self.history.rows[step - self.k - 1, self.history.packet]
+        estimate = predicted(problem, packet, inputs[first : first + problem.delay])
+        on_time = self._set_point_at(step + problem.delay).input_for(problem, estimate)
+        return not np.allclose(inputs[first + problem.delay], on_time, 1e-9, 0)
+
+    def follow(self, receipt: Receipt) -> list[int]:
+        """Take the controller's word. Returns the steps of the packets that it has and that were
+        not acknowledged, the newest first."""
         if (other := self.other_set_point_in(receipt)) is not None:
             later = {
                 first: point for first, point in self._set_points.items() if first > receipt.step
             }
             self._set_points = {receipt.step: other, **later}
             self.set_point = self._set_points[max(self._set_points)]
-        newest_first, newest = self.history.rows[::-1][: self.k + 1 - self._counted_from], None
+        newest_first, unheard = self.history.rows[::-1][: self.k + 1 - self._counted_from], []
         for back in np.flatnonzero(newest_first[:, SENT] > newest_first[:, ARRIVED]).tolist():
             bit = receipt.step + 1 - (self.k - back)
             if bit >= 0 and receipt.arrived >> bit & 1:
-                newest = self.k - back if newest is None else newest
+                unheard.append(self.k - back)
                 newest_first[back, ARRIVED] = 1
         self._waiting, self._waiting_at = dict(receipt.waiting), receipt.step
         self._told = receipt.inputs
         waiting = self._arrived_since(receipt.step) | self._waiting
         self._run(receipt.step, receipt.estimate, receipt.inputs, waiting)
-        return newest
+        return unheard
+
+    def acknowledged_and_due(self, receipt: Receipt) -> list[int]:
+        """The steps of the recent packets that should have been used by the receipt's step."""
+        due, rows = receipt.step - self._problem.delay, self.history.rows
+        steps = self.k + 1 - len(rows) + np.flatnonzero(rows[:, SENT] * rows[:, ARRIVED])
+        oldest = max(receipt.step - MOST_LATE, self._counted_from)
+        return steps[(oldest < steps) & (steps <= due)].tolist()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ett_gym._support import Array, Estimate
+from ett_gym._support import Array, Estimate, spectral_radius
 from ett_gym.problem import LAWS, Loop
 
 _RISK = 0.002
@@ -57,6 +57,8 @@ class ModelCheck:
         How many innovations were counted.
     packets : int
         How many packets were counted.
+    late_packets : int
+        How many packets a receipt has shown to be later than the problem's delay.
     """
 
     noise_ratio: Estimate
@@ -66,11 +68,12 @@ class ModelCheck:
     delivery_agrees: bool
     samples: int
     packets: int
+    late_packets: int = 0
 
     @property
     def agrees(self) -> bool:
         """Whether nothing so far contradicts the model. That does not prove it right."""
-        return self.noise_agrees and self.delivery_agrees
+        return self.noise_agrees and self.delivery_agrees and not self.late_packets
 
     def __str__(self) -> str:
         noise = "no sample yet"
@@ -89,7 +92,10 @@ class ModelCheck:
             noise += ".\n  Look at the noise covariances, the plant's matrices and any disturbance"
         if not self.delivery_agrees:
             link += ".\n  Look at the link's loss rate and the length of its bursts"
-        parts = ("noise", self.noise_agrees, noise), ("link", self.delivery_agrees, link)
+        parts = [("noise", self.noise_agrees, noise), ("link", self.delivery_agrees, link)]
+        if self.late_packets:
+            late = f"{self.late_packets:,} packets reached the controller later than that"
+            parts.append(("delay", False, late))
         return "\n".join(
             f"The {name} {'agrees' if agrees else 'DISAGREES'} with the problem: {text}."
             for name, agrees, text in parts
@@ -129,8 +135,18 @@ class _Innovations:
         self._unsettled: Array | None = None
         """The covariance of the filter's error, while missing samples still show in it."""
         self._square_variance = max(LAWS[problem.noise].kurtosis, 3) - 1
+        self.forget()
+
+    def forget(self) -> None:
         self.samples = self._numbers = self._impossible = 0
         self._squares = 0.0
+
+    @property
+    def memory(self) -> int:
+        """The steps in which the filter forgets an error down to a millionth."""
+        kept = (np.eye(len(self._a)) - self._gain @ self._c) @ self._a
+        radius = min(max(spectral_radius(kept), 1e-6), 1 - 1e-9)
+        return len(kept) + math.ceil(math.log(1e-6) / math.log(radius))
 
     def _ahead(self, covariance: Array) -> Array:
         return self._a @ covariance @ self._a.T + self._process
@@ -222,15 +238,25 @@ class _Deliveries:
 class Evidence:
     """Sums over all the steps so far."""
 
+    late_packets = _steps_to_skip = 0
+
     def __init__(self, problem: Loop) -> None:
         self._noise, self._link = _Innovations(problem), _Deliveries(problem)
 
+    def skip_noise(self, steps: int) -> None:
+        """Forget the innovations so far, and leave out so many more and then those in which the
+        filter still remembers them."""
+        self._noise.forget()
+        self._steps_to_skip = steps + self._noise.memory
+
     def add(self, steps: Steps) -> None:
+        skipped = min(self._steps_to_skip, len(steps.is_sent))
+        self._steps_to_skip -= skipped
         with np.errstate(over="ignore", invalid="ignore"):  # A plant may run away.
-            self._noise.add(steps)
+            self._noise.add(Steps(*(part[skipped:] for part in steps)))
         self._link.add(steps)
 
     def report(self) -> ModelCheck:
         (ratio, noise_agrees), (share, expected, agrees) = self._noise.judged(), self._link.judged()
-        counts = self._noise.samples, self._link.packets
+        counts = self._noise.samples, self._link.packets, self.late_packets
         return ModelCheck(ratio, share, expected, noise_agrees, agrees, *counts)

@@ -47,4 +47,5 @@ class Packet(NamedTuple):
         """The inverse of :meth:`to_bytes`."""
         if len(content) < 16 or len(content) % 8:
             raise ValueError(f"a packet has 8 bytes and 8 more for each state; got {len(content)}")
-        return cls(int(np.frombuffer(content, "<i8", 1)[0]), np.frombuffer(content, "<f8")[1:])
+        state = np.frombuffer(content, "<f8")[1:].astype(np.float64)  # The buffer may be reused.
+        return cls(int(np.frombuffer(content, "<i8", 1)[0]), state)

@@ -1,7 +1,7 @@
 """What the controller tells the transmitter."""
 
 import struct
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,17 @@ or times."""
 _MOST_STEPS = 2**63 - 1
 
 
+def _as_an_integer(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.isdecimal() else value
+
+
 class Receipt(NamedTuple):
     """What an acknowledgement should carry, so that the transmitter can follow the controller.
 
     ``Controller.receipt`` makes one, and ``Transmitter.synchronise`` takes it. Its size is bounded.
     Send it with :meth:`to_bytes`, or in a form of your own such as JSON: lists may stand for its
-    arrays, and pairs for its packets.
+    arrays, and pairs for its packets. ``arrived`` and ``started`` have more digits than a
+    double holds. If your reader of JSON would round them, write them as text.
 
     Attributes
     ----------
@@ -33,7 +38,7 @@ class Receipt(NamedTuple):
     waiting : tuple of Packet
         The packets that it holds and has not used yet.
     inputs : ndarray
-        A row for each of its last inputs, up to u_k. There are at most 100 more than the delay.
+        A row for each of its last inputs, up to u_k. The controller's ``history`` limits them.
     set_point : ndarray
         The one for which it made u_k.
     arrived : int
@@ -58,12 +63,15 @@ class Receipt(NamedTuple):
 
     def to_bytes(self) -> bytes:
         """The receipt for a radio or a socket. docs/formats.md has the layout."""
-        flags = self.arrived.to_bytes(-(-self.arrived.bit_length() // 8), "little")
+        arrived = _as_an_integer(self.arrived)
+        flags = arrived.to_bytes(-(-arrived.bit_length() // 8), "little")
         count, m = np.shape(self.inputs)
         sizes = _VERSION, len(self.estimate), m, count, len(self.waiting), len(flags)
-        head = _HEAD.pack(*sizes, self.step, self.heard, self.heard_at, self.started)
+        head = _HEAD.pack(
+            *sizes, self.step, self.heard, self.heard_at, _as_an_integer(self.started)
+        )
         numbers = np.concatenate([self.estimate, self.set_point, np.ravel(self.inputs)])
-        packets = b"".join(packet.to_bytes() for packet in self.waiting)
+        packets = b"".join(Packet(*packet).to_bytes() for packet in self.waiting)
         return head + numbers.astype("<f8").tobytes() + packets + flags
 
     @classmethod
@@ -77,7 +85,7 @@ class Receipt(NamedTuple):
         first, each = _HEAD.size + 8 * (2 * n + count * m), 8 + 8 * n
         if len(content) != (end := first + packets * each) + flags:
             raise ValueError(f"this receipt should have {end + flags} bytes; got {len(content)}")
-        numbers = np.frombuffer(content[_HEAD.size : first], "<f8")
+        numbers = np.frombuffer(content[_HEAD.size : first], "<f8").astype(np.float64)  # A copy.
         waiting = (Packet.from_bytes(content[at : at + each]) for at in range(first, end, each))
         inputs, arrived = (
             numbers[2 * n :].reshape(count, m),
@@ -87,6 +95,8 @@ class Receipt(NamedTuple):
 
 
 def _whole(name: str, value: object, least: int, most: int) -> int:
+    if isinstance(value, str) and len(value) < 100:
+        value = _as_an_integer(value)
     if type(value) is int and least <= value <= most:
         return value
     return checks.integer(f"a receipt's {name}", value, least, most)
@@ -98,10 +108,11 @@ def checked_receipt(receipt: object, problem: Loop) -> Receipt:
         raise ValueError(f"a receipt must be a loop.Receipt; got {checks.shown(receipt)}")
     n, step = problem.dimension, _whole("step", receipt.step, 0, _MOST_STEPS)
     shape = min(step + 1, problem.delay + MOST_LATE), len(problem.gain)
-    if np.shape(receipt.inputs) != shape:
+    given, fewest = np.shape(receipt.inputs), min(step + 1, max(problem.delay, 1))
+    if len(given) != 2 or given[1] != shape[1] or not fewest <= given[0] <= shape[0]:
         raise ValueError(
-            f"a receipt's inputs must have the shape {shape} at its step; got "
-            f"{np.shape(receipt.inputs)}. Both ends need the same problem"
+            f"a receipt's inputs must have the shape {shape} at its step, or as few as {fewest} "
+            f"rows; got {given}. Both ends need the same problem"
         )
     packets = receipt.waiting
     is_short = isinstance(packets, tuple | list) and len(packets) <= shape[0] + 1
@@ -112,12 +123,12 @@ def checked_receipt(receipt: object, problem: Loop) -> Receipt:
         )
     waiting = tuple(
         Packet(
-            _whole("waiting step", sent_at, step + 1 - shape[0], step + 1),
+            _whole("waiting step", sent_at, step + 1 - given[0], step + 1),
             checked_vector("a receipt's waiting state", state, n),
         )
         for sent_at, state in packets
     )
-    return Receipt(
+    checked = Receipt(
         step,
         checked_vector("a receipt's estimate", receipt.estimate, n),
         waiting,
@@ -128,3 +139,12 @@ def checked_receipt(receipt: object, problem: Loop) -> Receipt:
         _whole("heard_at", receipt.heard_at, 0, step + 1),
         _whole("started", receipt.started, 0, _MOST_STEPS),
     )
+    # Rounding to a double clears the lowest bits, which are those of the latest packets.
+    bit = step + 1 - checked.heard
+    was_counted = 0 <= checked.heard <= checked.heard_at and bit <= shape[0]
+    if was_counted and checked.arrived >> 53 and not checked.arrived >> bit & 1:
+        raise ValueError(
+            "a receipt's arrived has been rounded on its way, as a reader of JSON that holds "
+            "doubles does. Send it as text, or use to_bytes"
+        )
+    return checked

@@ -34,7 +34,8 @@ class SetPoint(NamedTuple):
         rounding = _ROUNDING * (np.abs(problem.state_matrix) @ np.abs(x) + 1e-3 * np.abs(x).max())
         # Each equation is solved in its own units.
         units = np.abs(np.hstack([drift, inputs])).max(axis=1, initial=1e-300)
-        u = np.asarray(np.linalg.lstsq(inputs / units[:, None], -drift @ x / units)[0], np.float64)
+        solved = np.linalg.lstsq(inputs / units[:, None], -drift @ x / units, rcond=None)
+        u = np.asarray(solved[0], np.float64)
         terms = np.abs(drift) @ np.abs(x) + np.abs(inputs) @ np.abs(u)
         if (np.abs(drift @ x + inputs @ u) > _TOLERANCE * terms + rounding).any():
             nearest = np.array2string(_nearest_equilibrium(drift, inputs, x), precision=10)

@@ -29,6 +29,7 @@ from ett_gym.policies import (
     Shielded,
     aimed_for,
     as_policy,
+    for_a_rig,
     require_one_loop,
     shields_in,
     warn_of_another_start,
@@ -82,12 +83,18 @@ class Transmitter:
     observation : ndarray or None
         What the policy was last shown. It is the environment's observation, about the set point.
     estimate : ndarray
-        After ``acknowledge``, what it takes the controller's x̂⁺ to be at k + ``delay``.
+        After ``acknowledge``, what it takes the controller's x̂⁺ to be at k + ``delay``. Only a
+        receipt can change it.
     """
 
-    estimate: Array
+    _estimate: Array
     _x: Array
     """What a packet sent at this step makes that estimate."""
+    _last_late = -1
+    """The step of the newest packet that has been counted as late."""
+    _last_checked = -1
+    """Receipts have accounted for every acknowledged packet up to this step."""
+    _has_warned_of_a_set_point = False
 
     def __init__(
         self,
@@ -101,10 +108,24 @@ class Transmitter:
         self._policy = as_policy(named_policy(policy, problem), problem, normalize)
         if shields_in(self._policy):
             require_one_loop(problem)
+        if isinstance(self._policy, Shielded):
+            self._policy = for_a_rig(self._policy)
         self._outputs = len(problem.sensor.output_matrix) if problem.sensor else problem.dimension
         self._needs_a_warning = problem.delay > 0
         self.k: int | None = None
         self.observation: np.ndarray | None = None
+
+    @property
+    def estimate(self) -> Array:
+        """After ``acknowledge``, what it takes the controller's x̂⁺ to be at k + ``delay``."""
+        return self._estimate.copy()
+
+    @estimate.setter
+    def estimate(self, value: object) -> None:
+        raise AttributeError(
+            "the transmitter's estimate follows the controller's, and cannot be set. Pass "
+            "controller.receipt() to synchronise"
+        )
 
     def reset(self, initial_state: ArrayLike | None = None) -> None:
         """Begin at k = 0, whose packet always arrives, with the set point 0.
@@ -129,20 +150,18 @@ class Transmitter:
             self._why_no_proof = "the policy has no shield"
         self._mirror, self._clock = Mirror(problem, start), Clock(problem.delay)
         self._first_input = self._mirror.inputs[0]
-        self.k, self.estimate, self.observation = 0, self._mirror.estimates[-1], None
+        self.k, self._estimate, self.observation = 0, self._mirror.estimates[-1], None
         self._memory: PolicyState = None
-        self._start_the_envelope()
+        when_used = predicted(problem, start, self._mirror.inputs[:-1])
+        self._envelope = Envelope.starting(problem, start, when_used)
+        self._last_late = self._last_checked = -1
+        self._has_warned_of_a_set_point = False
         self._age, self._dropped, self._steps = 0, False, 0
         self._has_sent: bool | None = None
         """This step's decision, until it is acknowledged."""
         self._is_settled = True
         self._steps_at_receipt: int | None = None
         self._steps_at_first_arrival: int | None = None
-
-    def _start_the_envelope(self) -> None:
-        mirror, deviation = self._mirror, self._mirror.set_point.deviation
-        when_used = predicted(self.problem, mirror.s, mirror.inputs[:-1])
-        self._envelope = Envelope.starting(self.problem, deviation(mirror.s), deviation(when_used))
 
     def _present_step(self) -> int:
         if self.k is None:
@@ -184,12 +203,12 @@ class Transmitter:
 
         self._mirror.advance(y, s, self._has_sent)
         self.k, self.observation, self._memory = k + 1, observation, memory
-        self._x, self.estimate, self._envelope = x, estimate, envelope
+        self._x, self._estimate, self._envelope = x, estimate, envelope
         self._steps, self._age = self._steps + 1, self._age + 1
         if self._has_sent:
             self._mirror.history.rows[-1, SIZE] = squared_norm(problem, deviation)
         if y is None:
-            self._why_no_proof = self._why_no_proof or "a sample was missing"
+            self._lose_the_proof("a sample was missing")
         return Packet(self.k, s.copy()) if self._has_sent else None
 
     def _warn_without_receipts(self) -> None:
@@ -218,15 +237,15 @@ class Transmitter:
             self._settle(bool(arrived))
         elif arrived:  # A receipt has come first.
             self._mirror.mark_as_arrived()
-            self.estimate = self._mirror.estimates[-1]
+            self._estimate = self._mirror.estimates[-1]
         if arrived:
             self._note_a_reception(0)
             self._steps_at_first_arrival = self._steps_at_first_arrival or self._steps
         self._has_sent = None
 
     def _settle(self, has_arrived: bool) -> None:
-        self.estimate = self._x if has_arrived else self.estimate
-        self._mirror.settle(self.estimate, has_arrived)
+        self._estimate = self._x if has_arrived else self._estimate
+        self._mirror.settle(self._estimate, has_arrived)
         self._dropped, self._is_settled = bool(self._has_sent), True
 
     def _note_a_reception(self, age: int) -> None:
@@ -250,23 +269,22 @@ class Transmitter:
         mirror.other_set_point_in(receipt)  # Refuses one that is no equilibrium.
         if not self._is_settled:
             self._settle(has_arrived=False)
-        began_alike = self._steps_at_receipt is not None or self._began_alike(receipt)
+        is_first = self._steps_at_receipt is None
+        began_alike = not is_first or self._began_alike(receipt)
         if (step := self._clock.step_after(receipt, k, began_alike)) is None:
             return
         if step != k:
             mirror.recount(step)
-            self._why_no_proof = self._why_no_proof or "an end has restarted or missed steps"
-        set_point, believed = mirror.set_point, self.estimate
-        if (newest := mirror.follow(receipt)) is not None:
-            self._note_a_reception(step - newest)
-        self.k, self.estimate, self._needs_a_warning = step, mirror.estimates[-1], False
+            self._last_late = self._last_checked = step
+            self._lose_the_proof("an end has restarted or missed steps")
+        if is_first and (step != k or not began_alike):
+            mirror.history.distrust_the_start()
+        set_point = mirror.set_point
+        self._follow(receipt, step)
+        self.k, self._needs_a_warning = step, False
         self._steps_at_receipt = self._steps - (step - receipt.step)
-        if self._why_no_proof is None and self._has_sent is None:
-            is_as_believed = np.allclose(self.estimate, believed, 1e-9, 0)
-            self._why_no_proof = None if is_as_believed else "a receipt has corrected the estimate"
         if mirror.set_point is not set_point:
-            self._start_the_envelope()
-            self._lose_the_proof_to_a_set_point()
+            self._after_a_command(set_point)
             if not set_point.is_origin:
                 warnings.warn(
                     "the controller has another set point than the transmitter, which now takes "
@@ -274,6 +292,37 @@ class Transmitter:
                     "controller restarts.",
                     stacklevel=2,
                 )
+
+    def _follow(self, receipt: Receipt, step: int) -> None:
+        """Take the controller's word, and note whatever it shows that no proof covers."""
+        mirror, expected = self._mirror, self._estimate
+        acknowledged = [k for k in mirror.acknowledged_and_due(receipt) if k > self._last_checked]
+        arrived = [k for k in acknowledged if receipt.arrived >> (receipt.step + 1 - k) & 1]
+        if arrived != acknowledged:
+            self._lose_the_proof("a packet that was acknowledged did not arrive in time")
+        else:
+            self._last_checked = max([self._last_checked, *arrived])
+        if unheard := mirror.follow(receipt):
+            self._note_a_reception(step - unheard[0])
+        if self._has_sent and step in unheard:  # Its acknowledgement is not due yet.
+            expected, unheard = self._x, unheard[1:]
+        self._estimate = mirror.estimates[-1]
+
+        suspects = {*unheard}
+        suspects |= {k for k in (*arrived, receipt.heard) if self._last_late < k <= step}
+        late = [each for each in suspects if mirror.was_late(each, receipt)]
+        for _ in late:
+            mirror.history.count_a_late_packet()
+        self._last_late = max([self._last_late, *late])
+        if late:
+            self._lose_the_proof("a packet came late")
+        elif unheard:
+            self._lose_the_proof("an acknowledgement was lost, or its packet came late")
+        elif self._why_no_proof is None and not np.allclose(self._estimate, expected, 1e-9, 0):
+            self._lose_the_proof("a receipt has corrected the estimate")
+
+    def _lose_the_proof(self, reason: str) -> None:
+        self._why_no_proof = self._why_no_proof or reason
 
     def _began_alike(self, receipt: Receipt) -> bool:
         has_first = len(receipt.inputs) == receipt.step + 1
@@ -283,26 +332,27 @@ class Transmitter:
         """Steer to this equilibrium from the next step on. It needs no packet.
 
         Call the controller's ``set_point`` between the same two steps. The policy then sees the
-        deviation from that state, and the envelope starts afresh from the present deviation. A
-        shield goes on guarding, but has no proof from then on, and warns of that. A state that no
-        constant input can hold is refused.
+        deviation from that state. The envelope rises to cover what a perfect loop's deviation would
+        be, so the set point may move at every step. A shield goes on guarding, but has no proof
+        from then on, and warns of that. A state that no constant input can hold is refused.
         """
         self._present_step()
         if not self._is_settled:
             raise OrderError("call acknowledge() before set_point(), which goes between two steps")
         set_point = SetPoint.of(self.problem, state)
-        if not np.array_equal(set_point.state, self._mirror.set_point.state):
-            self._lose_the_proof_to_a_set_point()
+        if not np.array_equal(set_point.state, (earlier := self._mirror.set_point).state):
             self._mirror.change_set_point(set_point)
-            self.estimate = self._mirror.estimates[-1]
-            self._start_the_envelope()
+            self._estimate = self._mirror.estimates[-1]
+            self._after_a_command(earlier)
 
-    def _lose_the_proof_to_a_set_point(self) -> None:
-        reason = "the set point has changed"
-        if isinstance(self._policy, Shielded) and self._why_no_proof != reason:
+    def _after_a_command(self, earlier: SetPoint) -> None:
+        change = self._mirror.set_point.state - earlier.state
+        self._envelope = self._envelope.after_a_command(self.problem, change)
+        if isinstance(self._policy, Shielded) and not self._has_warned_of_a_set_point:
+            self._why_no_proof = reason = "the set point has changed"
+            self._has_warned_of_a_set_point = True
             message = f"the shield goes on guarding, but has no proof now that {reason}."
             warnings.warn(message, NoProofWarning, stacklevel=3)
-            self._why_no_proof = reason
 
     def why_no_proof(self) -> str | None:
         """None while a shield's proof covers this run, as far as the transmitter can tell.
@@ -329,6 +379,8 @@ class Transmitter:
 
     def __setstate__(self, state: bytes) -> None:
         fields = pickle.loads(state)
-        if "_decay" in fields:  # As 0.6.0 kept it.
-            fields["_envelope"] = Envelope(fields.pop("_decay"), fields.pop("_z"))
+        if "_decay" in fields:  # As 0.6.0 kept them.
+            fields["_estimate"] = fields.pop("estimate")
+            ideal = np.zeros_like(fields["_estimate"])
+            fields["_envelope"] = Envelope(fields.pop("_decay"), fields.pop("_z"), ideal)
         vars(self).update(fields)

@@ -179,9 +179,15 @@ def test_a_malformed_receipt_is_refused_and_changes_nothing():
         rig.step(receipt_after=(), acknowledged=False)
     good, before = rig.controller.receipt(), pickle.dumps(rig.sender)
     wrong = {
-        "step": [-1, 2.5, 7, None, True],
+        "step": [-1, 2.5, 3, None, True],
         "estimate": [[1], [np.nan, 0], "ab", None],
-        "inputs": [good.inputs[1:], good.inputs * np.inf, None, [[1], [1, 2]]],
+        "inputs": [
+            good.inputs[:0],
+            good.inputs.repeat(2, 0),
+            good.inputs * np.inf,
+            None,
+            [[1], [1, 2]],
+        ],
         "waiting": [
             None,
             [5],

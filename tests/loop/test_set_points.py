@@ -56,11 +56,12 @@ def test_both_ends_move_to_the_set_point_without_a_packet(delay, between):
 
 
 @pytest.mark.parametrize("between", ["predict", "hold", "zero"])
-def test_a_change_keeps_the_error_and_starts_the_envelope_afresh(between):
+def test_a_change_keeps_the_error_and_raises_the_envelope_to_a_perfect_loop_s_deviation(between):
     problem = CART.replace(between_packets=between)
     kept, changed = (run(problem, policies.Periodic(3), 21, c)[0] for c in ({}, {20: [5, 0]}))
     before, after = kept[4][-1], changed[4][-1]
-    envelope = 4 * 0.98**2 * np.square(changed[0][-2] - [5, 0]).sum()
+    perfect = np.linalg.matrix_power(CART.closed_loop, 20) @ CART.initial_state
+    envelope = 4 * 0.98**2 * np.square(perfect - [5, 0]).sum()
     assert after[5] == pytest.approx((0.3 / envelope) ** 0.5)
     assert after[2:4] / after[5] == pytest.approx(before[2:4] / before[5], rel=1e-5)
     assert after[:2] * envelope**0.5 == pytest.approx(changed[0][-1] - [5, 0], rel=1e-5)
