@@ -136,6 +136,11 @@ def changed_loop(problem: object, changes: Mapping[str, Any], folder: Path = Pat
 def loop_of_entry(fields: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -> Loop:
     """From the keys of a problem file, or from a ``problem`` and changes to it. The further
     ``changes`` are those to the whole link or set."""
+    if not fields.keys() & {"problem", "state_matrix"}:
+        raise ValueError(
+            'the key problem is missing, as in problem = "scalar". Give that, or else all the keys '
+            "of a problem file, beginning with state_matrix"
+        )
     if "problem" not in fields:
         return loop_of_table(fields, changes, folder)
     problem = str(fields.pop("problem"))

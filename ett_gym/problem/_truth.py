@@ -141,7 +141,9 @@ class TrueLoop(OneLoop):
         names = "state_matrix", "input_matrix", "noise_cov", "noise", "sensor", "channel"
         ours, theirs = self.problem.to_dict(), self.real.to_dict()
         differing = [name for name in names if ours.get(name) != theirs.get(name)]
-        return f"a loop with another {', '.join(differing)}" if differing else "the problem itself"
+        if not differing:
+            return "the problem itself"
+        return f"a loop with another {' and '.join(differing)}"
 
 
 def _rightly_modelled(model: Plant, plant: Plant) -> Array:

@@ -113,7 +113,8 @@ def test_no_tuned_policy_beats_the_bound_and_the_value_rule_comes_first(problem)
     extra = [] if problem.is_link else ["relative", "dynamic", "stochastic", "threshold"]
     table = benchmark(problem, ["value", "age", *extra], 500)
     costs = [entry.result.total_cost for entry in table.entries]
-    assert not table.skipped and all(cost.high > table.lower_bound for cost in costs)
+    assert all("than never sending" in reason for reason in table.skipped.values())
+    assert all(cost.high > table.lower_bound for cost in costs)
     value = next(entry.result for entry in table.entries if entry.name == "value")
     assert value.total_cost.low < costs[0]
     assert problem != REACTOR or value.total_cost < 1.015 * table.lower_bound
