@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
 from typing import Any, TypeVar
 
-from ett_gym._workers._worker import OUR_HOME, AtHome, Worker, WorkerDied
+from ett_gym._workers._worker import OUR_PROCESS, Isolated, Worker, WorkerDied
 
 _K = TypeVar("_K")
 _R = TypeVar("_R")
@@ -36,7 +36,7 @@ _IDLE: list[Worker] = []
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def _at_home(job: AtHome) -> Any:
+def _at_home(job: Isolated) -> Any:
     with _ONE_AT_A_TIME:
         for _ in range(2):
             worker = _IDLE.pop() if _IDLE else Worker()
@@ -55,7 +55,7 @@ def _at_home(job: AtHome) -> Any:
 def _at_version(ours: str, job: Callable[[], _R]) -> _R:
     """Runs on the worker, which may have joined after the cluster was checked."""
     _require_version(pkgutil.resolve_name(_VERSION), ours)
-    if isinstance(job, AtHome) and job.home != OUR_HOME:
+    if isinstance(job, Isolated) and job.home != OUR_PROCESS:
         return _at_home(job)
     # Dask's workers are daemons, which may start no processes. A user's learner may need to.
     process = multiprocessing.current_process()

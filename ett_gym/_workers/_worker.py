@@ -57,21 +57,21 @@ class WorkerDied(Exception):
     """The process that ran a job ended without an answer, as when it runs out of memory."""
 
 
-class Home(NamedTuple):
+class ProcessSpec(NamedTuple):
     name: str
     libraries: tuple[str, ...] = ()
     """Those that its jobs will import anyway, and that can be loaded before a fork."""
 
 
-OUR_HOME = Home("ett-gym's own code", ("ett_gym.evaluation",))
+OUR_PROCESS = ProcessSpec("ett-gym's own code", ("ett_gym.evaluation",))
 
 
 @dataclasses.dataclass(frozen=True)
-class AtHome:
+class Isolated:
     """A job that must not share a process with those of another home."""
 
     job: Callable[[], Any]
-    home: Home
+    home: ProcessSpec
 
     def __call__(self) -> Any:
         return self.job()
@@ -210,7 +210,7 @@ class Worker:
             self.kill()
             raise WorkerDied from None
 
-    def _move_to(self, home: Home) -> None:
+    def _move_to(self, home: ProcessSpec) -> None:
         if _FORKS:
             self._exchange(b"")
             self._exchange(home.libraries)  # Awaited, or else it would read on into the next job.
@@ -220,7 +220,7 @@ class Worker:
             self._start()
         self._home = home.name
 
-    def run(self, job: Callable[[], _R], home: Home | None = None) -> _R:
+    def run(self, job: Callable[[], _R], home: ProcessSpec | None = None) -> _R:
         """The job's result, or its exception."""
         pickled = _pickled(job)
         if home is not None and home.name != self._home:

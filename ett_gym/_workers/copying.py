@@ -13,9 +13,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ett_gym._workers import pickling, projects, sources
-from ett_gym._workers.module_values import Values
-from ett_gym._workers.payloads import LARGEST_ASIDE, pickled_with_values, project_of
+from ett_gym._workers import definitions, projects, sources
+from ett_gym._workers.shipping import pickling
+from ett_gym._workers.shipping.module_values import Values
+from ett_gym._workers.shipping.payloads import LARGEST_ASIDE, pickled_with_values, project_of
 
 
 def may_copy(trial: Callable[[], bool], keeps_no_state: object = None) -> bool:
@@ -42,7 +43,7 @@ def footprint(value: object) -> dict[str, object] | None:
         found["torch()"] = torch.get_rng_state().numpy().tobytes()
     try:
         with projects.within(project := project_of(value)), pickling.the_rest_by_value():
-            pickled, modules = pickled_with_values(value, project), pickling.importable_modules()
+            pickled, modules = pickled_with_values(value, project), definitions.importable_modules()
             for name in modules.keys() - pickled.values.modules:
                 found[name] = Values.of([name], limit=LARGEST_ASIDE)[0].content
     except Exception:

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ett_gym._workers import module_values, pickling, sources
+from ett_gym._workers import definitions, sources
 
 Digests: TypeAlias = dict[str, str]
 """By the name that the user knows each value by."""
@@ -80,11 +80,11 @@ class _Walk:
             return self.described((value.func, value.args, value.keywords))
         if kind is MethodType:
             return self.described((value.__func__, value.__self__, _fields(value.__self__)))
-        if kind in (staticmethod, classmethod, pickling.CACHED):
+        if kind in (staticmethod, classmethod, definitions.CACHED):
             return self.described(value.__wrapped__)
         if kind is FunctionType or issubclass(kind, type):
-            return _name_of(value) if pickling.is_importable(value) else self._definition(value)
-        fields = _fields(value) if module_values.is_a_record(value) else {}
+            return _name_of(value) if definitions.is_importable(value) else self._definition(value)
+        fields = _fields(value) if definitions.is_a_record(value) else {}
         if callable(getattr(kind, "_arguments", None)):  # One of our policies.
             fields = _arguments_of(value)
         return self.described(kind), self.described(fields)
@@ -96,8 +96,8 @@ class _Walk:
             body = {n: part for n, part in vars(value).items() if _is_written(n, part)}
             return self.described((value.__qualname__, value.__bases__, body))
         code, namespace = value.__code__, value.__globals__
-        parts = value.__defaults__, value.__kwdefaults__, pickling.closure_of(value), vars(value)
-        if pickling.home_of(value) is not None:  # Its file's text counts.
+        parts = value.__defaults__, value.__kwdefaults__, definitions.closure_of(value), vars(value)
+        if definitions.home_of(value) is not None:  # Its file's text counts.
             return _name_of(value), code.co_firstlineno, self.described(parts)
         if not sources.is_own(code.co_filename):
             return _name_of(value), self.described(parts)
@@ -131,8 +131,8 @@ def of_the_object(value: object) -> Digests:
 def values_of(module: ModuleType) -> Digests:
     """Apart from what it defines and the modules that it imports, for which its text stands."""
     walk = _Walk()
-    for place, value in module_values.places_in(module, (module.__name__,)):
-        is_code = module_values.is_defined_at(value, place) or isinstance(value, ModuleType)
+    for place, value in definitions.places_in(module, (module.__name__,)):
+        is_code = definitions.is_defined_at(value, place) or isinstance(value, ModuleType)
         if not is_code and not (value is None and place[-1].startswith("__")):
             walk.add(".".join(place), value)
     return walk.found

@@ -17,9 +17,10 @@ from typing import Any, NamedTuple, TypeVar
 import cloudpickle
 
 from ett_gym._support import checks
-from ett_gym._workers import copying, payloads
+from ett_gym._workers import copying
 from ett_gym._workers._cluster import on_cluster
-from ett_gym._workers._worker import AtHome, Worker, WorkerDied
+from ett_gym._workers._worker import Isolated, Worker, WorkerDied
+from ett_gym._workers.shipping import payloads
 
 _K = TypeVar("_K")
 _R = TypeVar("_R")
@@ -121,7 +122,7 @@ class WorkerPool:
                 worker: Worker | None = self._started(stack)
                 while ticket := self._waiting.get():
                     outcome: object = WorkerDied()
-                    home = ticket.job.home if isinstance(ticket.job, AtHome) else None
+                    home = ticket.job.home if isinstance(ticket.job, Isolated) else None
                     for _ in range(_TRIES):
                         worker = worker or self._started(stack)
                         try:
@@ -266,7 +267,7 @@ def _for_workers(
     if isinstance(packed, bytes):
         return dict(jobs)
     home = packed.home()
-    return {first: AtHome(job, home) for first, job in jobs.items()}
+    return {first: Isolated(job, home) for first, job in jobs.items()}
 
 
 def mapped(

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from ett_gym._files import files
 from ett_gym._objectives import columns_for
 from ett_gym._support import all_columns
-from ett_gym._workers import OUR_HOME, AtHome, WorkerDied, parallel
+from ett_gym._workers import OUR_PROCESS, Isolated, WorkerDied, parallel
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._cells import (
     COST_COLUMNS,
@@ -114,7 +114,7 @@ def run_study(
     work = {}
     for indices in sorted(jobs.values(), key=lambda job: _turn(cells[job[0]], places)):
         run = functools.partial(run_cells, [cells[index] for index in indices], trainer)
-        work[tuple(indices)] = AtHome(run, homes.get(cells[indices[0]].policy, OUR_HOME))
+        work[tuple(indices)] = Isolated(run, homes.get(cells[indices[0]].policy, OUR_PROCESS))
     report, computed = progress or (lambda done, total: None), len(cells) - len(done)
     report(len(done), len(cells))
     with contextlib.closing(parallel.run_jobs(work, workers, scheduler=scheduler)) as running:

@@ -19,7 +19,7 @@ from support import ROOT, run_python
 
 from ett_gym import Bernoulli, Problem, ProblemSet, evaluate, policies, presets
 from ett_gym._files import files
-from ett_gym._workers import AtHome, identity, parallel, payloads
+from ett_gym._workers import Isolated, identity, parallel, payloads
 from ett_gym.evaluation import benchmark, compare, imported, sweep
 from ett_gym.evaluation._user_code import Packed
 
@@ -69,7 +69,7 @@ def test_a_learner_runs_with_the_values_and_files_that_it_had_at_the_call(tmp_pa
     packed = [Packed.of("a", learn).payload for learn in (first, second, third)]
     for name in ("agent.py", "helpers.py", "late.py"):
         (tmp_path / "v1" / name).write_text("raise SystemExit")
-    jobs = [AtHome(functools.partial(level_of, each), each.home()) for each in packed]
+    jobs = [Isolated(functools.partial(level_of, each), each.home()) for each in packed]
     assert dict(parallel.run_jobs(dict(enumerate(jobs)), 1)) == {0: 600, 1: 385, 2: 13}
 
 

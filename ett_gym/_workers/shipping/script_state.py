@@ -11,7 +11,8 @@ import pickle
 import sys
 from typing import NamedTuple, Self
 
-from ett_gym._workers import pickling, projects
+from ett_gym._workers import projects
+from ett_gym._workers.shipping import pickling
 
 _USUAL_TYPE = "float32"
 

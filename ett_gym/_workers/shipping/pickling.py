@@ -15,31 +15,18 @@ from typing import IO, Any
 import cloudpickle
 
 from ett_gym._workers import sources
+from ett_gym._workers.definitions import (
+    CACHED,
+    closure_of,
+    home_of,
+    is_half_imported,
+    is_importable,
+)
 
 _PROTOCOL = 3
 """The last in which a pickle numbers what it remembers, so that a part of one can be skipped."""
-CACHED = type(functools.cache(int))
 _LOCKS = {type(make()): make for make in (threading.Lock, threading.RLock)}
 _OF_A_FUNCTION = "__defaults__", "__kwdefaults__", "__qualname__", "__module__", "__doc__"
-
-
-def is_importable(value: Any) -> bool:
-    """Whether its name, in another process, gives this function or class."""
-    found: object = sys.modules.get(getattr(value, "__module__", None) or "__main__")
-    if found is sys.modules.get("__main__") or _is_half_imported(found):
-        return False
-    for name in getattr(value, "__qualname__", "").split("."):
-        found = getattr(found, name, None)
-    return found is value
-
-
-def _is_half_imported(module: object) -> bool:
-    """Its own top-level code has called us, and would do so again in a worker."""
-    return getattr(getattr(module, "__spec__", None), "_initializing", False)
-
-
-def importable_modules() -> dict[str, ModuleType]:
-    return {n: m for n, m in sources.own_modules().items() if not _is_half_imported(m)}
 
 
 @contextlib.contextmanager
@@ -48,7 +35,7 @@ def the_rest_by_value() -> Iterator[None]:
     registered = cloudpickle.list_registry_pickle_by_value()
     with contextlib.ExitStack() as stack:
         for name, module in sources.own_modules().items():
-            if _is_half_imported(module) and name not in registered:
+            if is_half_imported(module) and name not in registered:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         yield
@@ -74,15 +61,6 @@ def _fill(function: FunctionType, state: tuple[dict[str, Any], dict[int, object]
         setattr(function, name, value)
     for place, value in state[1].items():
         (function.__closure__ or ())[place].cell_contents = value
-
-
-def closure_of(function: FunctionType) -> dict[int, object]:
-    """By place, without the cells that are still empty."""
-    found = {}
-    for place, cell in enumerate(function.__closure__ or ()):
-        with contextlib.suppress(ValueError):
-            found[place] = cell.cell_contents
-    return found
 
 
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
@@ -139,14 +117,6 @@ class Pickler(cloudpickle.Pickler):
             made = value.__code__, module, value.__name__
             return _function, made, (attributes, closure_of(value)), None, None, _fill
         return super().reducer_override(value)
-
-
-def home_of(function: FunctionType) -> ModuleType | None:
-    """The importable module of the user's whose globals it uses, if there is one."""
-    module = sys.modules.get(function.__globals__.get("__name__", ""))
-    is_home = sources.own_file(module) and vars(module) is function.__globals__
-    is_script = module is sys.modules.get("__main__")
-    return module if is_home and not is_script and not _is_half_imported(module) else None
 
 
 def with_locks_and_logs(stand_in: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -4,9 +4,7 @@ Nothing tells which of them the program has changed since it imported a module. 
 pickled are sent, and the worker sets those that differ from what its own import gave.
 """
 
-import argparse
 import contextlib
-import dataclasses
 import io
 import itertools
 import math
@@ -14,57 +12,18 @@ import pickle
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
-from types import FunctionType, ModuleType, SimpleNamespace
-from typing import Any, NamedTuple, NoReturn, Self, TypeAlias
+from types import FunctionType, ModuleType
+from typing import Any, NamedTuple, NoReturn, Self
 
 from ett_gym._workers import sources
-from ett_gym._workers.pickling import Pickler
-
-Place: TypeAlias = tuple[str, ...]
-"""A module's name, and the attributes or keys that lead from it to a value."""
+from ett_gym._workers.definitions import Place, held_by, is_a_record, places_in
+from ett_gym._workers.shipping.pickling import Pickler
 
 _DEEPEST = 5
 _BYTES_AN_OBJECT = 64
 _MOST_PARTS = 200
 """A holder with more is data and not settings, so under a limit it is not sent part by part."""
-_DEFAULTS = "__defaults__", "__kwdefaults__"
 _MISSING = object()
-
-
-def is_setting(module: ModuleType, name: str) -> bool:
-    """Of our own modules, only the public settings count."""
-    return name.endswith("_SETTINGS") and name in vars(module).get("__all__", ())
-
-
-def _held_by(holder: Any) -> dict[Any, Any]:
-    if type(holder) is FunctionType:
-        return vars(holder) | {name: getattr(holder, name) for name in _DEFAULTS}
-    return dict(holder if type(holder) is dict else getattr(holder, "__dict__", {}))
-
-
-def is_defined_at(value: object, place: Place) -> bool:
-    if type(value) is not FunctionType and not issubclass(type(value), type):
-        return False
-    return (value.__module__, *value.__qualname__.split(".")) == place  # type: ignore[attr-defined]
-
-
-def is_a_record(value: object) -> bool:
-    """Whether it is no more than its named fields, as settings usually are."""
-    kind = type(value)
-    return dataclasses.is_dataclass(kind) or issubclass(kind, argparse.Namespace | SimpleNamespace)
-
-
-def places_in(holder: object, place: Place) -> Iterator[tuple[Place, Any]]:
-    """A module's values, and those of the classes and functions that it defines."""
-    is_ours = isinstance(holder, ModuleType) and not sources.own_file(holder)
-    for name, value in _held_by(holder).items():
-        is_special = str(name).startswith("__") and str(name).endswith("__")
-        if not isinstance(name, str) or (is_special and name not in _DEFAULTS):
-            continue
-        if not is_ours or is_setting(holder, name):  # type: ignore[arg-type]
-            yield (*place, name), value
-            if is_defined_at(value, (*place, name)):
-                yield from places_in(value, (*place, name))
 
 
 def can_travel(value: object, limit: float = math.inf) -> bool:
@@ -92,7 +51,7 @@ def _sendable(
         is_holder = type(value) is dict or is_a_record(value) or is_own
         if travels or not is_holder or len(place) >= _DEEPEST:
             continue
-        if math.isinf(limit) or len(_held_by(value)) <= _MOST_PARTS:
+        if math.isinf(limit) or len(held_by(value)) <= _MOST_PARTS:
             yield from _sendable(places_in(value, place), limit)
 
 
@@ -153,7 +112,7 @@ class NotSent:
 def _holder_at(place: Place) -> Any:
     holder: Any = sys.modules[place[0]]
     for name in place[1:-1]:
-        holder = _held_by(holder).get(name, _MISSING)
+        holder = held_by(holder).get(name, _MISSING)
     return holder
 
 
@@ -224,7 +183,7 @@ class Values(NamedTuple):
             holder = _holder_at(place) if place[0] in modules else _MISSING
             if holder is _MISSING or isinstance(holder, NotSent):
                 continue
-            wanted = present = _held_by(holder).get(place[-1], _MISSING)
+            wanted = present = held_by(holder).get(place[-1], _MISSING)
             if place not in loaded:
                 wanted = present if type(present).__name__ == kind else NotSent(place)
             elif identity in settled and not _is_same(present, settled[identity]):

@@ -17,13 +17,14 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
-from ett_gym._workers import identity, module_values, pickling, projects, sources
-from ett_gym._workers._worker import OUR_HOME, Home, use_up_this_process
-from ett_gym._workers.module_values import Values
-from ett_gym._workers.script_state import ScriptState
+from ett_gym._workers import identity, projects, sources
+from ett_gym._workers._worker import OUR_PROCESS, ProcessSpec, use_up_this_process
+from ett_gym._workers.definitions import CACHED, WITH_SETTINGS, Place, importable_modules
+from ett_gym._workers.shipping import module_values, pickling
+from ett_gym._workers.shipping.module_values import Values
+from ett_gym._workers.shipping.script_state import ScriptState
 from ett_gym._workers.sources import Source
 
-_WITH_SETTINGS = ("ett_gym.training",)
 LARGEST_ASIDE = 2**20
 """In bytes, of a value in a module that the object is not known to use."""
 _SLOW_TO_IMPORT = {
@@ -60,7 +61,7 @@ def project_of(value: object) -> projects.Project | None:
 
 
 def pickled_with_values(value: object, project: projects.Project | None) -> _Pickled:
-    modules = pickling.importable_modules()
+    modules = importable_modules()
     # What cannot travel need not, if importing its module makes it again.
     made = {
         id(held): f"{name}:{key}"
@@ -114,7 +115,7 @@ class Payload(NamedTuple):
     def of(cls, value: object) -> Self:
         """Raises whatever pickling does, if the object or something that it uses cannot travel."""
         with projects.within(project := project_of(value)), pickling.the_rest_by_value():
-            pickled, modules = pickled_with_values(value, project), pickling.importable_modules()
+            pickled, modules = pickled_with_values(value, project), importable_modules()
             loaded = {name: s for name, m in modules.items() if (s := sources.source_of(m))}
             for name in (name for name in pickled.values.modules if name not in loaded):
                 raise OutdatedModule(
@@ -122,7 +123,7 @@ class Payload(NamedTuple):
                     f"so a worker would run other code than this program has. Reload {name} with "
                     "importlib.reload, or name the code as 'file.py:name'"
                 )
-            known = [*loaded, *(name for name in _WITH_SETTINGS if name in sys.modules)]
+            known = [*loaded, *(name for name in WITH_SETTINGS if name in sys.modules)]
             others = [name for name in known if name not in pickled.values.modules]
             path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
             return cls(
@@ -137,14 +138,14 @@ class Payload(NamedTuple):
                 ScriptState.here() if pickled.is_of_the_script else None,
             )
 
-    def home(self, label: str = "") -> Home:
+    def home(self, label: str = "") -> ProcessSpec:
         """The process to open it in. Payloads of the same label and files may share one."""
         files = [self.loaded[name] for name in self.pickled.values.modules]
         used = {name for module in self.pickled.libraries for name in _with_parents(module)}
         slow = [name for key in _SLOW_TO_IMPORT.keys() & used for name in _SLOW_TO_IMPORT[key]]
         installed = tuple(name for name in slow if name not in self.loaded)
         name = identity.digest(label, files, self.path, self.script_state)
-        return Home(name, (*OUR_HOME.libraries, *installed))
+        return ProcessSpec(name, (*OUR_PROCESS.libraries, *installed))
 
     def as_imported(self, names: Mapping[str, str] | None = None) -> Imported:
         """These modules as a worker would get them now, or by default those that it is sure to.
@@ -193,7 +194,7 @@ class Opened(sources.Finder):
 
     def chosen(self, name: str, usual: ModuleSpec | None) -> ModuleSpec | None:
         payload, origin = self._payload, sources.own_origin(usual)
-        if usual is not None and name in _WITH_SETTINGS:
+        if usual is not None and name in WITH_SETTINGS:
             origin = usual.origin
         source, on_disk = payload.loaded.get(name), None if origin is None else sources.read(origin)
         if source is None and (other := payload.unloaded.get(name)):
@@ -205,7 +206,7 @@ class Opened(sources.Finder):
             source = there if there is not None and there.text == source.text else source
         if (source := source or on_disk) is None:
             return usual or sources.package_spec(name, payload.unloaded | payload.loaded)
-        if name not in _WITH_SETTINGS:
+        if name not in WITH_SETTINGS:
             self.imported.files[name] = source
         return sources.spec_for(name, source, self)
 
@@ -223,7 +224,7 @@ class Opened(sources.Finder):
             self._depth -= 1
 
     def _waiting(self) -> dict[str, ModuleType]:
-        modules = [*_FRESH, *filter(None, map(sys.modules.get, _WITH_SETTINGS))]
+        modules = [*_FRESH, *filter(None, map(sys.modules.get, WITH_SETTINGS))]
         present = {m.__name__: m for m in modules if sys.modules.get(m.__name__) is m}
         return {name: module for name, module in present.items() if name not in self._settled}
 
@@ -248,7 +249,7 @@ class Opened(sources.Finder):
         for name, module in modules.items():
             digests = payload.digests[name] if is_the_callers else identity.values_of(module)
             self.imported.values[name] = digests
-            if name not in _WITH_SETTINGS and (source := sources.source_of(module)):
+            if name not in WITH_SETTINGS and (source := sources.source_of(module)):
                 self.imported.files[name] = source
         if is_the_callers:
             self.imported.set_by_caller.extend(".".join(place) for place in changed)
@@ -289,7 +290,7 @@ class Opened(sources.Finder):
             use_up_this_process()
 
 
-def _refuse_what_differs(places: list[module_values.Place], callers: identity.Digests) -> None:
+def _refuse_what_differs(places: list[Place], callers: identity.Digests) -> None:
     """These values of one module did not arrive. Each keeps what its file gives it, unless that is
     known to differ from the caller's."""
     here = identity.values_of(sys.modules[places[0][0]]) if places else {}
@@ -310,5 +311,5 @@ def _forget_the_last_run(module: ModuleType, names: frozenset[str]) -> None:
     for name, value in list(vars(module).items()):
         if name not in names and not isinstance(value, ModuleType) and name[:2] != "__":
             delattr(module, name)
-        elif type(value) is pickling.CACHED and value.__module__ == module.__name__:
+        elif type(value) is CACHED and value.__module__ == module.__name__:
             value.cache_clear()
