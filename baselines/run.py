@@ -23,7 +23,7 @@ from ett_gym import Problem, ProblemSet, SharedLink, analysis, evaluate, policie
 from ett_gym._files import files
 from ett_gym._support import Estimate, figures, versions
 from ett_gym._workers import parallel
-from ett_gym.evaluation import compare, describe, imported_learner, lower_bound, make_policy
+from ett_gym.evaluation import compare, describe, lower_bound, make_policy
 from ett_gym.evaluation._cells import RAW_COLUMNS, SET_COLUMNS
 from ett_gym.evaluation._compare import LEADERBOARD_FILE, LEADERBOARD_FORMAT
 from ett_gym.evaluation._comparison import median_parity
@@ -79,7 +79,7 @@ def learner_runs(work: list[tuple[Entry, str]], runs: Path, workers: int) -> lis
     groups = collections.defaultdict(dict)
     for entry in {id(entry): entry for entry, _ in work}.values():
         tasks = tuple(preset for other, preset in work if other is entry)
-        learner = imported_learner(entry["learner"]) if "learner" in entry else entry["policy"]
+        learner = entry["learner"] if "learner" in entry else entry["policy"]
         groups[tasks, tuple(entry["seeds"]), entry.get("steps")][entry["name"]] = learner
     found = []
     for (tasks, seeds, steps), learners in groups.items():

@@ -84,7 +84,7 @@ class _Envelope(Objective):
     curves = "threshold", "relative", "dynamic", "stochastic", "periodic", "value"
     columns = (
         *("mean_return", "peak_ratio", "settled_", "needs_no_packets", "held_out"),
-        *("raw_peak_ratio", "raw_cost_ratio", "unguarded_", "worst_ratio"),
+        *("raw_peak_ratio", "raw_cost_ratio", "worst_ratio"),
     )
     score_notes = (
         "the median fraction sent of the runs that met the objective, and how many did",

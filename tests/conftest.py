@@ -51,7 +51,7 @@ def _forget_the_user_s_modules(tmp_path_factory):
     """Tests write modules of the same names, and each must import its own."""
     path, known = sys.path[:], set(sys.modules)
     yield
-    projects._make_present(None)
+    projects._LEFTOVERS.withdraw()
     sys.path[:], scratch = path, str(tmp_path_factory.getbasetemp())
     for name in sys.modules.keys() - known:
         if str(getattr(sys.modules[name], "__dict__", {}).get("__file__")).startswith(scratch):

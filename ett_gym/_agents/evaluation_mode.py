@@ -14,7 +14,7 @@ import sys
 import threading
 from collections.abc import Iterable, Iterator
 from types import FunctionType, ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ett_gym._workers import sources
 
@@ -25,38 +25,55 @@ _MOST_OBJECTS = 5_000
 """That are looked at, nearest first."""
 _HOOK_KEY = -1
 """Always the same, or ``torch.compile`` would compile again at every call."""
-_SWITCHED: dict[int, list["nn.Module"]] = {}
+_SWITCHES: dict[int, "_Switch"] = {}
 """By thread, for those that are in a policy's call."""
 _LOCK = threading.Lock()
 
 
-def _switch(modules: Iterable["nn.Module"], switched: list["nn.Module"]) -> None:
-    for module in modules:
-        if getattr(module, "training", False):
-            module.training = False
-            switched.append(module)
+class _Switch:
+    """Calls ``eval()`` on modules, as their own ``train`` may do more than set a flag."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, nn.Module] = {}
+        self._modes: list[tuple[nn.Module, bool]] = []
+
+    def to_evaluation(self, root: "nn.Module") -> None:
+        if id(root) in self._seen:
+            return
+        parts = list(root.modules())
+        self._seen |= {id(part): part for part in parts}
+        modes = [(part, getattr(part, "training", False)) for part in parts]
+        if any(is_training for _, is_training in modes):
+            self._modes += modes
+            root.eval()
+
+    def back(self) -> None:
+        for module, was_training in self._modes:  # Each comes before its parts.
+            if getattr(module, "training", was_training) != was_training:
+                module.train(was_training)
 
 
 def _before_a_call(module: "nn.Module", _: object) -> None:
-    if not sys.modules["torch"].compiler.is_compiling() and getattr(module, "training", False):
-        switched = _SWITCHED.get(threading.get_ident())
-        if switched is not None:
-            _switch(module.modules(), switched)
+    if not sys.modules["torch"].compiler.is_compiling():
+        switch = _SWITCHES.get(threading.get_ident())
+        if switch is not None:
+            switch.to_evaluation(module)
 
 
 @contextlib.contextmanager
-def _watching_calls(hooks: dict[int, object], switched: list["nn.Module"]) -> Iterator[None]:
-    if (thread := threading.get_ident()) in _SWITCHED:  # One policy has called another.
+def _watching_calls(hooks: dict[int, object], switch: _Switch) -> Iterator[None]:
+    thread = threading.get_ident()
+    if thread in _SWITCHES:  # One policy has called another.
         yield
         return
     with _LOCK:
-        _SWITCHED[thread], hooks[_HOOK_KEY] = switched, _before_a_call
+        _SWITCHES[thread], hooks[_HOOK_KEY] = switch, _before_a_call
     try:
         yield
     finally:
         with _LOCK:
-            del _SWITCHED[thread]
-            if not _SWITCHED:
+            del _SWITCHES[thread]
+            if not _SWITCHES:
                 del hooks[_HOOK_KEY]
 
 
@@ -82,23 +99,25 @@ def _parts(value: object, names: set[str]) -> Iterable[object]:
 
 
 def _networks_in(policy: object, base: type["nn.Module"]) -> list["nn.Module"]:
-    waiting, seen, names, found = collections.deque([policy]), {id(policy): policy}, set[str](), []
+    waiting, seen, names = collections.deque([policy]), {id(policy): policy}, set[str]()
+    found: list[Any] = []
     for _ in range(_MOST_OBJECTS):
         if not waiting:
             break
         if issubclass(type(value := waiting.popleft()), base):
-            found += value.modules()  # type: ignore[attr-defined]
+            found.append(value)
             value = type(value)
         for part in filter(gc.is_tracked, _parts(value, names)):
             if id(part) not in seen and len(seen) < _MOST_OBJECTS:
                 seen[id(part)] = part
                 waiting.append(part)
-    return found
+    # The largest first, so that a module's own train() decides for its parts.
+    return sorted(found, key=lambda network: -len([*network.modules()]))
 
 
 class EvaluationMode:
     """Within ``with mode():`` the policy's torch modules act as after ``eval()``. Each gets its own
-    mode back afterwards. It gives the list of those that had to be switched."""
+    mode back afterwards."""
 
     def __init__(self, policy: object) -> None:
         self._policy, self._calls = policy, 0
@@ -112,23 +131,24 @@ class EvaluationMode:
         self._policy = state[0]
 
     @contextlib.contextmanager
-    def __call__(self) -> Iterator[list["nn.Module"]]:
-        switched: list[nn.Module] = []
+    def __call__(self) -> Iterator[None]:
         torch_module = sys.modules.get("torch.nn.modules.module")
         if torch_module is None or not hasattr(torch_module, "Module"):
-            yield switched
+            yield
             return
         self._calls += 1
         if self._calls.bit_count() == 1:  # Again now and then, as a policy may load one later.
             self._networks = _networks_in(self._policy, torch_module.Module)
-            self._holds_a_compiled_module = any(hasattr(m, "_orig_mod") for m in self._networks)
+            parts = (part for network in self._networks for part in network.modules())
+            self._holds_a_compiled_module = any(hasattr(part, "_orig_mod") for part in parts)
+        switch = _Switch()
         try:
-            _switch(self._networks, switched)
+            for network in self._networks:
+                switch.to_evaluation(network)
             if self._holds_a_compiled_module:  # Which warns of any global hook.
-                yield switched
+                yield
             else:
-                with _watching_calls(torch_module._global_forward_pre_hooks, switched):
-                    yield switched
+                with _watching_calls(torch_module._global_forward_pre_hooks, switch):
+                    yield
         finally:
-            for module in switched:
-                module.training = True
+            switch.back()

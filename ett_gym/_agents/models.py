@@ -1,16 +1,15 @@
 """Other libraries' models: the wrappers that they were trained behind."""
 
-import contextlib
 import gc
 import io
-import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal, Protocol, TypeAlias
 
 import cloudpickle
 import numpy as np
 
+from ett_gym._agents.training_wrappers import HOW_TO_VOUCH, is_vouched_for, wrappers_of
 from ett_gym._support import checks
 
 _PASS_STATISTICS = (
@@ -87,33 +86,6 @@ def _inputs_are_changed(model: Any, looks_raw: Callable[[np.ndarray], bool]) -> 
     return False
 
 
-def has_action_wrapper(model: Any) -> bool:
-    """Whether it is attached to an environment that changes each action before it takes effect."""
-    gym, env = sys.modules.get("gymnasium"), getattr(model, "env", None)
-    if gym is None or not hasattr(type(env), "env_is_wrapped"):
-        return False
-    with contextlib.suppress(OSError, EOFError):  # Its processes may have been closed.
-        return any(model.env.env_is_wrapped(gym.ActionWrapper))
-    return False
-
-
-def refuse_changed_actions(model: Any, normalize: Statistics) -> None:
-    if normalize is not False and has_action_wrapper(model):
-        raise ValueError(
-            "this model is attached to an ActionWrapper, so its actions may not mean what they "
-            "would here. Give a policy that calls the model and changes its actions likewise. If "
-            "the wrapper changes nothing, pass normalize=False."
-        )
-
-
-def wrappers_of(model: Any) -> Iterator[Any]:
-    """The vector environment that a model is attached to and those within it, outermost first."""
-    env = getattr(model, "env", None)
-    while env is not None:
-        yield env
-        env = vars(env).get("venv")
-
-
 def _was_normalised(model: Any, looks_raw: Callable[[np.ndarray], bool] | None) -> bool:
     """A saved model keeps the last input that it saw, unless it is loaded with an ``env``.
 
@@ -150,11 +122,11 @@ def observation_statistics(
                 f"those statistics. Give the model itself. Or: {_PASS_STATISTICS}"
             )
         return None
-    if looks_raw is not None and _inputs_are_changed(model, looks_raw):
+    if looks_raw and not is_vouched_for(model) and _inputs_are_changed(model, looks_raw):
         raise ValueError(
             "a wrapper changes the observations that this model sees. Give a policy that changes "
-            "them likewise before it calls the model. If it was trained on raw ones, pass "
-            "normalize=False."
+            "them likewise before it calls the model. "
+            f"If the wrapper changes nothing, {HOW_TO_VOUCH}."
         )
     if normalize is None and hasattr(model, "get_vec_normalize_env"):
         normalize = model.get_vec_normalize_env()

@@ -14,11 +14,12 @@ import sys
 import tomllib
 import uuid
 import warnings
+import weakref
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -247,6 +248,19 @@ def write_readably(path: PathLike, content: bytes | str) -> None:
     write_atomically(path, content)
 
 
+_LOCK_FILES: weakref.WeakSet[IO[str]] = weakref.WeakSet()
+
+
+def _close_lock_files() -> None:
+    """In a fork, which would otherwise hold its parent's locks even after the parent's death."""
+    for file in list(_LOCK_FILES):
+        file.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_close_lock_files)
+
+
 @contextlib.contextmanager
 def _locked(path: Path) -> Iterator[None]:
     """Raises ``BlockingIOError`` if another has the lock.
@@ -267,6 +281,7 @@ def _locked(path: Path) -> Iterator[None]:
         import fcntl
 
         with path.open("a") as file:
+            _LOCK_FILES.add(file)
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -277,11 +292,7 @@ def _locked(path: Path) -> Iterator[None]:
                     "command out of that folder meanwhile",
                     stacklevel=1,
                 )
-            try:
-                yield
-            finally:
-                with contextlib.suppress(OSError):  # A forked child would otherwise keep it.
-                    fcntl.flock(file, fcntl.LOCK_UN)
+            yield
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """Input checks, intervals, tables, figures and compilation. Nothing here is about control."""
 
-from ett_gym._support import checks, estimates, figures, progress_bar
+from ett_gym._support import checks, estimates, figures, origins, progress_bar
 from ett_gym._support._compile import collect_garbage_seldom, compiled
 from ett_gym._support._linalg import spectral_radius
 from ett_gym._support._series import lyapunov, mixed, series

@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
 from typing import Any, TypeVar
 
-from ett_gym._workers._worker import OUR_PROCESS, Isolated, Worker, WorkerDied
+from ett_gym._workers._answers import WorkerDied
+from ett_gym._workers._worker import OUR_PROCESS, Isolated, Worker
 
 _K = TypeVar("_K")
 _R = TypeVar("_R")
@@ -32,16 +33,16 @@ def _require_version(theirs: str, ours: str) -> None:
 
 
 _IDLE: list[Worker] = []
-"""On a Dask worker, the process of its own in which it runs jobs that have a home."""
+"""On a Dask worker, the process of its own in which it runs isolated jobs."""
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def _at_home(job: Isolated) -> Any:
+def _in_its_own_process(job: Isolated) -> Any:
     with _ONE_AT_A_TIME:
         for _ in range(2):
             worker = _IDLE.pop() if _IDLE else Worker()
             try:
-                found = worker.run(job.job, job.home)
+                found = worker.run(job.job, job.process)
             except BaseException as error:
                 worker.close()
                 if not isinstance(error, WorkerDied):
@@ -55,8 +56,8 @@ def _at_home(job: Isolated) -> Any:
 def _at_version(ours: str, job: Callable[[], _R]) -> _R:
     """Runs on the worker, which may have joined after the cluster was checked."""
     _require_version(pkgutil.resolve_name(_VERSION), ours)
-    if isinstance(job, Isolated) and job.home != OUR_PROCESS:
-        return _at_home(job)
+    if isinstance(job, Isolated) and job.process != OUR_PROCESS:
+        return _in_its_own_process(job)
     # Dask's workers are daemons, which may start no processes. A user's learner may need to.
     process = multiprocessing.current_process()
     process.daemon = False

@@ -5,9 +5,9 @@ before anything can prevent it, may not be started by another pool's worker, and
 that is killed.
 
 A job may be a user's code. It may print, read standard input, start processes or raise anything.
-What it imports stays in its process, so a job may name a *home*, and then shares a process only
-with the jobs of that home. On Linux that process is forked from one that has run no job, which
-spares it the import of the libraries.
+What it imports stays in its process, so a job may be ``Isolated``, and then shares a process only
+with the jobs that name the same one. On Linux that process is forked from one that has run no job,
+which spares it the import of the libraries.
 """
 
 import contextlib
@@ -20,11 +20,11 @@ import signal
 import subprocess
 import sys
 import threading
-import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import IO, Any, NamedTuple, NoReturn, TypeVar
 
 from ett_gym._support import collect_garbage_seldom, progress_bar
+from ett_gym._workers._answers import WorkerDied, answer_to, pickled, result_of
 
 _R = TypeVar("_R")
 _HAS_GROUPS = hasattr(os, "killpg")
@@ -53,25 +53,36 @@ serve(jobs, answers)
 """
 
 
-class WorkerDied(Exception):
-    """The process that ran a job ended without an answer, as when it runs out of memory."""
-
-
 class ProcessSpec(NamedTuple):
+    """The process in which a job must run."""
+
     name: str
     libraries: tuple[str, ...] = ()
     """Those that its jobs will import anyway, and that can be loaded before a fork."""
+    prepare: Callable[[], object] = int
+    """Likewise, work that they would each begin with."""
 
 
 OUR_PROCESS = ProcessSpec("ett-gym's own code", ("ett_gym.evaluation",))
+_SLOW_TO_IMPORT = {
+    "torch": ("torch",),
+    "stable_baselines3": ("torch", "stable_baselines3"),
+    "ett_gym.training": ("torch",),
+}
+
+
+def slow_libraries(used: Collection[str]) -> tuple[str, ...]:
+    """For a ``ProcessSpec`` whose jobs use these modules."""
+    slow = (name for key, names in _SLOW_TO_IMPORT.items() if key in used for name in names)
+    return (*OUR_PROCESS.libraries, *dict.fromkeys(slow))
 
 
 @dataclasses.dataclass(frozen=True)
 class Isolated:
-    """A job that must not share a process with those of another home."""
+    """A job that shares its process only with the jobs that name the same one."""
 
     job: Callable[[], Any]
-    home: ProcessSpec
+    process: ProcessSpec
 
     def __call__(self) -> Any:
         return self.job()
@@ -81,47 +92,9 @@ _is_used_up = False
 
 
 def use_up_this_process() -> None:
-    """From within a job. The next job with a home then gets a new process, even at this home."""
+    """From within a job. The next isolated job then gets a new process, whichever it names."""
     global _is_used_up
     _is_used_up = True
-
-
-class _Failure(NamedTuple):
-    """An exception, in a form that always reaches the parent."""
-
-    pickled: bytes | None
-    summary: str
-    traceback: str
-
-    def rebuilt(self) -> Exception:
-        """The exception itself if it survives unpickling, and otherwise one with its text."""
-        error: Exception = RuntimeError(self.summary)
-        with contextlib.suppress(Exception):
-            found = pickle.loads(self.pickled or b"")
-            if isinstance(found, Exception) and _summary(found) == self.summary:
-                error = found
-        error.add_note(f"In a worker:\n{self.traceback}")
-        return error
-
-
-def _summary(error: BaseException) -> str:
-    return traceback.format_exception_only(error)[0].strip()
-
-
-def _pickled(value: object) -> bytes:
-    import cloudpickle
-
-    return cloudpickle.dumps(value)
-
-
-def _answer(job: bytes) -> bytes | _Failure:
-    try:
-        return _pickled(pickle.loads(job)())
-    except BaseException as error:  # A job's sys.exit is its own failure, and not the worker's.
-        pickled = None
-        with contextlib.suppress(Exception):
-            pickled = _pickled(error)
-        return _Failure(pickled, _summary(error), traceback.format_exc())
 
 
 def _end_with_children() -> NoReturn:
@@ -130,16 +103,21 @@ def _end_with_children() -> NoReturn:
     os._exit(0)
 
 
-def _fork_for_each_home(jobs: IO[bytes], answers: IO[bytes]) -> None:
+def _get_ready_for(process: ProcessSpec) -> None:
+    with contextlib.suppress(Exception):  # The job will meet the same error.
+        for name in process.libraries:
+            importlib.import_module(name)
+        process.prepare()
+
+
+def _fork_for_each_spec(jobs: IO[bytes], answers: IO[bytes]) -> None:
     """Returns only in a child. The process itself waits, and forks again when one makes way."""
     while child := os.fork():
         with contextlib.suppress(Exception):
             if os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == _MOVING:
                 pickle.dump(None, answers)
                 answers.flush()
-                for name in pickle.load(jobs):
-                    with contextlib.suppress(Exception):  # The job will meet the same error.
-                        importlib.import_module(name)
+                _get_ready_for(pickle.load(jobs))
                 pickle.dump(None, answers)
                 answers.flush()
                 continue
@@ -151,7 +129,7 @@ def serve(jobs: IO[bytes], answers: IO[bytes]) -> None:
     collect_garbage_seldom()
     progress_bar.leave_to_the_parent()
     if _FORKS:
-        _fork_for_each_home(jobs, answers)
+        _fork_for_each_spec(jobs, answers)
     waiting: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     pipes, own_pid = (jobs.fileno(), answers.fileno()), os.getpid()
 
@@ -171,7 +149,7 @@ def serve(jobs: IO[bytes], answers: IO[bytes]) -> None:
         os.register_at_fork(after_in_child=let_go_of_pipes)
     threading.Thread(target=listen, daemon=True).start()
     while True:
-        answer = _answer(waiting.get())
+        answer = answer_to(waiting.get())
         if os.getpid() != own_pid:  # A child of the job has come back here.
             os._exit(0)
         try:
@@ -183,7 +161,7 @@ def serve(jobs: IO[bytes], answers: IO[bytes]) -> None:
 
 class Worker:
     def __init__(self) -> None:
-        self._home: str | None = None
+        self._spec_name: str | None = None
         self._is_killed = False
         self._start()
 
@@ -210,30 +188,29 @@ class Worker:
             self.kill()
             raise WorkerDied from None
 
-    def _move_to(self, home: ProcessSpec) -> None:
+    def _move_to(self, process: ProcessSpec) -> None:
         if _FORKS:
             self._exchange(b"")
-            self._exchange(home.libraries)  # Awaited, or else it would read on into the next job.
-        elif self._home is not None and not self._is_killed:
+            self._exchange(process)  # Awaited, or else it would read on into the next job.
+        elif self._spec_name is not None and not self._is_killed:
             self.close()
             self._is_killed = False
             self._start()
-        self._home = home.name
+        self._spec_name = process.name
 
-    def run(self, job: Callable[[], _R], home: ProcessSpec | None = None) -> _R:
+    def run(self, job: Callable[[], _R], process: ProcessSpec | None = None) -> _R:
         """The job's result, or its exception."""
-        pickled = _pickled(job)
-        if home is not None and home.name != self._home:
-            self._move_to(home)
-        if (reply := self._exchange(pickled)) is None:  # The job itself ended the process.
+        content = pickled(job)
+        if process is not None and process.name != self._spec_name:
+            self._move_to(process)
+        reply = self._exchange(content)
+        if reply is None:  # The job itself ended the process.
             self.kill()
             raise WorkerDied
         answer, is_used_up = reply
         if is_used_up:
-            self._home = ""  # No home has this name.
-        if isinstance(answer, _Failure):
-            raise answer.rebuilt()
-        return pickle.loads(answer)
+            self._spec_name = ""  # No process has this name.
+        return result_of(answer)
 
     def kill(self) -> None:
         """From any thread. A job under way then raises ``WorkerDied``."""

@@ -1,4 +1,4 @@
-"""When a user's object may be copied to a worker.
+"""When the work on one of a user's objects may be shared among copies of it.
 
 The rule is that no result may depend on the number of workers. Work that is defined as a run on a
 fresh copy, as each run of ``compare`` or a sweep is, can always be sent. Any other work is shared
@@ -6,6 +6,7 @@ among copies only after :func:`may_copy` has passed the object. Until then it st
 process, as the single row of a user's policy in a benchmark always does.
 """
 
+import contextlib
 import pickle
 import random
 import sys
@@ -13,7 +14,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ett_gym._workers import definitions, projects, sources
+from ett_gym._workers import definitions, sources
 from ett_gym._workers.shipping import pickling
 from ett_gym._workers.shipping.module_values import Values
 from ett_gym._workers.shipping.payloads import LARGEST_ASIDE, pickled_with_values, project_of
@@ -42,7 +43,8 @@ def footprint(value: object) -> dict[str, object] | None:
     if torch := sys.modules.get("torch"):
         found["torch()"] = torch.get_rng_state().numpy().tobytes()
     try:
-        with projects.within(project := project_of(value)), pickling.the_rest_by_value():
+        project = project_of(value)
+        with project or contextlib.nullcontext(), pickling.the_rest_by_value():
             pickled, modules = pickled_with_values(value, project), definitions.importable_modules()
             for name in modules.keys() - pickled.values.modules:
                 found[name] = Values.of([name], limit=LARGEST_ASIDE)[0].content

@@ -1,16 +1,17 @@
 """Digests of the plain values that a user's code works with, to tell whether stored runs are its.
 
-Plain values are numbers, text, paths and arrays, and lists, dicts, dataclasses and namespaces of
-those. A function or a class counts by its name, and any other object by its type alone.
+Plain values are numbers, text, paths and arrays, and lists, mappings, dataclasses and namespaces
+of those. A function or a class counts by its name, and any other object by its type alone.
 """
 
+import contextlib
 import dataclasses
 import enum
 import functools
 import hashlib
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableSequence
 from types import FunctionType, MethodType, ModuleType
 from typing import Any, TypeAlias
 
@@ -23,6 +24,9 @@ Digests: TypeAlias = dict[str, str]
 
 _PLAIN = type(None), numbers.Number, str, bytes, range, os.PathLike, np.bool_, enum.Enum
 _ITSELF = "what was given"
+ITEMS = " (its items)"
+"""Ends the name of a second digest, of the collections in a value that are no dicts or lists. Runs
+that 0.6.0 stored have only the first."""
 
 
 def digest(*parts: object) -> str:
@@ -40,17 +44,43 @@ def _fields(value: object) -> dict[str, object]:
     return dict(getattr(value, "__dict__", {}))
 
 
-class _Walk:
-    """Code that travels by value has no file to stand for it, so it is followed into its parts."""
+def _items_of(value: object) -> list[object] | None:
+    """Of a collection such as Hydra's configuration, or None for anything else."""
+    if value is os.environ or not isinstance(value, Mapping | MutableSequence):
+        return None
+    found: list[object] = []
+    with contextlib.suppress(Exception):  # Its file may be closed.
+        for key in list(value) if isinstance(value, Mapping) else range(len(value)):
+            try:
+                found.append((key, value[key]))
+            except Exception:  # A setting may be marked as missing.
+                found.append((key,))
+    return found
+
+
+class Walk:
+    """Code that has no file to stand for it, as a script's, is followed into its parts."""
 
     def __init__(self) -> None:
         self.found: Digests = {}
+        self.modules: set[str] = set()
+        """Those that it has met, or whose functions and classes it has."""
+        self.names: set[str] = set()
+        """Those that the followed code uses."""
+        self.script_files: set[str] = set()
+        """Of that code."""
         self._open: set[int] = set()
+        self._items: list[object] = []
 
     def add(self, name: str, value: object) -> None:
-        if name not in self.found:
-            self.found[name] = ""
-            self.found[name] = digest(self.described(value))[:16]
+        if name in self.found:
+            return
+        self.found[name] = ""  # A function may name itself.
+        outer_items, self._items = self._items, []
+        self.found[name] = digest(self.described(value))[:16]
+        if self._items:
+            self.found[name + ITEMS] = digest(self._items)[:16]
+        self._items = outer_items
 
     def described(self, value: Any) -> object:
         if issubclass(type(value), _PLAIN):
@@ -75,6 +105,7 @@ class _Walk:
             content = self.described(value.tolist()) if value.dtype.hasobject else value.tobytes()
             return value.dtype.str, value.shape, content
         if issubclass(kind, ModuleType):
+            self.modules.add(value.__name__)
             return value.__name__
         if kind is functools.partial:
             return self.described((value.func, value.args, value.keywords))
@@ -83,7 +114,10 @@ class _Walk:
         if kind in (staticmethod, classmethod, definitions.CACHED):
             return self.described(value.__wrapped__)
         if kind is FunctionType or issubclass(kind, type):
+            self.modules.add(str(value.__module__))
             return _name_of(value) if definitions.is_importable(value) else self._definition(value)
+        if (items := _items_of(value)) is not None:
+            self._items.append(self.described(items))
         fields = _fields(value) if definitions.is_a_record(value) else {}
         if callable(getattr(kind, "_arguments", None)):  # One of our policies.
             fields = _arguments_of(value)
@@ -98,10 +132,13 @@ class _Walk:
         code, namespace = value.__code__, value.__globals__
         parts = value.__defaults__, value.__kwdefaults__, definitions.closure_of(value), vars(value)
         if definitions.home_of(value) is not None:  # Its file's text counts.
+            self.modules.add(namespace["__name__"])
             return _name_of(value), code.co_firstlineno, self.described(parts)
         if not sources.is_own(code.co_filename):
             return _name_of(value), self.described(parts)
+        self.script_files.add(code.co_filename)
         for name in (name for inner in sources.code_within(code) for name in inner.co_names):
+            self.names.add(name)
             if name in namespace and not name.startswith("__"):
                 self.add(name, namespace[name])
         return sources.meaning(code), self.described(parts)
@@ -121,22 +158,34 @@ def _arguments_of(policy: Any) -> dict[str, object]:
         return _fields(policy)
 
 
-def of_the_object(value: object) -> Digests:
+def walk_of_object(value: object) -> Walk:
     """Of a learner or a policy, with its own attributes and the script's values that it names."""
     is_code = isinstance(value, FunctionType | type) or hasattr(type(value), "_is_built_in")
-    (walk := _Walk()).add(_ITSELF, (value, {} if is_code else _fields(value)))
-    return walk.found
+    walk = Walk()
+    walk.add(_ITSELF, (value, {} if is_code else _fields(value)))
+    return walk
+
+
+def walk_of_module(module: ModuleType) -> Walk:
+    """Apart from what it defines and the modules that it imports, for which its text stands."""
+    walk = Walk()
+    for place, value in definitions.places_in(module, (module.__name__,)):
+        is_code = definitions.is_defined_at(value, place) or isinstance(value, ModuleType)
+        is_no_default = value is None and place[-1].startswith("__")
+        if not is_code and not is_no_default:
+            walk.add(".".join(place), value)
+    return walk
 
 
 def values_of(module: ModuleType) -> Digests:
-    """Apart from what it defines and the modules that it imports, for which its text stands."""
-    walk = _Walk()
-    for place, value in definitions.places_in(module, (module.__name__,)):
-        is_code = definitions.is_defined_at(value, place) or isinstance(value, ModuleType)
-        if not is_code and not (value is None and place[-1].startswith("__")):
-            walk.add(".".join(place), value)
-    return walk.found
+    return walk_of_module(module).found
 
 
 def changed(stored: Mapping[str, str], current: Mapping[str, str]) -> list[str]:
-    return [name for name in {**current, **stored} if stored.get(name) != current.get(name)]
+    """The names of the values that differ."""
+    found = []
+    for name in {**current, **stored}:
+        is_unknown = name.endswith(ITEMS) and name not in stored
+        if stored.get(name) != current.get(name) and not is_unknown:
+            found.append(name.removesuffix(ITEMS))
+    return list(dict.fromkeys(found))

@@ -21,6 +21,8 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import NamedTuple
 
+from ett_gym._support import origins
+
 _NOT_OWN = tuple(
     os.path.join(os.path.realpath(folder), "")
     for folder in (
@@ -37,6 +39,10 @@ _MOST_ENTRIES, _MOST_BYTES = 10_000, 2**23
 class Source(NamedTuple):
     path: str
     text: str
+
+
+_FROZEN: dict[str, Source] = {}
+"""By path, the texts that count in this process whatever the disk has."""
 
 
 @functools.lru_cache(maxsize=8192)
@@ -65,6 +71,8 @@ def own_modules() -> dict[str, ModuleType]:
 
 
 def read(path: str) -> Source | None:
+    if path in _FROZEN:
+        return _FROZEN[path]
     try:
         return Source(path, importlib.util.decode_source(Path(path).read_bytes()))
     except (OSError, SyntaxError, ValueError):
@@ -177,6 +185,7 @@ class TextLoader(importlib.machinery.SourceFileLoader):
     def __init__(self, name: str, source: Source, finder: "Finder") -> None:
         super().__init__(name, source.path)
         self.source, self.finder = source, finder
+        self.origin_of_its_code: origins.Origin | None = None
 
     def get_code(self, fullname: str) -> CodeType:
         return compile(self.source.text, self.source.path, "exec", dont_inherit=True)
@@ -187,8 +196,11 @@ class TextLoader(importlib.machinery.SourceFileLoader):
             super().exec_module(module)
 
 
-def spec_for(name: str, source: Source, finder: "Finder") -> ModuleSpec:
+def spec_for(
+    name: str, source: Source, finder: "Finder", origin_of_its_code: origins.Origin | None = None
+) -> ModuleSpec:
     loader = TextLoader(name, source, finder)
+    loader.origin_of_its_code = origin_of_its_code
     spec = importlib.util.spec_from_file_location(name, source.path, loader=loader)
     assert spec is not None
     return spec
@@ -217,6 +229,19 @@ class Finder(importlib.abc.MetaPathFinder):
         later = sys.meta_path[sys.meta_path.index(self) + 1 :] if self in sys.meta_path else []
         found = (f.find_spec(fullname, path, target) for f in later if hasattr(f, "find_spec"))
         return self.chosen(fullname, next(filter(None, found), None))
+
+
+class _FrozenFiles(Finder):
+    def chosen(self, name: str, usual: ModuleSpec | None) -> ModuleSpec | None:
+        source = _FROZEN.get(own_origin(usual) or "")
+        return usual if source is None else spec_for(name, source, self)
+
+
+def freeze(files: Iterable[Source]) -> None:
+    """In a process that ends with its run: import these files as they were, even if the user has
+    edited them since. All the runs of one table are then of the same code."""
+    _FROZEN.update({source.path: source for source in files})
+    sys.meta_path.insert(0, _FrozenFiles())
 
 
 def own_origin(spec: ModuleSpec | None) -> str | None:

@@ -74,6 +74,11 @@ _TableEpisodes = Annotated[
 ]
 _Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
 _Workers = Annotated[int | None, typer.Option(help="Local processes. [default: one per core]")]
+_StudyWorkers = Annotated[
+    int | None,
+    typer.Option(help="Local processes. With 0, a breakpoint works. [default: one per core]"),
+]
+_RESUMES = "The same command will do what is missing."
 _Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")]
 _Retry = Annotated[bool, typer.Option("--retry-failed", help="Run the failed cells again.")]
 _Reuse = Annotated[
@@ -343,7 +348,7 @@ def train(
 def sweep(
     study: Annotated[Path, typer.Argument(help="The study's TOML file.")],
     out: Annotated[Path, typer.Option(help="The folder for the results.")],
-    workers: _Workers = None,
+    workers: _StudyWorkers = None,
     scheduler: _Scheduler = None,
     retry_failed: _Retry = False,
     reuse: _Reuse = False,
@@ -353,7 +358,7 @@ def sweep(
 
     Exit status 1 means that every cell failed.
     """
-    with _output.running("Sweeping", "The same command will do what is missing.") as progress:
+    with _output.running("Sweeping", _RESUMES, shows_progress=workers != 0) as progress:
         from ett_gym import evaluation
 
         result = evaluation.sweep(
@@ -414,7 +419,7 @@ def compare(
     leaderboard: Annotated[
         bool, typer.Option("--leaderboard", help="Also show the leaderboard's stored learners.")
     ] = False,
-    workers: _Workers = None,
+    workers: _StudyWorkers = None,
     scheduler: _Scheduler = None,
     retry_failed: _Retry = False,
     reuse: _Reuse = False,
@@ -425,10 +430,13 @@ def compare(
 
     Exit status 1 means that every run of those that were asked for failed.
     """
-    with _output.running("Comparing", "The same command will do what is missing.") as progress:
+    with _output.running("Comparing", _RESUMES, shows_progress=workers != 0) as progress:
         from ett_gym import evaluation
 
-        learners = [(label, evaluation.imported(n)) for label, n in _labelled(learner or [])]
+        learners = [
+            (label, evaluation.CodeName(name, role="learner"))
+            for label, name in _labelled(learner or [])
+        ]
         pairs = [*learners, *_labelled(policy or [])]
         asked: dict[str, Any] = dict(pairs)
         if len(asked) < len(pairs) or not (asked or leaderboard):

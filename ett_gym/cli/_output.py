@@ -22,12 +22,14 @@ _IN_PYTHON = {"shielded": 'ett_gym.shield("value", problem)', "ledger": "policie
 
 
 @contextlib.contextmanager
-def running(description: str, after_interrupt: str = "") -> Iterator[Callable[[int, int], None]]:
+def running(
+    description: str, after_interrupt: str = "", shows_progress: bool = True
+) -> Iterator[Callable[[int, int], None]]:
     """Show progress on a terminal, and explain errors. What a user's code prints is no result."""
     with (
         explained(after_interrupt),
         contextlib.redirect_stdout(sys.stderr),
-        progress_bar.shown(description) as update,
+        progress_bar.shown(description, shows_progress) as update,
     ):
         yield update
 

@@ -19,7 +19,7 @@ from ett_gym.evaluation._ranking import Benchmark, Entry, scores_table
 from ett_gym.evaluation._recipes import calibrate, describe, evaluate, make_policy, resolved_policy
 from ett_gym.evaluation._shield import shield
 from ett_gym.evaluation._sweep import SweepResult, sweep
-from ett_gym.evaluation._user_code import imported, imported as imported_learner
+from ett_gym.evaluation._user_code import CodeName, imported, imported as imported_learner
 from ett_gym.evaluation._wrong_model import (
     checked_model,
     named_truth,

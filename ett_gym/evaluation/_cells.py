@@ -1,6 +1,8 @@
 """The work of one cell, on a worker: build or learn a policy, and score it."""
 
+import bdb
 import contextlib
+import copy
 import functools
 import importlib.abc
 import importlib.machinery
@@ -24,7 +26,7 @@ from ett_gym._defaults import TRAIN_STEPS
 from ett_gym._support import checks, flattened
 from ett_gym.checker import feasibility, infeasibility_proofs, needs_no_packets
 from ett_gym.evaluation._catalog import Context
-from ett_gym.evaluation._code_record import Record, record_of
+from ett_gym.evaluation._code_record import Record, recording
 from ett_gym.evaluation._curves import Curve, curve_for
 from ett_gym.evaluation._recipes import Recipe, describe
 from ett_gym.evaluation._study import Cell
@@ -61,7 +63,8 @@ _OF_A_PROBLEM = (
 _CURVE_POINTS = 16
 """Of a run of ``train``."""
 # Stable-Baselines3 seeds process-wide generators, so cells on one worker's threads take turns.
-_ONE_AT_A_TIME = threading.Lock()
+_ONE_AT_A_TIME = threading.RLock()
+_Errors = tuple[type[BaseException], ...]
 
 
 class Trained(Protocol):
@@ -202,6 +205,7 @@ def _scored(
     if problem.is_set and isinstance(policy, list | tuple):
         row["unranked"] = ORACLE
     if isinstance(policy, Calibrated) and policy.guard_share is None:
+        policy = copy.copy(policy)  # It may be the caller's own.
         policy.guard_share = tuning.measured_guard_share(policy, effort)
     if (share := policies.guard_share_of(policy)) is not None:
         row["guard_share"] = share
@@ -215,6 +219,10 @@ def _scored(
     row |= curve.against_the_bound(result)
     if raw is not None:  # Last, so that a stochastic policy's other scores do not depend on it.
         row |= curve.raw_scores(raw, effort)
+    if cell.is_compared and (unguarded := policies.without_guard(stored)) is not None:
+        is_the_same = unguarded is stored
+        again = result if is_the_same else scoring.evaluate(unguarded, problem, *effort)
+        row["unguarded_verdict"] = again.verdict
     if 0 < result.episodes < cell.episodes:
         row["episodes"] = result.episodes
     if isinstance(result, Evaluation) and result.members:
@@ -240,25 +248,46 @@ def _one_thread() -> Iterator[None]:
         os.environ.update({} if before is None else {"OMP_NUM_THREADS": before})
 
 
-def run_cells(cells: Sequence[Cell], trainer: Trainer | None) -> list[Done]:
-    """One cell, or those of one baseline on one task."""
+def _failed(error: BaseException) -> Done:
+    reason = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+    if isinstance(error, bdb.BdbQuit):
+        reason = "a breakpoint needs the caller's own process, so give workers=0 (--workers 0)"
+    return Done({"status": "failed", "reason": reason, "traceback": traceback.format_exc()})
+
+
+def _run_cell(
+    cell: Cell, trainer: Trainer | None, tuned: dict[str, PolicyLike], stop_at: _Errors
+) -> Done:
+    recipe, code = cell.recipe, cell.recipe.code
+    record: Record = {}
+    try:
+        with contextlib.ExitStack() as stack:
+            if code is not None:
+                recipe = recipe.with_innermost(stack.enter_context(code.opened()))
+                stack.enter_context(recording(code, record))
+            with _seeded(cell.seed):
+                done = _scored(cell, recipe, trainer, tuned)
+    except stop_at:
+        raise
+    except BaseException as error:  # The study goes on, and the cell says what happened.
+        done = _failed(error)
+    return done._replace(code=record or None)
+
+
+def run_cells(
+    cells: Sequence[Cell],
+    trainer: Trainer | None,
+    prices: tuning.KnownPrices,
+    stop_at: _Errors = (),
+) -> list[Done]:
+    """One cell, or those of one baseline on one task. Only ``stop_at`` is raised."""
     found: list[Done] = []
     tuned: dict[str, PolicyLike] = {}
+    tuning.remember_prices(prices)
     with _ONE_AT_A_TIME, _one_thread():
         for cell in cells:
             if found and found[0].row["status"] != "ok":  # Tuning would fail again, and alike.
                 found.append(found[0])
-                continue
-            recipe, code = cell.recipe, cell.recipe.code
-            opened = None if code is None else code.payload.opened()
-            try:
-                with opened or contextlib.nullcontext() as value, _seeded(cell.seed):
-                    recipe = recipe if code is None else recipe.with_innermost(value)
-                    found.append(_scored(cell, recipe, trainer, tuned))
-            except BaseException as error:  # The study goes on, and the cell says what happened.
-                kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
-                row = {"status": "failed", "reason": f"{kind}{error}"}
-                found.append(Done(row | {"traceback": traceback.format_exc()}))
-            if code is not None and opened is not None:
-                found[-1] = found[-1]._replace(code=record_of(code, opened.imported))
+            else:
+                found.append(_run_cell(cell, trainer, tuned, stop_at))
     return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import inspect
+import dataclasses
 import itertools
 import os
 import tempfile
@@ -25,11 +25,12 @@ from ett_gym.evaluation import _scores
 from ett_gym.evaluation._catalog import INFORMED
 from ett_gym.evaluation._cells import HELD_OUT_COLUMNS, ORACLE, POINT, SET_COLUMNS
 from ett_gym.evaluation._comparison import COLUMNS, REFERENCE, Comparison, Row
+from ett_gym.evaluation._engine import Cells, run_study
 from ett_gym.evaluation._folder import cell_path
 from ett_gym.evaluation._recipes import Recipe, by_label
 from ett_gym.evaluation._study import MAX_CELLS, Study, parsed_recipe, priced_tasks
-from ett_gym.evaluation._sweep import Cells, run_study
-from ett_gym.evaluation._user_code import Learn, Packed, imported, names_code, why_no_learner
+from ett_gym.evaluation._user_code import CodeName, Learn, why_no_learner
+from ett_gym.evaluation._ways import Ways
 from ett_gym.policies import PolicyLike, as_policy, sample_steps
 from ett_gym.presets import ProblemLike
 from ett_gym.problem import Task, require_order, stand_in
@@ -100,16 +101,23 @@ def _is_a_policy(given: Any, task: Task) -> bool:
     return True
 
 
-def _names_a_learner(text: str) -> bool:
-    """And no policy whose further arguments have defaults. A name of ours is not imported."""
-    recipe = parsed_recipe(text, Path())
-    if recipe.family != "code" or why_no_learner(recipe.setting) is not None:
-        return False
-    try:
-        inspect.signature(recipe.setting).bind("observation")
-    except (TypeError, ValueError):
-        return True
-    return False
+def _recipe(label: str, given: object, task: Task) -> Recipe:
+    if isinstance(given, CodeName):
+        return Recipe("code", given)
+    if isinstance(given, str):
+        recipe = parsed_recipe(given, Path())
+        if recipe.family == "code":
+            return recipe.with_innermost(recipe.setting._replace(role="either"))
+        return recipe
+    cause = why_no_learner(given)
+    if cause is None:
+        return Recipe("learner", given)
+    if _is_a_policy(given, task):
+        return Recipe("code", given)
+    raise ValueError(
+        f"{label!r} must be a policy, a policy's name, or a function learn(problem, steps, seed); "
+        f"got {checks.shown(given)} ({cause})"
+    )
 
 
 def _recipes(policies: object, calibrate: bool, task: Task, taken: set[str]) -> dict[str, Recipe]:
@@ -122,22 +130,10 @@ def _recipes(policies: object, calibrate: bool, task: Task, taken: set[str]) -> 
         )
     recipes = {}
     for label, given in policies.items():
-        if isinstance(given, str) and names_code(given) and _names_a_learner(given):
-            given = imported(given)
-        if label in taken:
-            if given != label:
-                raise ValueError(f"every table has a row {label!r}, so choose another label")
-        elif isinstance(given, str):
-            recipes[label] = parsed_recipe(given, Path()).packed(label)
-        elif (cause := why_no_learner(given)) is None:
-            recipes[label] = Recipe("learner", Packed.of(label, given, calibrate))
-        elif _is_a_policy(given, task):
-            recipes[label] = Recipe("code", given).packed(label)
-        else:
-            raise ValueError(
-                f"{label!r} must be a policy, a policy's name, or a function learn(problem, steps, "
-                f"seed); got {checks.shown(given)} ({cause})"
-            )
+        if label not in taken:
+            recipes[label] = _recipe(label, given, task)
+        elif given != label:
+            raise ValueError(f"every table has a row {label!r}, so choose another label")
     if not calibrate and any(recipe.family == "train" for recipe in recipes.values()):
         raise ValueError("train: always ends with a calibration, so it cannot be run without one")
     return recipes
@@ -147,28 +143,40 @@ def _has_sets(found: Cells) -> bool:
     return any(cell.problem.is_set for cell in found.cells)
 
 
+def _references(found: Cells) -> dict[str | None, _scores.Reference]:
+    """For each task."""
+    runs: dict[str | None, dict[str, dict[int, Row]]] = {}
+    for cell, done in zip(found.cells, found.done, strict=True):
+        row = done.row | {"objective": cell.problem.objective.name}
+        runs.setdefault(cell.task, {}).setdefault(cell.policy, {})[cell.seed] = row
+    problems = {cell.task: cell.problem for cell in found.cells}
+    return {
+        task: _scores.reference(runs[task], problem.oracle or REFERENCE, _baselines(problem))
+        for task, problem in problems.items()
+    }
+
+
 def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
     """The rows, and the points of the curves."""
     pairs = list(zip(found.cells, (done.row for done in found.done), strict=True))
-    references = {
-        (cell.task, cell.seed): row
-        for cell, row in pairs
-        if cell.policy == (cell.problem.oracle or REFERENCE)
-    }
+    references = _references(found)
     columns = columns_for({cell.problem.objective for cell in found.cells}, COLUMNS)
     columns += [*((*SET_COLUMNS, "problems", "unranked") if _has_sets(found) else ())]
     columns += HELD_OUT_COLUMNS[1:] if _has_sets(found) else ()
     columns += [name for name in _RARE_COLUMNS if any(name in row for _, row in pairs)]
+    if any(each.substitute for each in references.values()):
+        columns.append("reference")
     problems = {cell.task: cell.problem for cell in found.cells}
     free = {task: needs_no_packets(problem) for task, problem in problems.items()}
     rows, curves = [], []
     for index, (cell, row) in enumerate(pairs):
-        reference, curve = references[cell.task, cell.seed], row.get("curve", [])
+        reference, curve = references[cell.task].runs[cell.seed], row.get("curve", [])
         run = {"task": cell.task, "policy": cell.policy, "seed": cell.seed}
         row = row | {"objective": cell.problem.objective.name}
         known = row | run | {"stored": False, "cell": index, "needs_no_packets": free[cell.task]}
         if cell.recipe.family == INFORMED:  # Older folders do not record it.
             known["unranked"] = ORACLE
+        known["reference"] = references[cell.task].substitute
         known["score"] = _scores.score(row, reference, free[cell.task])
         taken = row.get("steps_taken", curve[-1][0] if curve else 0)
         if taken and cell.recipe.family == "learner":
@@ -229,8 +237,8 @@ def compare(
 
     A learner is a function ``learn(problem, steps, seed)``. It returns a policy, or yields
     ``(steps so far, policy)`` as it goes, which also gives a learning curve. :func:`priced_env`
-    makes its environment. It runs in a worker process on one thread, and if it raises or dies,
-    only that run fails. Stable-Baselines3 seeds the i-th environment of a ``DummyVecEnv`` with
+    makes its environment. It runs on one thread, and if it raises, only that run fails.
+    Stable-Baselines3 seeds the i-th environment of a ``DummyVecEnv`` with
     seed + i, so neighbouring seeds would share their noise: use ``training.TransmissionVecEnv``.
     The table always has the value rule and the fitted threshold. The value rule
     is our value-of-information trigger. On a set the table also has the oracle ``informed``, which
@@ -241,9 +249,9 @@ def compare(
     ----------
     policies : dict or list
         From labels to learners, to policies, or to names such as ``"ledger"``, ``"train:ppo"``, a
-        policy file, or ``"file.py:name"`` of a learner or a policy. A worker imports your files as
-        they are at this call, and sets the values that you have changed in them. What the script
-        itself defines is sent by value, and the script is not run again.
+        policy file, or ``"file.py:name"`` of a learner or a policy. Each run of a name has a fresh
+        process. Each run of an object has a fork of this one, if it is on Linux and has one thread.
+        Otherwise objects run here, one at a time.
     tasks : list or dict of problems, preset names or paths, optional
         The default is the six single-loop presets.
     seeds : int or list of int
@@ -266,9 +274,12 @@ def compare(
     reuse : bool
         Keep the stored runs of a learner or a policy that has changed. The table says so.
     workers : int, optional
-        The most processes to use. The default is one for each core. No result depends on it.
+        The most processes to use. The default is one for each core. No result depends on it. With
+        0, every run is in this process, where a breakpoint works. With 2 or more where forking is
+        not safe, objects are shipped to workers, which may lose a setting (docs/comparing.md).
     scheduler : str, optional
-        The address of a running Dask scheduler, to use in place of local processes.
+        The address of a running Dask scheduler, to use in place of local processes. Objects are
+        then shipped.
     retry_failed : bool
         Whether to run again the stored runs that failed.
     progress : callable, optional
@@ -320,14 +331,17 @@ def compare(
         raise ValueError(f"the leaderboard has a row {min(clashes)!r}, so choose another label")
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+        ways = stack.enter_context(Ways(workers, scheduler))
+        recipes = {label: ways.with_its_code(r, bool(calibrate)) for label, r in recipes.items()}
+        study = dataclasses.replace(study, recipes=recipes)
         stack.enter_context(files.holding(folder))
-        found = run_study(study, folder, workers, scheduler, retry_failed, None, progress, reuse)
+        found = run_study(study, folder, ways, retry_failed, None, progress, reuse)
         rows, curves = _runs(found, None if out is None else folder)
         seconds = [done.seconds for done in found.done] + [row.pop("seconds") for row in stored]
         unscored = {row["task"] for row in rows if row["score"] is None}
         rows += [row | {"score": None} if row["task"] in unscored else row for row in stored]
         scores = _aggregates(rows)
-        table = Comparison(rows, scores, curves, most, found.computed, seconds)
+        table = Comparison(rows, scores, curves, most, found.computed, seconds, found.shipped)
         if out is not None:
             table.save(out)
     return table

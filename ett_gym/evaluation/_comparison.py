@@ -38,7 +38,11 @@ COLUMNS = (
     *("transmission_fraction_low", "transmission_fraction_high", "mean_return", "peak_ratio"),
     *("basis", "setting", "guard_share", "priced_cost", "steps_to_parity", "stored", "reason"),
     *("traceback", "cell", "file", "reused", "extra_steps", "needs_no_packets"),
-    *(*SETTLED_COLUMNS, *RAW_COLUMNS, "held_out_fraction", *COST_COLUMNS),
+    *(*SETTLED_COLUMNS, *RAW_COLUMNS, "held_out_fraction", *COST_COLUMNS, "unguarded_verdict"),
+)
+_SHIPPED = (
+    "Shipped to workers, and so run without whatever else the program had set up, such as a "
+    "library's settings: {}. The manual's page on comparing lists the limits."
 )
 _MISSING = "A dash marks a missing number."
 Row = dict[str, Any]
@@ -53,13 +57,15 @@ def _grouped(rows: Sequence[Row]) -> dict[tuple[str, str], list[Row]]:
     return found
 
 
-def _sent(runs: Sequence[Row]) -> str:
+def _sent(runs: Sequence[Row], with_range: bool) -> str:
     """A cell of the table."""
     if not runs:
         return ""
     objective = objective_of(runs[0])
     met = [run[objective.ranked_by] for run in runs if passes(run)]
     text = objective.shown(statistics.median(met)) if met else "-"
+    if with_range and len(met) > 1:
+        text += f" [{objective.shown(min(met))}, {objective.shown(max(met))}]"
     if any(map(leans_on_guard, runs)):
         text += "†"
     if any(run.get("extra_steps") for run in runs):
@@ -200,8 +206,10 @@ class Comparison(Tabular):
         the run's policy or its observation scales, within ``out``. ``settled_fraction`` and
         ``settled_ratio`` are the long run's. A learner's ``raw_fraction``, ``raw_peak_ratio``,
         ``raw_verdict`` and ``raw_cost_ratio`` are those of its policy before calibration. What a
-        run lacks is None. A run on a cost problem has ``total_cost``, ``control_cost``,
-        ``lower_bound``, ``gap`` and ``raw_total_cost`` in place of the envelope's scores.
+        run lacks is None. ``unguarded_verdict`` is a calibrated policy's verdict with its scales,
+        but without the safety fallback. A run on a cost problem has ``total_cost``,
+        ``control_cost``, ``lower_bound``, ``gap`` and ``raw_total_cost`` in place of the envelope's
+        scores.
     scores : dict
         From each label to its aggregate, an ``Estimate``, the best first. A policy that lacks one
         of the tasks has none, and nor has one whose rows say why it is ``unranked``.
@@ -214,6 +222,8 @@ class Comparison(Tabular):
         How many of the runs this call made. The others were stored.
     seconds : list of float
         For each row, the time that its policy took to learn or tune.
+    shipped : list of str
+        The labels of the objects that were shipped to workers.
     """
 
     rows: list[Row] = dataclasses.field(repr=False)
@@ -222,6 +232,7 @@ class Comparison(Tabular):
     episodes: int
     computed: int = dataclasses.field(compare=False)
     seconds: list[float] = dataclasses.field(repr=False, compare=False)
+    shipped: Sequence[str] = dataclasses.field(default=(), repr=False, compare=False)
 
     def _records(self) -> list[Row]:
         return self.rows
@@ -251,6 +262,17 @@ class Comparison(Tabular):
             f"learner. Of the sends, the shield forced {', '.join(shares)}.",
             *fewer_episodes(counts, self.episodes),
         ]
+
+    def _on_the_fallback(self) -> list[str]:
+        judged = [row for row in self.rows if row.get("unguarded_verdict") and passes(row)]
+        counts = []
+        for (policy, task), runs in _grouped(judged).items():
+            needing = sum(run["unguarded_verdict"] != run["verdict"] for run in runs)
+            if needing:
+                counts.append(f"{needing} of {len(runs)} for {policy} on {task}")
+        if not counts:
+            return []
+        return [f"Runs that pass only with calibration's safety fallback: {', '.join(counts)}."]
 
     @property
     def _by_objective(self) -> dict[Objective, list[Row]]:
@@ -303,6 +325,15 @@ class Comparison(Tabular):
         notes += filter(None, [self._about_stored_runs])
         reused = {row["policy"]: row["reused"] for row in self.rows if row.get("reused")}
         notes += shared_notes(reused, "has reused runs", "have reused runs")
+        notes += self._on_the_fallback()
+        if self.shipped:
+            notes.append(_SHIPPED.format(", ".join(self.shipped)))
+        substitutes = {row["task"]: row["reference"] for row in self.rows if row.get("reference")}
+        for task, label in substitutes.items():
+            notes.append(
+                f"On {task} the value rule gives no measure, so the scores there are relative to "
+                f"{label}."
+            )
         if unscored := dict.fromkeys(row["task"] for row in self.rows if row["score"] is None):
             notes.append(
                 f"The value rule has no run on {', '.join(unscored)}, so no score counts it."
@@ -321,7 +352,13 @@ class Comparison(Tabular):
         }
         return notes + shared_notes(failures, "has runs that failed", "have runs that failed")
 
-    def _table(self) -> Table:
+    def to_latex(self) -> str:
+        """The printed table as a ``tabular``, with each cell's range over the seeds too."""
+        table = self._table(with_ranges=True)
+        note = "In brackets: the lowest and the highest of those runs."
+        return table._replace(notes=[*table.notes, note]).latex()
+
+    def _table(self, with_ranges: bool = False) -> Table:
         runs, tasks = _grouped(self.rows), dict.fromkeys(row["task"] for row in self.rows)
         labels = list(dict.fromkeys([*self.scores, *(row["policy"] for row in self.rows)]))
         everywhere = [[run for task in tasks for run in runs[label, task]] for label in labels]
@@ -329,7 +366,10 @@ class Comparison(Tabular):
         passed = "/".join(objective.passed for objective in self._by_objective)
         columns = [
             Column("policy", labels, False),
-            *(Column(task, [_sent(runs[label, task]) for label in labels]) for task in tasks),
+            *(
+                Column(task, [_sent(runs[label, task], with_ranges) for label in labels])
+                for task in tasks
+            ),
             Column(
                 passed, [f"{sum(map(passes, group))}/{len(group)}" for group in everywhere], part=1
             ),
@@ -376,7 +416,8 @@ class Comparison(Tabular):
         head = {"format": "ett-gym comparison", "version": 1, "versions": versions()}
         fields = {name: getattr(self, name) for name in ("episodes", "scores", "rows", "curves")}
         note = {"note": self._about_stored_runs} if self._about_stored_runs else {}
-        return files.plain(head | fields | note)
+        shipped = {"shipped": self.shipped} if self.shipped else {}
+        return files.plain(head | fields | note | shipped)
 
     def save(self, folder: files.PathLike) -> None:
         """Write ``runs.csv``, ``curves.csv``, ``table.md``, ``table.tex`` and the plots."""

@@ -30,11 +30,13 @@ from ett_gym.evaluation._catalog import (
     families_for,
     family_of,
 )
-from ett_gym.evaluation._user_code import Packed, imported_policy, names_code
+from ett_gym.evaluation._run_code import RunCode
+from ett_gym.evaluation._user_code import imported_policy, names_code
 from ett_gym.evaluation._wrong_model import named_truth
 from ett_gym.problem import require_envelope, require_order, stand_in, true_loop
 
 _R = TypeVar("_R")
+_Loader = Callable[[str, Path], object]
 _LONGEST_LABEL = 32
 
 
@@ -60,11 +62,12 @@ class Recipe:
     """The name as it was written."""
 
     @classmethod
-    def parse(cls, text: str, folder: Path = Path()) -> Recipe:
-        return dataclasses.replace(cls._parsed(text, folder), text=text)
+    def parse(cls, text: str, folder: Path = Path(), load: _Loader = imported_policy) -> Recipe:
+        """``load`` gives what stands for the user's code, if the name has any."""
+        return dataclasses.replace(cls._parsed(text, folder, load), text=text)
 
     @classmethod
-    def _parsed(cls, text: str, folder: Path) -> Recipe:
+    def _parsed(cls, text: str, folder: Path, load: _Loader) -> Recipe:
         name, colon, setting = (part.strip() for part in text.partition(":"))
         name = name.lower().replace("_", "-")
         if (name := ALIASES.get(name, name)) not in NAMES:
@@ -72,7 +75,7 @@ class Recipe:
             if path.is_dir():
                 path /= "policy.npz"
             if names_code(text) and not path.exists():
-                return cls("code", imported_policy(text, folder))
+                return cls("code", load(text, folder))
             if not (path.exists() or path.suffix or os.sep in text):
                 hint = checks.suggestion(text, sorted(NAMES))
                 raise ValueError(f"policy {text!r} is neither a file nor a name. {hint}")
@@ -82,7 +85,7 @@ class Recipe:
         if not colon:
             return cls(name)
         if name in (SHIELDED, SELF_TUNING, "ledger", "calibrated"):
-            return cls(name, cls.parse(setting, folder))
+            return cls(name, cls.parse(setting, folder, load))
         if name in policies.ALGORITHMS:
             return cls("file", policies.pretrained(setting, name).to_bytes())
         family = NAMES[name]
@@ -103,7 +106,7 @@ class Recipe:
     @property
     def digest(self) -> str | None:
         """Of the policy file or the learner that it holds, if any."""
-        if isinstance(self.setting, Recipe | Packed):
+        if isinstance(self.setting, Recipe | RunCode):
             return self.setting.digest
         return hashlib.sha256(self.setting).hexdigest() if self.family == "file" else None
 
@@ -122,17 +125,11 @@ class Recipe:
             setting = self.setting.with_innermost(setting)
         return dataclasses.replace(self, setting=setting)
 
-    def packed(self, label: str) -> Recipe:
-        """With any policy of the user's own in the form that goes to a worker."""
-        inner = self.innermost
-        return (
-            self.with_innermost(Packed.of(label, inner.setting)) if inner.family == "code" else self
-        )
-
     @property
-    def code(self) -> Packed | None:
-        """The user's learner or policy in it, once that has been packed."""
-        return packed if isinstance(packed := self.innermost.setting, Packed) else None
+    def code(self) -> RunCode | None:
+        """The user's learner or policy in it, once a study has taken that in."""
+        setting = self.innermost.setting
+        return setting if isinstance(setting, RunCode) else None
 
     def build(self, context: Context) -> policies.PolicyLike:
         """The policy for this problem. ``ValueError`` means that the recipe does not apply."""

@@ -1,11 +1,11 @@
 """A run's score against the value rule, and the aggregate of many (Agarwal et al., 2021)."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ett_gym._objectives import objective_of
+from ett_gym._objectives import Row, objective_of
 from ett_gym._support import Estimate, estimates
 from ett_gym.policies import MOST_GUARD_SHARE
 
@@ -20,6 +20,43 @@ def leans_on_guard(row: Mapping[str, Any]) -> bool:
 def passes(row: Mapping[str, Any]) -> bool:
     """By its own sends."""
     return row.get("verdict") == objective_of(row).passed and not leans_on_guard(row)
+
+
+class Reference(NamedTuple):
+    """The runs that one task's scores are relative to, by seed."""
+
+    runs: Mapping[int, Row]
+    substitute: str | None = None
+    """Their policy, if it is not the usual one."""
+
+
+def _is_a_measure(run: Row) -> bool:
+    objective = objective_of(run)
+    return run["status"] == "ok" and objective.relative_score(run, run, True, False) is not None
+
+
+def reference(
+    runs: Mapping[str, Mapping[int, Row]], usual: str, baselines: Collection[str]
+) -> Reference:
+    """From a task's runs by policy and seed. Where the ``usual`` policy gives no measure, it is the
+    best baseline that passes, or failing that the best of the others."""
+    if all(map(_is_a_measure, runs[usual].values())):
+        return Reference(runs[usual])
+    passing: dict[str, list[Row]] = {}
+    for label, own in runs.items():
+        good = [run for run in own.values() if passes(run) and not run.get("unranked")]
+        if good:
+            passing[label] = sorted(good, key=lambda run: run[objective_of(run).ranked_by])
+    if not passing:
+        return Reference(runs[usual])
+    medians = {label: good[(len(good) - 1) // 2] for label, good in passing.items()}
+
+    def rank(label: str) -> tuple[bool, float]:
+        return label not in baselines, medians[label][objective_of(medians[label]).ranked_by]
+
+    best = min(passing, key=rank)
+    by_seed = {seed: run if passes(run) else medians[best] for seed, run in runs[best].items()}
+    return Reference(by_seed, None if best == usual else best)
 
 
 def score(row: Mapping[str, Any], reference: Mapping[str, Any], is_free: bool) -> float | None:

@@ -14,6 +14,7 @@ from ett_gym._files import files, matrices
 from ett_gym._support import checks
 from ett_gym.channels import GilbertElliott
 from ett_gym.evaluation._recipes import Recipe
+from ett_gym.evaluation._user_code import CodeName
 from ett_gym.policies import ALGORITHMS
 from ett_gym.problem import (
     PLANT_KEYS,
@@ -59,6 +60,8 @@ class Cell:
     prices: str | None = None
     """The preset whose priced id named the problem."""
     as_in_its_file: ChangedFile | None = None
+    is_compared: bool = False
+    """Whether it is a comparison's, and not a sweep's."""
 
     def changed_problem(self) -> Task:
         if isinstance(self.as_in_its_file, str):
@@ -105,6 +108,7 @@ class Study:
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Study":
+        """The code that it names is not imported yet."""
         with files.naming(path):
             return cls._from_table(files.read_toml(path), Path(path).parent)
 
@@ -152,7 +156,7 @@ class Study:
         study = cls(
             problem,
             grid,
-            {str(name): parsed_recipe(str(name), folder).packed(str(name)) for name in names},
+            {str(name): parsed_recipe(str(name), folder) for name in names},
             seeds,
             episodes if "episodes" in table else EPISODES,
             steps,
@@ -214,11 +218,12 @@ class Study:
                         recipe,
                         seed,
                         *effort,
-                        name in baselines,
-                        has_curve,
-                        bool(self.baselines) or recipe.family == "train",
-                        self.priced.get(task),
-                        self.changed_files.get((task, number)),
+                        is_baseline=name in baselines,
+                        has_curve=has_curve,
+                        keeps_policy=bool(self.baselines) or recipe.family == "train",
+                        prices=self.priced.get(task),
+                        as_in_its_file=self.changed_files.get((task, number)),
+                        is_compared=bool(self.baselines),
                     )
 
     def to_dict(self) -> dict[str, Any]:
@@ -285,4 +290,4 @@ def parsed_recipe(name: str, folder: Path) -> Recipe:
 
             checks.choice("algorithm after 'train:'", algo, training.ALGORITHMS)
         return Recipe("train", algo, name)
-    return Recipe.parse(name, folder)
+    return Recipe.parse(name, folder, CodeName)

@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import functools
 import hashlib
 import json
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ett_gym._files import files
 from ett_gym._objectives import columns_for
 from ett_gym._support import all_columns
-from ett_gym._workers import OUR_PROCESS, Isolated, WorkerDied, parallel
 from ett_gym.evaluation import _plots
 from ett_gym.evaluation._cells import (
     COST_COLUMNS,
     HELD_OUT_COLUMNS,
     SET_COLUMNS,
     SETTLED_COLUMNS,
-    Done,
     Trainer,
-    run_cells,
 )
-from ett_gym.evaluation._code_record import record_of
-from ett_gym.evaluation._folder import about_stored_runs, claim, store_cell, stored_cell
-from ett_gym.evaluation._study import Cell, Study
+from ett_gym.evaluation._engine import Cells, run_study
+from ett_gym.evaluation._folder import about_stored_runs
+from ett_gym.evaluation._study import Study
+from ett_gym.evaluation._ways import Ways
 from ett_gym.scoring import Progress
 
 _COLUMNS = (
@@ -40,7 +35,6 @@ _NEWER_COLUMNS = (
     *("shield_share", "episodes", *SETTLED_COLUMNS, *HELD_OUT_COLUMNS),
 )
 """Each is left out of a table in which no cell has it, as 0.1.0 did not record them."""
-_DIED = Done({"status": "failed", "reason": "the worker's process died twice"})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,71 +56,6 @@ class SweepResult:
     def note(self) -> str | None:
         """If some rows were stored by an earlier call: how many, and what was not checked."""
         return about_stored_runs(len(self.rows), self.computed)
-
-
-class Cells(NamedTuple):
-    """All of a study's, in order."""
-
-    cells: list[Cell]
-    done: list[Done]
-    computed: int
-    """How many of them were missing."""
-
-
-def _turn(cell: Cell, places: Mapping[str, int]) -> tuple[bool, int]:
-    return cell.is_baseline, places.get(cell.policy, len(places))
-
-
-def run_study(
-    study: Study,
-    out: Path,
-    workers: int | None,
-    scheduler: str | None,
-    retry_failed: bool,
-    trainer: Trainer | None,
-    progress: Progress | None,
-    reuse: bool = False,
-) -> Cells:
-    """The one engine of sweeps and comparisons. Each cell is stored as it finishes.
-
-    The caller must hold the folder.
-    """
-    if workers is not None and scheduler is not None:
-        raise ValueError("give workers or a scheduler; got both")
-    workers = parallel.checked_workers(workers)
-    if trainer is None and study.trains:
-        from ett_gym.training import train  # Only now, as it needs the extra.
-
-        trainer = train
-    cells = list(claim(out, study, reuse).cells())
-    done: dict[int, Done] = {}
-    jobs: dict[object, list[int]] = {}
-    for index, cell in enumerate(cells):
-        stored = stored_cell(out, index)
-        if stored and not (retry_failed and stored.row["status"] == "failed"):
-            done[index] = stored
-        else:  # A baseline is tuned once for all its seeds, so those are one job.
-            key = (cell.task, cell.policy) if cell.is_baseline else index
-            jobs.setdefault(key, []).append(index)
-    homes = {label: r.code.payload.home(label) for label, r in study.recipes.items() if r.code}
-    # The runs of one home stay together. Baselines are short, so they go last and fill the gaps.
-    places = {label: place for place, label in enumerate(homes)}
-    work = {}
-    for indices in sorted(jobs.values(), key=lambda job: _turn(cells[job[0]], places)):
-        run = functools.partial(run_cells, [cells[index] for index in indices], trainer)
-        work[tuple(indices)] = Isolated(run, homes.get(cells[indices[0]].policy, OUR_PROCESS))
-    report, computed = progress or (lambda done, total: None), len(cells) - len(done)
-    report(len(done), len(cells))
-    with contextlib.closing(parallel.run_jobs(work, workers, scheduler=scheduler)) as running:
-        for job, outcome in running:
-            for place, index in enumerate(job):
-                finished = _DIED if isinstance(outcome, WorkerDied) else outcome[place]
-                if finished.code is None and (code := cells[index].recipe.code) is not None:
-                    finished = finished._replace(code=record_of(code))
-                store_cell(out, index, finished, is_timed=bool(study.baselines))
-                done[index] = Done(files.plain(finished.row), seconds=finished.seconds)
-                report(len(done), len(cells))
-    return Cells(cells, [done[index] for index in range(len(cells))], computed)
 
 
 def _as_cell(value: Any) -> Any:
@@ -157,7 +86,8 @@ def sweep(
     out : path
         The folder of this study's results. One that holds another study is refused.
     workers : int, optional
-        How many local processes to use. The default is one for each core.
+        How many local processes to use. The default is one for each core. With 0, every cell
+        runs in this process, where a breakpoint works.
     scheduler : str, optional
         The address of a running Dask scheduler to use instead.
     retry_failed : bool
@@ -165,7 +95,8 @@ def sweep(
     reuse : bool
         Keep the stored cells of a policy whose file or code has changed, and mark them.
     trainer : callable, optional
-        What trains the ``train:`` policies, in place of ``ett_gym.training.train``.
+        What trains the ``train:`` policies, in place of ``ett_gym.training.train``. It runs where
+        a learner that is given as an object would in :func:`compare`.
     progress : callable, optional
         Called with the cells done and their total.
 
@@ -186,9 +117,13 @@ def sweep(
     ['met', 'violated']
     """
     plan, out = Study.load(study), Path(out)
-    with files.holding(out):
-        found = run_study(plan, out, workers, scheduler, retry_failed, trainer, progress, reuse)
-        return _written(plan, found, out)
+    with Ways(workers, scheduler, trainer) as ways:
+        with files.naming(study):
+            recipes = {name: ways.with_its_code(each) for name, each in plan.recipes.items()}
+        plan = dataclasses.replace(plan, recipes=recipes)
+        with files.holding(out):
+            found = run_study(plan, out, ways, retry_failed, trainer, progress, reuse)
+            return _written(plan, found, out)
 
 
 def _written(plan: Study, found: Cells, out: Path) -> SweepResult:

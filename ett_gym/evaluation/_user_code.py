@@ -1,4 +1,4 @@
-"""A user's learner or policy: from its name to the object, and on to a worker as it is now."""
+"""From the name of a user's learner or policy to the object."""
 
 import contextlib
 import functools
@@ -7,11 +7,12 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeAlias
+from types import ModuleType
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from ett_gym._agents import is_policy
-from ett_gym._workers import identity, payloads, projects
-from ett_gym.evaluation._digest_0_4 import old_digest
+from ett_gym._support import origins
+from ett_gym._workers import projects
 from ett_gym.policies import PolicyLike
 
 Learn: TypeAlias = Callable[..., PolicyLike | Iterator[tuple[int, PolicyLike]]]
@@ -24,74 +25,84 @@ def names_code(text: str) -> bool:
     return bool(_REFERENCE.fullmatch(text)) and not text.endswith(".npz")
 
 
+class Imported(NamedTuple):
+    value: Any
+    module: ModuleType
+    project: projects.Project
+
+
+def _import(reference: str, folder: Path) -> Imported:
+    found = _REFERENCE.fullmatch(reference)
+    if not found:
+        raise ValueError(f"code is named as module:name or file.py:name; got {reference!r}")
+    source, name = found.groups()
+    names_a_file = source.endswith(".py")
+    path = folder / (source if names_a_file else f"{source}.py")
+    try:
+        if names_a_file or path.is_file():
+            file = str(path.resolve(strict=True))
+            module, project = projects.loaded(os.path.dirname(file), source, file)
+        else:
+            module, project = projects.loaded(os.path.abspath(folder), source, None)
+        with project:
+            value = functools.reduce(getattr, name.split("."), module)
+    except (Exception, SystemExit) as error:  # Importing runs the user's code.
+        raise ValueError(f"cannot import {reference!r}: {error!r}") from None
+    origins.note(value, project)
+    return Imported(value, module, project)
+
+
 def imported(reference: str, folder: Path = Path()) -> Any:
     """What ``module:name`` or ``file.py:name`` names. This runs that file, and runs it again
     if it, or a file beside it that it imports, has been edited since."""
-    if not (found := _REFERENCE.fullmatch(reference)):
-        raise ValueError(f"code is named as module:name or file.py:name; got {reference!r}")
-    source, name = found.groups()
-    beside = folder / f"{source}.py"
-    path = folder / source if source.endswith(".py") else beside if beside.is_file() else None
-    try:
-        file = None if path is None else str(path.resolve(strict=True))
-        home = os.path.abspath(folder) if file is None else os.path.dirname(file)
-        module, project = projects.loaded(home, source, file)
-        with project:
-            value = functools.reduce(getattr, name.split("."), module)
-    except Exception as error:  # Importing runs the user's code.
-        raise ValueError(f"cannot import {reference!r}: {error!r}") from None
-    projects.adopt(value, project)
-    return value
+    return _import(reference, folder).value
 
 
-def imported_policy(reference: str, folder: Path) -> PolicyLike:
+def _as_a_policy(reference: str, found: Imported) -> PolicyLike:
     """A class stands for its instance, if that needs no arguments."""
-    if not isinstance(found := imported(reference, folder), type):
-        return found
+    if not isinstance(found.value, type):
+        return found.value
     try:
-        with projects.within(projects.owner_of(found)):
-            return found()
+        with found.project:
+            return found.value()
     except TypeError as error:
         raise ValueError(
             f"{reference!r} is a class that needs arguments ({error}). Name an instance of it"
         ) from None
 
 
-def why_no_learner(value: object) -> str | None:
-    if not callable(value) or isinstance(value, type) or is_policy(value):
-        return "it is no such function"
+def imported_policy(reference: str, folder: Path) -> PolicyLike:
+    return _as_a_policy(reference, _import(reference, folder))
+
+
+def _why_it_cannot_take(function: Callable[..., object], *arguments: str) -> str | None:
     with contextlib.suppress(ValueError):  # Compiled code may not show its parameters.
         try:
-            inspect.signature(value).bind("problem", "steps", "seed")
+            inspect.signature(function).bind(*arguments)
         except TypeError as error:
             return str(error)
     return None
 
 
-class Packed(NamedTuple):
-    """A learner or a policy, as it was when a study began."""
+def why_no_learner(value: object) -> str | None:
+    if not callable(value) or isinstance(value, type) or is_policy(value):
+        return "it is no such function"
+    return _why_it_cannot_take(value, "problem", "steps", "seed")
 
-    payload: payloads.Payload
-    given: identity.Digests
-    """Of the object itself."""
-    old_digest: str | None
-    calibrate: bool
 
-    @classmethod
-    def of(cls, label: str, value: object, calibrate: bool = False) -> Self:
-        try:
-            payload = payloads.Payload.of(value)
-        except payloads.OutdatedModule:
-            raise
-        except Exception as error:
-            raise ValueError(
-                f"{label!r} uses something that cannot be sent to a worker ({error}). Make that "
-                "inside the function that uses it"
-            ) from None
-        with projects.within(projects.owner_of(value)):
-            return cls(payload, identity.of_the_object(value), old_digest(value), calibrate)
+class CodeName(NamedTuple):
+    """``module:name`` or ``file.py:name``, which has not been imported."""
 
-    @property
-    def digest(self) -> str:
-        """What a study has in place of a file's digest. Each run has a record of its own."""
-        return "code"
+    reference: str
+    folder: Path = Path()
+    role: Literal["policy", "learner", "either"] = "policy"
+    """With "either", a function that could take an observation alone is a policy."""
+
+    def load(self) -> Imported:
+        found = _import(self.reference, self.folder)
+        return found._replace(value=_as_a_policy(self.reference, found))
+
+    def is_a_learner(self, value: Any) -> bool:
+        if self.role == "policy" or why_no_learner(value) is not None:
+            return False
+        return self.role == "learner" or _why_it_cannot_take(value, "observation") is not None

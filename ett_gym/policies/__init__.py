@@ -32,6 +32,7 @@ from ett_gym.policies._calibrated import (
     Calibrated,
     guard_share_of,
     quickest,
+    without_guard,
 )
 from ett_gym.policies._draft import Draft, draft_of
 from ett_gym.policies._episode_start import NoProofWarning

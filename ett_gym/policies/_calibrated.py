@@ -383,6 +383,19 @@ def guard_share_of(policy: object) -> float | None:
     return share if isinstance(share, float) else None
 
 
+def without_guard(policy: object) -> Calibrated | Network | None:
+    """A calibrated policy with its scales, but without the safety fallback. None for any other."""
+    if isinstance(policy, Network) and not policy.lacks_calibration:
+        return policy._without_guard()
+    if not isinstance(policy, Calibrated):
+        return None
+    if policy.guard is None:
+        return policy
+    twin = copy.copy(policy)
+    twin._has_guard, twin.guard_share = False, None
+    return twin
+
+
 def storable(policy: Any, normalize: models.Statistics = None) -> Any:
     """What to write in a file for it: one of our networks in place of a library's model."""
     if not foreign_parts(policy) and not normalize:

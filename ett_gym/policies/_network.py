@@ -235,6 +235,13 @@ class Network(Stateless, built_in=True):
         }
         return twin
 
+    def _without_guard(self) -> Self:
+        if "guard" not in self._arrays:
+            return self
+        twin = copy.copy(self)
+        twin._arrays = {name: array for name, array in self._arrays.items() if name != "guard"}
+        return twin
+
     def _fitted_starts(self) -> list[Array]:
         with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):  # Users' notes.
             if (starts := self.metadata.get("calibrated_for")) is None:

@@ -21,7 +21,15 @@ from ett_gym.tuning._levels import (
     tune_priority,
     tune_threshold,
 )
-from ett_gym.tuning._objective import fit_member_prices, fit_objective_prices, objective_prices
+from ett_gym.tuning._objective import (
+    KnownPrices,
+    fit_member_prices,
+    fit_objective_prices,
+    has_prices_to_fit,
+    known_prices,
+    objective_prices,
+    remember_prices,
+)
 from ett_gym.tuning._prices import (
     FailedSearchError,
     ValueRule,

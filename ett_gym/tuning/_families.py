@@ -18,8 +18,7 @@ import numpy as np
 from ett_gym import presets, scoring
 from ett_gym._defaults import EPISODES
 from ett_gym._objectives import COST, ENVELOPE
-from ett_gym._support import checks
-from ett_gym._workers import projects
+from ett_gym._support import checks, origins
 from ett_gym.policies import PolicyLike, as_policy, marked_as_fitted
 from ett_gym.problem import Task, any_loops_in, require_order, stand_in
 from ett_gym.scoring import Effort, Progress, Result
@@ -93,7 +92,7 @@ class _Blamed(ValueError):
 def member_of(family: Callable[[Any], PolicyLike], setting: object, task: Task) -> PolicyLike:
     """``family(setting)``, checked. Any error names the setting."""
     try:
-        with projects.within(projects.owner_of(family)):
+        with origins.around(family):
             policy = family(setting)
     except Exception as error:
         raise _Blamed(f"the family raised {error!r} for the setting {setting!r}") from error

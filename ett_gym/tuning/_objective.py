@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ett_gym._defaults import EPISODES
 from ett_gym._files import files
 from ett_gym._support import Array
 from ett_gym._workers import parallel
-from ett_gym.problem import Problem, ProblemSet, basic_envelope, require_envelope
+from ett_gym.problem import Problem, ProblemSet, Task, basic_envelope, require_envelope
 from ett_gym.scoring import SELECTING, Effort, Progress, checked_effort, on_every_core, simulate
 from ett_gym.simulation import require_one_price_list, shipped_prices
 from ett_gym.tuning._prices import ValueRule, fit_value_rule
@@ -23,6 +24,11 @@ _LEAST_PRICE = 0.3
 are near zero, and a learner would let the state run far past the envelope there."""
 _NUDGE = 0.85
 """The trade-off's slope is measured between the prices times this and the prices over this."""
+
+KnownPrices: TypeAlias = dict[tuple[Problem | ProblemSet, Effort], Array | list[Array] | str]
+"""What has been fitted, or else why it could not be."""
+_KNOWN: KnownPrices = {}
+_MOST_KNOWN = 64
 
 
 def _of_true_state(loop: Problem, prices: Array) -> Array:
@@ -54,7 +60,6 @@ def _packets_per_unit(rule: ValueRule, prices: Array, loop: Problem, effort: Eff
     return 1.0  # The rule sends at no step, or at every one, so there is no trade-off to measure.
 
 
-@functools.lru_cache(maxsize=16)
 def fit_objective_prices(loop: Problem, effort: Effort, progress: Progress | None = None) -> Array:
     """:func:`objective_prices`, worked out afresh even for a preset."""
     require_tunable(loop, effort)
@@ -72,10 +77,9 @@ def fit_objective_prices(loop: Problem, effort: Effort, progress: Progress | Non
 
 def _of_member(effort: Effort, numbered: tuple[int, Problem]) -> Array:
     with files.naming(f"member {numbered[0]}"):
-        return fit_objective_prices(numbered[1], effort).copy()
+        return fit_objective_prices(numbered[1], effort)
 
 
-@functools.lru_cache(maxsize=4)
 def fit_member_prices(
     problems: ProblemSet, effort: Effort, progress: Progress | None = None
 ) -> list[Array]:
@@ -83,6 +87,59 @@ def fit_member_prices(
     require_tunable(problems, effort)
     fit = functools.partial(_of_member, effort)
     return parallel.mapped(fit, list(enumerate(problems.members)), progress)
+
+
+def _what_is_priced(task: Task) -> Problem | ProblemSet:
+    require_envelope(task, "the priced reward")
+    if isinstance(task, ProblemSet):
+        return task
+    require_one_price_list(task)
+    return task.loops[0]
+
+
+def _usual_key(task: Task) -> tuple[Problem | ProblemSet, Effort] | None:
+    """None if it has no prices, or if they are shipped."""
+    try:
+        priced = _what_is_priced(task)
+    except ValueError:
+        return None
+    return None if presets.preset_of(priced) else (priced, checked_effort(None, None, 0, priced))
+
+
+def has_prices_to_fit(task: Task) -> bool:
+    """Whether ``objective_prices(task)`` would have to simulate."""
+    key = _usual_key(task)
+    return key is not None and key not in _KNOWN
+
+
+def known_prices(task: Task) -> KnownPrices:
+    """What :func:`remember_prices` needs to spare another process that work."""
+    key = _usual_key(task)
+    return {key: _KNOWN[key]} if key is not None and key in _KNOWN else {}
+
+
+def remember_prices(known: KnownPrices) -> None:
+    _KNOWN.update(known)
+    while len(_KNOWN) > _MOST_KNOWN:
+        del _KNOWN[next(iter(_KNOWN))]
+
+
+def _fitted_once(
+    task: Problem | ProblemSet, effort: Effort, progress: Progress | None
+) -> Array | list[Array]:
+    found = _KNOWN.get((task, effort))
+    if found is None:
+        try:
+            if isinstance(task, ProblemSet):
+                found = fit_member_prices(task, effort, progress)
+            else:
+                found = fit_objective_prices(task, effort, progress)
+        except ValueError as error:
+            found = str(error)
+        remember_prices({(task, effort): found})
+    if isinstance(found, str):
+        raise ValueError(found)
+    return found
 
 
 def objective_prices(
@@ -102,8 +159,8 @@ def objective_prices(
     2. Any price that is under 0.3 times the final one is raised to that level.
     3. All are scaled by the slope of that trigger's trade-off between packets and second moment.
 
-    This takes about as long as eight evaluations. With the default
-    arguments, a preset that has a ``Priced-v0`` id gets its shipped prices at once.
+    This takes about as long as eight evaluations, once for each problem in a process. With the
+    default arguments, a preset that has a ``Priced-v0`` id gets its shipped prices at once.
 
     Parameters
     ----------
@@ -144,17 +201,12 @@ def objective_prices(
     True
     """
     task = presets.resolve(problem)
-    require_envelope(task, "the priced reward")
     effort = checked_effort(episodes, steps, seed, task)
-    if not isinstance(task, ProblemSet):
-        require_one_price_list(task)
-        task = task.loops[0]
+    task = _what_is_priced(task)
     is_usual = effort == checked_effort(None, None, 0, task)
     with on_every_core(workers):
         if is_usual and (preset := presets.preset_of(task)):
             prices: Sequence[Array] | Array = shipped_prices(preset)
-        elif isinstance(task, ProblemSet):
-            prices = fit_member_prices(task, effort, progress)
         else:
-            prices = fit_objective_prices(task, effort, progress)
+            prices = _fitted_once(task, effort, progress)
     return prices.copy() if isinstance(prices, np.ndarray) else [listed.copy() for listed in prices]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ett_gym._agents import Policy, models
+from ett_gym._agents import Policy, models, training_wrappers
 from ett_gym._objectives import ENVELOPE
 from ett_gym._support import checks, estimates, progress_bar
 from ett_gym.wrappers import _tuning
@@ -72,7 +72,12 @@ def _checked_policy(label: object, policy: Any, env: gym.Env) -> Any:
                 f"{label!r} has another {name} than the environment. Give it with its own, as "
                 f"in {{{label!r}: (model, env)}}"
             )
-    if models.has_action_wrapper(policy) and not _changes_actions(env):
+    is_vouched_for = training_wrappers.is_vouched_for(policy)
+    if (
+        not is_vouched_for
+        and training_wrappers.has_action_wrapper(policy)
+        and not _changes_actions(env)
+    ):
         raise ValueError(
             f"{label!r} is attached to an ActionWrapper, and this environment has none. Give it "
             f"with its own, as in {{{label!r}: (model, env)}}"

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 from support import run_python
 
-from ett_gym._workers import parallel
+from ett_gym._workers import Worker, parallel
 
 
 def dies_once(marker):
@@ -82,7 +82,7 @@ def test_a_bad_cache_costs_only_time(tmp_path, fault):
 def test_slurm_and_a_container_limit_the_cores(monkeypatch, tmp_path):
     monkeypatch.delenv("LOKY_MAX_CPU_COUNT")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
-    monkeypatch.setattr(parallel, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr("ett_gym._workers._cores._CONTROL_GROUPS", tmp_path)
     for text, expected in (("max 100000", 64), ("550000 100000", 6)):
         (tmp_path / "cpu.max").write_text(text)
         assert parallel.cores() == expected
@@ -131,7 +131,7 @@ def test_whatever_a_job_raises_reaches_the_caller():
         "SystemExit: 3": lambda: sys.exit(3),
         "cannot pickle": lambda: threading.Lock(),
     }
-    worker = parallel.Worker()
+    worker = Worker()
     for text, job in cases.items():
         with pytest.raises((RuntimeError, TypeError), match=text) as caught:
             worker.run(job)

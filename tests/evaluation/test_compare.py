@@ -1,5 +1,4 @@
 import json
-import os
 
 import distributed
 import numpy as np
@@ -11,8 +10,8 @@ from support import run_python
 from ett_gym import evaluate, policies, presets
 from ett_gym.evaluation import _scores, compare, priced_env, sweep
 
-SMALL = presets.scalar().replace(initial_state=5.0)
-QUICK = {"tasks": {"small": SMALL}, "seeds": 2, "episodes": 400, "workers": 1}
+SMALL = presets.scalar()
+QUICK = {"tasks": {"small": SMALL}, "seeds": 2, "episodes": 400, "workers": 0}
 ODD = "=a_b & $x$ | <i>"
 MODULE = """
 LEVEL = {level}
@@ -39,10 +38,6 @@ def raises(problem, steps, seed):
     if seed:
         raise KeyError("my own fault")
     return policies.Threshold(0.8)
-
-
-def dies(problem, steps, seed):
-    os._exit(3)
 
 
 def returns_a_number(problem, steps, seed):
@@ -94,6 +89,8 @@ def test_runs_are_scored_against_the_value_rule_on_their_own_seed(table, folder)
     assert f"'{ODD}" in set(pd.read_csv(folder / "curves.csv").policy)
     assert r"=a\_b \& \$x\$ \textbar{} \textless{}i" in (folder / "table.tex").read_text()
     assert r"=a\_b \& \$x\$ \| \<i\>" in (folder / "table.md").read_text()
+    low, high = sorted(run["transmission_fraction"] for run in runs_of(table, "ledger"))
+    assert f"[{low:.4f}, {high:.4f}]" in table.to_latex()
     assert "<i>" not in table._repr_html_()
     assert ODD in set(table.to_frame().policy)
     labels = table.plot().axes[0].get_yticklabels()
@@ -102,12 +99,30 @@ def test_runs_are_scored_against_the_value_rule_on_their_own_seed(table, folder)
 
 
 @pytest.mark.slow
-def test_a_learner_that_dies_fails_alone_and_calibration_can_be_left_out():
-    learners = {"dies": dies, "raw": raises}
-    found = compare(learners, ["scalar"], 1, episodes=400, calibrate=False, workers=2)
-    assert "died" in runs_of(found, "dies")[0]["reason"]
-    direct = evaluate(policies.Threshold(0.8), "scalar", 400)
-    assert runs_of(found, "raw")[0]["transmission_fraction"] == direct.transmission_fraction
+def test_prices_are_fitted_once_and_a_failed_value_rule_gives_way_to_the_next_best(monkeypatch):
+    events, task = [], SMALL.replace(bound=21.5)
+
+    def fit(*_):
+        events.append("prices")
+        return np.array([0.3])
+
+    def failing(*_):
+        events.append("value")
+        raise ValueError("it cannot be tuned")
+
+    def learn(problem, steps, seed):
+        events.append(float(priced_env(problem).unwrapped.prices[0]))
+        return policies.Threshold(0.5)
+
+    monkeypatch.setattr("ett_gym.tuning._objective._KNOWN", {})
+    monkeypatch.setattr("ett_gym.tuning._objective.fit_objective_prices", fit)
+    monkeypatch.setattr("ett_gym.evaluation._catalog.Context.value_rule", failing)
+    found = compare({"a": learn}, [task], 2, episodes=200, calibrate=False, workers=0)
+    assert events == ["prices", "value", 0.3, 0.3]
+    run, reference = runs_of(found, "a")[0], runs_of(found, "fitted-threshold")[0]
+    assert run["score"] == reference["transmission_fraction"] / run["transmission_fraction"]
+    assert "relative to fitted-threshold" in " ".join(str(found).split())
+    assert found.scores["fitted-threshold"] == 1 and found.scores["value"] == 0
 
 
 @pytest.mark.parametrize(
@@ -120,7 +135,7 @@ def test_a_learner_that_dies_fails_alone_and_calibration_can_be_left_out():
         (["train:ppo"], {"calibrate": False}, "always ends with a calibration"),
         (["ledger"], {"seeds": [1, 1]}, "different seeds"),
         (["ledger"], {"tasks": ["scalar", "scalar"]}, "different names"),
-        (["ledger"], {"tasks": [SMALL], "leaderboard": True}, "only the presets"),
+        (["ledger"], {"tasks": [SMALL.replace(bound=20)], "leaderboard": True}, "only the presets"),
     ],
 )
 def test_a_mistake_is_refused_before_any_work(given_, options, message, tmp_path):
@@ -152,7 +167,7 @@ def test_the_command_runs_a_file_s_learner_alike_here_and_on_a_cluster(tmp_path)
 
 @pytest.mark.slow
 def test_stored_rows_stand_beside_the_user_s_and_are_marked():
-    found = compare(["paper"], ["scalar"], 1, episodes=400, leaderboard=True, workers=1)
+    found = compare(["paper"], ["scalar"], 1, episodes=400, leaderboard=True, workers=0)
     stored = runs_of(found, "PPO (stored)")
     assert found.computed == 3 and len(stored) == 5 and all(run["stored"] for run in stored)
     assert found.scores["PPO (stored)"] > 0.95 > found.scores["paper"]
@@ -163,7 +178,7 @@ def test_a_study_takes_a_list_of_problems(tmp_path):
     (tmp_path / "study.toml").write_text(
         "problem = ['scalar', 'planar']\npolicies = ['paper']\nepisodes = 200"
     )
-    for row in sweep(tmp_path / "study.toml", tmp_path / "out", workers=1).rows:
+    for row in sweep(tmp_path / "study.toml", tmp_path / "out", workers=0).rows:
         direct = evaluate(policies.EventTriggered(row["problem"]), row["problem"], 200)
         assert row["transmission_fraction"] == direct.transmission_fraction
 

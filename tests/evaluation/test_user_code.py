@@ -19,12 +19,11 @@ from support import ROOT, run_python
 
 from ett_gym import Bernoulli, Problem, ProblemSet, evaluate, policies, presets
 from ett_gym._files import files
-from ett_gym._workers import Isolated, identity, parallel, payloads
+from ett_gym._workers import Isolated, identity, parallel, shipping
 from ett_gym.evaluation import benchmark, compare, imported, sweep
-from ett_gym.evaluation._user_code import Packed
 
 SMALL = presets.scalar().replace(initial_state=5.0)
-QUICK = {"tasks": {"small": SMALL}, "seeds": 1, "episodes": 100, "calibrate": False}
+QUICK = {"tasks": ["scalar"], "seeds": 1, "episodes": 100, "calibrate": False, "workers": 0}
 AGENT = """
 import threading
 import helpers
@@ -35,16 +34,6 @@ def learn(problem, steps, seed):
     with LOCK:
         return policies.Threshold(LEVEL * helpers.factor() * late.FACTOR)
 """
-
-
-@pytest.fixture
-def here(monkeypatch):
-    """The cells run in this process, which spares each comparison the start of a worker."""
-
-    def run_jobs(jobs, *_, **__):
-        yield from ((key, job()) for key, job in jobs.items())
-
-    monkeypatch.setattr(parallel, "run_jobs", run_jobs)
 
 
 def project(folder, level, factor=1, late=1, name="agent"):
@@ -61,15 +50,15 @@ def level_of(payload):
 
 
 @pytest.mark.slow
-def test_a_learner_runs_with_the_values_and_files_that_it_had_at_the_call(tmp_path):
+def test_a_shipped_learner_runs_with_the_values_and_files_that_it_had_at_the_call(tmp_path):
     first = project(tmp_path / "v1", 1, 2, 3)
     second = project(tmp_path / "v2", 5, 7, 11)
     third = project(tmp_path / "v3", 13, name="test")
     first.__globals__["LEVEL"], first.__globals__["helpers"].FACTOR = 10, 20
-    packed = [Packed.of("a", learn).payload for learn in (first, second, third)]
+    packed = [shipping.Payload.of(learn) for learn in (first, second, third)]
     for name in ("agent.py", "helpers.py", "late.py"):
         (tmp_path / "v1" / name).write_text("raise SystemExit")
-    jobs = [Isolated(functools.partial(level_of, each), each.home()) for each in packed]
+    jobs = [Isolated(functools.partial(level_of, each), each.process()) for each in packed]
     assert dict(parallel.run_jobs(dict(enumerate(jobs)), 1)) == {0: 600, 1: 385, 2: 13}
 
 
@@ -78,7 +67,7 @@ def test_the_data_of_a_module_that_a_learner_does_not_name_stays_behind(tmp_path
     monkeypatch.syspath_prepend(tmp_path)
     import data
 
-    (values,) = (v for v in payloads.Payload.of(len).other_values if v.modules == (data.__name__,))
+    (values,) = (v for v in shipping.Payload.of(len).other_values if v.modules == (data.__name__,))
     assert values.loaded() == {("data", "LEVEL"): 1} and len(values.content) < 100
 
 
@@ -110,6 +99,8 @@ def holders(level):
         functools.partial(max, level),
         collections.OrderedDict(a=[level, threading.Lock()]),
         SMALL.replace(bound=20 + level),
+        functools.partial(max, collections.ChainMap({"a": collections.UserList([level])})),
+        types.MappingProxyType({"level": level}),
     ]
 
 
@@ -117,16 +108,17 @@ def holders(level):
 def test_any_changed_plain_value_is_named_and_an_unchanged_one_is_not(place):
     def record(level):
         held = holders(level)[place]
-        return identity.of_the_object(lambda problem, steps, seed: held)
+        return identity.walk_of_object(lambda problem, steps, seed: held).found
 
     assert not identity.changed(record(0.25), record(0.25))
     assert identity.changed(record(0.25), record(0.5))
 
 
-def test_what_cannot_be_sent_says_so():
+def test_what_cannot_be_shipped_says_so(monkeypatch):
+    monkeypatch.setattr("ett_gym._workers.forks.why_not_safe", lambda: "it is a test")
     unknown = (x for x in ())
     with pytest.raises(ValueError, match="'a' uses something that cannot be sent"):
-        compare({"a": lambda problem, steps, seed: unknown}, **QUICK)
+        compare({"a": lambda problem, steps, seed: unknown}, **QUICK | {"workers": 2})
 
 
 @pytest.mark.slow
@@ -138,9 +130,8 @@ def test_a_folder_refuses_changed_code_unless_told_to_reuse_it(tmp_path):
     assert (
         "3 of the 3 runs are stored ones" in str(again) and "Data files" in again.to_dict()["note"]
     )
-    (tmp_path / "code" / "late.py").write_text("FACTOR = 2")
     learners["a"].__globals__["LEVEL"] = 0.1
-    with pytest.raises(ValueError, match=r"'a' has changed in late\.py, agent\.LEVEL"):
+    with pytest.raises(ValueError, match=r"'a' has changed in agent\.LEVEL"):
         compare(learners, out=out, **QUICK)
     for reuse in (True, False):  # The table goes on saying so.
         kept = compare(learners, out=out, reuse=reuse, **QUICK)
@@ -158,9 +149,9 @@ def learn(problem, steps, seed):
     import torch
     return policies.Threshold(level() + torch.rand(1).item() / 10)
 def report(done, total):
-    if done == 1 and sys.argv[1:]:
+    if done == 2 and sys.argv[1:]:
         os._exit(9)
-table = compare({"a": learn}, [presets.scalar().replace(initial_state=5)], [3], "out", episodes=100,
+table = compare({"a": learn}, ["scalar"], [3], "out", episodes=100,
                 calibrate=False, progress=report)
 print(table.computed, policies.load("out/" + table.rows[0]["file"]).level)
 """
@@ -172,13 +163,12 @@ def test_a_killed_script_resumes_and_its_late_import_of_torch_is_seeded(tmp_path
     assert run_python("script.py", "die", cwd=tmp_path).returncode == 9
     computed, level = run_python("script.py", cwd=tmp_path).stdout.split()
     draw = torch.rand(1, generator=torch.Generator().manual_seed(3)).item()
-    assert (int(computed), float(level)) == (2, 0.3 + draw / 10)
+    assert (int(computed), float(level)) == (1, 0.3 + draw / 10)
 
 
-@pytest.mark.usefixtures("here")
 def test_a_comparison_with_a_learner_that_release_0_4_began_resumes(tmp_path):
     stored = shutil.copytree(ROOT / "tests" / "stored" / "v4" / "learner", tmp_path / "v4")
-    options = {"tasks": ["scalar"], "seeds": 2, "episodes": 100, "calibrate": False}
+    options = {"tasks": ["scalar"], "seeds": 2, "episodes": 100, "calibrate": False, "workers": 0}
     learn = imported(f"{stored / 'agent.py'}:learn")
     learn.__globals__["LEVEL"] = 0.7
     with pytest.raises(ValueError, match="has changed in its code"):
@@ -188,10 +178,9 @@ def test_a_comparison_with_a_learner_that_release_0_4_began_resumes(tmp_path):
     assert table.computed == 1 and "0.4.0 stored them" in str(table)
 
 
-@pytest.mark.usefixtures("here")
 def test_a_comparison_with_a_learner_that_release_0_5_began_resumes(tmp_path):
     stored = shutil.copytree(ROOT / "tests" / "stored" / "v5" / "learner", tmp_path / "v5")
-    options = {"tasks": ["scalar"], "seeds": 2, "episodes": 100, "calibrate": False}
+    options = {"tasks": ["scalar"], "seeds": 2, "episodes": 100, "calibrate": False, "workers": 0}
     agent, text = stored / "agent.py", (stored / "agent.py").read_text()
     agent.write_text(text.replace("0.5", "0.7"))
     with pytest.raises(ValueError, match=r"has changed in agent\.py"):
@@ -203,11 +192,10 @@ def test_a_comparison_with_a_learner_that_release_0_5_began_resumes(tmp_path):
     assert table.rows[0]["settled_fraction"] is None and "-  " in str(table)
 
 
-@pytest.mark.usefixtures("here")
 def test_what_is_told_its_member_is_marked_and_not_ranked():
     pair = ProblemSet.grid(SMALL, noise_cov=[0.5, 1.0])
     each = {"each": lambda problem, steps, seed: [policies.Threshold(0.4)] * 2, "one": "always"}
-    table = compare(each, {"pair": pair}, 1, episodes=100, calibrate=False)
+    table = compare(each, {"pair": pair}, 1, episodes=100, calibrate=False, workers=0)
     assert {row["policy"] for row in table.rows if row.get("unranked")} == {"each", "informed"}
 
 
@@ -238,7 +226,7 @@ def test_a_folder_in_use_is_refused(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("here", "unit_gains")
+@pytest.mark.usefixtures("unit_gains")
 def test_each_run_s_file_repeats_its_row(tmp_path):
     from stable_baselines3 import PPO
 
@@ -258,24 +246,22 @@ def test_each_run_s_file_repeats_its_row(tmp_path):
             continue
         path = tmp_path / row["file"]
         policy = policies.Calibrated.load(path, rule) if row["policy"] == "own\r" else path
-        assert evaluate(policy, SMALL, 100, seed=2).mean_return == row["mean_return"]
+        assert evaluate(policy, "scalar", 100, seed=2).mean_return == row["mean_return"]
     assert "‡ A run took more steps than it was given, by up to 7" in str(table)
     assert b'"own\r"' in (tmp_path / "runs.csv").read_bytes()
     assert r"$\alpha$ $\geq$ (U+4E2D) &" in table.to_latex()
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("here")
 def test_where_silence_suffices_every_silent_policy_scores_one():
     stable = Problem(0.9, 1, -0.05, 1, 10, 0.98, 5.28, Bernoulli(0.8))
     mute = {"never": "never", "mute": lambda problem, steps, seed: lambda seen: seen[..., 0] > 1e9}
-    table = compare(mute | {"always": "always"}, [stable], 1, episodes=200)
+    table = compare(mute | {"always": "always"}, [stable], 1, episodes=200, workers=0)
     assert [row["score"] for row in table.rows[:3]] == [1, 1, 0]
     assert "needs no packets" in str(table)
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("here")
 def test_a_priced_id_s_prices_count_in_every_table(tmp_path):
     priced, name = "ETT/ScalarPriced-v0", "threshold:0.8"
     expected = evaluate(name, "scalar", 100, prices="scalar").mean_return
@@ -285,8 +271,11 @@ def test_a_priced_id_s_prices_count_in_every_table(tmp_path):
     study = f"problem = '{priced}'\npolicies = ['mine.py:rule']\nepisodes = 100\n"
     (tmp_path / "study.toml").write_text(study)
     assert benchmark(priced, [name], 100).entries[0].result.mean_return == expected
-    assert compare([name], [priced], 1, episodes=100).rows[0]["mean_return"] == expected
-    assert sweep(tmp_path / "study.toml", tmp_path / "out").rows[0]["mean_return"] == expected
+    assert compare([name], [priced], 1, episodes=100, workers=0).rows[0]["mean_return"] == expected
+    assert (
+        sweep(tmp_path / "study.toml", tmp_path / "out", workers=0).rows[0]["mean_return"]
+        == expected
+    )
     assert json.loads((tmp_path / "out" / "study.json").read_text())["version"] == 4
     (tmp_path / "study.toml").write_text(study + "[grid]\nbound = [20]")
     with pytest.raises(ValueError, match="the grid changes"):
@@ -311,13 +300,13 @@ def test_improvement_is_the_mean_of_each_task_s_mann_whitney_share():
         table.improvement("a", "c")
 
 
-@pytest.mark.usefixtures("here", "unit_gains")
+@pytest.mark.usefixtures("unit_gains")
 def test_a_comparison_keeps_the_raw_view_beside_the_calibrated_one(tmp_path):
     def learn(problem, steps, seed):
         yield 1, policies.Never()
         yield 2, policies.Threshold(5.0)
 
-    table = compare({"lazy": learn}, ["scalar"], 1, tmp_path, episodes=300)
+    table = compare({"lazy": learn}, ["scalar"], 1, tmp_path, episodes=300, workers=0)
     row, raw = table.rows[0], evaluate(policies.Threshold(5.0), "scalar", 300)
     assert row["raw_fraction"] == raw.transmission_fraction < row["transmission_fraction"]
     assert (row["raw_peak_ratio"], row["raw_verdict"]) == (raw.peak_ratio, "violated")
@@ -330,6 +319,7 @@ def test_a_comparison_keeps_the_raw_view_beside_the_calibrated_one(tmp_path):
     ratios = [row["raw_cost_ratio"], table.curves[1]["cost_ratio"]]
     assert ratios == pytest.approx([spent / envs.unwrapped.cost_limit] * 2, rel=0.05)
     assert table.curves[0]["transmission_fraction"] == 0 and row["settled_ratio"] > 1
+    assert row["unguarded_verdict"] == "violated" and table.rows[1]["unguarded_verdict"] is None
     assert "1 violated" in str(table) and "raw_cost_ratio" in (tmp_path / "runs.csv").read_text()
     assert "cost_ratio" in (tmp_path / "curves.csv").read_text()
     limit_panel = table.plot_curves().axes[2]

@@ -1,43 +1,25 @@
 """Learners written as people write them give the same result directly and through ``compare``."""
 
+import importlib
 import json
+import os
+import random
 import shutil
+import signal
+import subprocess
+import sys
 from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
 import pytest
 from support import run_python
 
-from ett_gym import ProblemSet, evaluate, policies
+from ett_gym import evaluate, policies
+from ett_gym._workers import Snapshot
 from ett_gym.evaluation import benchmark, compare, frontier, imported, sweep
 
 QUICK = {"tasks": ["scalar"], "seeds": 1, "episodes": 100, "calibrate": False, "workers": 1}
-
-SCRIPT = """
-import json
-import cleanrl_style, registers
-from my_package import config, train
-from ett_gym import evaluate, evaluation, policies, presets, training
-
-config.LEVEL = 0.4
-training.PPO_SETTINGS["learning_rate"] = 0.45
-
-def in_the_script(problem, steps, seed):
-    return policies.Threshold(training.PPO_SETTINGS["learning_rate"])
-
-def fails(problem, steps, seed):
-    return 1 / 0
-
-learners = {"cleanrl": cleanrl_style.learn, "package": train.learn, "registers": registers.learn,
-            "script": in_the_script}
-options = dict(tasks=["scalar"], seeds=[3], out="out", episodes=100, calibrate=False, workers=1)
-rows = evaluation.compare(learners | {"fails": fails}, **options).rows
-again = evaluation.compare(learners | {"fails": fails}, **options)
-direct = {name: evaluate(learn(presets.scalar(), 0, 3), "scalar", 100, seed=3).mean_return
-          for name, learn in learners.items()}
-compared = {row["policy"]: row.get("mean_return") or row["traceback"] for row in rows}
-print(json.dumps([direct, compared, again.computed]))
-"""
 
 
 def write(folder, **texts):
@@ -47,19 +29,121 @@ def write(folder, **texts):
 
 
 @pytest.mark.slow
-def test_whole_learners_give_the_same_directly_and_in_a_comparison(tmp_path):
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_a_dozen_learners_give_the_same_directly_and_on_every_way(tmp_path):
     shutil.copytree(Path(__file__).parent / "learners", tmp_path, dirs_exist_ok=True)
-    write(tmp_path, script=SCRIPT)
-    done = run_python("script.py", cwd=tmp_path)
+    done = run_python("script.py", cwd=tmp_path, timeout=600)
     assert done.returncode == 0, done.stderr
-    direct, compared, computed_again = json.loads(done.stdout)
-    assert direct == {name: compared[name] for name in direct}
-    assert len(set(direct.values())) == 4 and computed_again == 0
-    assert "script.py" in compared["fails"] and "return 1 / 0" in compared["fails"]
+    found = json.loads(done.stdout)
+    direct = found["direct"]
+    assert len(set(direct.values())) == len(direct) == 13
+    for way, count in {"forks": 13, "caller": 13, "names": 3, "shipped": 4}.items():
+        assert len(found[way]) == count and found[way].items() <= direct.items(), way
+    assert "script.py" in found["raised"] and "return 1 / 0" in found["raised"]
+    assert "died" in found["died"] and found["computed again"] == 0
+    assert (tmp_path / "run.log").read_text() == "header,script" + ",run" * 3
+    assert done.stderr.count("one at a time") == 1 and "another thread (logger)" in done.stderr
+    assert "Shipped" in found["table"]
+
+
+ENDLESS = """
+import multiprocessing, sys, time
+from ett_gym.evaluation import compare
+def learn(problem, steps, seed):
+    with multiprocessing.get_context("fork").Pool(1):
+        print("working", flush=True)
+        time.sleep(600)
+compare({"a": learn}, ["scalar"], 1, "out", episodes=100, workers=1)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_ctrl_c_and_a_kill_leave_no_process_behind_and_the_baselines_stored(tmp_path):
+    write(tmp_path, script=ENDLESS)
+    for how in (signal.SIGINT, signal.SIGKILL):
+        command, pipes = [sys.executable, "script.py"], {"stdout": PIPE, "stderr": PIPE}
+        with subprocess.Popen(command, cwd=tmp_path, **pipes) as process:
+            assert process.stdout.readline() == b"working\n"
+            process.send_signal(how)
+            process.communicate(timeout=60)  # Every process that is left holds these pipes.
+    assert len(list(tmp_path.glob("out/cells/*.json"))) >= 1
+
+
+def test_in_the_caller_a_run_fails_alone_leaves_no_trace_and_can_be_interrupted(tmp_path, capsys):
+    losses, folder = [], os.getcwd()
+
+    def learn(problem, steps, seed):
+        losses.append(random.random())
+        os.chdir(tmp_path)
+        if len(losses) < 3:
+            raise (SystemExit, KeyboardInterrupt)[seed]
+        return policies.Threshold(0.5)
+
+    before, options = random.getstate(), QUICK | {"seeds": [0, 1], "workers": 0}
+    options |= {"out": tmp_path / "out"}
+    with pytest.raises(KeyboardInterrupt):
+        compare({"a": learn}, **options)
+    assert (random.getstate(), os.getcwd()) == (before, folder)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "one at a time" in line and "workers is 0" in line and "mine.py:learn" in line
+    for computed in (1, 0):  # What the runs have added to the list does not refuse the folder.
+        table = compare({"a": learn}, **options)
+        assert table.computed == computed
+    assert [row["status"] for row in table.rows[:2]] == ["failed", "ok"]
+
+
+SETTINGS = """
+import time
+STARTED, LEVEL, BOLD = time.time(), 0.5, False
+LOG = f"run-{STARTED}.log"
+class Defaults:
+    rate = 1
+"""
+
+
+@pytest.mark.parametrize(
+    ("use", "counted"),
+    [
+        ("def learn(): return config.LEVEL", "LEVEL"),
+        ("def learn():\n from config import LEVEL\n return LEVEL", "LEVEL"),
+        ("if config.BOLD: pass\ndef learn(): pass", "BOLD"),
+        ("def learn(): return getattr(config.Defaults, 'ra' + 'te')", "Defaults.rate"),
+        ("import config as c\ndef learn(): return vars(c)", "STARTED LEVEL BOLD LOG Defaults.rate"),
+    ],
+)
+def test_only_a_value_that_the_code_may_read_counts(tmp_path, use, counted):
+    write(tmp_path, config=SETTINGS, mine=f"import config\n{use}")
+    snapshot = Snapshot.of(imported(f"{tmp_path}/mine.py:learn"))
+    found = {place for place in snapshot.values["config"] if snapshot.counts("config", place)}
+    assert found == {f"config.{name}" for name in counted.split()}
+
+
+def test_a_named_file_leaves_the_callers_modules_and_arguments_alone(tmp_path, monkeypatch):
+    mine = "import argparse, config, helper\nargparse.ArgumentParser().parse_args()\n" + RULE
+    write(tmp_path, config="WHO = 'caller'", helper="LEVEL = 3", other__mine=mine)
+    write(tmp_path / "other", config="WHO = 'other'", helper="LEVEL = 0.4")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["ett-gym", "evaluate", "--seed", "1"])
+    config = importlib.import_module("config")
+    assert evaluate(f"{tmp_path}/other/mine.py:rule", "scalar", 200).verdict == "met"
+    assert importlib.import_module("config") is config and sys.argv[1] == "evaluate"
+    assert importlib.import_module("helper").LEVEL == 3
+    assert evaluate(f"{tmp_path}/other/mine.py:rule", "scalar", 200).verdict == "met"
+
+
+@pytest.mark.slow
+def test_a_name_warns_of_the_values_that_it_does_not_get(tmp_path, monkeypatch):
+    write(tmp_path, mine=RULE, helper="LEVEL = 0.4", user="import helper\n" + RULE)
+    (study := tmp_path / "study.toml").write_text("policies = ['user.py:rule']\nepisodes = 200")
+    monkeypatch.syspath_prepend(tmp_path)
+    importlib.import_module("helper").LEVEL = 3
+    with pytest.warns(UserWarning, match=r"fresh process.*helper\.LEVEL"):
+        assert sweep(study, tmp_path / "out").rows[0]["verdict"] == "met"
 
 
 NOTEBOOK = """
-import json, pickle
+import json, pickle, threading
 import gymnasium as gym, torch
 import config
 from ett_gym import evaluation, policies
@@ -84,7 +168,8 @@ def cannot_travel(problem, steps, seed):
     return policies.Threshold(len(config.KINDS))
 
 learners = {"set up": set_up, "cannot travel": cannot_travel}
-rows = evaluation.compare(learners, ["scalar"], 1, episodes=100, calibrate=False, workers=1).rows
+threading.Thread(target=threading.Event().wait, daemon=True).start()
+rows = evaluation.compare(learners, ["scalar"], 1, episodes=100, calibrate=False, workers=2).rows
 print(json.dumps([row["mean_return"] or row["reason"] for row in rows]))
 """
 CONFIG = """
@@ -96,7 +181,7 @@ class Registered:
 
 
 @pytest.mark.slow
-def test_what_a_script_has_set_up_reaches_its_learner_or_fails_the_run(tmp_path):
+def test_what_a_script_has_set_up_reaches_a_shipped_learner_or_fails_the_run(tmp_path):
     write(tmp_path, script=NOTEBOOK, config=CONFIG)
     done = run_python("script.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -180,17 +265,29 @@ def test_a_sweep_runs_the_edited_file_and_says_when_its_rows_are_stored(tmp_path
     assert "1 of the 1 runs are stored" in again.note
 
 
+ON_A_SET = """
+import decimal, json
+import numpy as np
+from ett_gym import ProblemSet, evaluate
+links = ProblemSet.grid("scalar", success_prob=[1.0, 0.9, 0.8, 0.7, 0.6, 0.5])
+decimal.getcontext().prec = 5
+
+def score(chance, workers):
+    rng = np.random.default_rng(0)
+
+    def rule(seen):
+        sends = abs(seen[..., 1]) > decimal.getcontext().prec / 10
+        return sends | (chance > 0 and seen[..., -1] > 0 and rng.random() < chance)
+
+    return [own.mean_return for own in evaluate(rule, links, 20, 60, workers=workers).members]
+
+print(json.dumps([[score(chance, workers) for workers in (1, 2)] for chance in (0.5, 0)]))
+"""
+
+
 @pytest.mark.slow
-def test_a_rule_that_is_random_only_after_a_loss_scores_alike_on_any_number_of_workers():
-    links = ProblemSet.grid("scalar", success_prob=[1.0, 0.9, 0.8, 0.7, 0.6, 0.5])
-
-    def score(workers):
-        rng = np.random.default_rng(0)
-
-        def rule(seen):
-            sends = abs(seen[..., 1]) > 0.5
-            return sends | (seen[..., -1] > 0 and rng.random() < 0.5)
-
-        return [own.mean_return for own in evaluate(rule, links, 20, 60, workers=workers).members]
-
-    assert score(1) == score(2)
+def test_a_rule_scores_alike_on_any_number_of_workers_even_if_it_is_random_after_a_loss():
+    done = run_python("-c", ON_A_SET)
+    assert done.returncode == 0, done.stderr
+    random_rule, plain_rule = json.loads(done.stdout)
+    assert random_rule[0] == random_rule[1] and plain_rule[0] == plain_rule[1]

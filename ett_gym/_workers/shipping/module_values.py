@@ -175,9 +175,9 @@ class Values(NamedTuple):
                     )
         return found
 
-    def set_in(self, modules: Collection[str], loaded: dict[Place, object]) -> list[Place]:
-        """Set the ``loaded`` values in these modules, where they differ. Returns those places."""
-        changed, spoken_for = [], set()
+    def set_in(self, modules: Collection[str], loaded: dict[Place, object]) -> None:
+        """Set the ``loaded`` values in these modules, where they differ."""
+        spoken_for = set()
         settled: dict[int, object] = {}
         for place, identity, kind, _ in self.entries:
             holder = _holder_at(place) if place[0] in modules else _MISSING
@@ -189,18 +189,16 @@ class Values(NamedTuple):
             elif identity in settled and not _is_same(present, settled[identity]):
                 wanted = settled[identity]
             elif identity not in settled and not _is_same(present, loaded[place]):
-                changed.append(place)
                 is_free = id(present) not in spoken_for  # Or else the program has parted the two.
                 wanted = present if is_free and _updated(present, loaded[place]) else loaded[place]
             settled.setdefault(identity, wanted)
             spoken_for.add(id(wanted))
             if wanted is not present:
-                changed.append(place)
                 assign(place, wanted)
-        return changed + self._delete_others(modules)
+        self._delete_others(modules)
 
-    def _delete_others(self, modules: Collection[str]) -> list[Place]:
-        """Delete the values that the program has deleted, and return their places."""
+    def _delete_others(self, modules: Collection[str]) -> None:
+        """Delete the values that the program has deleted."""
         kept = {entry.place for entry in self.entries} | {(name,) for name in modules}
         others = [
             place
@@ -210,7 +208,6 @@ class Values(NamedTuple):
         ]
         for place in others:
             delattr(_holder_at(place), place[-1])
-        return others
 
     def not_loaded(self, module: str, loaded: Collection[Place]) -> list[Place]:
         """The places in this module whose values have arrived neither whole nor in parts."""

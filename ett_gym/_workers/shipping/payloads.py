@@ -12,13 +12,14 @@ import pickle
 import pkgutil
 import sys
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
+from ett_gym._support import origins
 from ett_gym._workers import identity, projects, sources
-from ett_gym._workers._worker import OUR_PROCESS, ProcessSpec, use_up_this_process
+from ett_gym._workers._worker import ProcessSpec, slow_libraries, use_up_this_process
 from ett_gym._workers.definitions import CACHED, WITH_SETTINGS, Place, importable_modules
 from ett_gym._workers.shipping import module_values, pickling
 from ett_gym._workers.shipping.module_values import Values
@@ -27,11 +28,6 @@ from ett_gym._workers.sources import Source
 
 LARGEST_ASIDE = 2**20
 """In bytes, of a value in a module that the object is not known to use."""
-_SLOW_TO_IMPORT = {
-    "torch": ("torch",),
-    "stable_baselines3": ("torch", "stable_baselines3"),
-    "ett_gym.training": ("torch",),
-}
 
 
 class OutdatedModule(ValueError):
@@ -53,11 +49,11 @@ class _Pickled(NamedTuple):
 
 def project_of(value: object) -> projects.Project | None:
     """That of the object, or of one that it holds."""
-    owners: list[projects.Project | None] = []
-    pickler = pickling.Pickler(io.BytesIO(), lambda part: owners.append(projects.owner_of(part)))
+    found: list[origins.Origin | None] = []
+    pickler = pickling.Pickler(io.BytesIO(), lambda part: found.append(origins.origin_of(part)))
     with contextlib.suppress(Exception):  # The pickle that is sent will say why.
         pickler.dump(value)
-    return next(filter(None, owners), None)
+    return next((each for each in found if isinstance(each, projects.Project)), None)
 
 
 def pickled_with_values(value: object, project: projects.Project | None) -> _Pickled:
@@ -85,16 +81,6 @@ def pickled_with_values(value: object, project: projects.Project | None) -> _Pic
     return _Pickled(file.getvalue(), is_of_the_script, first, values, libraries, lines)
 
 
-class Imported(NamedTuple):
-    """What a run's code consisted of."""
-
-    files: dict[str, Source]
-    values: dict[str, identity.Digests]
-    """By module, before the run."""
-    set_by_caller: list[str]
-    """The values that were not those of the files."""
-
-
 class Payload(NamedTuple):
     pickled: _Pickled
     other_values: tuple[Values, ...]
@@ -114,7 +100,8 @@ class Payload(NamedTuple):
     @classmethod
     def of(cls, value: object) -> Self:
         """Raises whatever pickling does, if the object or something that it uses cannot travel."""
-        with projects.within(project := project_of(value)), pickling.the_rest_by_value():
+        project = project_of(value)
+        with project or contextlib.nullcontext(), pickling.the_rest_by_value():
             pickled, modules = pickled_with_values(value, project), importable_modules()
             loaded = {name: s for name, m in modules.items() if (s := sources.source_of(m))}
             for name in (name for name in pickled.values.modules if name not in loaded):
@@ -138,26 +125,12 @@ class Payload(NamedTuple):
                 ScriptState.here() if pickled.is_of_the_script else None,
             )
 
-    def home(self, label: str = "") -> ProcessSpec:
+    def process(self, label: str = "") -> ProcessSpec:
         """The process to open it in. Payloads of the same label and files may share one."""
         files = [self.loaded[name] for name in self.pickled.values.modules]
         used = {name for module in self.pickled.libraries for name in _with_parents(module)}
-        slow = [name for key in _SLOW_TO_IMPORT.keys() & used for name in _SLOW_TO_IMPORT[key]]
-        installed = tuple(name for name in slow if name not in self.loaded)
-        name = identity.digest(label, files, self.path, self.script_state)
-        return ProcessSpec(name, (*OUR_PROCESS.libraries, *installed))
-
-    def as_imported(self, names: Mapping[str, str] | None = None) -> Imported:
-        """These modules as a worker would get them now, or by default those that it is sure to.
-
-        Each has the path to read if it is not among the payload's files. It is left out if that is
-        gone, as it then cannot be run.
-        """
-        names = dict.fromkeys(self.pickled.values.modules, "") if names is None else names
-        known = self.unloaded | self.loaded
-        files = {name: known.get(name) or sources.read(path) for name, path in names.items()}
-        values = {name: self.digests[name] for name in names if name in self.digests}
-        return Imported({name: s for name, s in files.items() if s}, values, [])
+        installed = tuple(name for name in slow_libraries(used) if name not in self.loaded)
+        return ProcessSpec(identity.digest(label, files, self.path, self.script_state), installed)
 
     def opened(self) -> "Opened":
         return Opened(self)
@@ -190,7 +163,8 @@ class Opened(sources.Finder):
     def __init__(self, payload: Payload) -> None:
         self._payload, self._depth = payload, 0
         self._settled: set[str] = set()
-        self.imported = payload.as_imported()
+        self._imported: set[str] = set()
+        """The user's modules that the run has."""
 
     def chosen(self, name: str, usual: ModuleSpec | None) -> ModuleSpec | None:
         payload, origin = self._payload, sources.own_origin(usual)
@@ -207,7 +181,7 @@ class Opened(sources.Finder):
         if (source := source or on_disk) is None:
             return usual or sources.package_spec(name, payload.unloaded | payload.loaded)
         if name not in WITH_SETTINGS:
-            self.imported.files[name] = source
+            self._imported.add(name)
         return sources.spec_for(name, source, self)
 
     @contextlib.contextmanager
@@ -243,16 +217,10 @@ class Opened(sources.Finder):
         loaded = values.loaded()
         modules = {n: m for n, m in self._waiting().items() if n in values.modules}
         self._settled |= modules.keys() | {name}
-        changed = values.set_in(modules, loaded)
+        values.set_in(modules, loaded)
         for name in modules if is_the_callers else ():
             _refuse_what_differs(values.not_loaded(name, loaded), payload.digests[name])
-        for name, module in modules.items():
-            digests = payload.digests[name] if is_the_callers else identity.values_of(module)
-            self.imported.values[name] = digests
-            if name not in WITH_SETTINGS and (source := sources.source_of(module)):
-                self.imported.files[name] = source
-        if is_the_callers:
-            self.imported.set_by_caller.extend(".".join(place) for place in changed)
+        self._imported |= modules.keys() - set(WITH_SETTINGS)
         return True
 
     def __enter__(self) -> Any:
@@ -278,6 +246,7 @@ class Opened(sources.Finder):
             unpickler = pickle.Unpickler(io.BytesIO(payload.pickled.content))
             value = unpickler.load()
             vars(sys.modules["__main__"]).update(unpickler.load())  # Where pickle looks for them.
+            pickling.send_the_script_to_children_by_value()
             return value
         except BaseException:
             self.__exit__()
@@ -286,7 +255,7 @@ class Opened(sources.Finder):
     def __exit__(self, *_: object) -> None:
         sys.meta_path.remove(self)
         sys.argv = self._argv
-        if self.imported.files.keys() - self._payload.loaded.keys():
+        if self._imported - self._payload.loaded.keys():
             use_up_this_process()
 
 

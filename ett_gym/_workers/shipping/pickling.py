@@ -119,5 +119,19 @@ class Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
+def _script_by_value(pickler: object, value: object) -> Any:
+    if isinstance(value, type | FunctionType) and value.__module__ == "__main__":
+        return cloudpickle.loads, (cloudpickle.dumps(value),)
+    return NotImplemented
+
+
+def send_the_script_to_children_by_value() -> None:
+    """A process that a run spawns has no script in which to find a function by its name. A pool
+    would lose that task, and wait for it for ever."""
+    from multiprocessing.reduction import ForkingPickler
+
+    ForkingPickler.reducer_override = _script_by_value  # type: ignore[method-assign]
+
+
 def with_locks_and_logs(stand_in: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda value: stand_in(value) or _made_anew(value)

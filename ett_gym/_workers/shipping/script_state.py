@@ -11,7 +11,7 @@ import pickle
 import sys
 from typing import NamedTuple, Self
 
-from ett_gym._workers import projects
+from ett_gym._support import origins
 from ett_gym._workers.shipping import pickling
 
 _USUAL_TYPE = "float32"
@@ -21,7 +21,7 @@ def _pickled_specs() -> dict[str, bytes]:
     """Each has a pickle of its own, as loading one may import a module."""
     found = {}
     for name, spec in getattr(sys.modules.get("gymnasium"), "registry", {}).items():
-        if projects.owner_of(spec.entry_point) is None:  # Or else it is another learner's.
+        if origins.origin_of(spec.entry_point) is None:  # Or else it is another learner's.
             with contextlib.suppress(Exception):  # Gymnasium will say that the id is unknown.
                 pickling.Pickler(file := io.BytesIO()).dump(spec)
                 found[name] = file.getvalue()

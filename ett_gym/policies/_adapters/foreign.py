@@ -11,7 +11,7 @@ import cloudpickle
 import numpy as np
 
 from ett_gym._agents import EvaluationMode, models
-from ett_gym._workers import projects
+from ett_gym._support import origins
 from ett_gym.policies._adapters.samples import sample_steps
 from ett_gym.policies._base import Decision, OwnPolicy, Policy, PolicyState
 from ett_gym.problem import System
@@ -37,7 +37,7 @@ class Foreign(OwnPolicy, built_in=True):
 
     def __init__(self, policy: Policy) -> None:
         self._policy: Any = policy
-        self._project, self._evaluation_mode = projects.Link(policy), EvaluationMode(policy)
+        self._project, self._evaluation_mode = origins.Link(policy), EvaluationMode(policy)
 
     @property
     def members(self) -> tuple[Policy]:

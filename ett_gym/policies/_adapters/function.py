@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ett_gym._agents import EvaluationMode
-from ett_gym._workers import projects
+from ett_gym._support import origins
 from ett_gym.policies._adapters.foreign import HOW_TO_WRAP
 from ett_gym.policies._adapters.samples import sample_steps
 from ett_gym.policies._base import foreign_parts
@@ -68,7 +68,7 @@ class Function:
         self._function, self._shape = function, () if view else system.decisions.shape
         self._takes_rows, self._repeats, self._calls = True, True, 0
         self._needs_batches = False
-        self._project, self._evaluation_mode = projects.Link(function), EvaluationMode(function)
+        self._project, self._evaluation_mode = origins.Link(function), EvaluationMode(function)
         self.switches = 0
         """1 if it got batches until a check in mid-run failed."""
         samples = np.concatenate(list(sample_steps(system)))

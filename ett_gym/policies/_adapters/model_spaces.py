@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._agents import models
+from ett_gym._agents import models, training_wrappers
 from ett_gym.simulation import (
     dimensions_in,
     in_usual_units,
@@ -65,7 +65,7 @@ def model_dimension(model: Any) -> int:
 
 def observation_statistics(model: Any, normalize: models.Statistics = None) -> Any:
     """The ``VecNormalize`` that scales the model's inputs, or None if it takes them raw."""
-    models.refuse_changed_actions(model, normalize)
+    training_wrappers.check_actions(model, normalize)
     low = np.ravel(getattr(getattr(model, "observation_space", None), "low", ()))
     contends = [len(low)] == [width_of(n, contends=True) for n in dimensions_in(low)]
     return models.observation_statistics(

@@ -46,6 +46,12 @@ class Profile(NamedTuple):
         is_model = function is None and _is_model(policy)
         if is_model and "action_masks" in inspect.signature(policy.predict).parameters:
             raise ValueError(_NEEDS_MASKS)
+        if is_model and hasattr(policy.action_space, "low") and not has_a_box_action(policy):
+            raise ValueError(
+                f"this model's actions are in {policy.action_space}, and a continuous action must "
+                "be in Box(-1, 1, (1,)), where it sends above 0. Give a function that calls the "
+                "model and returns 1 to send"
+            )
         return cls(policy, function, is_model, has_a_box_action(policy))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ett_gym._agents import models
+from ett_gym._agents import models, training_wrappers
 from ett_gym.policies._adapters.model_spaces import takes
 from ett_gym.policies._base import Decision, OwnPolicy, Policy, restarts
 from ett_gym.policies._new_episodes import noticed_starts, with_phase
@@ -31,9 +31,12 @@ class Stacked(OwnPolicy, built_in=True):
     def __init__(self, model: Any, frames: int, normalize: models.Statistics) -> None:
         self._model, self._frames = model, frames
         self._width = width = model.observation_space.shape[0] // frames
-        if sum("stacked_obs" in vars(wrapper) for wrapper in models.wrappers_of(model)) > 1:
+        if (
+            sum("stacked_obs" in vars(wrapper) for wrapper in training_wrappers.wrappers_of(model))
+            > 1
+        ):
             raise ValueError("this model stands behind several VecFrameStacks. Use a single one")
-        models.refuse_changed_actions(model, normalize)
+        training_wrappers.check_actions(model, normalize)
         statistics = models.observation_statistics(
             model, normalize, lambda stacks: looks_raw(stacks[:, -width:])
         )
