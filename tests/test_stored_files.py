@@ -16,6 +16,7 @@ from ett_gym import (
     SharedLink,
     Trace,
     analysis,
+    evaluate,
     loop,
     policies,
     presets,
@@ -193,3 +194,22 @@ def test_a_half_finished_comparison_of_release_0_6_resumes(tmp_path):
     table = compare(learners, ["scalar"], 2, folder / "out", episodes=100, calibrate=False)
     assert table.computed == 1 and not any(row["reused"] for row in table.rows)
     assert [row["raw_verdict"] for row in table.rows[:2]] == ["met", "met"]
+
+
+@pytest.mark.parametrize("release", ["v4", "v5", "v6"])
+def test_a_pickled_policy_or_end_works_or_names_its_release(release):
+    pickles = pickle.loads((ROOT / "tests" / "stored" / release / "objects.pickle").read_bytes())
+    found = evaluate(pickle.loads(pickles.pop("calibrated")), "scalar", 50, 40)
+    same = policies.Calibrated(policies.Threshold(0.5), "scalar", [1.0, 1.2])
+    assert found.mean_return == evaluate(same, "scalar", 50, 40).mean_return
+    if release != "v6":
+        for content in pickles.values():
+            with pytest.raises(ValueError, match=r"ett-gym 0\.5\.0"):
+                pickle.loads(content)
+        return
+    ledger, sender, controller = map(pickle.loads, pickles.values())
+    assert evaluate(ledger, "scalar", 50, 40).basis == "proof"
+    sender.acknowledge((packet := sender.step([900.0])) is not None)
+    controller.step(packet)
+    sender.synchronise(controller.receipt())
+    assert sender.k == 2 and sender.estimate == controller.estimate

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._support import Array, checks
-from ett_gym.loop._packet import OrderError, Packet, checked_vector
+from ett_gym.loop._packet import OrderError, Packet, checked_vector, require_a_recent_pickle
 from ett_gym.loop._plant import predicted
 from ett_gym.loop._receipt import Receipt
 from ett_gym.loop._recent import MOST_LATE, Recent
@@ -179,3 +179,7 @@ class Controller:
             self._heard_at,
             self._started,
         )
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        require_a_recent_pickle(fields, "ignored", "controller")
+        vars(self).update(fields)

@@ -1,6 +1,7 @@
 """What passes between the two ends, and the checks on what they are given."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -49,3 +50,12 @@ class Packet(NamedTuple):
             raise ValueError(f"a packet has 8 bytes and 8 more for each state; got {len(content)}")
         state = np.frombuffer(content, "<f8")[1:].astype(np.float64)  # The buffer may be reused.
         return cls(int(np.frombuffer(content, "<i8", 1)[0]), state)
+
+
+def require_a_recent_pickle(fields: Mapping[str, object], newer_field: str, end: str) -> None:
+    """The two ends of 0.5.0 had no receipts, and lack the history that those need."""
+    if newer_field not in fields:
+        raise ValueError(
+            f"this {end} was pickled by ett-gym 0.5.0, and only that release can open it. Make a "
+            "new one, and reset it"
+        )

@@ -18,7 +18,7 @@ from ett_gym.loop._history import SIZE
 from ett_gym.loop._mirror import Mirror
 from ett_gym.loop._mismatch import mismatch_radius
 from ett_gym.loop._model_check import ModelCheck
-from ett_gym.loop._packet import OrderError, Packet, checked_vector
+from ett_gym.loop._packet import OrderError, Packet, checked_vector, require_a_recent_pickle
 from ett_gym.loop._plant import predicted
 from ett_gym.loop._receipt import Receipt, checked_receipt
 from ett_gym.loop._set_point import SetPoint
@@ -379,6 +379,7 @@ class Transmitter:
 
     def __setstate__(self, state: bytes) -> None:
         fields = pickle.loads(state)
+        require_a_recent_pickle(fields, "_needs_a_warning", "transmitter")
         if "_decay" in fields:  # As 0.6.0 kept them.
             fields["_estimate"] = fields.pop("estimate")
             ideal = np.zeros_like(fields["_estimate"])

@@ -1,15 +1,17 @@
 """Other people's policies are scored as they were trained, or refused."""
 
 import gc
+import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecNormalize
 
-from ett_gym import calibrate, evaluate, loop, policies, presets, training
+from ett_gym import calibrate, evaluate, loop, policies, presets, shield, training
 from ett_gym._agents import is_policy
 
 SMALL = presets.scalar().replace(initial_state=10)
@@ -259,3 +261,78 @@ def test_a_draft_decides_nearly_as_its_network_on_any_number_of_threads():
     with parallel.worker_pool(3):
         np.testing.assert_array_equal(draft.scores(rows), alone)
     assert type(draft) is not type(network)
+
+
+class Repeats(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+class Unchanged(gym.ActionWrapper):
+    def action(self, action):
+        return action
+
+
+class Flips(VecEnvWrapper):
+    def reset(self):
+        return self.venv.reset()
+
+    def step_async(self, actions):
+        self.venv.step_async(1 - actions)
+
+    def step_wait(self):
+        return self.venv.step_wait()
+
+
+def behind(wrapper, **options):
+    return DummyVecEnv([lambda: wrapper(gym.make("ETT/Scalar-v0", **options))])
+
+
+def test_an_unknown_wrapper_is_named_and_a_known_one_is_not():
+    for envs, name in ((behind(Repeats), "Repeats"), (Flips(behind(Monitor)), "Flips")):
+        model = PPO("MlpPolicy", envs, seed=0)
+        with pytest.warns(UserWarning, match=f"behind {name}, and"):
+            sent(model)
+    model.harmless_wrappers = True
+    scaled = behind(lambda env: gym.wrappers.TransformReward(env, abs))
+    rescaled = behind(lambda env: gym.wrappers.RescaleAction(env, -1, 1), continuous=True)
+    others = [PPO("MlpPolicy", VecNormalize(envs)) for envs in (scaled, rescaled)]
+    with warnings.catch_warnings(action="error"):
+        assert all(0 <= sent(each) <= 1 for each in (model, *others))
+
+
+def test_the_cure_for_a_harmless_wrapper_keeps_the_statistics():
+    envs = VecNormalize(behind(Unchanged))
+    model = PPO("MlpPolicy", envs, seed=0, n_steps=64).learn(64)
+    for options in ({}, {"normalize": False}):
+        with pytest.raises(ValueError, match="Unchanged.*harmless_wrappers = True"):
+            sent(model, **options)
+    model.harmless_wrappers = True
+    by_hand = sent(lambda seen: model.predict(envs.normalize_obs(seen), deterministic=True)[0])
+    assert sent(model) == by_hand != sent(model, normalize=False)
+
+
+def test_another_box_is_refused_by_its_name():
+    envs = behind(lambda env: gym.wrappers.RescaleAction(env, 0, 1), continuous=True)
+    model = PPO("MlpPolicy", envs)
+    model.env = None  # As after loading.
+    for use in (sent, lambda policy: shield(policy, SMALL)):
+        with pytest.raises(ValueError, match=r"Box\(0\.0, 1\.0"):
+            use(model)
+
+
+def test_a_module_s_own_train_method_decides_what_evaluation_mode_is():
+    class Noisy(torch.nn.Module):
+        level = 9.0
+
+        def train(self, mode=True):
+            self.level = 9.0 if mode else 0.5
+            return super().train(mode)
+
+        def forward(self, seen):
+            return seen[..., 1].abs() >= self.level
+
+    network = Noisy()
+    found = sent(lambda seen: network(torch.as_tensor(seen)).numpy())
+    assert found == sent(policies.Threshold(0.5)) and network.training and network.level == 9

@@ -120,3 +120,9 @@ def test_a_label_names_a_matrix_only_where_it_differs():
         0,
         1,
     ]
+
+
+def test_a_member_without_its_problem_is_told_the_missing_key(tmp_path):
+    (tmp_path / "set.toml").write_text("[[member]]\nsuccess_prob = 0.9")
+    with pytest.raises(ValueError, match="member 0: the key problem is missing"):
+        ProblemSet.load(tmp_path / "set.toml")
