@@ -128,7 +128,7 @@ class Calibrated(OwnPolicy, built_in=True):
     """
 
     _has_guard = True
-    _sees_behind_gains = False  # Pickles of 0.4.0 lack it.
+    _sees_behind_gains = ignores_gains = False  # Pickles of 0.4.0 lack these.
 
     def __init__(
         self,
