@@ -5,11 +5,11 @@ conditional estimate's excess over always-transmit. Groups weigh by their size. 
 shares the risk among the steps.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
-import scipy.special
 
 from ett_gym._support import Array, compiled, estimates
 
@@ -100,7 +100,7 @@ class Tally:
         """The mean of (plain·P + conditional·C)^order, with P and C taken about their origins."""
         total = np.zeros(len(self._sums))
         for i in range(order + 1):
-            weight = scipy.special.comb(order, i) * plain**i * conditional ** (order - i)
+            weight = float(math.comb(order, i)) * plain**i * conditional ** (order - i)
             total += np.where(weight == 0, 0.0, weight * self._sums[:, _POWERS + 3 * i + order])
         return total / self._episodes
 

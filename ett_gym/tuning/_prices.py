@@ -31,10 +31,11 @@ from ett_gym.tuning._search import (
 from ett_gym.tuning._set_search import search_for
 from ett_gym.tuning._sizes import USUAL, Sizes
 
-_ROUNDS = 18
-_AVERAGED = 6
-"""The prices of the last so many rounds are averaged, as each round is noisy."""
+_Probe = Callable[..., list[Array]]
+"""``probe(number, pilots=1)`` gives each distinct loop's use of its slack at the present prices."""
 _TRIMS = 2
+_LEVELLING = range(20, 36)
+"""The numbers of the probes that level a link's prices, which no round or trim has."""
 _LOG_LEVELS = np.arange(-3, 6, 0.6)
 """Tried in turn on a contended link, from one that is too low for most problems."""
 _NEAR = 0.7
@@ -66,6 +67,47 @@ def _climb(ascents: list[PriceAscent], probe: Callable[[], list[Array]]) -> None
         previous = miss
 
 
+def _ascents_for(task: Task, effort: Effort, shaped: bool) -> list[PriceAscent]:
+    """One for each distinct loop, or one for a whole set."""
+    problem, steps = stand_in(task), effort.length(task)
+    if task.is_set:
+        predicts = all(member.predicts for member in loops_in(task))
+        return [PriceAscent(problem.loops[0].settling_time, shaped, predicts)]
+    found = []
+    for loop in problem.distinct_loops:
+        corner = max(min(loop.settling_time, steps) - loop.delay, 0)
+        found.append(PriceAscent(corner, shaped, loop.predicts))
+    return found
+
+
+def _level_a_link(ascents: list[PriceAscent], probe: _Probe, contends: bool) -> None:
+    """Where slots are scarce, no common level mends the corner, and a search for one would end with
+    every slot used. So each level is first set by its settled stretch alone."""
+    if contends:
+        _climb(ascents, lambda: probe(_LEVELLING.stop))
+    for number in _LEVELLING:
+        misses = [ascent.relevel(used) for ascent, used in zip(ascents, probe(number), strict=True)]
+        if np.abs(misses).max() < 0.05:
+            break
+
+
+def _ascend(ascents: list[PriceAscent], probe: _Probe, sizes: Sizes) -> None:
+    """Shape the prices over time, average the last rounds', and trim the peaks that are left."""
+    late_rounds = []
+    for number in range(sizes.rounds):
+        is_late = number >= sizes.rounds - sizes.late_rounds
+        shares = probe(number, sizes.late_pilots if is_late else 1)
+        for ascent, used in zip(ascents, shares, strict=True):
+            ascent.update(used)
+        if is_late:
+            late_rounds.append([ascent.logs for ascent in ascents])
+    for ascent, logs in zip(ascents, zip(*late_rounds, strict=True), strict=True):
+        ascent.logs = np.mean(logs, axis=0)
+    for number in range(sizes.rounds, sizes.rounds + _TRIMS):
+        for ascent, used in zip(ascents, probe(number, sizes.trim_pilots), strict=True):
+            ascent.trim(used)
+
+
 def fit_prices(
     task: Task,
     effort: Effort,
@@ -82,55 +124,27 @@ def fit_prices(
 
     The first prices have this common ``level``. Without one, it is searched for from 1/``start``.
     """
-    problem, steps = stand_in(task), effort.length(task)
-    if task.is_set:
-        predicts = all(member.predicts for member in loops_in(task))
-        ascents = [PriceAscent(problem.loops[0].settling_time, shaped, predicts)]
-    else:
-        ascents = [
-            PriceAscent(max(min(loop.settling_time, steps) - loop.delay, 0), shaped, loop.predicts)
-            for loop in problem.distinct_loops
-        ]
+    problem, ascents = stand_in(task), _ascents_for(task, effort, shaped)
 
     def at(discount: float = 1.0) -> _T:
         return build([ascent.prices / discount for ascent in ascents])
 
-    search = search_for(
-        task,
-        effort,
-        at,
-        (1e-9, 1e9) if shaped else (0.03, 30),
-        progress=progress,
-        work=6,
-        stress_tests=stress_tests,
-        sizes=sizes,
-    )
+    limits = (1e-9, 1e9) if shaped else (0.03, 30)
+    options = {"progress": progress, "work": 6, "stress_tests": stress_tests, "sizes": sizes}
+    search = search_for(task, effort, at, limits, **options)
+
+    def probe(number: int, pilots: int = 1) -> list[Array]:
+        return search.probe(at(), number, pilots)
+
     if level is None and shaped and problem.is_link:
-        # Where slots are scarce, no common level mends the corner, and a search for one would end
-        # with every slot used. So each level is first set by its settled stretch alone.
-        if problem.decisions.contends:
-            _climb(ascents, lambda: search.probe(at(), 2 * _ROUNDS))
-        for round_ in range(_ROUNDS + _TRIMS, 2 * _ROUNDS):
-            probed = zip(ascents, search.probe(at(), round_), strict=True)
-            if max([abs(ascent.relevel(used)) for ascent, used in probed]) < 0.05:
-                break
+        _level_a_link(ascents, probe, problem.decisions.contends)
     else:
-        start = start or (8.0 if shaped else 1.0)
-        log = np.log(level) if level else -np.log(search.rough_edge(start))
+        first_guess = start or (8.0 if shaped else 1.0)
+        log = np.log(level) if level else -np.log(search.rough_edge(first_guess))
         for ascent in ascents:
             ascent.logs[-1] = log
-    kept = []
-    for round_ in range(_ROUNDS):
-        pilots = sizes.late_pilots if round_ >= _ROUNDS - _AVERAGED else 1
-        for ascent, used in zip(ascents, search.probe(at(), round_, pilots), strict=True):
-            ascent.update(used)
-        kept.append([ascent.logs for ascent in ascents])
-    for number, ascent in enumerate(ascents):
-        ascent.logs = np.mean([logs[number] for logs in kept[-_AVERAGED:]], axis=0)
-    for round_ in range(_ROUNDS, _ROUNDS + _TRIMS):
-        shares = search.probe(at(), round_, pilots=sizes.trim_pilots)
-        for ascent, used in zip(ascents, shares, strict=True):
-            ascent.trim(used)
+    _ascend(ascents, probe, sizes)
+
     # The ascent aims at the envelope itself, so the edge lies a little inside its prices.
     # It lies further inside the more loops there are, as the unluckiest of them decides.
     discount = search.exact_edge(sizes.first_guess * len(problem.loops) ** -0.018, sizes.tolerance)

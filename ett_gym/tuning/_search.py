@@ -115,6 +115,23 @@ class Trial(NamedTuple):
     sent: float
 
 
+class _Bracket:
+    """What the trials so far say of the edge."""
+
+    def __init__(self) -> None:
+        self.passing: Trial | None = None
+        """The latest trial that passed, which lies below the edge."""
+        self.failing: Trial | None = None
+        self.last: Trial | None = None
+
+    def add(self, trial: Trial) -> None:
+        self.last = trial
+        if trial.passes:
+            self.passing = trial
+        else:
+            self.failing = trial
+
+
 class Search:
     """Closes in on the edge with a tenth of the episodes, and then confirms it with all of them.
 
@@ -217,55 +234,85 @@ class Search:
         saturated, sent = self._saturates(result), float(result.transmission_fraction)
         if episodes < self._effort.episodes and not result.diverged_episodes:
             return Trial(setting, miss <= 0, saturated, miss, sent)
-        passes, self.results[setting] = meets_with_headroom(result), result
-        return Trial(setting, passes, saturated, miss if passes or miss > 0 else math.inf, sent)
+        self.results[setting] = result
+        passes = meets_with_headroom(result)
+        if not passes and miss <= 0:
+            miss = math.inf  # It failed for another reason than its curve, such as a heavy tail.
+        return Trial(setting, passes, saturated, miss, sent)
 
     def _rounded(self, setting: float) -> float:
         setting = min(max(setting, self._limits[0]), self._limits[1])
         return round(setting) if self._whole else float(f"{setting:.4g}")
 
-    def _next(self, last: Trial, low: Trial | None, high: Trial | None, aim: float) -> float:
-        move = (
-            -0.7 if math.isinf(last.miss) else np.clip((aim - last.miss) / self._slope, -1.4, 1.4)
-        )
+    def _next(self, bracket: _Bracket, aim: float) -> float:
+        """The setting at which the miss is expected to be ``aim``."""
+        low, high, last = bracket.passing, bracket.failing, bracket.last
+        assert last is not None
         if low is not None and high is not None:
+            share = 0.5  # Far past the edge, a miss says little of the distance.
+            if high.miss < 2:
+                share = (aim - low.miss) / (high.miss - low.miss)
             span = math.log(high.setting / low.setting)
-            share = (aim - low.miss) / (high.miss - low.miss) if high.miss < 2 else 0.5
             guess = low.setting * math.exp(span * np.clip(share, 0.15, 0.85))
         else:
+            move = -0.7
+            if math.isfinite(last.miss):
+                move = np.clip((aim - last.miss) / self._slope, -1.4, 1.4)
             guess = last.setting * math.exp(math.copysign(max(abs(move), 0.003), move))
-        if self._whole:
-            guess = np.clip(
-                guess, low.setting + 1 if low else 0, high.setting - 1 if high else guess
-            )
+        if self._whole:  # Stay strictly between the settings that have been tried.
+            lowest = 0 if low is None else low.setting + 1
+            highest = guess if high is None else high.setting - 1
+            guess = np.clip(guess, lowest, highest)
         return self._rounded(guess)
+
+    def _learn_the_slope(self, earlier: Trial, later: Trial) -> None:
+        """Of the miss against the setting's logarithm. One noisy pair may change it only so much."""
+        rise = later.miss - earlier.miss
+        if math.isfinite(rise):
+            slope = rise / math.log(later.setting / earlier.setting)
+            self._slope = float(np.clip(slope, self._slope / 3, self._slope * 3))
+
+    def _is_close_enough(self, bracket: _Bracket, tolerance: float) -> bool:
+        low, high = bracket.passing, bracket.failing
+        if low is None:
+            return False
+        if low is bracket.last and low.miss > -tolerance:
+            return True
+        if high is None:
+            return False
+        if self._is_link and low.sent <= high.sent * (1 + tolerance / 2):
+            return True  # Nothing between the two could save much.
+        least_step = 1 if self._whole else 0
+        return high.setting <= low.setting * (1 + tolerance) + least_step
 
     def _close_in(
         self, setting: float, episodes: int, tolerance: float, trials: int
     ) -> tuple[Trial | None, float]:
         """The highest setting that passed, and the best guess at the edge."""
-        low = high = previous = None
+        bracket = _Bracket()
         for number in range(trials):
             trial = self.trial(setting, episodes)
             if trial.passes:
                 self.passed.append(setting)
-            low, high = (trial, high) if trial.passes else (low, trial)
-            if previous and math.isfinite(rise := trial.miss - previous.miss):
-                slope = rise / math.log(trial.setting / previous.setting)
-                self._slope = float(np.clip(slope, self._slope / 3, self._slope * 3))
-            # It aims just inside the edge, and ever further inside for as long as nothing passes.
-            previous, aim = trial, -tolerance * (0.5 if low or number < 2 else 2 ** (number - 1))
-            near = trial.passes and trial.miss > -tolerance
-            tight = low and high and high.setting <= low.setting * (1 + tolerance) + self._whole
-            if low and high and self._is_link:
-                tight = tight or low.sent <= high.sent * (1 + tolerance / 2)
-            if low and (near or tight):
+            if bracket.last is not None:
+                self._learn_the_slope(bracket.last, trial)
+            bracket.add(trial)
+            low = bracket.passing
+            if low is not None and self._is_close_enough(bracket, tolerance):
                 return low, low.setting
-            if trial.saturated and not low:
+            if low is None and trial.saturated:
                 break
-            if (setting := self._next(trial, low, high, aim)) == trial.setting:
+
+            if low is not None or number < 2:
+                aim = -tolerance / 2  # Just inside the edge.
+            else:
+                aim = -tolerance * 2 ** (
+                    number - 1
+                )  # Nothing has passed yet, so go further inside.
+            setting = self._next(bracket, aim)
+            if setting == trial.setting:  # It has reached a limit.
                 break
-        return low, setting
+        return bracket.passing, setting
 
     def rough_edge(self, start: float) -> float:
         """A guess at the edge, from the pilot's episodes."""
@@ -291,9 +338,11 @@ class Search:
     def exact_edge(self, start: float, tolerance: float = 0.01) -> float | None:
         """The highest setting found that passes, or None if not even the lowest does."""
         start = self._rounded(start) if self._is_link else start
-        if self._whole and self._is_link and (above := self.pilots.get(start + 1)) is not None:
-            # A link's pilot is small. Where it only just failed, that setting is tried anyway.
-            start += 1 if self._miss(above) < _CLOSE_MISS else 0
+        above = self.pilots.get(start + 1) if self._whole and self._is_link else None
+        if above is not None and self._miss(above) < _CLOSE_MISS:
+            start += (
+                1  # A link's pilot is small, so a setting that only just failed is tried anyway.
+            )
         best, _ = self._close_in(start, self._effort.episodes, tolerance, _FULL_TRIALS)
         if self._progress is not None:
             self._progress(self._spent, self._spent)

@@ -17,6 +17,10 @@ class Sizes(NamedTuple):
     """To count the sends that the safety fallback causes."""
     keeps_draws: bool
     """With small pilots, two trials seldom have the same episodes."""
+    rounds: int = 18
+    """Of an ascent."""
+    late_rounds: int = 6
+    """The prices of the last so many rounds are averaged, as each round is noisy."""
 
 
 USUAL = Sizes(10, 1, 5, 0.98, 0.012, 2000, keeps_draws=True)
