@@ -16,6 +16,7 @@ from ett_gym.scoring._result import (
     count_met,
     members_table,
     named_parts,
+    of_a_set,
     settled_columns,
     shown_peak,
     shown_steps,

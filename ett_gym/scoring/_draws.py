@@ -14,8 +14,11 @@ import numpy as np
 from ett_gym._support import Array
 
 _MOST_NUMBERS = 17_000_000
-_MOST_RECORDINGS = 2
+"""Of one recording."""
+_MOST_IN_ALL = 2 * _MOST_NUMBERS
 """So a process keeps at most 272 MB."""
+_LEAST_FOR_A_STEP = 1500
+"""Fewer numbers are drawn as quickly as they are played back."""
 _KEPT: contextvars.ContextVar[dict[Hashable, Array] | None] = contextvars.ContextVar(
     "kept", default=None
 )
@@ -64,15 +67,15 @@ def keep_draws_from_now_on() -> None:
 
 @contextlib.contextmanager
 def generator(
-    seed: np.random.SeedSequence, key: Hashable, size: int | None
+    seed: np.random.SeedSequence, key: Hashable, size: int | None, steps: int
 ) -> Iterator[np.random.Generator]:
     """``key`` tells simulations apart. ``size`` counts their draws, if all are of the two kinds."""
     kept = _KEPT.get()
-    if kept is None or size is None or not _MOST_NUMBERS // 8 < size <= _MOST_NUMBERS:
+    if kept is None or size is None or not _LEAST_FOR_A_STEP * steps < size <= _MOST_NUMBERS:
         yield np.random.default_rng(seed)
         return
     numbers = kept.pop(key, None)
-    while len(kept) >= _MOST_RECORDINGS:
+    while size + sum(map(len, kept.values())) > _MOST_IN_ALL:
         del kept[next(iter(kept))]
     recording = _Recording(
         seed, np.empty(size) if numbers is None else numbers, records=numbers is None

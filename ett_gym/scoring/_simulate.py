@@ -190,7 +190,7 @@ def simulate_system(
     draws = _draws(problem, episodes, steps) if truth is None else None
     shape = tuple((loop.dimension, len(places)) for loop, places in distinct.items())
     key = shape, episodes, steps, effort.seed, stream
-    with parallel.one_blas_thread(), generator(seeds, key, draws) as rng:
+    with parallel.one_blas_thread(), generator(seeds, key, draws, steps) as rng:
         for done in range(0, episodes, batch):
             count = min(batch, episodes - done)
             simulator = simulation.simulator_for(world.system, count, **weights)

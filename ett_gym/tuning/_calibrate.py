@@ -17,12 +17,15 @@ from ett_gym._support import Array
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.policies import (
     IGNORES_GAINS,
+    Adaptive,
     Calibrated,
     Draft,
     OwnPolicy,
     PolicyLike,
+    ValueOfInformation,
     as_network,
     draft_of,
+    is_built_in,
     sample_steps,
     users_code,
 )
@@ -38,7 +41,8 @@ from ett_gym.tuning._search import (
     meets_with_headroom,
     simplest,
 )
-from ett_gym.tuning._sizes import SMALL, USUAL, Sizes
+from ett_gym.tuning._set_search import search_for
+from ett_gym.tuning._sizes import SMALL, USUAL, Sizes, brief_for
 
 _DISCOUNTS = 1e-10, 1e8
 """The range of the search for one common gain, whose setting is 1/gain²."""
@@ -115,8 +119,11 @@ def _as_searched(given: Calibrated) -> Calibrated:
 
 
 def _sizes_for(searched: Calibrated) -> Sizes:
-    is_one_system = len(simplest(searched.problem).systems) == 1
-    return SMALL if isinstance(searched.policy, Draft) and is_one_system else USUAL
+    policy, task = searched.policy, simplest(searched.problem)
+    if not task.is_set:
+        return SMALL if isinstance(policy, Draft) else USUAL
+    is_a_value_rule = is_built_in(policy) and isinstance(policy, Adaptive | ValueOfInformation)
+    return brief_for(task) if is_a_value_rule and searched.guard is not None else USUAL
 
 
 def _counted_sends(policy: Calibrated, effort: Effort, loop: Loop) -> tuple[int, int]:
@@ -171,7 +178,10 @@ def _fitted(
         return with_gains([calibration_gains(*arguments) for arguments in each])
 
     sizes = _sizes_for(unit)
-    search = Search(system, effort, common, _DISCOUNTS, stress_tests=True, sizes=sizes)
+    if sizes.is_brief:
+        search = search_for(system, effort, common, _DISCOUNTS, sizes)
+    else:
+        search = Search(system, effort, common, _DISCOUNTS, stress_tests=True, sizes=sizes)
     discount = search.rough_edge(1.0)
     if not search.passed:
         discount = min(search.pilots, key=lambda tried: search.pilots[tried].peak_ratio)
@@ -187,7 +197,7 @@ def _fitted(
             shaped,
             shaped=False,
             level=1 / discount,
-            stress_tests=True,
+            stress_tests=not sizes.is_brief,
             sizes=sizes,
             progress=progress,
         )

@@ -29,7 +29,7 @@ from ett_gym.tuning._search import (
     slack_used,
 )
 from ett_gym.tuning._set_search import search_for
-from ett_gym.tuning._sizes import USUAL, Sizes
+from ett_gym.tuning._sizes import USUAL, Sizes, brief_for
 
 _Probe = Callable[..., list[Array]]
 """``probe(number, pilots=1)`` gives each distinct loop's use of its slack at the present prices."""
@@ -40,6 +40,8 @@ _LOG_LEVELS = np.arange(-3, 6, 0.6)
 """Tried in turn on a contended link, from one that is too low for most problems."""
 _NEAR = 0.7
 """The logarithm of a miss that is small enough to have been the best."""
+_PAST_THE_BEST = 1.01
+"""Once a ``send_prob`` sends so much more than the best so far, higher ones send more still."""
 _GUARD = 2.0
 """The ‖e‖/√env from which a value rule that needs a fallback sends."""
 _NEAR_THE_EDGE = 0.9
@@ -130,8 +132,9 @@ def fit_prices(
         return build([ascent.prices / discount for ascent in ascents])
 
     limits = (1e-9, 1e9) if shaped else (0.03, 30)
-    options = {"progress": progress, "work": 6, "stress_tests": stress_tests, "sizes": sizes}
-    search = search_for(task, effort, at, limits, **options)
+    search = search_for(
+        task, effort, at, limits, sizes, progress=progress, work=6, stress_tests=stress_tests
+    )
 
     def probe(number: int, pilots: int = 1) -> list[Array]:
         return search.probe(at(), number, pilots)
@@ -196,24 +199,40 @@ def tune_fitted_threshold(
         return policies.FittedThreshold(loop, level / calibration_gains(loop, prices[0], count))
 
     with on_every_core():
-        level = Search(task, effort, policies.Threshold, LEVELS).rough_edge(0.7)
-        return _required(*fit_prices(task, effort, build, progress=progress, start=1.0), "levels")
+        sizes = brief_for(task) if task.is_set else USUAL
+        level = search_for(task, effort, policies.Threshold, LEVELS, sizes=sizes).rough_edge(0.7)
+        known = 1.0 if sizes.is_brief else None  # Or else it is searched for again, from there.
+        found = fit_prices(
+            task, effort, build, start=1.0, level=known, sizes=sizes, progress=progress
+        )
+        return _required(*found, "levels")
 
 
 @functools.lru_cache(maxsize=64)
-def best_send_prob(steady: Problem, effort: Effort, guard: float | None = None) -> float | None:
-    """Without a predictor, what the rule supposes about later sends matters, so it is tried out."""
+def best_send_prob(
+    steady: Problem, effort: Effort, guard: float | None = None, sizes: Sizes = USUAL
+) -> float | None:
+    """Without a predictor, what the rule supposes about later sends matters, so it is tried out.
+
+    If the ``sizes`` are brief, each try begins where the last one ended, and it stops early.
+    """
     if steady.predicts:
         return None
     # The best lies just inside the edge past which the cost of a silence is infinite.
     safe = policies.send_prob_choices(steady)
-    sent = {}
+    sent: dict[float, float] = {}
+    start = 8.0
     for chance in sorted({safe[min(place, len(safe) - 1)] for place in (0, 1, 2, 4, 8, 14)}):
 
         def build(discount: float, chance: float = chance) -> policies.ValueOfInformation:
             return policies.ValueOfInformation(steady, 1 / discount, send_prob=chance, guard=guard)
 
-        sent[chance] = Search(steady, effort, build, (1e-9, 1e9)).sent_at_the_edge(8.0)
+        search = Search(steady, effort, build, (1e-9, 1e9), sizes=sizes)
+        sent[chance] = search.sent_at_the_edge(start)
+        if sizes.is_brief and search.passed:
+            start = search.passed[-1]
+            if sent[chance] > _PAST_THE_BEST * min(sent.values()):
+                break
     return min(sent, key=sent.__getitem__)
 
 
@@ -235,13 +254,15 @@ class ValueRule(NamedTuple):
         return _required(self.nearest, self.validation, "prices")
 
 
-def fit_value_rule(system: System, effort: Effort, progress: Progress | None) -> ValueRule:
+def fit_value_rule(
+    system: System, effort: Effort, progress: Progress | None, sizes: Sizes = USUAL
+) -> ValueRule:
     """The prices that meet the objective, or else the nearest miss.
 
     Without a predictor the rule may stay silent in a cone of large errors. No price then mends its
     heavy tail, and the search ends far inside the envelope. Such a rule gets a safety fallback.
     """
-    plain = _fitted_rule(system, effort, progress, None)
+    plain = _fitted_rule(system, effort, progress, None, sizes)
     if not isinstance(system, Problem) or system.predicts:
         return plain
     passes = meets_with_headroom(plain.validation)
@@ -249,7 +270,7 @@ def fit_value_rule(system: System, effort: Effort, progress: Progress | None) ->
         return plain
     if not plain.validation.transmission_fraction:
         return plain
-    guarded = _fitted_rule(system, effort, progress, _GUARD)
+    guarded = _fitted_rule(system, effort, progress, _GUARD, sizes)
     if not meets_with_headroom(guarded.validation):
         return plain
     sends_less = guarded.validation.transmission_fraction < plain.validation.transmission_fraction
@@ -257,10 +278,10 @@ def fit_value_rule(system: System, effort: Effort, progress: Progress | None) ->
 
 
 def _fitted_rule(
-    system: System, effort: Effort, progress: Progress | None, guard: float | None
+    system: System, effort: Effort, progress: Progress | None, guard: float | None, sizes: Sizes
 ) -> ValueRule:
     steady = map(policies.settled, system.distinct_loops)
-    chances = [best_send_prob(loop, effort, guard) for loop in steady]
+    chances = [best_send_prob(loop, effort, guard, sizes) for loop in steady]
 
     def build(prices: list[Array]) -> Any:
         if isinstance(system, Problem):
@@ -269,7 +290,7 @@ def _fitted_rule(
             return policies.Token(system, prices=prices, send_probs=chances)
         return policies.Priority(system, "value", prices=prices, send_probs=chances)
 
-    rule, validation = fit_prices(system, effort, build, progress=progress)
+    rule, validation = fit_prices(system, effort, build, progress=progress, sizes=sizes)
     return ValueRule(build, rule.prices if system.is_link else [rule.prices], validation)
 
 

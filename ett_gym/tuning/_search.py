@@ -155,6 +155,11 @@ class Search:
     ) -> None:
         self._problem, self._effort, self._build = problem, effort, build
         self._limits, self._whole, self._progress = limits, whole, progress
+        self._sizes, self._pilot_steps = sizes, effort.steps
+        if sizes.is_brief:
+            length = effort.length(problem)
+            corner = max(loop.settling_time for loop in loops_in(problem))
+            self._pilot_steps = min((corner + length) // 2, length)
         self._system = system = stand_in(problem)
         # Equal loops of a link tell about each other, so fewer episodes do for them.
         share = sizes.pilot_divisor * math.sqrt(min(map(len, system.distinct_loops.values())))
@@ -170,8 +175,11 @@ class Search:
         self._stress_tests, self._is_link = stress_tests, len(system.loops) > 1
         self._slope, self._spent, self._expected = 1.0, 0, work * effort.episodes
 
-    def _run(self, policy: Any, episodes: int, *stream: int) -> Evaluation:
+    def _run(self, policy: Any, episodes: int, *stream: int, steers: bool = False) -> Evaluation:
+        """A run that only ``steers`` the search may be shorter."""
         effort = self._effort._replace(episodes=episodes)
+        if steers:
+            effort = effort._replace(steps=self._pilot_steps)
         stress_tests = self._stress_tests and effort == self._effort and not stream
         result = scoring.simulate(
             policy, self._problem, effort, (scoring.SELECTING, *stream), stress_tests=stress_tests
@@ -205,13 +213,19 @@ class Search:
             used = [shares.max() for shares in self._used(result)]
         return math.log(max(np.max(used), 1e-3))
 
+    def _probed(self, policy: Any, number: int, pilots: int) -> Evaluation:
+        episodes = min(pilots * self._pilot, self._effort.episodes)
+        if self._sizes.is_brief:  # The set's other members get the same draws.
+            return self._run(policy, episodes, number, steers=True)
+        with scoring.keeping_draws(None):  # No later run would use them.
+            return self._run(policy, episodes, number, steers=True)
+
     def probe(self, policy: Any, number: int, pilots: int = 1) -> list[Array]:
         """For each distinct loop, the share of the slack used by each of its basic problem's steps.
 
         Each ``number`` has episodes of its own.
         """
-        with scoring.keeping_draws(None):  # No later run would use them.
-            result = self._run(policy, min(pilots * self._pilot, self._effort.episodes), number)
+        result = self._probed(policy, number, pilots)
         return list(map(undelayed, self._system.distinct_loops, self._pooled(result)))
 
     def check(self, policy: Any) -> Evaluation:
@@ -227,7 +241,7 @@ class Search:
     def trial(self, setting: float, episodes: int | None = None) -> Trial:
         """On the pilot's episodes by default."""
         episodes = episodes or self._pilot
-        result = self._run(self._build(setting), episodes)
+        result = self._run(self._build(setting), episodes, steers=episodes < self._effort.episodes)
         if episodes == self._pilot:
             self.pilots[setting] = result
         miss = self._miss(result)
@@ -266,7 +280,7 @@ class Search:
         return self._rounded(guess)
 
     def _learn_the_slope(self, earlier: Trial, later: Trial) -> None:
-        """Of the miss against the setting's logarithm. One noisy pair may change it only so much."""
+        """Of the miss against the setting's logarithm. A noisy pair may change it only so much."""
         rise = later.miss - earlier.miss
         if math.isfinite(rise):
             slope = rise / math.log(later.setting / earlier.setting)
@@ -317,6 +331,8 @@ class Search:
     def rough_edge(self, start: float) -> float:
         """A guess at the edge, from the pilot's episodes."""
         tolerance = 0.01 if self._is_link else 0.03  # A link's full trials are expensive.
+        if self._sizes.is_brief:
+            tolerance = 0.1
         return self._close_in(self._rounded(start), self._pilot, tolerance, _PILOT_TRIALS)[1]
 
     @property
@@ -332,7 +348,8 @@ class Search:
 
     def sent_at_the_edge(self, start: float) -> float:
         """The fraction sent there, from the pilot's episodes and corrected for the last miss."""
-        best, _ = self._close_in(self._rounded(start), self._pilot, 0.01, _PILOT_TRIALS)
+        tolerance = 0.03 if self._sizes.is_brief else 0.01
+        best, _ = self._close_in(self._rounded(start), self._pilot, tolerance, _PILOT_TRIALS)
         return math.inf if best is None else best.sent * math.exp(best.miss / 2)
 
     def exact_edge(self, start: float, tolerance: float = 0.01) -> float | None:

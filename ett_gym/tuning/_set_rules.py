@@ -11,13 +11,14 @@ from ett_gym.policies import Calibrated, Policy, ValueOfInformation
 from ett_gym.problem import Problem, ProblemSet
 from ett_gym.scoring import Effort, Progress, on_every_core, remembered
 from ett_gym.tuning._calibrate import GuardWarning, calibrate
-from ett_gym.tuning._prices import best_send_prob, tune_value
+from ett_gym.tuning._prices import best_send_prob, fit_value_rule
 from ett_gym.tuning._search import Search, require_tunable
+from ett_gym.tuning._sizes import brief_for
 
 
 def _own_rule(effort: Effort, numbered: tuple[int, Problem]) -> Policy:
     with files.naming(f"member {numbered[0]}"):
-        return tune_value(numbered[1], *effort)
+        return fit_value_rule(numbered[1], effort, None, brief_for(numbered[1])).required()
 
 
 def tune_informed(problems: ProblemSet, effort: Effort, progress: Progress | None) -> list[Policy]:
@@ -43,15 +44,16 @@ def _models(problems: ProblemSet, effort: Effort) -> list[tuple[int, Problem, fl
 def _settled_rule(effort: Effort, model: tuple[int, Problem, float | None]) -> ValueOfInformation:
     """At the price that a verdict needs, which is higher where the band is wide."""
     member, settled, known = model
-    chance = known or best_send_prob(settled, effort)
+    sizes = brief_for(settled)
+    chance = known or best_send_prob(settled, effort, None, sizes)
 
     def build(discount: float) -> ValueOfInformation:
         return ValueOfInformation(settled, 1 / discount, send_prob=chance)
 
     with files.naming(f"member {member}"):
-        search = Search(settled, effort, build, (1e-9, 1e9))
+        search = Search(settled, effort, build, (1e-9, 1e9), sizes=sizes)
         guess = search.rough_edge(8.0)
-        return build(search.exact_edge(guess, 0.03) or guess)
+        return build(search.exact_edge(guess, 2.5 * sizes.tolerance) or guess)
 
 
 def _calibrated(
