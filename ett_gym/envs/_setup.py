@@ -32,7 +32,7 @@ from ett_gym.problem import (
     burst_growth,
     is_a_file,
     loop_or_set,
-    stand_in,
+    system_of,
     with_its_plant_changed,
 )
 from ett_gym.simulation import COSTS, WEIGHTS, observation_limits, observation_unit
@@ -47,7 +47,7 @@ _F = TypeVar("_F", bound=Callable[..., None])
 
 def spaces_of(task: Task, continuous: bool = False) -> tuple[spaces.Box, spaces.Space]:
     """The observation space and the action space of one environment."""
-    system = stand_in(task)
+    system = system_of(task)
     limits = observation_limits(
         *(loop.dimension for loop in system.loops),
         contends=system.decisions.contends,
@@ -61,7 +61,7 @@ def spaces_of(task: Task, continuous: bool = False) -> tuple[spaces.Box, spaces.
 
 
 def checked_continuous(continuous: object, task: Task) -> bool:
-    if checks.flag("continuous", continuous) and stand_in(task).is_link:
+    if checks.flag("continuous", continuous) and system_of(task).is_link:
         raise ValueError(
             "continuous=True is for single loops and sets. On a shared link an action names a loop "
             "or a priority, which one number does not stand for"

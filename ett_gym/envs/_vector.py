@@ -27,7 +27,7 @@ from ett_gym.envs._setup import (
     checked_limit,
     spaces_of,
 )
-from ett_gym.problem import Task, stand_in
+from ett_gym.problem import Task, system_of
 from ett_gym.simulation import (
     PricesLike,
     SetSimulator,
@@ -162,7 +162,7 @@ class TransmissionVectorEnv(SimulatedEnv, VectorEnv):
         self.single_observation_space, self.single_action_space = spaces_of(
             task, self._is_continuous
         )
-        self.default_starts = np.tile(stand_in(task).initial_state, (count, 1))
+        self.default_starts = np.tile(system_of(task).initial_state, (count, 1))
 
     def _set_limit(self, limit: int) -> None:
         require_prices_within(self._simulator.parts[0].prices, self.problem, limit)

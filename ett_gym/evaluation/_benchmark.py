@@ -36,7 +36,7 @@ from ett_gym.problem import (
     Task,
     TruthLike,
     require_order,
-    stand_in,
+    system_of,
     true_loop,
 )
 from ett_gym.scoring import (
@@ -69,7 +69,7 @@ def affordable_episodes(task: Task, steps: int | None) -> int:
 
     A preset always gets them all, so that its table has the leaderboard's verdicts.
     """
-    usual, system = checked_effort(None, None, 0, task).episodes, stand_in(task)
+    usual, system = checked_effort(None, None, 0, task).episodes, system_of(task)
     if steps is not None or presets.preset_of(task):
         return usual
     length = STEPS if task.objective.shrinks_long_runs else run_length(task)

@@ -12,7 +12,7 @@ from ett_gym._objectives import COST, ENVELOPE, Objective
 from ett_gym._support import checks
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import LONGEST_PERIOD, longest_period, longest_round
-from ett_gym.problem import Kind, System, Task, stand_in
+from ett_gym.problem import Kind, System, Task, system_of
 
 LEDGER_WORK = 6e11
 """Multiplications in about a minute."""
@@ -508,19 +508,19 @@ def policy_names() -> dict[str, list[tuple[str, str]]]:
 
 def family_of(name: str, task: Task) -> Family | None:
     for_sets = SET_FAMILIES.get(name) if task.is_set else None
-    return for_sets or FAMILIES.get((name, stand_in(task).kind, task.objective))
+    return for_sets or FAMILIES.get((name, system_of(task).kind, task.objective))
 
 
 def default_names(task: Task) -> list[str]:
     if task.is_set:
         shipped = ["ppo"] if presets.preset_of(task) else []
         return [*SET_FAMILIES, "fitted-threshold", "periodic", *shipped]
-    system = stand_in(task)
+    system = system_of(task)
     return [row.name for row in families_for(system.kind, task.objective) if row.by_default(system)]
 
 
 def default_curves(task: Task) -> list[str]:
     """Those of a frontier."""
-    if stand_in(task).is_link:
+    if system_of(task).is_link:
         return default_names(task)
     return list(task.objective.curves)

@@ -33,7 +33,7 @@ from ett_gym.evaluation._user_code import CodeName, Learn, why_no_learner
 from ett_gym.evaluation._ways import Ways
 from ett_gym.policies import PolicyLike, as_policy, sample_steps
 from ett_gym.presets import ProblemLike
-from ett_gym.problem import Task, require_order, stand_in
+from ett_gym.problem import Task, require_order, system_of
 from ett_gym.scoring import LEAST_EPISODES, Progress
 from ett_gym.simulation import simulator_for
 
@@ -44,8 +44,8 @@ _RARE_COLUMNS = "shield_share", "episodes", "unranked"
 
 
 def _baselines(task: Task) -> dict[str, Recipe]:
-    names = {REFERENCE: stand_in(task).reference}
-    if not stand_in(task).is_link:
+    names = {REFERENCE: system_of(task).reference}
+    if not system_of(task).is_link:
         names[task.objective.baseline] = task.objective.baseline
     if task.oracle is not None:
         names[task.oracle] = task.oracle
@@ -94,7 +94,7 @@ def _is_a_policy(given: Any, task: Task) -> bool:
     if not callable(given) or isinstance(given, type) or is_policy(given):
         return is_policy(given) and not isinstance(given, type)
     try:
-        seen = sample_steps(system := stand_in(task))[0]
+        seen = sample_steps(system := system_of(task))[0]
         simulator_for(system, len(seen)).checked(as_policy(given, system).predict(seen)[0])
     except Exception:
         return False

@@ -11,7 +11,7 @@ from ett_gym._objectives import COST, ENVELOPE, Objective
 from ett_gym.evaluation._cost_table import gap_of
 from ett_gym.evaluation._study import Cell
 from ett_gym.policies import PolicyLike
-from ett_gym.problem import Task, stand_in
+from ett_gym.problem import Task, system_of
 from ett_gym.scoring import CostEvaluation, Effort, Evaluation
 from ett_gym.simulation import Prices, checked_prices, cost_limit
 
@@ -96,7 +96,7 @@ class _CostCurve(Curve):
         if not self._cell.has_curve:
             return None
         # An early checkpoint may hardly send, and is not worth the long run that it would need.
-        system = stand_in(self._problem)
+        system = system_of(self._problem)
         effort = self._effort._replace(steps=self._effort.length(system))
         quick = policies.quickest(policy, system)
         result = scoring.simulate_cost(quick, system, effort, scoring.STEERING)

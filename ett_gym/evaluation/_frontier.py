@@ -33,7 +33,7 @@ from ett_gym.evaluation._catalog import Context, default_curves, family_of
 from ett_gym.evaluation._recipes import Recipe, by_label
 from ett_gym.evaluation._user_code import imported, names_code
 from ett_gym.policies import PolicyLike
-from ett_gym.problem import Task, require_envelope, require_order, stand_in
+from ett_gym.problem import Task, require_envelope, require_order, system_of
 from ett_gym.scoring import Effort, Progress, Result, shown_steps
 from ett_gym.simulation import simulator_for
 
@@ -242,7 +242,7 @@ def _points(label: str, given: Any, context: Context) -> list[_Point]:
             settings = curve(context)
         family = ours
     elif not is_pair:
-        policies.as_policy(given, stand_in(context.problem))  # Refuses it before any work.
+        policies.as_policy(given, system_of(context.problem))  # Refuses it before any work.
         return [_Point(label, None, given)]
     settings = list(itertools.islice(settings, _MOST_POINTS + 1))
     if not 0 < len(settings) <= _MOST_POINTS:

@@ -12,7 +12,7 @@ from ett_gym._files import files
 from ett_gym._objectives import ENVELOPE
 from ett_gym.envs import ContentionEnv
 from ett_gym.moments import run_length
-from ett_gym.problem import CHANGEABLE, Task, stand_in
+from ett_gym.problem import CHANGEABLE, Task, system_of
 from ett_gym.simulation import COSTS, WEIGHTS, PricesLike
 from ett_gym.tuning import objective_prices
 
@@ -63,7 +63,7 @@ def priced_env(
     64
     """
     task = presets.resolve(problem)
-    system = stand_in(task)
+    system = system_of(task)
     if names := ", ".join(
         name for name in keywords if name in {*_PART_OF_THE_PROBLEM, *task.changeable}
     ):

@@ -12,7 +12,7 @@ from ett_gym._objectives import COST, ENVELOPE, Objective
 from ett_gym._support import Column, Table, Tabular, figures, shared_notes, versions
 from ett_gym.checker import CostReport, LinkReport, Report, SetReport
 from ett_gym.evaluation import _cost_table, _plots
-from ett_gym.problem import Task, any_loops_in, stand_in
+from ett_gym.problem import Task, any_loops_in, system_of
 from ett_gym.scoring import (
     CAVEATS,
     SETTLED,
@@ -187,7 +187,7 @@ def _envelope_table(benchmark: Benchmark) -> Table:
             )
     elif benchmark.reference is not None:
         notes.append("The central scheduler sees every loop, so it is not ranked.")
-    if stand_in(problem).is_link:
+    if system_of(problem).is_link:
         notes.append(
             "What is sent is per loop and step. The peak and E‖x‖²/B are the worst loop's."
         )
@@ -313,8 +313,8 @@ _STYLES: dict[Objective, _Style] = {
     ),
     COST: _Style(
         lambda entries: _cost_table.scores_table({entry.name: entry.result for entry in entries}),
-        lambda b: _cost_table.benchmark_table(stand_in(b.problem), b._results, b.lower_bound),
-        lambda b: _cost_table.plot_costs(stand_in(b.problem), b._results, b.lower_bound),
+        lambda b: _cost_table.benchmark_table(system_of(b.problem), b._results, b.lower_bound),
+        lambda b: _cost_table.plot_costs(system_of(b.problem), b._results, b.lower_bound),
         "costs.png",
         lambda table, entry: {"gap": _cost_table.gap_of(entry.result, table.lower_bound)},
     ),

@@ -33,7 +33,7 @@ from ett_gym.evaluation._catalog import (
 from ett_gym.evaluation._run_code import RunCode
 from ett_gym.evaluation._user_code import imported_policy, names_code
 from ett_gym.evaluation._wrong_model import named_truth
-from ett_gym.problem import require_envelope, require_order, stand_in, true_loop
+from ett_gym.problem import require_envelope, require_order, system_of, true_loop
 
 _R = TypeVar("_R")
 _Loader = Callable[[str, Path], object]
@@ -133,7 +133,7 @@ class Recipe:
 
     def build(self, context: Context) -> policies.PolicyLike:
         """The policy for this problem. ``ValueError`` means that the recipe does not apply."""
-        system = stand_in(context.problem)
+        system = system_of(context.problem)
         if self.family == "code":
             return self.setting
         if self.family == "file":

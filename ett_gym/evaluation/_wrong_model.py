@@ -7,7 +7,7 @@ import numpy as np
 
 from ett_gym import presets
 from ett_gym.evaluation._user_code import imported, names_code
-from ett_gym.problem import Loop, Task, TrueLoop, TruthLike, any_loops_in, stand_in
+from ett_gym.problem import Loop, Task, TrueLoop, TruthLike, any_loops_in, system_of
 
 
 def named_truth(truth: TruthLike) -> TruthLike:
@@ -33,7 +33,7 @@ def checked_model(
     believed = problem if model is None else presets.resolve(model)
     if believed.objective is not problem.objective:
         raise ValueError("model and problem must both be cost problems, or both have an envelope")
-    needed, given = stand_in(problem).outline, stand_in(believed).outline
+    needed, given = system_of(problem).outline, system_of(believed).outline
     if given != needed:
         raise ValueError(f"model must have the problem's dimension, {needed}; got {given}")
     return believed

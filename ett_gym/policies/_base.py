@@ -32,7 +32,7 @@ PolicyState: TypeAlias = np.ndarray | tuple[Any, ...] | Mapping[int, Any] | None
 Decision: TypeAlias = tuple[np.ndarray, PolicyState]
 
 
-def _own_words(policy: object) -> Mapping[str, object]:
+def _declared_by_its_class(policy: object) -> Mapping[str, object]:
     """What its own class declares. That says nothing of a policy whose methods were replaced."""
     declared = vars(type(policy))
     patched = any(callable(getattr(type(policy), n, None)) for n in getattr(policy, "__dict__", ()))
@@ -156,7 +156,7 @@ def rule_file(policy: object) -> bytes:
 
 
 def is_built_in(policy: object) -> TypeGuard[OwnPolicy]:
-    return bool(_own_words(policy).get("_is_built_in"))
+    return bool(_declared_by_its_class(policy).get("_is_built_in"))
 
 
 def foreign_parts(policy: object) -> list[object]:
@@ -201,7 +201,7 @@ def schedules_of(policy: Any, system: System) -> tuple[Schedule | None, ...]:
 
     A subclass may decide otherwise than its parent, so only a class's own word counts.
     """
-    words, loops = _own_words(policy), len(system.loops)
+    words, loops = _declared_by_its_class(policy), len(system.loops)
     declared: Any = ()
     if "schedules" in words:
         declared = policy.schedules
@@ -217,7 +217,7 @@ def schedules_of(policy: Any, system: System) -> tuple[Schedule | None, ...]:
 
 def proof_for(policy: Any, problem: Problem) -> str | None:
     """Why the policy meets this problem's objective for all k, if its own class has a proof."""
-    return policy.proof(problem) if _own_words(policy).get("_has_proof") else None
+    return policy.proof(problem) if _declared_by_its_class(policy).get("_has_proof") else None
 
 
 def reseeded(policy: Any, seed: int) -> Any:

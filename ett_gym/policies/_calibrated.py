@@ -37,7 +37,7 @@ from ett_gym.policies._gains import Gains, guard_of, guard_sends
 from ett_gym.policies._network import Network
 from ett_gym.policies._new_episodes import noticed_starts, with_phase
 from ett_gym.policies._team import Team, places_of
-from ett_gym.problem import System, Task, any_loops_in, stand_in
+from ett_gym.problem import System, Task, any_loops_in, system_of
 from ett_gym.simulation import checked_actions, columns_by_loop, own_part
 
 FORMAT, _VERSION = "ett-gym calibration", 3
@@ -71,7 +71,7 @@ class Calibration(NamedTuple):
         if not isinstance(header["problem"], dict):
             raise ValueError(f"problem must be a table; got {checks.shown(header['problem'])}")
         task, share = presets.resolve(header["problem"]), header["guard_share"]
-        loops = {f"gains_{i}": loop for i, loop in enumerate(stand_in(task).distinct_loops)}
+        loops = {f"gains_{i}": loop for i, loop in enumerate(system_of(task).distinct_loops)}
         checks.require_keys(arrays, loops, "the calibration")
         gains = [Gains.of(loop, arrays[name]).values for name, loop in loops.items()]
         share = None if share is None else checks.probability("guard_share", share)
@@ -147,7 +147,7 @@ class Calibrated(OwnPolicy, built_in=True):
         elif isinstance(policy, Network) and not policy.lacks_calibration:
             policy = policy.uncalibrated()
         self._policy, self._normalize, self._task = policy, normalize, presets.resolve(problem)
-        self._system = stand_in(self._task)
+        self._system = system_of(self._task)
         self._tuned_for = [loop.initial_state for loop in any_loops_in(self._task)]
         self._actor: Any = as_policy(policy, self._system, normalize)
         self._sees_behind_gains = sees_behind_gains(self._actor)
@@ -416,7 +416,7 @@ def quickest(policy: _P, task: Task, normalize: models.Statistics = None) -> _P 
     our networks. That runs several times faster, needs no torch, and holds any statistics."""
     if isinstance(policy, list | tuple) or not foreign_parts(policy):
         return policy
-    as_policy(policy, stand_in(task), normalize)  # Refuses one that does not suit the task.
+    as_policy(policy, system_of(task), normalize)  # Refuses one that does not suit the task.
     if isinstance(policy, Calibrated) and type(policy) is Calibrated:
         return policy.network or policy
     return as_network(policy, normalize) or policy

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ett_gym import presets
 from ett_gym._support import Array, checks
 from ett_gym.policies._base import ModelBased, Stateless, one_if_equal, squared_norms
-from ett_gym.problem import loops_in, stand_in
+from ett_gym.problem import loops_in, system_of
 from ett_gym.simulation import PhaseClock, split_observation
 
 
@@ -33,7 +33,7 @@ class FittedThreshold(ModelBased, Stateless, built_in=True):
 
     def __init__(self, problem: presets.ProblemLike, levels: ArrayLike) -> None:
         task = presets.resolve(problem)
-        self._problem = problem = presets.resolve_loop(stand_in(task), "a level over time")
+        self._problem = problem = presets.resolve_loop(system_of(task), "a level over time")
         self._dimension = problem.dimension
         self._tuned_for = [loop.initial_state for loop in loops_in(task)]
         self._levels = levels = np.atleast_1d(checks.real_array("levels", levels))

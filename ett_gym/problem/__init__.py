@@ -25,7 +25,7 @@ from ett_gym.problem._lookup import (
     require_order,
     resolve,
     resolve_system,
-    stand_in,
+    system_of,
     with_its_plant_changed,
 )
 from ett_gym.problem._noise import LAWS, mixing_matrix

@@ -132,6 +132,6 @@ def loops_in(task: Task) -> tuple[Problem, ...]:
     return tuple(loop for system in task.systems for loop in system.loops)
 
 
-def stand_in(task: Task) -> System:
+def system_of(task: Task) -> System:
     """A system with the task's observations, actions and phases: itself, or a set's clock."""
     return task.clock if isinstance(task, ProblemSet) else task

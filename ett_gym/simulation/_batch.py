@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ett_gym._support import Array
-from ett_gym.problem import Kind, Task, TrueLoop, stand_in
+from ett_gym.problem import Kind, Task, TrueLoop, system_of
 from ett_gym.simulation._contended import ContendedSimulator
 from ett_gym.simulation._outcome import Outcome
 from ett_gym.simulation._set import SetSimulator
@@ -101,5 +101,5 @@ def simulator_for(task: Task | TrueLoop, count: int, *weights: Any, **named_weig
     if task.is_set:
         build = SetSimulator
     else:
-        build = _LINK_SIMULATORS.get(stand_in(task).kind, LOOP_SIMULATORS[task.objective])
+        build = _LINK_SIMULATORS.get(system_of(task).kind, LOOP_SIMULATORS[task.objective])
     return build(task, count, *weights, **named_weights)

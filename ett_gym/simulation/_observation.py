@@ -13,7 +13,7 @@ import numpy as np
 from ett_gym._defaults import SATURATION
 from ett_gym._support import Array, compiled
 from ett_gym.presets import ProblemLike
-from ett_gym.problem import Loop, Problem, System, resolve, stand_in
+from ett_gym.problem import Loop, Problem, System, resolve, system_of
 from ett_gym.simulation._state import AGE, DECAY, DROPPED, ESTIMATE, Z, of_episode
 
 
@@ -197,7 +197,7 @@ def split_observation(
     (array([0.2]), 4.0)
     """
     if link is not None:
-        system = stand_in(resolve(link))
+        system = system_of(resolve(link))
         ends, context = loop_columns(system), CONTEXT_SIZE if system.decisions.contends else 0
         if observation.shape[-1] != ends[-1]:
             raise ValueError(

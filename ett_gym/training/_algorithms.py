@@ -10,7 +10,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from ett_gym._defaults import TRAIN_STEPS
 from ett_gym.policies import Network, converted
-from ett_gym.problem import Task, stand_in
+from ett_gym.problem import Task, system_of
 from ett_gym.training._contention import build_bidders, export_bidders
 from ett_gym.training._dqn import MeanDQN
 
@@ -82,7 +82,7 @@ _CONTENDING = Algorithm(
 
 
 def algorithm_for(name: str, task: Task) -> Algorithm:
-    if not stand_in(task).decisions.contends:
+    if not system_of(task).decisions.contends:
         return ALGORITHMS[name]
     if name != "ppo":
         raise ValueError("loops that contend are trained with ppo, which has a central critic")

@@ -11,7 +11,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from ett_gym._support import spectral_radius
 from ett_gym.moments import LONGEST_PERIOD, error_share, longest_period
 from ett_gym.policies import hypotheses_of
-from ett_gym.problem import CostProblem, Loop, Problem, ProblemSet, Task, stand_in
+from ett_gym.problem import CostProblem, Loop, Problem, ProblemSet, Task, system_of
 from ett_gym.simulation import PhaseClock, Prices
 from ett_gym.training._algorithms import Algorithm, algorithm_for
 from ett_gym.training._contention import ContendingEnv
@@ -60,7 +60,7 @@ def build_model(
 ) -> BaseAlgorithm:
     """One loop's model. The loops of a shared link must be equal, and share it. On a set, the
     settings follow its most central member."""
-    system = stand_in(task)
+    system = system_of(task)
     source: Loop | ProblemSet = system.loops[0]
     problem, phases = system.loops[0], PhaseClock(system.loops[0], steps + 1).last
     if isinstance(task, ProblemSet):

@@ -1,7 +1,7 @@
 """What a finished run says about its policy."""
 
 from ett_gym._objectives import COST, ENVELOPE
-from ett_gym.problem import ProblemSet, Task, stand_in
+from ett_gym.problem import ProblemSet, Task, system_of
 from ett_gym.scoring import Effort, Evaluation, Result, evaluate
 from ett_gym.tuning import tune_common_value, tune_value
 
@@ -30,7 +30,7 @@ _LEARNED_BADLY = "so it has learned badly. Try another seed, more steps or the o
 
 def quick(problem: Task, effort: Effort) -> Effort:
     """Enough for a rough tuning of the value rule."""
-    enough = max(4000 // len(stand_in(problem).loops), 500)
+    enough = max(4000 // len(system_of(problem).loops), 500)
     return effort._replace(episodes=min(effort.episodes, enough))
 
 

@@ -8,7 +8,7 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from ett_gym.policies import Calibrated, Network
-from ett_gym.problem import Task, stand_in
+from ett_gym.problem import Task, system_of
 from ett_gym.scoring import SELECTING, Effort, simulate
 from ett_gym.simulation import PhaseClock
 from ett_gym.training._algorithms import algorithm_for
@@ -46,7 +46,7 @@ def set_weights(model: BaseAlgorithm, weights: dict[str, np.ndarray]) -> None:
 def exported(
     model: BaseAlgorithm, algo: str, task: Task, metadata: dict[str, Any] | None = None
 ) -> Network:
-    system = stand_in(task)
+    system = system_of(task)
     network = algorithm_for(algo, system).export(model, metadata=metadata)
     return network.scheduling(system.scheduled_slots)
 
@@ -68,6 +68,6 @@ def adopt_gains(model: BaseAlgorithm, calibrated: Calibrated) -> None:
     for extractor in extractors(model):
         count = len(extractor.gains)
         gains = np.pad(calibrated.gains, (0, count), "edge")[:count]
-        clock = PhaseClock(stand_in(calibrated.problem).loops[0], count)
+        clock = PhaseClock(system_of(calibrated.problem).loops[0], count)
         extractor.phases[:] = torch.from_numpy(clock.boundaries)
         extractor.gains[:] = torch.from_numpy(gains)

@@ -34,7 +34,7 @@ from ett_gym.problem import (
     Task,
     loops_in,
     require_envelope,
-    stand_in,
+    system_of,
 )
 from ett_gym.scoring import (
     LEAST_EPISODES,
@@ -419,7 +419,7 @@ def train(
     True
     """
     problem = presets.resolve(problem)
-    system = stand_in(problem)
+    system = system_of(problem)
     if system.is_link and system.objective is COST:
         raise ValueError(
             "train takes a single cost problem, and not a link of them. Use the value scheduler, "

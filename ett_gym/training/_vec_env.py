@@ -19,7 +19,7 @@ from ett_gym.envs import (
     TransmissionVectorEnv,
     split_info,
 )
-from ett_gym.problem import ProblemSet, stand_in, with_its_plant_changed
+from ett_gym.problem import ProblemSet, system_of, with_its_plant_changed
 
 _VECTOR_ENVS: dict[str, type[TransmissionVectorEnv]] = {
     "loop": TransmissionVectorEnv,
@@ -58,7 +58,7 @@ class TransmissionVecEnv(Settings, VecEnv):
     ) -> None:
         kwargs.setdefault("prices", presets.priced_preset(problem))
         problem, kwargs = with_its_plant_changed(problem, kwargs)
-        kind = _VECTOR_ENVS[stand_in(problem).kind]
+        kind = _VECTOR_ENVS[system_of(problem).kind]
         self._envs = envs = kind(num_envs, problem, autoreset_mode="same_step", **kwargs)
         self._simulator = envs._simulator
         fixed = ("num_envs", "render_mode", "max_episode_steps", "continuous")

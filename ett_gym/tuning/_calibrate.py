@@ -29,7 +29,7 @@ from ett_gym.policies import (
     sample_steps,
     users_code,
 )
-from ett_gym.problem import Loop, any_loops_in, loops_in, stand_in
+from ett_gym.problem import Loop, any_loops_in, loops_in, system_of
 from ett_gym.scoring import Code, Effort, Evaluation, Progress, Result
 from ett_gym.tuning._cost_search import CostSearch
 from ett_gym.tuning._prices import calibration_gains, fit_prices
@@ -146,7 +146,7 @@ def measured_guard_share(policy: Calibrated, effort: Effort) -> float | None:
 
 def _ignores_gains(policy: Calibrated) -> bool:
     """Whether it sends at times, and at the same ones under gains that lie far apart."""
-    system = stand_in(policy.problem)
+    system = system_of(policy.problem)
     if system.decisions.contends:
         return False
     found = []
@@ -174,7 +174,7 @@ def _fitted(
         return with_gains([discount**-0.5] * len(counts))
 
     def shaped(prices: list[Array]) -> Calibrated:
-        each = zip(stand_in(system).distinct_loops, prices, counts, strict=True)
+        each = zip(system_of(system).distinct_loops, prices, counts, strict=True)
         return with_gains([calibration_gains(*arguments) for arguments in each])
 
     sizes = _sizes_for(unit)
@@ -220,7 +220,7 @@ def _cause(unit: Calibrated, effort: Effort, miss: Evaluation) -> str:
         return f"The cause is the problem: {INFEASIBLE}. `ett-gym check` says more"
     if is_too_close(miss):
         return f"That is too close to tell with {effort.episodes:,} episodes, so give more"
-    if not stand_in(system).has_guard:
+    if not system_of(system).has_guard:
         return (
             "A link has no safety fallback (guard), so scaling the observations helps only a "
             "policy that serves a loop sooner as its error grows,"
@@ -265,7 +265,7 @@ def _under_the_envelope(unit: Calibrated, effort: Effort, progress: Progress | N
 
 def _at_the_least_cost(unit: Calibrated, effort: Effort, progress: Progress | None) -> _Fit:
     """One scale for all steps and loops. The search's setting is one over that."""
-    system = stand_in(unit.problem)
+    system = system_of(unit.problem)
     count = len(system.distinct_loops)
 
     def build(shrinking: float) -> Calibrated:
@@ -369,7 +369,7 @@ def calibrate(
     """
     system = presets.resolve(problem)
     effort = scoring.checked_effort(episodes, steps, seed, system)
-    loops = stand_in(system).distinct_loops
+    loops = system_of(system).distinct_loops
     if effort.episodes < scoring.LEAST_EPISODES:
         raise ValueError(
             f"a verdict needs at least {scoring.LEAST_EPISODES} episodes; got {episodes}"

@@ -20,7 +20,7 @@ from ett_gym._defaults import EPISODES
 from ett_gym._objectives import COST, ENVELOPE
 from ett_gym._support import checks, origins
 from ett_gym.policies import PolicyLike, as_policy, marked_as_fitted
-from ett_gym.problem import Task, any_loops_in, require_order, stand_in
+from ett_gym.problem import Task, any_loops_in, require_order, system_of
 from ett_gym.scoring import Effort, Progress, Result
 from ett_gym.tuning._cost_search import CostSearch
 from ett_gym.tuning._search import Search, Trial
@@ -97,7 +97,7 @@ def member_of(family: Callable[[Any], PolicyLike], setting: object, task: Task) 
     except Exception as error:
         raise _Blamed(f"the family raised {error!r} for the setting {setting!r}") from error
     try:
-        as_policy(policy, stand_in(task))
+        as_policy(policy, system_of(task))
     except Exception as error:
         raise _Blamed(f"the family gave no policy for the setting {setting!r}: {error}") from error
     return policy
@@ -261,7 +261,7 @@ def _cheapest(
     progress: Progress | None,
 ) -> tuple[float, bool]:
     """The setting with the least total cost, and whether that cost is shown to be finite."""
-    search = CostSearch(stand_in(task), effort, build, progress)
+    search = CostSearch(system_of(task), effort, build, progress)
     ranks = {setting: search.result(setting).rank for setting in settings.first_scan()}
     for _ in range(_COST_ZOOMS if settings.is_whole else _ZOOMS - 1):
         known = sorted(ranks)

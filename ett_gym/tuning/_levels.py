@@ -13,7 +13,7 @@ import scipy.ndimage
 from ett_gym import policies, presets
 from ett_gym._defaults import EPISODES
 from ett_gym._objectives import COST, ENVELOPE, Objective
-from ett_gym.problem import System, Task, loop_or_set, loops_in, stand_in
+from ett_gym.problem import System, Task, loop_or_set, loops_in, system_of
 from ett_gym.scoring import SELECTING, Effort, Progress, checked_effort, on_every_core, simulate
 from ett_gym.tuning._cost_rules import cheapest_level, cheapest_wait
 from ett_gym.tuning._search import LEVELS, Search, meets_with_headroom, require_tunable
@@ -37,7 +37,7 @@ def _laziest(
     ``most_eager`` says what the lowest setting does, for the error if not even that is met.
     """
     require_tunable(task, effort)
-    system, limits = stand_in(task), (1, effort.length(task) + 1) if is_wait else LEVELS
+    system, limits = system_of(task), (1, effort.length(task) + 1) if is_wait else LEVELS
     search = search_for(task, effort, build, limits, whole=is_wait, progress=progress)
     with on_every_core():
         if not system.is_link and meets_with_headroom(search.check(silent := build(limits[1]))):
@@ -60,7 +60,7 @@ def _cheapest(
 ) -> _P:
     """Likewise the member with the least total cost."""
     search = cheapest_wait if is_wait else cheapest_level
-    return search(build, stand_in(task), effort, progress)
+    return search(build, system_of(task), effort, progress)
 
 
 _BEST_MEMBER: dict[Objective, Callable[..., Any]] = {ENVELOPE: _laziest, COST: _cheapest}

@@ -13,7 +13,7 @@ from ett_gym import policies, presets
 from ett_gym._defaults import EPISODES
 from ett_gym._objectives import COST
 from ett_gym._support import Array, spectral_radius
-from ett_gym.problem import Problem, ProblemSet, System, Task, loop_or_set, loops_in, stand_in
+from ett_gym.problem import Problem, ProblemSet, System, Task, loop_or_set, loops_in, system_of
 from ett_gym.scoring import Effort, Evaluation, Progress, checked_effort, on_every_core
 from ett_gym.tuning._ascent import PriceAscent
 from ett_gym.tuning._cost_rules import tuned_value_rule
@@ -71,7 +71,7 @@ def _climb(ascents: list[PriceAscent], probe: Callable[[], list[Array]]) -> None
 
 def _ascents_for(task: Task, effort: Effort, shaped: bool) -> list[PriceAscent]:
     """One for each distinct loop, or one for a whole set."""
-    problem, steps = stand_in(task), effort.length(task)
+    problem, steps = system_of(task), effort.length(task)
     if task.is_set:
         predicts = all(member.predicts for member in loops_in(task))
         return [PriceAscent(problem.loops[0].settling_time, shaped, predicts)]
@@ -126,7 +126,7 @@ def fit_prices(
 
     The first prices have this common ``level``. Without one, it is searched for from 1/``start``.
     """
-    problem, ascents = stand_in(task), _ascents_for(task, effort, shaped)
+    problem, ascents = system_of(task), _ascents_for(task, effort, shaped)
 
     def at(discount: float = 1.0) -> _T:
         return build([ascent.prices / discount for ascent in ascents])
@@ -193,7 +193,7 @@ def tune_fitted_threshold(
     given = loop_or_set(problem)
     effort, task = checked_effort(episodes, steps, seed, given), simplest(given)
     require_tunable(task, effort)
-    loop, count = stand_in(task).loops[0], max(decay_steps(task, effort)[0], 1)
+    loop, count = system_of(task).loops[0], max(decay_steps(task, effort)[0], 1)
 
     def build(prices: list[Array]) -> policies.FittedThreshold:
         return policies.FittedThreshold(loop, level / calibration_gains(loop, prices[0], count))

@@ -11,7 +11,7 @@ from ett_gym import scoring
 from ett_gym._support import Array
 from ett_gym.checker import infeasibility_proofs
 from ett_gym.moments import ALWAYS, needed_steps, schedule_moments
-from ett_gym.problem import Problem, Task, loops_in, stand_in
+from ett_gym.problem import Problem, Task, loops_in, system_of
 from ett_gym.scoring import Code, Effort, Evaluation, Progress
 from ett_gym.tuning._sizes import USUAL, Sizes
 
@@ -101,7 +101,7 @@ def simplest(task: Task) -> Task:
 
 def decay_steps(task: Task, effort: Effort) -> list[int]:
     """The steps of the envelope's decay in a run, for each distinct loop or a set's clock."""
-    steps = [loop.settling_time for loop in stand_in(task).distinct_loops]
+    steps = [loop.settling_time for loop in system_of(task).distinct_loops]
     return steps if task.is_set else [min(count, effort.length(task) + 1) for count in steps]
 
 
@@ -160,7 +160,7 @@ class Search:
             length = effort.length(problem)
             corner = max(loop.settling_time for loop in loops_in(problem))
             self._pilot_steps = min((corner + length) // 2, length)
-        self._system = system = stand_in(problem)
+        self._system = system = system_of(problem)
         # Equal loops of a link tell about each other, so fewer episodes do for them.
         share = sizes.pilot_divisor * math.sqrt(min(map(len, system.distinct_loops.values())))
         self._pilot = min(

@@ -84,10 +84,10 @@ def _made_anew(value: Any) -> Any:
 class Pickler(cloudpickle.Pickler):
     """Also notes what the pickle needs."""
 
-    def __init__(self, file: IO[bytes], stand_in: Callable[[Any], Any] = lambda _: None) -> None:
-        """``stand_in`` may give the recipe for an object that could not travel as it is."""
+    def __init__(self, file: IO[bytes], recipe_for: Callable[[Any], Any] = lambda _: None) -> None:
+        """``recipe_for`` may give the recipe for an object that could not travel as it is."""
         super().__init__(file, _PROTOCOL)
-        self._stand_in = stand_in
+        self._recipe_for = recipe_for
         self.modules: dict[str, None] = {}
         """The names of those that it refers to, in order."""
         self.lines: dict[str, str] = {}
@@ -98,7 +98,7 @@ class Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, type | FunctionType) and value.__module__ == "__main__":
             self.of_the_script.append(value)
-        if found := self._stand_in(value):
+        if found := self._recipe_for(value):
             return found
         if isinstance(value, ModuleType) and sys.modules.get(value.__name__) is value:
             self.modules[value.__name__] = None
@@ -133,5 +133,5 @@ def send_the_script_to_children_by_value() -> None:
     ForkingPickler.reducer_override = _script_by_value  # type: ignore[method-assign]
 
 
-def with_locks_and_logs(stand_in: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda value: stand_in(value) or _made_anew(value)
+def with_locks_and_logs(recipe_for: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda value: recipe_for(value) or _made_anew(value)
