@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
-import enum
-import functools
 import os
-import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ett_gym import presets
 from ett_gym._defaults import EPISODES, NO_COST, STEPS, SuitedCount
-from ett_gym._objectives import COST, ENVELOPE, Objective
-from ett_gym._workers import WorkerDied, parallel
+from ett_gym._workers import parallel
 from ett_gym.checker import check, infeasibility_proofs
-from ett_gym.decisions import link_lower_bound
+from ett_gym.evaluation._benchmark_jobs import CENTRAL, DIED, Extra, Jobs
 from ett_gym.evaluation._catalog import INFORMED, LEDGER_WORK, SHIELDED, Context, default_names
 from ett_gym.evaluation._ranking import Benchmark, Entry
-from ett_gym.evaluation._recipes import Recipe, by_label, describe
+from ett_gym.evaluation._recipes import Recipe, by_label
 from ett_gym.evaluation._wrong_model import (
     about_the_truth,
     checked_model,
@@ -31,8 +26,6 @@ from ett_gym.moments import run_length, schedule_meets
 from ett_gym.policies import Ledger, PolicyLike, why_no_proof_on
 from ett_gym.problem import (
     Problem,
-    SharedLink,
-    System,
     Task,
     TruthLike,
     require_order,
@@ -40,28 +33,16 @@ from ett_gym.problem import (
     true_loop,
 )
 from ett_gym.scoring import (
-    Effort,
     Progress,
     Result,
     checked_effort,
     evaluate,
-    keeping_draws,
-    on_every_core,
 )
 from ett_gym.simulation import simulator_for
-from ett_gym.tuning import cost_bound
 
 _BUDGET = 4.5e7
 """Episodes × steps × (n + 1) in each row, for a table of about a minute at most on two cores."""
-_WORTH_PROCESSES = 6e7
-"""The same over all rows, below which starting the processes takes longer than they save. A
-quarter of it will do where they start while this process scores a user's own policy."""
 _LEAST_EPISODES = 500
-_DRAWS: dict[int, dict] = {}
-"""By thread, what the rows of its present benchmark share."""
-_CENTRAL = "(central scheduler)"
-_ON_ANOTHER_MODEL = "it has no proof on another model. Run --policy shielded for its scores"
-_DIED = "its process died twice, perhaps for want of memory. Run again with --workers 1"
 
 
 def affordable_episodes(task: Task, steps: int | None) -> int:
@@ -75,59 +56,6 @@ def affordable_episodes(task: Task, steps: int | None) -> int:
     length = STEPS if task.objective.shrinks_long_runs else run_length(task)
     share = _BUDGET / (length * (system.dimension + len(system.loops)))
     return SuitedCount(min(max(int(float(f"{share:.2g}")), _LEAST_EPISODES), usual))
-
-
-def _row(label: str, recipe: Recipe, problem: Task, context: Context, **reward: Any) -> Entry | str:
-    """The entry, or the reason why the recipe does not apply."""
-    with keeping_draws(_DRAWS.setdefault(threading.get_ident(), {})):
-        try:
-            policy = recipe.build(context)
-        except ValueError as error:
-            return str(error)
-        result = evaluate(policy, problem, *context.effort, **reward)
-    return Entry(describe(label, policy) if label == recipe.text else label, result)
-
-
-def _in_turn(jobs: Mapping[str, Callable[[], Entry | str]]) -> dict[str, Entry | str]:
-    return {label: job() for label, job in jobs.items()}
-
-
-class _Extra(enum.Enum):
-    """What the default table has besides its rows."""
-
-    LOWER_BOUND = enum.auto()
-    REFERENCE = enum.auto()
-
-
-def _fewest_packets(system: System, effort: Effort) -> float | None:
-    return link_lower_bound(system, effort.length(system))
-
-
-_BOUNDS: dict[Objective, Callable[[System, Effort], float | None]] = {
-    ENVELOPE: _fewest_packets,
-    COST: cost_bound,
-}
-
-
-def _extra_jobs(
-    task: Task, context: Context, reward: Mapping[str, Any]
-) -> dict[str | _Extra, Callable[[], Any]]:
-    if task.is_set:
-        return {}
-    problem = task.systems[0]
-    jobs: dict[str | _Extra, Callable[[], Any]] = {
-        _Extra.LOWER_BOUND: functools.partial(_BOUNDS[task.objective], problem, context.effort)
-    }
-    if problem.decisions.contends:
-        central = context._replace(problem=SharedLink(context.problem.loops))
-        scheduled: System = SharedLink(problem.loops)
-        row = _CENTRAL, Recipe("value"), scheduled, central
-        jobs[_Extra.REFERENCE] = functools.partial(_row, *row, **reward)
-    return jobs
-
-
-def warm_up() -> None:
-    """Has a new worker import this module before it takes a row."""
 
 
 def benchmark(
@@ -204,7 +132,8 @@ def benchmark(
         simulator_for(problem, 1, state_cost=state_cost, input_cost=input_cost)  # Checks them.
     believed = checked_model(problem, model, truth)
     about_the_model = warn_of_what_a_model_leaves_out(problem, believed)
-    reward["truth"] = real = None if truth is None else true_loop(problem, named_truth(truth))
+    real = None if truth is None else true_loop(problem, named_truth(truth))
+    reward["truth"] = real
     if episodes is None:
         episodes = affordable_episodes(problem, steps)
     effort = checked_effort(episodes, steps, seed, problem)
@@ -220,64 +149,25 @@ def benchmark(
     infeasible = check(problem) if truth is None and infeasibility_proofs(problem) else None
 
     context = Context(believed, effort, asked_for=policies is not None, value_rules={})
-    jobs: dict[str | _Extra, Callable[[], Any]] = {}
-    for label, recipe in recipes.items():
-        row_context = context._replace(problem=problem) if recipe.family == INFORMED else context
-        jobs[label] = functools.partial(_row, label, recipe, problem, row_context, **reward)
-    if policies is None and (believed != problem or truth is not None) and SHIELDED in jobs:
-        jobs[SHIELDED] = functools.partial(str, _ON_ANOTHER_MODEL)
-    # The value rule is tuned once for all the rows that need it, so those are one job.
-    sharing = [label for label, recipe in recipes.items() if recipe.needs_the_value_rule]
-    if len(sharing) > 1:
-        jobs[sharing[0]] = functools.partial(_in_turn, {label: jobs[label] for label in sharing})
-        jobs = {label: job for label, job in jobs.items() if label not in sharing[1:]}
-    # A user's own policy has a single job, so a trial of copying it could gain nothing.
-    here: dict[str | _Extra, Callable[[], Any]] = {
-        label: jobs.pop(label)
-        for label, recipe in recipes.items()
-        if recipe.innermost.family == "code"
-    }
+    jobs = Jobs(problem, recipes, context, reward)
     has_a_bound = policies is None or problem.objective.always_has_its_bound
     if has_a_bound and not infeasible and truth is None:
-        # The first row is the longest. Next come jobs that begin with no simulation, so that on a
-        # first run the workers find the simulator compiled by the time they need it. ALOHA's
-        # search is long too, and would leave the other cores idle if it came last.
-        extras = _extra_jobs(problem, context, reward)
-        early = [*list(jobs)[:1], *extras, "optimal", "aloha"]
-        jobs |= extras
-        jobs = {key: jobs[key] for key in early if key in jobs} | jobs
-    work = len(jobs) * effort.episodes * effort.length(problem) * (problem.dimension + 1)
-    is_worth_it = work > (_WORTH_PROCESSES / 4 if here else _WORTH_PROCESSES)
-    is_a_function = real is not None and real.function is not None  # It is the user's own code.
-    most_processes = workers if is_worth_it and not is_a_function else 1
-    total = len(jobs.keys() | labelled.keys())
-    found: dict[str | _Extra, Any] = {}
-    report = progress or (lambda done, total: None)
-    report(0, total)
-    with contextlib.ExitStack() as stack:
-        stack.callback(_DRAWS.pop, threading.get_ident(), None)
-        if problem.is_set:  # Each row uses every core for its members.
-            stack.enter_context(on_every_core(workers))
-            running = ((key, job()) for key, job in (here | jobs).items())
-        else:
-            running = parallel.run_jobs(jobs, most_processes, True, warm_up, only_here=here)
-        for key, outcome in stack.enter_context(contextlib.closing(running)):
-            if isinstance(outcome, WorkerDied):
-                outcome = dict.fromkeys(sharing if key in sharing else [key], _DIED)
-            found |= outcome if isinstance(outcome, dict) else {key: outcome}
-            report(len(found), total)
+        jobs.add_the_extras()
+    found = jobs.run(workers, progress)
+
     for label, recipe in recipes.items():
         if recipe.family == INFORMED and isinstance(found[label], Entry):
-            found[_Extra.REFERENCE], found[label] = found[label], None
+            found[Extra.REFERENCE] = found[label]  # An oracle is shown, but not ranked.
+            found[label] = None
 
     entries = [found[label] for label in labelled if isinstance(found[label], Entry)]
     entries.sort(key=lambda entry: entry.result.rank)
     skipped = {label: found[label] for label in labelled if isinstance(found[label], str)}
-    bound, reference = found.get(_Extra.LOWER_BOUND), found.get(_Extra.REFERENCE)
+    bound, reference = found.get(Extra.LOWER_BOUND), found.get(Extra.REFERENCE)
     if isinstance(reference, str):
-        skipped[_CENTRAL], reference = reference, None
+        skipped[CENTRAL], reference = reference, None
     # Where no policy meets the objective, a lower bound would suggest that one does.
-    if bound is _DIED or all(entry.result.verdict == "violated" for entry in entries):
+    if bound == DIED or all(entry.result.verdict == "violated" for entry in entries):
         bound = None
     note = about_the_model if real is None else about_the_truth(real)
     return Benchmark(problem, tuple(entries), skipped, bound, infeasible, reference, note)

@@ -52,7 +52,7 @@ class Context(NamedTuple):
 class Family:
     """One policy name."""
 
-    usage: str
+    name: str
     summary: str
     build: Callable[[Context], policies.Policy] | None
     """The policy for the bare name, if any. ``ValueError`` means that it does not apply."""
@@ -67,8 +67,12 @@ class Family:
     """Whether the default benchmark of this problem has it."""
     alias: str = ""
     kind: Kind = "loop"
-    several: tuple[int, tuple[str, ...]] = (0, ())
-    """If it takes several settings: how many it needs, and the names of all."""
+    placeholder: str = ""
+    """What stands after the colon in its help, if anything may."""
+    settings: tuple[str, ...] = ()
+    """Their names, if it takes a list of settings."""
+    needed_settings: int = 1
+    """How many of that list must be given, if any is."""
     curve: Callable[[Context], Sequence[Any]] | None = None
     """The values of its first setting that show its whole range, for a frontier."""
     objectives: tuple[Objective, ...] = (ENVELOPE,)
@@ -77,8 +81,13 @@ class Family:
     """In place of ``build_with`` on a frontier, for a curve whose points are each tuned."""
 
     @property
-    def name(self) -> str:
-        return self.usage.partition(":")[0].removesuffix("[")
+    def usage(self) -> str:
+        """How to write it, as in ``threshold[:LEVEL]``."""
+        if not self.placeholder:
+            return self.name
+        if self.build is None:  # The bare name means nothing.
+            return f"{self.name}:{self.placeholder}"
+        return f"{self.name}[:{self.placeholder}]"
 
 
 def _longest_period(context: Context) -> policies.Policy:
@@ -126,17 +135,19 @@ def _curve_of_waits(context: Context) -> list[int]:
     return {ENVELOPE: _waits, COST: _cost_waits}[context.problem.objective](context)
 
 
-def _textbook(usage: str, summary: str, build: Callable[..., policies.Policy]) -> Family:
+def _textbook(
+    name: str, names: tuple[str, ...], summary: str, build: Callable[..., policies.Policy]
+) -> Family:
     """Without settings its first is tuned, and the others have their defaults."""
-    names = tuple(usage.partition(":")[2].removesuffix("]").lower().split(","))
     return Family(
-        usage,
+        name,
         f"{summary}, tuned by default",
         lambda context: tuning.tune_level(build, context.problem, context.effort, context.progress),
         lambda _, settings: build(*np.atleast_1d(settings)),
         names[0],
         by_default=lambda _: False,
-        several=(1, names),
+        placeholder=",".join(names).upper(),
+        settings=names,
         curve=functools.partial(_curve_of_levels, build),
         objectives=_BOTH,
     )
@@ -175,7 +186,7 @@ def _round_robin(context: Context) -> policies.Policy:
 
 def _priority(by: str, summary: str) -> Family:
     return Family(
-        f"{by}[:LEVEL]",
+        by,
         f"the {summary} first, tuned by default",
         lambda context: context.tuned(functools.partial(tuning.tune_priority, by=by)),
         lambda link, level: policies.Priority(link, by, level),
@@ -183,6 +194,7 @@ def _priority(by: str, summary: str) -> Family:
         checks.non_negative,
         kind="shared",
         objectives=_BOTH,
+        placeholder="LEVEL",
     )
 
 
@@ -215,7 +227,7 @@ def _shipped(algo: str) -> Family:
 
     summary = f"the shipped {algo.upper()} network"
     return Family(
-        f"{algo}[:PRESET]", summary, build, by_default=lambda p: bool(presets.preset_of(p))
+        algo, summary, build, by_default=lambda p: bool(presets.preset_of(p)), placeholder="PRESET"
     )
 
 
@@ -223,12 +235,13 @@ def _calibrated(kind: Kind) -> Family:
     summary = "another policy or a file, with observation scales that are fitted to the objective"
     objectives = (ENVELOPE,) if kind == "contended" else _BOTH
     return Family(
-        "calibrated:NAME",
+        "calibrated",
         summary,
         None,
         by_default=_not_by_default,
         kind=kind,
         objectives=objectives,
+        placeholder="NAME",
     )
 
 
@@ -257,13 +270,14 @@ _COST_ROWS = (
         objectives=(COST,),
     ),
     Family(
-        "periodic[:T]",
+        "periodic",
         "by default the period with the least exact cost",
         lambda c: tuning.cheapest_wait(policies.Periodic, c.problem, c.effort, c.progress),
         lambda _, period: policies.Periodic(period),
         "period",
         curve=_cost_waits,
         objectives=(COST,),
+        placeholder="T",
     ),
     Family(
         "value",
@@ -280,13 +294,14 @@ _COST_ROWS = (
         objectives=(COST,),
     ),
     Family(
-        "round-robin[:T]",
+        "round-robin",
         "by default the round with the least exact cost",
         lambda context: tuning.cheapest_round(context.problem, context.effort, context.progress),
         policies.RoundRobin,
         "period",
         kind="shared",
         objectives=(COST,),
+        placeholder="T",
     ),
 )
 
@@ -304,32 +319,36 @@ _ROWS = (
         lambda context: context.value_rule().required(),
     ),
     Family(
-        "shielded[:NAME]",
+        "shielded",
         "another policy or a file, by default the value rule, with a proof",
         _shielded_value_rule,
+        placeholder="NAME",
     ),
     Family(
-        "self-tuning[:NAME]",
+        "self-tuning",
         "likewise, with a bound on the long-run mean that needs no model",
         lambda context: policies.SelfTuning(context.value_rule().required(), context.problem),
         by_default=_not_by_default,
+        placeholder="NAME",
     ),
     Family(
-        "ledger[:NAME]",
+        "ledger",
         "a trigger that sends more, with a proof for any noise distribution",
         _ledger,
+        placeholder="NAME",
     ),
     Family(
-        "paper[:D]",
+        "paper",
         "the paper's rule, with horizon 1 by default",
         lambda context: policies.EventTriggered(context.problem),
         policies.EventTriggered,
         "horizon",
         shown=False,
         alias="event-triggered",
+        placeholder="D",
     ),
     Family(
-        "exact[:D]",
+        "exact",
         "that rule with the exact look-ahead",
         lambda context: policies.ExactLookahead(context.problem),
         policies.ExactLookahead,
@@ -337,6 +356,7 @@ _ROWS = (
         shown=False,
         by_default=lambda problem: problem.dimension > 1,
         alias="exact-lookahead",
+        placeholder="D",
     ),
     Family(
         "optimal",
@@ -346,7 +366,7 @@ _ROWS = (
     ),
     *map(_shipped, policies.ALGORITHMS),
     Family(
-        "threshold[:LEVEL]",
+        "threshold",
         "a threshold on the error, tuned by default",
         lambda context: context.tuned(tuning.tune_threshold),
         lambda _, level: policies.Threshold(level),
@@ -354,11 +374,17 @@ _ROWS = (
         checks.non_negative,
         curve=functools.partial(_curve_of_levels, policies.Threshold),
         objectives=_BOTH,
+        placeholder="LEVEL",
     ),
-    _textbook("relative[:SIGMA,LEVEL]", "the error against the state", policies.Relative),
-    _textbook("dynamic[:LEVEL,SIGMA,DECAY,THETA]", "saves up what it can spare", policies.Dynamic),
+    _textbook("relative", ("sigma", "level"), "the error against the state", policies.Relative),
     _textbook(
-        "stochastic[:LEVEL]", "at random, and more often at large errors", policies.Stochastic
+        "dynamic",
+        ("level", "sigma", "decay", "theta"),
+        "saves up what it can spare",
+        policies.Dynamic,
+    ),
+    _textbook(
+        "stochastic", ("level",), "at random, and more often at large errors", policies.Stochastic
     ),
     Family(
         "fitted-threshold",
@@ -367,7 +393,7 @@ _ROWS = (
         by_default=lambda problem: False,
     ),
     Family(
-        "age[:STEPS]",
+        "age",
         "age of information, tuned by default",
         lambda context: context.tuned(tuning.tune_age),
         lambda _, age: policies.AgeOfInformation(age),
@@ -375,17 +401,19 @@ _ROWS = (
         alias="age-of-information",
         curve=_curve_of_waits,
         objectives=_BOTH,
+        placeholder="STEPS",
     ),
     Family(
-        "periodic[:T]",
+        "periodic",
         "by default the longest period whose exact moments meet the objective",
         _longest_period,
         lambda _, period: policies.Periodic(period),
         "period",
         curve=_waits,
+        placeholder="T",
     ),
     Family(
-        "random[:P]",
+        "random",
         "at random, with probability 0.5 by default",
         lambda _: policies.Random(),
         lambda _, chance: policies.Random(chance),
@@ -394,6 +422,7 @@ _ROWS = (
         curve=lambda _: np.geomspace(0.03, 1, _POINTS).round(3).tolist(),
         by_default=lambda problem: problem.objective is ENVELOPE,
         objectives=_BOTH,
+        placeholder="P",
     ),
     Family("always", "every step", lambda _: policies.Always(), objectives=_BOTH),
     Family("never", "no step", lambda _: policies.Never(), objectives=_BOTH),
@@ -404,25 +433,27 @@ _ROWS = (
         kind="shared",
     ),
     Family(
-        "ppo[:PRESET]",
+        "ppo",
         "the shipped PPO scheduler",
         _fleet_network,
         by_default=_is_a_fleet,
         kind="shared",
+        placeholder="PRESET",
     ),
     _priority("error", "largest error"),
     _priority("age", "oldest"),
     Family(
-        "round-robin[:T]",
+        "round-robin",
         "by default the longest round that meets the objective, else the shortest",
         _round_robin,
         policies.RoundRobin,
         "period",
         kind="shared",
+        placeholder="T",
     ),
     Family("never", "no loop", lambda _: policies.Never(), kind="shared", objectives=_BOTH),
     Family(
-        "token[:LEVEL]",
+        "token",
         "token passing: by value with fitted prices, or at a level of the error",
         lambda context: context.tuned(tuning.tune_value),
         policies.Token,
@@ -430,38 +461,44 @@ _ROWS = (
         checks.non_negative,
         shown=False,
         kind="contended",
+        placeholder="LEVEL",
     ),
     Family(
-        "ppo[:PRESET]",
+        "ppo",
         "the shipped PPO network",
         lambda context: _suited(policies.pretrained("contention"), context.problem),
         by_default=lambda link: link == presets.contention(),
         kind="contended",
+        placeholder="PRESET",
     ),
     Family(
-        "aloha[:LEVEL,P]",
+        "aloha",
         "a threshold with random back-off: tuned by default, or else the nearest miss",
         lambda context: context.tuned(tuning.tune_aloha),
         lambda link, setting: policies.Aloha(link, *setting),
-        several=(2, ("level", "probability")),
+        settings=("level", "probability"),
+        needed_settings=2,
         kind="contended",
+        placeholder="LEVEL,P",
     ),
     Family(
-        "age[:STEPS]",
+        "age",
         "the oldest sends, after a wait that is tuned by default",
         lambda context: context.tuned(tuning.tune_oldest),
         policies.Oldest,
         "level",
         checks.non_negative,
         kind="contended",
+        placeholder="STEPS",
     ),
     Family(
-        "round-robin[:T]",
+        "round-robin",
         "as on a shared link",
         _round_robin,
         policies.RoundRobin,
         "period",
         kind="contended",
+        placeholder="T",
     ),
     *map(_calibrated, TITLES),
 )

@@ -64,6 +64,7 @@ _CURVE_POINTS = 16
 """Of a run of ``train``."""
 # Stable-Baselines3 seeds process-wide generators, so cells on one worker's threads take turns.
 _ONE_AT_A_TIME = threading.RLock()
+_Row = dict[str, Any]
 _Errors = tuple[type[BaseException], ...]
 
 
@@ -169,68 +170,104 @@ def _trained(cell: Cell, problem: Task, curve: Curve, trainer: Trainer) -> Netwo
     return trainer(problem, cell.recipe.setting, **options, **watching).policy
 
 
+class _Built(NamedTuple):
+    policy: PolicyLike
+    raw: PolicyLike | None = None
+    """As it was learned, before its calibration."""
+
+
+def _by_a_learner(learn: Learn, cell: Cell, problem: Task, curve: Curve, row: _Row) -> _Built:
+    policy = _learned(learn, cell, problem, curve)
+    if curve.steps is not None:
+        row["steps_taken"] = curve.steps
+    if policies.shields_in(policy):
+        row["unranked"] = _SHIELDED
+        return _Built(policy)
+    if cell.recipe.setting.calibrate:
+        return _Built(_calibrated(policy, problem, cell.effort), policy)
+    return _Built(policy, policy)
+
+
+def _with_its_guard_share(policy: PolicyLike, effort: Effort) -> PolicyLike:
+    if isinstance(policy, Calibrated) and policy.guard_share is None:
+        policy = copy.copy(policy)  # It may be the caller's own.
+        policy.guard_share = tuning.measured_guard_share(policy, effort)
+    return policy
+
+
+def _of_each_problem(result: Evaluation) -> list[_Row]:
+    return [
+        {"member": name, "label": part.label}
+        | flattened({key: part.scores.get(key) for key in _OF_A_PROBLEM})
+        for name, part in scoring.named_parts(result).items()
+    ]
+
+
+def _scores_of(
+    policy: PolicyLike, raw: PolicyLike | None, cell: Cell, problem: Task, curve: Curve
+) -> _Row:
+    result = scoring.evaluate(policy, problem, *cell.effort, prices=cell.prices)
+    row = flattened(result.scores) | curve.against_the_bound(result)
+    # The other evaluations come later, so that a stochastic policy's scores do not depend on them.
+    if raw is not None:
+        row |= curve.raw_scores(raw, cell.effort)
+    unguarded = policies.without_guard(policy) if cell.is_compared else None
+    if unguarded is policy:
+        row["unguarded_verdict"] = result.verdict
+    elif unguarded is not None:
+        row["unguarded_verdict"] = scoring.evaluate(unguarded, problem, *cell.effort).verdict
+    if 0 < result.episodes < cell.episodes:
+        row["episodes"] = result.episodes
+    if isinstance(result, Evaluation) and result.members:
+        row["problems"] = _of_each_problem(result)
+    return row
+
+
 def _scored(
     cell: Cell, recipe: Recipe, trainer: Trainer | None, tuned: dict[str, PolicyLike]
 ) -> Done:
     """``tuned`` keeps a baseline's policy for its other seeds."""
-    problem, effort = cell.changed_problem(), Effort(cell.episodes, cell.steps, cell.seed)
+    problem = cell.changed_problem()
     verdict, reasons, _ = feasibility(problem)
-    row: dict[str, Any] = {"feasibility": verdict}
+    row: _Row = {"feasibility": verdict}
     if infeasibility_proofs(problem):
         return Done(row | {"status": "infeasible", "reason": " ".join(reasons)})
-    curve, started = curve_for(cell, problem), time.perf_counter()
-    policy: PolicyLike
-    raw: PolicyLike | None = None
-    if cell.recipe.family == "learner":
-        policy = raw = _learned(recipe.setting, cell, problem, curve)
-        if policies.shields_in(policy):
-            row["unranked"], raw = _SHIELDED, None
-        elif cell.recipe.setting.calibrate:
-            policy = _calibrated(policy, problem, effort)
-        if curve.steps is not None:
-            row["steps_taken"] = curve.steps
-    elif cell.recipe.family == "train" and trainer is not None:
-        policy = network = _trained(cell, problem, curve, trainer)
-        raw = network.uncalibrated() if cell.has_curve else None
+
+    curve = curve_for(cell, problem)
+    started = time.perf_counter()
+    if recipe.family == "learner":
+        built = _by_a_learner(recipe.setting, cell, problem, curve, row)
+    elif recipe.family == "train" and trainer is not None:
+        network = _trained(cell, problem, curve, trainer)
+        built = _Built(network, network.uncalibrated() if cell.has_curve else None)
     else:
-        context = Context(problem, effort._replace(seed=0) if cell.is_baseline else effort)
+        effort = cell.effort._replace(seed=0) if cell.is_baseline else cell.effort
         try:
-            policy = tuned[cell.policy] = tuned.get(cell.policy) or recipe.build(context)
+            if cell.policy not in tuned:
+                tuned[cell.policy] = recipe.build(Context(problem, effort))
         except ValueError as error:
             return Done(row | {"status": "failed", "reason": str(error)})
+        built = _Built(tuned[cell.policy])
         if cell.is_baseline:
-            point = curve.point(policy)
+            point = curve.point(built.policy)
             row["priced_cost"] = None if point is None else point[0]
     seconds = time.perf_counter() - started
+
+    policy = _with_its_guard_share(built.policy, cell.effort)
+    if cell.policy in tuned:
+        tuned[cell.policy] = policy  # Its other seeds get the same share.
     if problem.is_set and isinstance(policy, list | tuple):
         row["unranked"] = ORACLE
-    if isinstance(policy, Calibrated) and policy.guard_share is None:
-        policy = copy.copy(policy)  # It may be the caller's own.
-        policy.guard_share = tuning.measured_guard_share(policy, effort)
-    if (share := policies.guard_share_of(policy)) is not None:
-        row["guard_share"] = share
+    guard_share = policies.guard_share_of(policy)
+    if guard_share is not None:
+        row["guard_share"] = guard_share
     if curve.points:
         row |= {"priced_cost": curve.points[-1][1], "curve": curve.points}
-    named = describe(recipe.text, policy) if recipe.text else cell.policy
+    row["status"] = "ok"
+    row["setting"] = describe(recipe.text, policy) if recipe.text else cell.policy
     # A model is scored as the network that is stored, so that its file repeats the row.
     stored = policies.quickest(policy, problem)
-    result = scoring.evaluate(stored, problem, *effort, prices=cell.prices)
-    row |= {"status": "ok", "setting": named, **flattened(result.scores)}
-    row |= curve.against_the_bound(result)
-    if raw is not None:  # Last, so that a stochastic policy's other scores do not depend on it.
-        row |= curve.raw_scores(raw, effort)
-    if cell.is_compared and (unguarded := policies.without_guard(stored)) is not None:
-        is_the_same = unguarded is stored
-        again = result if is_the_same else scoring.evaluate(unguarded, problem, *effort)
-        row["unguarded_verdict"] = again.verdict
-    if 0 < result.episodes < cell.episodes:
-        row["episodes"] = result.episodes
-    if isinstance(result, Evaluation) and result.members:
-        row["problems"] = [
-            {"member": name, "label": part.label}
-            | flattened({key: part.scores.get(key) for key in _OF_A_PROBLEM})
-            for name, part in scoring.named_parts(result).items()
-        ]
+    row |= _scores_of(stored, built.raw, cell, problem, curve)
     return Done(row, policies.file_of(stored) if cell.keeps_policy else None, seconds)
 
 

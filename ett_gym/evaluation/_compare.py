@@ -28,7 +28,7 @@ from ett_gym.evaluation._comparison import COLUMNS, REFERENCE, Comparison, Row
 from ett_gym.evaluation._engine import Cells, run_study
 from ett_gym.evaluation._folder import cell_path
 from ett_gym.evaluation._recipes import Recipe, by_label
-from ett_gym.evaluation._study import MAX_CELLS, Study, parsed_recipe, priced_tasks
+from ett_gym.evaluation._study import MAX_CELLS, Cell, Study, parsed_recipe, priced_tasks
 from ett_gym.evaluation._user_code import CodeName, Learn, why_no_learner
 from ett_gym.evaluation._ways import Ways
 from ett_gym.policies import PolicyLike, as_policy, sample_steps
@@ -139,8 +139,11 @@ def _recipes(policies: object, calibrate: bool, task: Task, taken: set[str]) -> 
     return recipes
 
 
-def _has_sets(found: Cells) -> bool:
-    return any(cell.problem.is_set for cell in found.cells)
+def _columns(found: Cells) -> list[str]:
+    columns = columns_for({cell.problem.objective for cell in found.cells}, COLUMNS)
+    if any(cell.problem.is_set for cell in found.cells):
+        columns += [*SET_COLUMNS, "problems", "unranked", *HELD_OUT_COLUMNS[1:]]
+    return columns + [name for name in _RARE_COLUMNS if any(name in d.row for d in found.done)]
 
 
 def _references(found: Cells) -> dict[str | None, _scores.Reference]:
@@ -156,36 +159,41 @@ def _references(found: Cells) -> dict[str | None, _scores.Reference]:
     }
 
 
+def _compared(cell: Cell, stored: Row, reference: Mapping[str, Any], is_free: bool) -> Row:
+    """A cell's row, with all that depends on the reference. A task ``is_free`` if it needs no
+    packets."""
+    row: Row = stored | {"objective": cell.problem.objective.name}
+    row |= {"stored": False, "needs_no_packets": is_free}
+    row["score"] = _scores.score(row, reference, is_free)
+    if cell.recipe.family == INFORMED:  # Older folders do not record it.
+        row["unranked"] = ORACLE
+    curve = row.get("curve", [])
+    row["steps_to_parity"] = _scores.steps_to_parity(curve, reference.get("priced_cost"))
+    taken = row.get("steps_taken", curve[-1][0] if curve else 0)
+    if taken and cell.recipe.family == "learner":
+        row["extra_steps"] = max(taken - (cell.train_steps or TRAIN_STEPS), 0)
+    return row
+
+
 def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
     """The rows, and the points of the curves."""
-    pairs = list(zip(found.cells, (done.row for done in found.done), strict=True))
-    references = _references(found)
-    columns = columns_for({cell.problem.objective for cell in found.cells}, COLUMNS)
-    columns += [*((*SET_COLUMNS, "problems", "unranked") if _has_sets(found) else ())]
-    columns += HELD_OUT_COLUMNS[1:] if _has_sets(found) else ()
-    columns += [name for name in _RARE_COLUMNS if any(name in row for _, row in pairs)]
+    references, columns = _references(found), _columns(found)
     if any(each.substitute for each in references.values()):
         columns.append("reference")
     problems = {cell.task: cell.problem for cell in found.cells}
     free = {task: needs_no_packets(problem) for task, problem in problems.items()}
     rows, curves = [], []
-    for index, (cell, row) in enumerate(pairs):
-        reference, curve = references[cell.task].runs[cell.seed], row.get("curve", [])
+    for index, (cell, done) in enumerate(zip(found.cells, found.done, strict=True)):
+        reference = references[cell.task]
         run = {"task": cell.task, "policy": cell.policy, "seed": cell.seed}
-        row = row | {"objective": cell.problem.objective.name}
-        known = row | run | {"stored": False, "cell": index, "needs_no_packets": free[cell.task]}
-        if cell.recipe.family == INFORMED:  # Older folders do not record it.
-            known["unranked"] = ORACLE
-        known["reference"] = references[cell.task].substitute
-        known["score"] = _scores.score(row, reference, free[cell.task])
-        taken = row.get("steps_taken", curve[-1][0] if curve else 0)
-        if taken and cell.recipe.family == "learner":
-            known["extra_steps"] = max(taken - (cell.train_steps or TRAIN_STEPS), 0)
-        if out is not None and (file := cell_path(out, index).with_suffix(".npz")).exists():
-            known["file"] = file.relative_to(out).as_posix()
-        known["steps_to_parity"] = _scores.steps_to_parity(curve, reference.get("priced_cost"))
-        rows.append({name: known.get(name) for name in columns})
-        curves += [run | dict(itertools.zip_longest(POINT, point)) for point in curve]
+        row = _compared(cell, done.row, reference.runs[cell.seed], free[cell.task])
+        row |= run | {"cell": index, "reference": reference.substitute}
+        if out is not None:
+            file = cell_path(out, index).with_suffix(".npz")
+            row["file"] = file.relative_to(out).as_posix() if file.exists() else None
+        rows.append({name: row.get(name) for name in columns})
+        for point in row.get("curve", []):
+            curves.append(run | dict(itertools.zip_longest(POINT, point)))
     return rows, curves
 
 

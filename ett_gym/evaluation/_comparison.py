@@ -282,6 +282,9 @@ class Comparison(Tabular):
         return found
 
     def _notes(self) -> list[str]:
+        return [*self._on_the_scores(), *self._on_the_marks(), *self._on_the_runs()]
+
+    def _on_the_scores(self) -> list[str]:
         notes = []
         for objective, rows in self._by_objective.items():
             cell, score = objective.score_notes
@@ -301,6 +304,10 @@ class Comparison(Tabular):
                 f"On {', '.join(sets)} scores are relative to the oracle, `informed`. A run "
                 "must meet the objective on every member."
             )
+        return notes
+
+    def _on_the_marks(self) -> list[str]:
+        notes = []
         if any(map(leans_on_guard, self.rows)):
             notes.append(
                 "† The safety fallback (guard) alone caused over 10% of a run's sends, so that run "
@@ -315,8 +322,10 @@ class Comparison(Tabular):
             )
         if extra := max(row.get("extra_steps") or 0 for row in self.rows):
             notes.append(f"‡ A run took more steps than it was given, by up to {extra:,}.")
-        notes += self._on_shields()
-        notes += shared_notes(self._unranked, "is not ranked", "are not ranked")
+        return notes + self._on_shields()
+
+    def _on_the_runs(self) -> list[str]:
+        notes = shared_notes(self._unranked, "is not ranked", "are not ranked")
         if free := dict.fromkeys(row["task"] for row in self.rows if row.get("needs_no_packets")):
             notes.append(
                 f"{', '.join(free)} needs no packets, as silence meets its objective. There a run "

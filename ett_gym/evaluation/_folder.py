@@ -82,6 +82,16 @@ def _listed(changes: list[str]) -> str:
     return f"has changed in {', '.join(changes[:_MOST_NAMED])}{more}"
 
 
+def _mark_as_reused(path: Path, recipe: Recipe, done: Done, reason: str) -> None:
+    content = files.read_json(path, _CELL, _CELL_VERSION)
+    if done.row["status"] == "ok":
+        content["result"]["reused"] = done.row.get("reused") or reason
+    if recipe.code is not None:  # From now on, changes count from this code.
+        known = done.code or _code_record.record_of(recipe.code)
+        content["code"] = _code_record.as_it_is_now(known, recipe.code)
+    files.write_atomically(path, files.to_json(content))
+
+
 def _settle_changes(out: Path, study: Study, stored: dict[str, Any], reuse: bool) -> None:
     """Refuse changed code or files that have finished runs, or else mark those runs as reused.
 
@@ -100,72 +110,110 @@ def _settle_changes(out: Path, study: Study, stored: dict[str, Any], reuse: bool
                 "affect those runs, keep them with reuse=True (--reuse)."
             )
     for index, cell, done, changes in runs:
-        path, code = cell_path(out, index), cell.recipe.code
+        has_no_record = cell.recipe.code is not None and done.code is None
         if changes and done.row["status"] != "ok":
-            path.unlink()
-        elif changes or (code is not None and done.code is None):
-            content = files.read_json(path, _CELL, _CELL_VERSION)
+            cell_path(out, index).unlink()
+        elif changes:
+            _mark_as_reused(cell_path(out, index), cell.recipe, done, f"it {_listed(changes)}")
+        elif has_no_record:
             release = "0.5.0" if cell.policy in stored.get("code", {}) else "0.4.0"
-            reason = f"it {_listed(changes)}" if changes else _TOO_LITTLE.format(release)
-            if done.row["status"] == "ok":
-                content["result"] |= {"reused": done.row.get("reused") or reason}
-            if code is not None:  # From now on, changes count from this code.
-                known = done.code or _code_record.record_of(code)
-                content["code"] = _code_record.as_it_is_now(known, code)
-            files.write_atomically(path, files.to_json(content))
+            _mark_as_reused(cell_path(out, index), cell.recipe, done, _TOO_LITTLE.format(release))
+
+
+def _priced(study: Study) -> list[Any]:
+    return files.plain(list(study.priced.items()))
+
+
+def _digest_of_the_files(study: Study) -> str:
+    """Of the problem files as the grid changes them."""
+    return identity.digest(files.plain(list(study.changed_files.values())))
+
+
+def _as_it_began(
+    out: Path, study: Study, described: dict[str, Any], stored: dict[str, Any]
+) -> Study:
+    """The study to go on with. Refuses one that is not the folder's.
+
+    One that began in an earlier release goes on as it began: with 400 steps when those were the
+    only default, and without the prices of a priced id.
+    """
+    earlier = stored.get("study", {})
+    changed = files.changed_keys(earlier, described)
+    if not stored.get("steps_by_run_length"):
+        study = dataclasses.replace(study, steps=described["steps"])
+    elif study.steps is not None and "steps" not in changed:
+        changed.append("steps")
+
+    if stored["version"] < 3 or not stored.get("priced"):
+        study = dataclasses.replace(study, priced={})
+    elif stored["priced"] != _priced(study):
+        changed.append("prices")
+
+    if "changed_files" not in stored:
+        if study.changed_files:
+            study = dataclasses.replace(study, changed_files={})
+            warnings.warn(_READ_AS_DISCRETE.format(out), stacklevel=1)
+    elif stored["changed_files"] != _digest_of_the_files(study) and "grid" not in changed:
+        changed.append("problem")
+
+    labels = [label for label, _ in earlier.get("policies", [])]
+    if labels == list(study.recipes):  # Their files and code are compared run by run.
+        changed = [key for key in changed if key != "policies"]
+    if changed:
+        raise ValueError(
+            f"{out} holds a different study (changed: {', '.join(changed)}). "
+            "Restore the study, or choose another output folder."
+        )
+    return study
+
+
+def _first_record(out: Path, study: Study, described: dict[str, Any]) -> dict[str, Any]:
+    if any((out / name).exists() for name in _RESULTS):
+        raise ValueError(f"{out} holds results but no study.json. Choose another output folder.")
+    if study.priced and study.grid:
+        raise ValueError(
+            "a priced id's prices stand for its own problem, which the grid changes. Name the "
+            f"preset instead, as in {next(iter(study.priced.values()))!r}"
+        )
+    record = {
+        "format": _SWEEP,
+        "version": 1 if None in study.tasks else 2,
+        "versions": versions(),
+        "study": described,
+        "steps_by_run_length": study.steps is None,
+    }
+    if study.changed_files:
+        record["changed_files"] = _digest_of_the_files(study)
+    return record
+
+
+def _later_version(study: Study, described: dict[str, Any]) -> int | None:
+    """The lowest that can hold it, if versions 1 and 2 cannot."""
+    if any(task.objective is COST for task in study.tasks.values()):
+        return 5
+    if study.changed_files or any(recipe.code for recipe in study.recipes.values()):
+        return 4
+    if study.priced or "set_episodes" in described:
+        return 3
+    return None
 
 
 def claim(out: Path, study: Study, reuse: bool) -> Study:
     """Make ``out`` this study's folder, or refuse if it holds anything else's results.
 
-    Returns the study to run. One that began in an earlier release goes on as it began: with 400
-    steps when those were the only default, and without the prices of a priced id.
+    Returns the study to run.
     """
     marker, described = out / "study.json", study.to_dict()
-    record: dict[str, Any] = {"format": _SWEEP, "version": 1 if None in study.tasks else 2}
-    record |= {"versions": versions(), "study": described}
-    record |= {"steps_by_run_length": study.steps is None}
-    in_files = identity.digest(files.plain(list(study.changed_files.values())))
-    record |= {"changed_files": in_files} if study.changed_files else {}
     stored = files.read_json(marker, _SWEEP, _SWEEP_VERSION) if marker.exists() else None
-    if stored is not None:
-        changed = files.changed_keys(earlier := stored.get("study", {}), described)
-        if not stored.get("steps_by_run_length"):
-            study = dataclasses.replace(study, steps=described["steps"])
-        elif study.steps is not None and "steps" not in changed:
-            changed.append("steps")
-        if stored["version"] < 3 or not stored.get("priced"):
-            study = dataclasses.replace(study, priced={})
-        elif stored["priced"] != files.plain(list(study.priced.items())):
-            changed.append("prices")
-        if "changed_files" not in stored and study.changed_files:
-            study = dataclasses.replace(study, changed_files={})
-            warnings.warn(_READ_AS_DISCRETE.format(out), stacklevel=1)
-        elif stored.get("changed_files", in_files) != in_files and "grid" not in changed:
-            changed.append("problem")
-        if [name for name, _ in earlier.get("policies", [])] == list(study.recipes):
-            changed = [key for key in changed if key != "policies"]
-        if changed:
-            raise ValueError(
-                f"{out} holds a different study (changed: {', '.join(changed)}). "
-                "Restore the study, or choose another output folder."
-            )
+    if stored is None:
+        record = _first_record(out, study, described)
+    else:
+        study = _as_it_began(out, study, described, stored)
         _settle_changes(out, study, stored, reuse)
-        record = stored | {"study": earlier | {"policies": described["policies"]}}
-    elif any((out / name).exists() for name in _RESULTS):
-        raise ValueError(f"{out} holds results but no study.json. Choose another output folder.")
-    elif study.priced and study.grid:
-        raise ValueError(
-            "a priced id's prices stand for its own problem, which the grid changes. Name the "
-            f"preset instead, as in {next(iter(study.priced.values()))!r}"
-        )
-    priced = files.plain(list(study.priced.items()))
-    if study.changed_files or any(recipe.code for recipe in study.recipes.values()):
-        record |= {"version": 4, "code": {}, "priced": priced}
-    elif priced or "set_episodes" in described:
-        record |= {"version": 3, "code": {}, "priced": priced}
-    if any(task.objective is COST for task in study.tasks.values()):
-        record |= {"version": 5, "code": {}, "priced": priced}
+        record = stored | {"study": stored["study"] | {"policies": described["policies"]}}
+    version = _later_version(study, described)
+    if version is not None:
+        record |= {"version": version, "code": {}, "priced": _priced(study)}
     if record != stored:
         files.write_readably(marker, files.to_json(record))
     return study

@@ -108,6 +108,38 @@ FRONTIER_HEADINGS = {
 """Both by whether the settled scores are shown."""
 
 
+def _draw_a_curve(
+    panel: "Axes", points: list[Mapping[str, Any]], keys: tuple[str, str], top: float, colour: str
+) -> None:
+    """``keys`` name the two coordinates. A point above the ``top`` is an arrow on that edge."""
+    sent, key = keys
+    points = sorted(points, key=lambda row: row[sent])
+    shown = [row for row in points if not row["diverged"] and row[key] <= top]
+    xs = [row[sent] for row in shown]
+    ys = [row[key] for row in shown]
+    below = [max(y - y.low, 0) for y in ys]
+    above = [np.clip(y.high - y, 0, top) for y in ys]
+    across = [x.half_width for x in xs]
+    panel.errorbar(xs, ys, [below, above], across, color=colour, linewidth=1.2, elinewidth=0.7)
+    for row in points:
+        if row["diverged"] or row[key] > top:
+            height, marker, size = top, "$\\uparrow$", 9
+        else:
+            height, marker = row[key], ENVELOPE.markers[row["verdict"]]
+            size = 9 if len(points) == 1 else 5
+        panel.plot(row[sent], height, marker=marker, color=colour, markersize=size, clip_on=False)
+
+
+def _scale_the_traffic(panel: "Axes", fractions: list[float]) -> None:
+    """By ratio, with room for a point that never sends."""
+    least = min([fraction for fraction in fractions if fraction] or [1]) / 1.2
+    panel.set_xscale("symlog", linthresh=least, linscale=0.1)
+    ticks = [tick * 10.0**power for power in range(-6, 1) for tick in (1, 2, 5)]
+    ticks = [tick for tick in ticks if least <= tick <= 1]
+    panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    panel.set_xlim(least if all(fractions) else 0, 1.1)
+
+
 def plot_frontier(rows: Sequence[Mapping[str, Any]], is_settled: bool) -> "Figure":
     """The axes follow the points near the objective. Any other stands on the top edge."""
     sent, cost, size_key = FRONTIER_KEYS[is_settled]
@@ -126,27 +158,9 @@ def plot_frontier(rows: Sequence[Mapping[str, Any]], is_settled: bool) -> "Figur
         panel.set(ylim=(min(values) - margin, top), xlabel=headings[0])
         for number, label in enumerate(labels):
             points = [row for row in rows if row["policy"] == label]
-            points.sort(key=lambda row: row[sent])
-            shown = [row for row in points if not row["diverged"] and row[key] <= top]
-            xs, ys = ([row[name] for row in shown] for name in (sent, key))
-            reaches = [[max(y - y.low, 0) for y in ys], [np.clip(y.high - y, 0, top) for y in ys]]
-            across = [x.half_width for x in xs]
-            panel.errorbar(
-                xs, ys, reaches, across, color=f"C{number}", linewidth=1.2, elinewidth=0.7
-            )
-            for row in points:
-                is_off = row["diverged"] or row[key] > top
-                marker = "$\\uparrow$" if is_off else ENVELOPE.markers[row["verdict"]]
-                at = row[sent], top if is_off else row[key]
-                size = 9 if is_off or len(points) == 1 else 5
-                panel.plot(*at, marker=marker, color=f"C{number}", markersize=size, clip_on=False)
-    least = min([row[sent] for row in rows if row[sent]] or [1])
-    panels[0].set_xscale("symlog", linthresh=least / 1.2, linscale=0.1)
-    ticks = [tick * 10.0**power for power in range(-6, 1) for tick in (1, 2, 5)]
-    ticks = [tick for tick in ticks if least / 1.2 <= tick <= 1]
-    panels[0].set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    is_any_silent = any(not row[sent] for row in rows)
-    panels[0].set(xlim=(0 if is_any_silent else least / 1.2, 1.1), ylabel=f"{headings[1]} per step")
+            _draw_a_curve(panel, points, (sent, key), top, f"C{number}")
+    _scale_the_traffic(panels[0], [row[sent] for row in rows])
+    panels[0].set(ylabel=f"{headings[1]} per step")
     panels[1].axhline(1, color="k", linestyle="--", linewidth=1)
     panels[1].set(ylabel=headings[2])
     figure.suptitle("An arrow marks a point that diverged or lies above the axes", fontsize=10)
@@ -165,6 +179,23 @@ def _add_policies_and_verdicts(
     lines = [panel.plot([], [], color=f"C{colour}")[0] for colour in range(len(names))]
     lines += [panel.plot([], [], marker, color="k")[0] for marker in markers.values()]
     figures.add_legend(figure, lines, [*names, *markers])
+
+
+def _draw_a_policy(
+    panel: "Axes", rows: list[Mapping[str, Any]], places: list[float], colour: str
+) -> None:
+    """A marker for each seed, and a line through their means."""
+    scores = [row[objective_of(row).ranked_by] for row in rows]
+    xs = sorted(set(places))
+    means = [np.array(scores, float)[np.equal(places, x)].mean() for x in xs]
+    panel.plot(xs, means, color=colour, linewidth=1)
+    for row, x, score in zip(rows, places, scores, strict=True):
+        marker = objective_of(row).markers[row["verdict"]]
+        if score is None:
+            top_edge = panel.get_xaxis_transform()
+            panel.plot(x, 1.0, marker, color=colour, transform=top_edge, clip_on=False)
+        else:
+            panel.plot(x, score, marker, color=colour)
 
 
 def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> "Figure":
@@ -189,15 +220,7 @@ def plot_sweep(rows: Sequence[Mapping[str, Any]], parameters: Sequence[str]) -> 
         here = [row for row in rows if tuple(row[name] for name in others) == key]
         for colour, name in enumerate(names):
             scored = [row for row in here if row["policy"] == name and row.get("verdict")]
-            points = [(position[row[across]], row[objective_of(row).ranked_by]) for row in scored]
-            xs = sorted({x for x, _ in points})
-            means = [np.array([y for x, y in points if x == at], float).mean() for at in xs]
-            panel.plot(xs, means, color=f"C{colour}", linewidth=1)
-            for (x, y), row in zip(points, scored, strict=True):
-                marker = objective_of(row).markers[row["verdict"]]
-                edge = {"transform": panel.get_xaxis_transform(), "clip_on": False}
-                at, options = ((x, 1.0), edge) if y is None else ((x, y), {})
-                panel.plot(*at, marker, color=f"C{colour}", **options)
+            _draw_a_policy(panel, scored, [position[row[across]] for row in scored], f"C{colour}")
         title = ", ".join(f"{name} = {value}" for name, value in zip(others, key, strict=True))
         panel.set_title(title, parse_math=False, fontsize=10)
         headings = dict.fromkeys(objective_of(row).heading for row in here)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
@@ -205,61 +205,76 @@ def fewer_episodes(counts: Mapping[str, int], usual: int = 0) -> list[str]:
     return shared_notes(said, "has fewer episodes", "have fewer episodes")
 
 
+def _return_columns(rows: Sequence[Evaluation]) -> list[Column]:
+    """A set has none. The plain return is the first to go from a table that is too wide."""
+    if any(row.members for row in rows):
+        return []
+    returns = [row.mean_return.shown(1) for row in rows]
+    if any(row.priced_cost is not None for row in rows):
+        return [Column("priced return", returns, part=1)]
+    return [Column("return", returns, part=None)]
+
+
+def _occasional_columns(rows: Sequence[Evaluation], has_settled: bool) -> Iterator[Column]:
+    """Those that only some tables have."""
+    if any(row.control_cost for row in rows):
+        yield Column("control cost", [r.control_cost.shown_at_any_size() for r in rows], part=1)
+        if has_settled:
+            costs = [r.settled.control_cost.shown_at_any_size() if r.settled else "" for r in rows]
+            yield Column("settled cost", costs, part=1)
+    if any(row.collision_fraction is not None for row in rows):
+        yield Column("collided", [f"{row.collision_fraction or 0:.4f}" for row in rows])
+    if any(row.shield_share is not None for row in rows):
+        shares = ["" if row.shield_share is None else f"{row.shield_share:.1%}" for row in rows]
+        yield Column("forced", shares, part=1)
+
+
+def _set_columns(rows: Sequence[Evaluation]) -> Iterator[Column]:
+    yield Column("members met", [_share_met(row.members) for row in rows], part=2)
+    if any(row.held_out for row in rows):
+        peaks = (row.scores.get("held_out_peak") for row in rows)
+        sent = (row.held_out_fraction for row in rows)
+        yield Column("held out met", [_share_met(row.held_out) for row in rows], part=2)
+        yield Column("their peak", ["" if p is None else shown_peak(p) for p in peaks], part=2)
+        yield Column("held-out fraction", ["" if f is None else f.shown(4) for f in sent], part=2)
+
+
+def _under_a_bound(columns: Sequence[Column], lower_bound: float) -> list[Column]:
+    """With a first row for it. Spaces stand for an interval, so that its digits line up."""
+    top = ["(lower bound)", f"{figures.rounded_down(lower_bound, 4)}{'':9}"]
+    top += [""] * (len(columns) - len(top))
+    return [c._replace(cells=[cell, *c.cells]) for cell, c in zip(top, columns, strict=True)]
+
+
+def _sizes_in_words(rows: Sequence[Evaluation]) -> str:
+    if not rows:
+        return "no policy applies"
+    most = max(row.episodes for row in rows)
+    lengths = [part.steps for row in rows for part in (*row.parts, *row.held_out)]
+    return f"{most:,} episodes of {shown_steps(lengths)}, seed {rows[0].seed}"
+
+
 def _envelope_scores(entries: Sequence[Entry], lower_bound: float | None = None) -> Table:
     rows = [entry.result for entry in entries]
-    is_priced, settled = any(row.priced_cost is not None for row in rows), settled_columns(rows)
-    returns = [row.mean_return.shown(1) for row in rows]
+    settled = settled_columns(rows)
     columns = [
         Column("policy", [entry.name for entry in entries], False),
         Column("fraction sent", [row.transmission_fraction.shown(4) for row in rows]),
         *settled[:1],
-        Column("priced return", returns, part=1)
-        if is_priced
-        else Column("return", returns, part=None),
+        *_return_columns(rows),
         Column("peak", [shown_peak(row.peak_ratio) for row in rows]),
         *settled[1:],
+        *_occasional_columns(rows, bool(settled)),
+        Column("verdict", [row.verdict for row in rows], False),
+        Column("basis", [row.basis for row in rows], False),
     ]
-    if any(row.members for row in rows):
-        columns = [column for column in columns if column.cells is not returns]
-    if any(row.control_cost for row in rows):
-        costs = [row.control_cost.shown_at_any_size() for row in rows]
-        columns.append(Column("control cost", costs, part=1))
-        costs = [
-            row.settled.control_cost.shown_at_any_size() if row.settled else "" for row in rows
-        ]
-        columns += [Column("settled cost", costs, part=1)] if settled else []
-    if any(row.collision_fraction is not None for row in rows):
-        columns.append(Column("collided", [f"{row.collision_fraction or 0:.4f}" for row in rows]))
-    if any(row.shield_share is not None for row in rows):
-        shares = ["" if row.shield_share is None else f"{row.shield_share:.1%}" for row in rows]
-        columns.append(Column("forced", shares, part=1))
-    columns.append(Column("verdict", [row.verdict for row in rows], False))
-    columns.append(Column("basis", [row.basis for row in rows], False))
     if lower_bound is not None:
-        top = [
-            "(lower bound)",
-            f"{figures.rounded_down(lower_bound, 4)}{'':9}",
-            *[""] * len(columns),
-        ]
-        columns = [
-            c._replace(cells=[cell, *c.cells]) for cell, c in zip(top, columns, strict=False)
-        ]
-    most = max((row.episodes for row in rows), default=0)
-    lengths = [part.steps for row in rows for part in (*row.parts, *row.held_out)]
-    sizes = (f"{most:,} episodes of {shown_steps(lengths)}, seed {r.seed}" for r in rows)
-    title = next(sizes, "no policy applies")
+        columns = _under_a_bound(columns, lower_bound)
+    title = _sizes_in_words(rows)
     notes = [SETTLED, f"{SETTLED_RATIO} is the mean over those steps."] if settled else []
     if not any(row.members for row in rows):
         return Table(title, columns, notes)
-    columns.append(Column("members met", [_share_met(row.members) for row in rows], part=2))
-    if any(row.held_out for row in rows):
-        peaks = (row.scores.get("held_out_peak") for row in rows)
-        sent = (row.held_out_fraction for row in rows)
-        columns += [
-            Column("held out met", [_share_met(row.held_out) for row in rows], part=2),
-            Column("their peak", ["" if p is None else shown_peak(p) for p in peaks], part=2),
-            Column("held-out fraction", ["" if f is None else f.shown(4) for f in sent], part=2),
-        ]
+    columns += _set_columns(rows)
     return Table(f"{title}, for each problem", columns, notes, [_by_problem(entries)])
 
 

@@ -33,7 +33,7 @@ from ett_gym.evaluation._catalog import (
 from ett_gym.evaluation._run_code import RunCode
 from ett_gym.evaluation._user_code import imported_policy, names_code
 from ett_gym.evaluation._wrong_model import named_truth
-from ett_gym.problem import require_envelope, require_order, system_of, true_loop
+from ett_gym.problem import Task, require_envelope, require_order, system_of, true_loop
 
 _R = TypeVar("_R")
 _Loader = Callable[[str, Path], object]
@@ -42,9 +42,10 @@ _LONGEST_LABEL = 32
 
 def _numbers(family: Family, text: str) -> tuple[float, ...]:
     """The settings of a name that takes several. Building the policy checks their range."""
-    least, names = family.several
+    names = family.settings
     with contextlib.suppress(ValueError):
-        if least <= len(found := tuple(map(float, text.split(",")))) <= len(names):
+        found = tuple(map(float, text.split(",")))
+        if family.needed_settings <= len(found) <= len(names):
             return tuple(map(checks.non_negative, names, found))
     raise ValueError(
         f"{family.name} takes {' and '.join(f'a {name}' for name in names)}, none negative, as in "
@@ -91,7 +92,7 @@ class Recipe:
         family = NAMES[name]
         if family.build_with is None:
             raise ValueError(f"the policy {name!r} takes no setting; got {text!r}")
-        if family.several[1]:
+        if family.settings:
             numbers = _numbers(family, setting)
             family.build_with(presets.contention(), numbers)  # Refuses what is out of range.
             return cls(name, numbers)
@@ -133,55 +134,60 @@ class Recipe:
 
     def build(self, context: Context) -> policies.PolicyLike:
         """The policy for this problem. ``ValueError`` means that the recipe does not apply."""
-        system = system_of(context.problem)
         if self.family == "code":
             return self.setting
         if self.family == "file":
-            if not isinstance(policy := policies.from_bytes(self.setting), policies.Network):
-                return policy
-            return policy.scheduling(system.scheduled_slots)
+            return self._from_its_file(context.problem)
         if self.family == SHIELDED:
             policies.require_one_loop(context.problem)
-            if self.setting is not None:
-                return policies.Shielded(self.setting.build(context), context.problem)
-        if self.family == SELF_TUNING and self.setting is not None:
-            policies.SelfTuning(policies.Never(), context.problem)  # Refuses it before any tuning.
-            return policies.SelfTuning(self.setting.build(context), context.problem)
-        if self.family == "calibrated":
-            # Its evaluation will say so, if the guard does the work.
-            with warnings.catch_warnings(action="ignore", category=tuning.GuardWarning):
-                return context.tuned(
-                    functools.partial(tuning.calibrate, self.setting.build(context))
-                )
-        if (family := family_of(self.family, context.problem)) is None:
-            is_for_a_loop = (self.family, "loop", ENVELOPE) in FAMILIES
-            if (self.family, system.kind, ENVELOPE) in FAMILIES:
-                require_envelope(context.problem, f"the policy {self.family!r}")
-            if self.family in SET_FAMILIES and not is_for_a_loop:
-                raise ValueError(f"{self.family} is for a set of problems, such as scalar-set")
-            if system.decisions.contends and is_for_a_loop:
-                # Each loop gets the trigger that it would have on a link of its own.
-                alone = {
-                    loop: self.build(context._replace(problem=loop))
-                    for loop in system.distinct_loops
-                }
-                return (
-                    [alone[loop] for loop in system.loops]
-                    if len(alone) > 1
-                    else alone[system.loops[0]]
-                )
-            others = ", ".join(row.name for row in families_for(system.kind, system.objective))
-            is_for_a_cost = (self.family, system.kind, COST) in FAMILIES
-            title = TITLES[system.kind] + " with an envelope" * is_for_a_cost
-            raise ValueError(f"{self.family} is not for {title}, which has {others}")
+        if self.family in (SHIELDED, SELF_TUNING, "calibrated") and self.setting is not None:
+            return self._around_another(context)
+        family = family_of(self.family, context.problem)
+        if family is None:
+            return self._on_another_kind_of_task(context)
         if isinstance(self.setting, Recipe):
-            return policies.Ledger(
-                presets.resolve_loop(context.problem), self.setting.build(context)
-            )
+            loop = presets.resolve_loop(context.problem)
+            return policies.Ledger(loop, self.setting.build(context))
         if self.setting is None or family.build_with is None:
             assert family.build is not None
             return family.build(context)
         return family.build_with(context.problem, self.setting)
+
+    def _from_its_file(self, task: Task) -> policies.PolicyLike:
+        policy = policies.from_bytes(self.setting)
+        if isinstance(policy, policies.Network):
+            return policy.scheduling(system_of(task).scheduled_slots)
+        return policy
+
+    def _around_another(self, context: Context) -> policies.PolicyLike:
+        if self.family == SHIELDED:
+            return policies.Shielded(self.setting.build(context), context.problem)
+        if self.family == SELF_TUNING:
+            policies.SelfTuning(policies.Never(), context.problem)  # Refuses it before any tuning.
+            return policies.SelfTuning(self.setting.build(context), context.problem)
+        # Its evaluation will say so, if the guard does the work.
+        with warnings.catch_warnings(action="ignore", category=tuning.GuardWarning):
+            return context.tuned(functools.partial(tuning.calibrate, self.setting.build(context)))
+
+    def _on_another_kind_of_task(self, context: Context) -> policies.PolicyLike:
+        """Loops that contend may each have a single loop's trigger. Anything else is refused."""
+        system, name = system_of(context.problem), self.family
+        is_for_a_loop = (name, "loop", ENVELOPE) in FAMILIES
+        if (name, system.kind, ENVELOPE) in FAMILIES:
+            require_envelope(context.problem, f"the policy {name!r}")
+        if name in SET_FAMILIES and not is_for_a_loop:
+            raise ValueError(f"{name} is for a set of problems, such as scalar-set")
+        if system.decisions.contends and is_for_a_loop:
+            alone = {p: self.build(context._replace(problem=p)) for p in system.distinct_loops}
+            if len(alone) == 1:
+                return alone[system.loops[0]]
+            return [alone[loop] for loop in system.loops]
+
+        title = TITLES[system.kind]
+        if (name, system.kind, COST) in FAMILIES:
+            title += " with an envelope"
+        others = ", ".join(row.name for row in families_for(system.kind, system.objective))
+        raise ValueError(f"{name} is not for {title}, which has {others}")
 
 
 def _label_of(given: object) -> str:

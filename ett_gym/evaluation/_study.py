@@ -25,7 +25,7 @@ from ett_gym.problem import (
     with_files_read,
     with_its_plant_changed,
 )
-from ett_gym.scoring import checked_effort
+from ett_gym.scoring import Effort, checked_effort
 
 _VERSION = 2
 """Version 2 lets ``problem`` be a list."""
@@ -62,6 +62,10 @@ class Cell:
     as_in_its_file: ChangedFile | None = None
     is_compared: bool = False
     """Whether it is a comparison's, and not a sweep's."""
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(self.episodes, self.steps, self.seed)
 
     def changed_problem(self) -> Task:
         if isinstance(self.as_in_its_file, str):
@@ -126,23 +130,7 @@ class Study:
             str(name): presets.resolve(str(name), folder) for name in _listed("problem", named)
         }
         problem = tasks if isinstance(named, list) else tasks[str(named)]
-        shared = [
-            key
-            for key in ("loops", "slots", "priorities")
-            if all(key in task.to_dict() for task in tasks.values())
-        ]
-        if grid.keys() & {"loops", "slots", "priorities"} - set(shared):
-            raise ValueError(
-                'a grid over loops or slots needs a shared link, such as problem = "fleet", and '
-                'one over loops or priorities a contended link, such as "contention"'
-            )
-        for task in tasks.values():
-            checks.reject_unknown(grid, (*task.changeable, *_BURST_FIELDS), "[grid] key")
-        ways = ({"channel"}, {"success_prob"}, set(_BURST_FIELDS))
-        if sum(bool(grid.keys() & way) for way in ways) > 1:
-            raise ValueError(
-                "[grid] may set the link by channel, success_prob or bursts; got several"
-            )
+        _check_the_grid(grid, list(tasks.values()))
 
         names = _listed("policies", table["policies"])
         seeds = [
@@ -153,6 +141,8 @@ class Study:
         grid = {
             name: [_read(name, v, folder) for v in _listed(name, vs)] for name, vs in grid.items()
         }
+        # A single problem has the label None.
+        sources = {name if isinstance(named, list) else None: name for name in tasks}
         study = cls(
             problem,
             grid,
@@ -161,9 +151,7 @@ class Study:
             episodes if "episodes" in table else EPISODES,
             steps,
             None if train_steps is None else checks.integer("train_steps", train_steps),
-            priced=priced_tasks(
-                sources := {name if isinstance(named, list) else None: name for name in tasks}
-            ),
+            priced=priced_tasks(sources),
         )
         return dataclasses.replace(study, changed_files=dict(study._in_files(sources, folder)))
 
@@ -241,6 +229,20 @@ class Study:
         if fields.pop("baselines"):  # In a comparison, a label need not be the policy's name.
             fields["recipes"] = [_named(recipe) for recipe in self.recipes.values()]
         return files.plain(fields)
+
+
+def _check_the_grid(grid: Mapping[str, Any], tasks: list[Task]) -> None:
+    for key in grid.keys() & {"loops", "slots", "priorities"}:
+        if not all(key in task.to_dict() for task in tasks):
+            raise ValueError(
+                'a grid over loops or slots needs a shared link, such as problem = "fleet", and '
+                'one over loops or priorities a contended link, such as "contention"'
+            )
+    for task in tasks:
+        checks.reject_unknown(grid, (*task.changeable, *_BURST_FIELDS), "[grid] key")
+    ways_to_set_the_link = {"channel"}, {"success_prob"}, set(_BURST_FIELDS)
+    if sum(bool(grid.keys() & way) for way in ways_to_set_the_link) > 1:
+        raise ValueError("[grid] may set the link by channel, success_prob or bursts; got several")
 
 
 def priced_tasks(sources: Mapping[Any, object]) -> dict[Any, str]:

@@ -166,12 +166,14 @@ class Evaluation:
         names = ["verdict", "transmission_fraction", "mean_return", "collision_fraction"]
         names += ["priced_cost", "peak_ratio", "reason", "basis", "steps", "shield_share"]
         names += ["worst_ratio"]
-        found = {name: value for name in names if (value := getattr(self, name)) is not None}
-        found |= {"control_cost": self.control_cost} if self.control_cost else {}
-        if (settled := self.settled) is not None:
-            found["settled_fraction"] = settled.transmission_fraction
-            found |= {"settled_control_cost": settled.control_cost} if self.control_cost else {}
-            found["settled_ratio"] = settled.ratio
+        found = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        if self.control_cost:
+            found["control_cost"] = self.control_cost
+        if self.settled is not None:
+            found["settled_fraction"] = self.settled.transmission_fraction
+            if self.control_cost:
+                found["settled_control_cost"] = self.settled.control_cost
+            found["settled_ratio"] = self.settled.ratio
         for name, group in (("members", self.members), ("held_out", self.held_out)):
             if group:
                 found[name], found[f"{name}_met"] = len(group), count_met(group)
@@ -182,26 +184,24 @@ class Evaluation:
 
     def __str__(self) -> str:
         lengths = [part.steps for part in (*self.parts, *self.held_out)]
-        held_out = self.held_out_fraction
-        numbers = {
+        numbers: dict[str, str | None] = {
             "fraction sent": self.transmission_fraction.shown(4),
             "peak ratio": f"{self.peak_ratio:.4g} at k = {self.peak_step}",
             "return": self.mean_return.shown(1),
-            "priced cost": None if self.priced_cost is None else self.priced_cost.shown(4),
-            "control cost": self.control_cost.shown_at_any_size() if self.control_cost else None,
-            "collided": None
-            if self.collision_fraction is None
-            else self.collision_fraction.shown(4),
-            "shield forced": None
-            if self.shield_share is None
-            else f"{self.shield_share:.1%} of the sends",
-            "worst episode": None
-            if self.shield_share is None
-            else f"{self.worst_ratio:.3g} times the envelope",
-            "held out": None if held_out is None else f"{held_out.shown(4).strip()} sent",
-            "settled": self._settled_in_words(),
-            "from": f"{self.episodes:,} episodes of {shown_steps(lengths)}, seed {self.seed}",
         }
+        if self.priced_cost is not None:
+            numbers["priced cost"] = self.priced_cost.shown(4)
+        if self.control_cost:
+            numbers["control cost"] = self.control_cost.shown_at_any_size()
+        if self.collision_fraction is not None:
+            numbers["collided"] = self.collision_fraction.shown(4)
+        if self.shield_share is not None:
+            numbers["shield forced"] = f"{self.shield_share:.1%} of the sends"
+            numbers["worst episode"] = f"{self.worst_ratio:.3g} times the envelope"
+        if self.held_out_fraction is not None:
+            numbers["held out"] = f"{self.held_out_fraction.shown(4).strip()} sent"
+        numbers["settled"] = self._settled_in_words()
+        numbers["from"] = f"{self.episodes:,} episodes of {shown_steps(lengths)}, seed {self.seed}"
         lines = [f"  {name:14} {text.strip()}" for name, text in numbers.items() if text]
         if self.members:
             lines += ["", members_table(self).text()]

@@ -1,7 +1,7 @@
 """The Monte Carlo run of one policy on one system."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -17,14 +17,14 @@ from ett_gym._defaults import (
 )
 from ett_gym._support import Array, checks, estimates
 from ett_gym._workers import parallel
-from ett_gym.moments import run_length
+from ett_gym.moments import Schedule, run_length
 from ett_gym.policies import Policy, PolicyLike
 from ett_gym.problem import System, Task, TrueLoop, any_loops_in
 from ett_gym.scoring._account import Account
 from ett_gym.scoring._draws import generator
 from ett_gym.scoring._result import Evaluation, of_a_link
 from ett_gym.scoring._settled import SCORE_NAMES, first_settled_step, of_loops
-from ett_gym.scoring._shields import plan_for, with_shield
+from ett_gym.scoring._shields import Plan, plan_for, with_shield
 from ett_gym.scoring._statistics import Estimate, Scores
 from ett_gym.scoring._stress import stress_tested
 from ett_gym.scoring._truth import World, steps_for
@@ -137,6 +137,94 @@ def run_batch(
         yield k, outcome, state
 
 
+class _Run:
+    """The episodes of one evaluation, batch after batch, and what is kept of them."""
+
+    def __init__(
+        self,
+        world: World,
+        plan: Plan,
+        schedules: Sequence[Schedule | None],
+        sizes: tuple[int, int],
+        first_settled: int | None,
+        weights: Mapping[str, Any],
+    ) -> None:
+        """``sizes`` are the numbers of episodes and of steps."""
+        self._system, self._plan, self._weights = world.system, plan, weights
+        self._episodes, self._steps = sizes
+        self._has_settled = first_settled is not None
+        self.accounts: list[Account] = []
+        parts = simulation.simulator_for(world.system, 1, **weights).parts
+        for (loop, places), part in zip(world.system.distinct_loops.items(), parts, strict=True):
+            is_known = all(is_exact(loop.simulated, schedules[i], self._steps) for i in places)
+            account = Account(
+                loop.simulated,
+                len(places),
+                *sizes,
+                not is_known,
+                plan.pooled,
+                first_settled,
+                part.control_weights,
+                world.is_conditional,
+            )
+            self.accounts.append(account)
+        self._overall, self._settled = Scores(), Scores(names=SCORE_NAMES)
+        self._collisions = estimates.RunningMean()
+        self._diverged = 0
+        self.forced = 0
+        """The sends that a shield forced."""
+
+    def simulate(self, batch: int, rng: np.random.Generator, progress: Progress | None) -> None:
+        steps = self._steps
+        for done in range(0, self._episodes, batch):
+            count = min(batch, self._episodes - done)
+            simulator = simulation.simulator_for(self._system, count, **self._weights)
+            if isinstance(simulator, simulation.TrueSimulator):
+                simulator.is_conditional = self.accounts[0].is_estimating
+            collided = np.zeros(count)
+            actor = self._plan.sharing
+            for k, outcome, state in run_batch(actor, simulator, self.accounts, rng, steps):
+                if outcome.collided is not None:
+                    collided += outcome.collided
+                if k == steps and isinstance(state, policies.Pools):
+                    self.forced += int(state.forced.sum())
+                if progress is not None and (k == steps or k % _REPORT_EVERY == 0):
+                    progress(done + count * k // steps, self._episodes)
+            self._can_collide = outcome.collided is not None
+            self._collisions.add(collided / steps)
+            self._close_a_batch(simulator, outcome)
+
+    def _close_a_batch(self, simulator: Batch, last: Step) -> None:
+        each = zip(self.accounts, last.parts, simulator.parts, strict=True)
+        closed = [account.close(end, part.ages) for account, end, part in each]
+        totals = np.sum([scores.sum(axis=2) for scores in closed], axis=0)
+        # Returns and costs add up over a link's loops, while its fraction sent is their mean.
+        loops = len(self._system.loops)
+        self._overall.add(totals[:3] / np.array([[1], [loops], [1]]))
+        if self._has_settled:
+            self._settled.add(totals[3:] / np.array([[loops], [1]]))
+        diverged = np.hstack([end.diverged.reshape(simulator.count, -1) for end in last.parts])
+        self._diverged += int(diverged.any(axis=1).sum())
+
+    def of_the_link(self, loops: list[Evaluation]) -> Evaluation:
+        """From the results of its loops."""
+        scores = self._overall.estimates()
+        if self._can_collide:
+            scores["collision_fraction"] = self._collisions.estimate()
+        scores["control_cost"] = estimates.sum_of_estimates([loop.control_cost for loop in loops])
+        if self._has_settled:
+            stretches = [loop.settled for loop in loops]
+            scores["settled"] = of_loops(stretches, self._settled.estimates())
+        return of_a_link(loops, scores, self._diverged)
+
+
+def _episodes_in_a_batch(problem: System, plan: Plan) -> int:
+    """At least a shield's pool, and no more than its copies leave room for."""
+    wanted = max(batch_size(problem), plan.pooled)
+    with_copies = max(4 * _columns(problem) // plan.loops, 1)
+    return min(wanted, with_copies, plan.most_episodes)
+
+
 def simulate_system(
     policy: PolicyLike,
     problem: System,
@@ -160,91 +248,46 @@ def simulate_system(
         steps = steps_for(truth)
     seeds, policy_seed, stress = streams(effort, stream)
     world = World.of(problem, truth)
-    distinct, loops = world.system.distinct_loops, len(problem.loops)
+    distinct = world.system.distinct_loops
     actor = policies.as_policy(policies.reseeded(policy, policy_seed), problem, normalize)
     plan = plan_for(actor, problem, episodes, truth is not None)
     actor = plan.actor
-    schedules, switched = policies.schedules_of(policy, problem), policies.switches(actor)
-    if not world.has_exact_moments:
-        schedules = (None,)
-    first_settled, settled = first_settled_step(problem, steps), Scores(names=SCORE_NAMES)
-    parts = simulation.simulator_for(world.system, 1, **weights).parts
-    accounts = [
-        Account(
-            loop.simulated,
-            len(places),
-            episodes,
-            steps,
-            not all(is_exact(loop.simulated, schedules[i], steps) for i in places),
-            plan.pooled,
-            first_settled,
-            part.control_weights,
-            world.is_conditional,
-        )
-        for (loop, places), part in zip(distinct.items(), parts, strict=True)
-    ]
-    overall, collisions, diverged, forced = Scores(), estimates.RunningMean(), 0, 0
+    switches_before = policies.switches(actor)
+    schedules = policies.schedules_of(policy, problem) if world.has_exact_moments else (None,)
+    first_settled = first_settled_step(problem, steps)
+    run = _Run(world, plan, schedules, (episodes, steps), first_settled, weights)
 
-    batch = max(batch_size(problem), plan.pooled)
-    batch = min(batch, max(4 * _columns(problem) // plan.loops, 1), plan.most_episodes)
     draws = _draws(problem, episodes, steps) if truth is None else None
     shape = tuple((loop.dimension, len(places)) for loop, places in distinct.items())
     key = shape, episodes, steps, effort.seed, stream
     with parallel.one_blas_thread(), generator(seeds, key, draws, steps) as rng:
-        for done in range(0, episodes, batch):
-            count = min(batch, episodes - done)
-            simulator = simulation.simulator_for(world.system, count, **weights)
-            if isinstance(simulator, simulation.TrueSimulator):
-                simulator.is_conditional = accounts[0].is_estimating
-            collided = np.zeros(count)
-            for k, outcome, state in run_batch(plan.sharing, simulator, accounts, rng, steps):
-                if outcome.collided is not None:
-                    collided += outcome.collided
-                if k == steps and isinstance(state, policies.Pools):
-                    forced += int(state.forced.sum())
-                if progress is not None and (k == steps or k % _REPORT_EVERY == 0):
-                    progress(done + count * k // steps, episodes)
-            ends = outcome.parts
-            collisions.add(collided / steps)
-            each = zip(accounts, ends, simulator.parts, strict=True)
-            closed = [account.close(end, part.ages) for account, end, part in each]
-            totals = np.sum([scores.sum(axis=2) for scores in closed], axis=0)
-            overall.add(totals[:3] / np.array([[1], [loops], [1]]))
-            if first_settled is not None:
-                settled.add(totals[3:] / np.array([[loops], [1]]))
-            diverged += int(
-                np.hstack([end.diverged.reshape(count, -1) for end in ends]).any(axis=1).sum()
-            )
+        run.simulate(_episodes_in_a_batch(problem, plan), rng, progress)
 
-    results, risk = {}, estimates.RISK / (2 * loops)
-    for account, (loop, places) in zip(accounts, distinct.items(), strict=True):
-        for member, place in enumerate(places):
-            proof = None if set_size or truth else policies.proof_for(actor, loop)
+    by_place = {}
+    risk = estimates.RISK / (2 * len(problem.loops))
+    low_risk = risk / (set_size or 1)
+    chose_steps = effort.steps is not None
+    for account, (loop, places) in zip(run.accounts, distinct.items(), strict=True):
+        proof = None if set_size or truth else policies.proof_for(actor, loop)
+        for copy, place in enumerate(places):
             claims = Claims(schedules[place], proof, truth is None)
-            results[place] = account.result(
-                member, claims, effort.steps is not None, effort.seed, risk, risk / (set_size or 1)
-            )
-    ordered = [results[place] for place in range(loops)]
+            by_place[place] = account.result(copy, claims, chose_steps, effort.seed, risk, low_risk)
+    loops = [by_place[place] for place in sorted(by_place)]
+
+    thorough = stream == REPORTING if stress_tests is None else stress_tests
     with parallel.one_blas_thread():
-        thorough = stream == REPORTING if stress_tests is None else stress_tests
-        rng = np.random.default_rng(stress)
-        ordered = stress_tested(ordered, actor, world.system, rng, thorough)
+        loops = stress_tested(loops, actor, world.system, np.random.default_rng(stress), thorough)
         if thorough:
             inner = actor.members[0] if isinstance(actor, policies.Shielded) else actor
             policies.check_rows(inner, problem)
-    if policies.switches(actor) > switched:  # A function answered batches as another policy.
+    if policies.switches(actor) > switches_before:
+        # A function answered batches as another policy. From now on it gets one row at a time.
         weights |= {"progress": progress, "stress_tests": stress_tests, "set_size": set_size}
         return simulate_system(actor, problem, effort, stream, truth=truth, **weights)
-    scores = overall.estimates()
-    if outcome.collided is not None:
-        scores["collision_fraction"] = collisions.estimate()
-    if problem.is_link:
-        scores["control_cost"] = estimates.sum_of_estimates([p.control_cost for p in ordered])
-    if first_settled is not None and problem.is_link:
-        scores["settled"] = of_loops([loop.settled for loop in ordered], settled.estimates())
-    result = of_a_link(ordered, scores, diverged) if problem.is_link else ordered[0]
+
+    result = run.of_the_link(loops) if problem.is_link else loops[0]
     if isinstance(actor, policies.Shielded):
-        result = with_shield(result, plan, forced)
+        result = with_shield(result, plan, run.forced)
     return result if weights.get("prices") is None else _with_priced_cost(result)
 
 

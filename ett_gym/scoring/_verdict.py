@@ -100,29 +100,36 @@ def _estimate(
 
     With a ``stretch`` of the steps, the tally has one entry, for the mean over those.
     """
-    tally, plain = seen.tally, seen.tally.plain(seen.risk, seen.low_risk)
-    doubts = [Code.DIVERGED.found(seen.diverged, seen.episodes)] if seen.diverged else []
-    if not seen.is_conditional:
-        heavy_state = [] if seen.heavy_index is None else [Code.HEAVY_STATE.found(seen.heavy_index)]
-        return plain, doubts or heavy_state
-    heavy = seen.heavy_index is not None and can_run_away(problem)
-    silent = [Code.HEAVY_TAIL.found(seen.heavy_index)] if heavy else []
-    if not problem.channel.is_exact:  # A stress test weighs the outages that the sample lacks.
-        return plain, doubts or silent
-    if lacking := _without_always(problem):
+    tally = seen.tally
+    plain = tally.plain(seen.risk, seen.low_risk)
+    doubts = []
+    if seen.diverged:
+        doubts.append(Code.DIVERGED.found(seen.diverged, seen.episodes))
+    heavy = seen.heavy_index is not None and (not seen.is_conditional or can_run_away(problem))
+    of_the_tail = []
+    if heavy:
+        code = Code.HEAVY_TAIL if seen.is_conditional else Code.HEAVY_STATE
+        of_the_tail.append(code.found(seen.heavy_index))
+
+    # On a trace, a stress test weighs the outages that the sample lacks.
+    if not seen.is_conditional or not problem.channel.is_exact:
+        return plain, doubts or of_the_tail
+    lacking = _without_always(problem)
+    if lacking:
         if lacking.code is Code.ILL_CONDITIONED and has_finite_moment(problem, 6):
-            return plain, doubts or silent
+            return plain, doubts or of_the_tail
         doubts.append(lacking)
     if doubts:  # A saturated state no longer follows the equations that the estimate rests on.
         return plain, doubts
 
     always = _exact_ratios(problem, seen.steps, ALWAYS)
-    always = always if stretch is None else always[stretch].mean(keepdims=True)
+    if stretch is not None:
+        always = always[stretch].mean(keepdims=True)
     plain_is_tame = not heavy and has_finite_moment(problem, 6)
     combine = plain_is_tame and seen.episodes >= LEAST_EPISODES
     band = tally.conditional(always, seen.risk, combine, seen.low_risk)
     if heavy:
-        return band._replace(low=plain.low), silent
+        return band._replace(low=plain.low), of_the_tail
     # With a heavy tail the plain mean usually falls short, so only its excess tells anything.
     gap = tally.gap(always, _FALSE_ALARM / 2)
     apart = np.maximum(gap.low, -gap.high if has_finite_moment(problem, 8) else 0.0)

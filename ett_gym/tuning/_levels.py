@@ -37,16 +37,24 @@ def _laziest(
     ``most_eager`` says what the lowest setting does, for the error if not even that is met.
     """
     require_tunable(task, effort)
-    system, limits = system_of(task), (1, effort.length(task) + 1) if is_wait else LEVELS
+    system = system_of(task)
+    limits: tuple[float, float]
+    if is_wait:
+        limits, first_guess, most_eager_setting = (1, effort.length(task) + 1), 5.0, 1
+    else:
+        limits, first_guess, most_eager_setting = LEVELS, 0.7, 0
     search = search_for(task, effort, build, limits, whole=is_wait, progress=progress)
     with on_every_core():
-        if not system.is_link and meets_with_headroom(search.check(silent := build(limits[1]))):
+        silent = build(limits[1])
+        if not system.is_link and meets_with_headroom(search.check(silent)):
             return policies.marked_as_fitted(silent, loops_in(task))
-        guess = search.rough_edge(5 if is_wait else 0.7)
+        guess = search.rough_edge(first_guess)
         if not is_wait:  # The pilots see the average loop, and a full trial the unluckiest.
             guess *= len(system.loops) ** -0.06
-        if search.is_hopeless or (setting := search.exact_edge(guess)) is None:
-            search.require(build(setting := 1 if is_wait else 0.0), most_eager)
+        setting = None if search.is_hopeless else search.exact_edge(guess)
+        if setting is None:
+            setting = most_eager_setting
+            search.require(build(setting), most_eager)
     return policies.marked_as_fitted(build(setting), loops_in(task))
 
 
