@@ -36,7 +36,7 @@ SCORES = "transmission_fraction", "mean_return", "peak_ratio", "verdict"
 SETTLED = "settled_fraction", "settled_ratio"
 OF_A_SET = *SET_COLUMNS, "held_out_fraction", *SETTLED
 RUN = "seed", "seconds", "score", "guard_share", "priced_cost", "steps_to_parity", *SCORES
-RUN += *SETTLED, *RAW_COLUMNS
+RUN += *SETTLED, *RAW_COLUMNS, "unguarded_verdict"
 Entry = Row = dict[str, Any]
 NOTES = {
     "shielded silence": (

@@ -470,7 +470,8 @@ def _as_markov(channel: Channel) -> MarkovChannel:
     """A user's own kind of link, as its chain is now."""
     checks.refuse_overrides(channel, Channel, _OTHER_LINKS, allowed=["chain"])
     with files.naming(f"{type(channel).__name__}.chain()"):
-        if not isinstance(chain := channel.chain(), tuple | list) or len(chain) != 3:
+        chain = channel.chain()
+        if not isinstance(chain, tuple | list) or len(chain) != 3:
             raise ValueError(
                 f"must give (transition, success, stationary); got {checks.shown(chain)}"
             )

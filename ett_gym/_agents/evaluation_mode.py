@@ -104,7 +104,8 @@ def _networks_in(policy: object, base: type["nn.Module"]) -> list["nn.Module"]:
     for _ in range(_MOST_OBJECTS):
         if not waiting:
             break
-        if issubclass(type(value := waiting.popleft()), base):
+        value = waiting.popleft()
+        if issubclass(type(value), base):
             found.append(value)
             value = type(value)
         for part in filter(gc.is_tracked, _parts(value, names)):

@@ -77,7 +77,8 @@ def _inputs_are_changed(model: Any, looks_raw: Callable[[np.ndarray], bool]) -> 
         if isinstance(unnormalised, np.ndarray) and not looks_raw(unnormalised):
             return True
         # A DummyVecEnv keeps each environment's last observation, as it came out of its wrappers.
-        if seen := [*vars(env).get("buf_obs", {}).values()]:
+        seen = [*vars(env).get("buf_obs", {}).values()]
+        if seen:
             raw = getattr(env.envs[0].unwrapped, "last_observation", None)
             if raw is None or not seen[0].any() or np.array_equal(raw, seen[0][0]):
                 return False
@@ -114,7 +115,8 @@ def observation_statistics(
     if normalize is False:
         return None
     if normalize is None and _is_bare_policy(model):
-        if (owner := _owner(model)) is None:
+        owner = _owner(model)
+        if owner is None:
             warnings.warn(f"{_BARE_POLICY} {_PASS_STATISTICS}", stacklevel=2)
         elif observation_statistics(owner, None, looks_raw) is not None:
             raise ValueError(
@@ -171,5 +173,6 @@ def pickled_without_environments(value: object) -> bytes:
 
     A ``VecNormalize`` keeps its statistics. A policy may be a lambda.
     """
-    _WithoutEnvironments(file := io.BytesIO()).dump(value)
+    file = io.BytesIO()
+    _WithoutEnvironments(file).dump(value)
     return file.getvalue()

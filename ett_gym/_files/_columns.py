@@ -139,7 +139,8 @@ def read_column(
             numbers = numbers[np.array(kept, np.bool_)]
         if not len(numbers):
             continue
-        if (count := count + len(numbers)) > MAX_LENGTH:
+        count = count + len(numbers)
+        if count > MAX_LENGTH:
             raise ValueError(f"a log may have at most {MAX_LENGTH:,} rows, and this has more")
         chosen = list(map(str.strip, columns[index])) if index < len(columns) else [""]
         if "" in chosen:

@@ -50,7 +50,8 @@ def _without_numbered_header(rows: list[Row], fits: Fits) -> list[Row]:
     if len(rows) < 2 or not _counts(rows[0].cells, 0):
         return rows
     columns = len(rows[0].cells)
-    if (is_header := fits(len(rows) - 1, columns)) != fits(len(rows), columns):
+    is_header = fits(len(rows) - 1, columns)
+    if is_header != fits(len(rows), columns):
         return rows[is_header:]
     if all(re.search(r"[.e]", cell) for row in rows[1:] for cell in row.cells):
         raise ValueError(
@@ -63,7 +64,8 @@ def _without_numbered_header(rows: list[Row], fits: Fits) -> list[Row]:
 def read(path: Path, fits: Fits) -> list[list[float]]:
     table, most = tables.Table(tables.plain_text(path)), checks.MAX_DIMENSION + 16
     every = itertools.chain.from_iterable(map(tables.trimmed, table.pieces()))
-    if len(rows := list(itertools.islice(every, most + 1))) > most:
+    rows = list(itertools.islice(every, most + 1))
+    if len(rows) > most:
         raise ValueError(f"a matrix may have at most {checks.MAX_DIMENSION} rows")
     rows, has_header = _without_labels(rows)
     if not (rows and rows[0].cells):

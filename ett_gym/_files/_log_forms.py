@@ -69,7 +69,8 @@ def _first_data_row(rows: list[Row]) -> int:
 def _first_status_row(rows: list[Row], wanted: set[str]) -> int:
     """For a log that has words such as Success and Timeout, and no numbers."""
     for index, (line, cells) in enumerate(rows):
-        if found := [cell for cell in cells if status(cell) is not None]:
+        found = [cell for cell in cells if status(cell) is not None]
+        if found:
             recurs = any(found[0] in row.cells for row in rows[index + 1 :])
             if not index and word(found[0]) in wanted and not recurs:
                 raise ValueError(
@@ -97,7 +98,8 @@ def _from_table(text: str, wanted: set[str]) -> Log:
         if any(map(any, first.rows)):
             break
     top = list(itertools.islice(tables.trimmed(first), 200))
-    if (start := _first_data_row(top)) == len(top):
+    start = _first_data_row(top)
+    if start == len(top):
         start = _first_status_row(top, wanted)
     if start == len(top):
         raise ValueError("no outcomes were found; 0 and 1, or true and false, are needed")
@@ -105,8 +107,9 @@ def _from_table(text: str, wanted: set[str]) -> Log:
     # Above the data may stand a title, the names and their units, behind a comment's sign or not.
     above = [row.cells for row in reversed(top[:start])]
     for comment in table.comments[::-1][: 0 if above else 1]:
+        cells = [cell for cell in re.split(r'[\s,;|"]+', comment) if cell]
         if (
-            len(cells := [cell for cell in re.split(r'[\s,;|"]+', comment) if cell]) == width
+            len(cells) == width
             or len(cells := [cell.strip() for cell in comment.split(table.mark)]) == width
         ):
             above = [cells]
@@ -178,7 +181,8 @@ def _from_json(text: str) -> Log:
 
 def opened(text: str, wanted: set[str]) -> Log:
     """``wanted`` are names by which to know the header among the lines above the data."""
-    if comments := re.match(r"(?:\s*(?:#|//).*\n)+(?=\s*\{)", text[:4096]):
+    comments = re.match(r"(?:\s*(?:#|//).*\n)+(?=\s*\{)", text[:4096])
+    if comments:
         text = "\n" * comments[0].count("\n") + text[comments.end() :]
     head = text[:4096]
     if re.match(r"\s*(\{|\[\s*[{\dtf][^\n]*[,\n]|\[\s*\n)", head):

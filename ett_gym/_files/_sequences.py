@@ -66,7 +66,8 @@ def _warn_of_a_restart(
     where such an outage would be far longer than any in which the counter did not go round."""
     goes_round = (np.diff(numbers) < 0) & (steps > 0)
     usual = max(int(steps[~goes_round].max(initial=1)) - 1, _REORDERED // 2)
-    if (doubtful := goes_round & (steps - 1 > 2 * usual)).any():
+    doubtful = goes_round & (steps - 1 > 2 * usual)
+    if doubtful.any():
         at = int(doubtful.argmax()) + 1
         warnings.warn(
             f"the counter goes from {numbers[at - 1]} to {numbers[at]} at line {lines[at]}. With "
@@ -88,7 +89,8 @@ def _unwrapped(
     # A step back is a late packet only if it is short. Otherwise the counter went round.
     back = min(_REORDERED, wrap // 4)
     steps = (np.diff(numbers) + back) % wrap - back
-    if (doubtful := steps > wrap // 2).any():
+    doubtful = steps > wrap // 2
+    if doubtful.any():
         at = int(doubtful.argmax()) + 1
         raise ValueError(
             f"from {numbers[at - 1]} to {numbers[at]} at line {lines[at]}, the counter may have "
@@ -117,7 +119,8 @@ def _refuse_restarts(numbers: np.ndarray, lines: np.ndarray, first: int | None) 
     fills_a_gap = lowest > np.where(starts > 1, highest[starts - 2], -1)
     is_single = (ends - starts == 1) & (lowest >= (numbers[0] if first is None else first))
     is_pair = (ends - starts <= 2) & (ends < len(numbers))
-    if not (is_late := is_single | (is_near & (fills_a_gap | is_pair))).all():
+    is_late = is_single | (is_near & (fills_a_gap | is_pair))
+    if not is_late.all():
         at = starts[is_late.argmin()]
         raise ValueError(
             f"the sequence numbers fall back from {highest[at]} to {numbers[at]} at line "
@@ -136,7 +139,8 @@ def outcomes_of(numbers: np.ndarray, lines: np.ndarray, counter: Counter) -> np.
     _refuse_restarts(numbers, lines, first)
     low = int(numbers.min()) if first is None else first
     high = int(numbers.max()) if last is None else last
-    if (outside := (numbers < low) | (numbers > high)).any():
+    outside = (numbers < low) | (numbers > high)
+    if outside.any():
         at = int(outside.argmax())
         raise ValueError(
             f"line {lines[at]} has {numbers[at]}, outside first = {low} to last = {high}"

@@ -74,7 +74,8 @@ def noting() -> Iterator[list[str]]:
 
 
 def note(sentence: str) -> None:
-    if (notes := _NOTES.get()) is not None and sentence not in notes:
+    notes = _NOTES.get()
+    if notes is not None and sentence not in notes:
         notes.append(sentence)
 
 
@@ -378,7 +379,8 @@ def to_csv(rows: Sequence[Mapping[str, object]], columns: Sequence[str]) -> str:
 
     def line(cells: Iterable[object]) -> str:
         # The writer quotes the characters of its own line ending, so that must have both.
-        csv.writer(text := io.StringIO(), lineterminator="\r\n").writerow(cells)
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\r\n").writerow(cells)
         return text.getvalue().removesuffix("\r\n") + "\n"
 
     return line(columns) + "".join(line(inert(row.get(n)) for n in columns) for row in rows)

@@ -33,7 +33,8 @@ def _flag(cell: str) -> bool | None:
 def _flags(cells: list[str], lines: np.ndarray) -> np.ndarray:
     known = {}
     for cell in dict.fromkeys(cells):
-        if (flag := _flag(cell)) is None:
+        flag = _flag(cell)
+        if flag is None:
             hint = " For a list of the packets that arrived, give sequence_numbers."
             raise ValueError(
                 f"line {lines[cells.index(cell)]} must be 0, 1, true or false; got "
@@ -45,7 +46,8 @@ def _flags(cells: list[str], lines: np.ndarray) -> np.ndarray:
 
 def _statuses(cells: list[str], lines: np.ndarray) -> np.ndarray:
     known = {cell: status(cell) for cell in dict.fromkeys(cells)}
-    if unknown := [cell for cell, arrived in known.items() if arrived is None]:
+    unknown = [cell for cell, arrived in known.items() if arrived is None]
+    if unknown:
         cell = unknown[0]
         raise ValueError(
             f"line {lines[cells.index(cell)]} has {checks.shown(cell)}, and we cannot tell if that "
@@ -160,7 +162,8 @@ def read_log(
     )
     names = {*_ARRIVED, *_MISSING, *_SEQUENCE, *(word(str(each)) for each in (column, *allowed))}
     text = tables.plain_text(path)
-    if (ping := read_ping(text)) is None:
+    ping = read_ping(text)
+    if ping is None:
         log, counter = opened(text, names), Counter(first, last, wrap)
         return _outcomes(log, column, means, sequence_numbers, counter, allowed)
     counter = Counter(

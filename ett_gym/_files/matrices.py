@@ -127,7 +127,8 @@ def resolved(
         value = str(value)
     if not isinstance(value, str):
         return _with_fractions(name, value)
-    if (found := _REFERENCE.fullmatch(value.strip())) is None:
+    found = _REFERENCE.fullmatch(value.strip())
+    if found is None:
         array = checks.real_array(name, _spelled(name, value))
     else:
         source = folder / (found[1] or found[3]).replace("\\", "/")

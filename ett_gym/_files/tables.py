@@ -135,9 +135,11 @@ class Table:
             parts = "\n".join(lines).split('"')
             quoted = "".join(parts[1::2])
             if len(parts) % 2 and all(parts[1:-1]) and not (self.mark in quoted or "\n" in quoted):
-                lines = (piece := "".join(parts)).split("\n")  # These quotes change nothing.
+                piece = "".join(parts)
+                lines = piece.split("\n")  # These quotes change nothing.
         if '"' not in piece:
-            if columns := self._columns(lines):
+            columns = self._columns(lines)
+            if columns:
                 return Piece(numbers, columns=columns)
             return Piece(
                 numbers, [line.split(self.mark, _MOST_CELLS) if line else [] for line in lines]

@@ -106,7 +106,8 @@ def reject_unknown(given: Iterable[object], known: Iterable[str], what: str = "k
 
 def require_keys(given: Iterable[str], needed: Iterable[str], where: str) -> None:
     present = set(given)
-    if missing := [name for name in needed if name not in present]:
+    missing = [name for name in needed if name not in present]
+    if missing:
         raise ValueError(f"{where} needs {', '.join(missing)}")
 
 
@@ -173,7 +174,8 @@ def within_limit(name: str, shape: tuple[int, ...]) -> None:
 
 
 def _moderate(name: str, array: Array) -> Array:
-    if (largest := np.abs(array).max()) > MAX_MAGNITUDE:
+    largest = np.abs(array).max()
+    if largest > MAX_MAGNITUDE:
         raise ValueError(
             f"{name} must be at most {MAX_MAGNITUDE:g} in magnitude; got {largest:g}. "
             "Rescale the units."
@@ -219,7 +221,8 @@ def semidefinite(name: str, value: Any, size: int) -> Array:
         i, j = np.unravel_index(asymmetry.argmax(), array.shape)
         raise ValueError(f"{need}; got [{i}, {j}] = {array[i, j]} and [{j}, {i}] = {array[j, i]}")
     array = (array + array.T) / 2
-    if (lowest := np.linalg.eigvalsh(array)[0]) < -tolerance:
+    lowest = np.linalg.eigvalsh(array)[0]
+    if lowest < -tolerance:
         raise ValueError(f"{need}; got an eigenvalue of {lowest:g}")
     return array
 
@@ -251,13 +254,15 @@ def flag(name: str, value: object) -> bool:
 
 
 def positive(name: str, value: Any) -> float:
-    if (result := number(name, value)) <= 0:
+    result = number(name, value)
+    if result <= 0:
         raise ValueError(f"{name} must be positive; got {result:g}")
     return result
 
 
 def non_negative(name: str, value: Any) -> float:
-    if (result := number(name, value)) < 0:
+    result = number(name, value)
+    if result < 0:
         raise ValueError(f"{name} must be zero or more; got {result:g}")
     return result
 
@@ -292,8 +297,9 @@ def refuse_overrides(value: object, base: type, instead: str, allowed: Iterable[
     for kind in type(value).__mro__:
         if kind not in base.__mro__:
             for name in sorted(computed & vars(kind).keys()):
+                member = vars(kind)[name]
                 if (
-                    callable(member := vars(kind)[name])
+                    callable(member)
                     or hasattr(member, "__get__")
                     or isinstance(getattr(base, name), property)
                 ):

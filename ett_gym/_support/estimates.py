@@ -118,7 +118,8 @@ class ClusteredMean:
 
 
 def mean_of(values: Array) -> Estimate:
-    (mean := RunningMean()).add(values)
+    mean = RunningMean()
+    mean.add(values)
     return mean.estimate()
 
 

@@ -112,14 +112,17 @@ def _next_of(ended: queue.SimpleQueue[_R]) -> _R:
 def _drain(
     executor: futures.Executor, jobs: Mapping[_K, Callable[[], _R]], at_once: int
 ) -> Iterator[tuple[_K, _R | WorkerDied]]:
-    waiting, ours = iter(jobs), pkgutil.resolve_name(_VERSION)
+    waiting = iter(jobs)
+    ours = pkgutil.resolve_name(_VERSION)
     running: dict[futures.Future[_R], _K] = {}
     ended: queue.SimpleQueue[futures.Future[_R]] = queue.SimpleQueue()
     for _ in jobs:
         for key in itertools.islice(waiting, at_once - len(running)):
-            running[future := executor.submit(_at_version, ours, jobs[key])] = key
+            future = executor.submit(_at_version, ours, jobs[key])
+            running[future] = key
             future.add_done_callback(ended.put)
-        yield running.pop(future := _next_of(ended)), _outcome(future)
+        future = _next_of(ended)
+        yield running.pop(future), _outcome(future)
 
 
 def on_cluster(

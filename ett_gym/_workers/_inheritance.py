@@ -41,10 +41,12 @@ def _reopen_if_read_only(descriptor: int) -> None:
 
 def _disown_the_callers_processes() -> None:
     """As multiprocessing does in its own forks. Only a parent can wait for a process."""
-    if (process := sys.modules.get("multiprocessing.process")) is not None:
+    process = sys.modules.get("multiprocessing.process")
+    if process is not None:
         process._children.clear()
         process.BaseProcess._after_fork()
-    if (forkserver := sys.modules.get("multiprocessing.forkserver")) is not None:
+    forkserver = sys.modules.get("multiprocessing.forkserver")
+    if forkserver is not None:
         for name in _FORK_SERVER:
             setattr(forkserver._forkserver, name, None)
 
@@ -61,6 +63,7 @@ def begin_a_run() -> None:
 def end_a_run(inherited: Iterable[io.IOBase]) -> None:
     """What Python would do at its exit, for all that the job has made."""
     atexit._run_exitfuncs()
-    if (util := sys.modules.get("multiprocessing.util")) is not None:
+    util = sys.modules.get("multiprocessing.util")
+    if util is not None:
         util._run_finalizers()
     flush([*inherited, *open_files()])

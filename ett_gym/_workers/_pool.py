@@ -55,7 +55,8 @@ class WorkerPool:
         self._waiting: queue.Queue[_Ticket | None] = queue.Queue()
         self._workers: list[Worker] = []
         self._threads: list[threading.Thread] = []
-        self._lock, self._closed = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._closed = False
         self._failure: BaseException | None = None
         self._executor: futures.ThreadPoolExecutor | None = None
 
@@ -191,7 +192,8 @@ def worker_pool(
 
     ``workers`` counts the caller too. Within another such block, its pool is the one that is used.
     """
-    size, outer = checked_workers(workers) - 1, _POOL.get()
+    size = checked_workers(workers) - 1
+    outer = _POOL.get()
     if outer is not None and (workers is None or outer.size <= size):
         yield outer
         return

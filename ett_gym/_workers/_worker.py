@@ -131,7 +131,8 @@ def serve(jobs: IO[bytes], answers: IO[bytes]) -> None:
     if _FORKS:
         _fork_for_each_spec(jobs, answers)
     waiting: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    pipes, own_pid = (jobs.fileno(), answers.fileno()), os.getpid()
+    pipes = (jobs.fileno(), answers.fileno())
+    own_pid = os.getpid()
 
     def listen() -> None:
         with contextlib.suppress(Exception):

@@ -40,12 +40,14 @@ def footprint(value: object) -> dict[str, object] | None:
     """
     found: dict[str, object] = {"random()": random.getstate()}
     found["numpy()"] = pickle.dumps(np.random.get_state())  # noqa: NPY002
-    if torch := sys.modules.get("torch"):
+    torch = sys.modules.get("torch")
+    if torch:
         found["torch()"] = torch.get_rng_state().numpy().tobytes()
     try:
         project = project_of(value)
         with project or contextlib.nullcontext(), pickling.the_rest_by_value():
-            pickled, modules = pickled_with_values(value, project), definitions.importable_modules()
+            pickled = pickled_with_values(value, project)
+            modules = definitions.importable_modules()
             for name in modules.keys() - pickled.values.modules:
                 found[name] = Values.of([name], limit=LARGEST_ASIDE)[0].content
     except Exception:

@@ -173,7 +173,8 @@ class _Template:
     def _begin(self, connection: socket.socket) -> None:
         connection.setblocking(True)
         connection.set_inheritable(False)
-        template, child = os.getpid(), _fork()
+        template = os.getpid()
+        child = _fork()
         if child == 0:
             self._run_the_job(connection, template)
         with contextlib.suppress(OSError):  # Either of the two may be the first to do this.
@@ -198,7 +199,8 @@ class _Template:
             for other in (self._requests, *self._sockets.values()):
                 other.close()
             _inheritance.begin_a_run()
-            own_id, job = os.getpid(), pickle.load(connection.makefile("rb"))
+            own_id = os.getpid()
+            job = pickle.load(connection.makefile("rb"))
             answer = answer_to(job, lambda content: _Unpickler(content, self._kept).load())
             if os.getpid() == own_id:  # Or else a child of the job has come back here.
                 _inheritance.flush([*self._files, *_inheritance.open_files()])
@@ -233,7 +235,8 @@ class Forks:
 
     def run(self, job: Callable[[], _R]) -> _R:
         """The job's result, or its exception. Several threads may call this at once."""
-        _Pickler(file := io.BytesIO(), self._kept).dump(job)
+        file = io.BytesIO()
+        _Pickler(file, self._kept).dump(job)
         ours, theirs = _socket_pair(socket.SOCK_STREAM)
         with ours, ours.makefile("rb") as answers:
             try:

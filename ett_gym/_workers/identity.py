@@ -116,7 +116,8 @@ class Walk:
         if kind is FunctionType or issubclass(kind, type):
             self.modules.add(str(value.__module__))
             return _name_of(value) if definitions.is_importable(value) else self._definition(value)
-        if (items := _items_of(value)) is not None:
+        items = _items_of(value)
+        if items is not None:
             self._items.append(self.described(items))
         fields = _fields(value) if definitions.is_a_record(value) else {}
         if callable(getattr(kind, "_arguments", None)):  # One of our policies.

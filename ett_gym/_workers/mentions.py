@@ -32,7 +32,8 @@ class _Reader(ast.NodeVisitor):
     values. A time stamp that only names a log file is left out."""
 
     def __init__(self, package: str, is_the_script: bool) -> None:
-        self.found, self._package = Mentions(), package
+        self.found = Mentions()
+        self._package = package
         self._is_the_script = is_the_script
         self._is_in_a_function = False
         self.aliases: dict[str, str] = {}

@@ -51,7 +51,9 @@ class _Mapping(Generic[_T, _R]):
         self, function: Callable[[_T], _R], items: Sequence[_T], workers: int, progress: _Progress
     ) -> None:
         size = max(math.ceil(len(items) / (_PARTS * workers)), 1)
-        self._function, self._total, self._progress = function, len(items), progress
+        self._function = function
+        self._total = len(items)
+        self._progress = progress
         self.parts = [items[first : first + size] for first in range(0, len(items), size)]
         self._found: dict[int, object] = {}
         self._done_here: set[int] = set()

@@ -141,7 +141,8 @@ class Project(sources.Finder):
         return os.path.dirname(location) in map(os.path.realpath, [self._folder, *added])
 
     def chosen(self, name: str, usual: ModuleSpec | None) -> ModuleSpec | None:
-        origin, location = sources.own_origin(usual), _location(usual)
+        origin = sources.own_origin(usual)
+        location = _location(usual)
         if name == self.module and self._file is not None:
             origin = self._file
         elif name == _top(name) and location and self._is_in_its_folders(location):

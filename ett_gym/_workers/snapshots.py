@@ -123,7 +123,8 @@ def set_otherwise_here(fresh: Snapshot) -> list[str]:
     """The values that a fresh process's code reads, and that this program has set to others."""
     found = []
     for name in fresh.values.keys() & sys.modules.keys():
-        module, file = sys.modules[name], fresh.loaded.get(name)
+        module = sys.modules[name]
+        file = fresh.loaded.get(name)
         if file is None or (name in fresh.used and sources.source_of(module) == file):
             places = identity.changed(fresh.values[name], identity.values_of(module))
             found += [place for place in places if fresh.counts(name, place)]
@@ -138,7 +139,8 @@ def _imports_by_name(files: Iterable[Source]) -> bool:
 @contextlib.contextmanager
 def noting_imports(names: set[str]) -> Iterator[None]:
     """Adds the user's modules that are imported within, for the first time or by their names."""
-    before, usual = set(sources.own_modules()), importlib.import_module
+    before = set(sources.own_modules())
+    usual = importlib.import_module
 
     def import_module(name: str, package: str | None = None) -> ModuleType:
         module = usual(name, package)

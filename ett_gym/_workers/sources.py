@@ -91,7 +91,8 @@ def importable(folders: Iterable[str]) -> dict[str, Source]:
         folder, package = waiting.popleft()
         with contextlib.suppress(OSError), os.scandir(folder) as listing:
             for entry in listing:
-                if (entries := entries + 1) > _MOST_ENTRIES or size > _MOST_BYTES:
+                entries = entries + 1
+                if entries > _MOST_ENTRIES or size > _MOST_BYTES:
                     return found
                 stem, suffix = os.path.splitext(entry.name)
                 name = package[:-1] if stem == "__init__" else package + stem
@@ -142,7 +143,8 @@ def _has_the_functions_of(module: ModuleType, source: Source) -> bool:
         in_file = compile(source.text, source.path, "exec", dont_inherit=True)
     except (SyntaxError, ValueError):
         return False
-    known, values = {*map(meaning, code_within(in_file))}, list(vars(module).values())
+    known = {*map(meaning, code_within(in_file))}
+    values = list(vars(module).values())
     values += [part for kind in values if isinstance(kind, type) for part in vars(kind).values()]
     functions = [value for value in values if type(value) in (FunctionType, staticmethod)]
     codes = [getattr(f, "__wrapped__", f) for f in functions]

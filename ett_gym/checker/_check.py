@@ -45,7 +45,8 @@ def describe_plant(problem: Problem) -> str:
                 " If every step transmits, the second moment's growth factor per step is "
                 f"{moments.moment_radius(problem):.6g}."
             )
-    if trace := problem.channel.recording:
+    trace = problem.channel.recording
+    if trace:
         text += (
             f"\nThe link is a trace of {trace.summary}. Policies and remedies that need a model "
             f"use the fitted {trace.model}."
@@ -70,8 +71,10 @@ class Feasibility(NamedTuple):
 def feasibility(problem: Task) -> Feasibility:
     """The checker's first answer, without its conditions and remedies."""
     if problem.objective is COST:
-        return Feasibility((report := check_cost(problem)).verdict, report.reasons)
-    if proofs := _proofs.infeasibility_proofs(problem):
+        report = check_cost(problem)
+        return Feasibility(report.verdict, report.reasons)
+    proofs = _proofs.infeasibility_proofs(problem)
+    if proofs:
         return Feasibility("infeasible", tuple(f"Proof: {proof}." for proof in proofs))
     if isinstance(problem, ProblemSet):
         return _set_feasibility(problem)
@@ -162,7 +165,8 @@ def _link_feasibility(link: System) -> Feasibility:
             "`ett-gym benchmark` simulates some schedulers."
         )
         return Feasibility("unknown", (doubt,))
-    if (period := moments.longest_round(link)) is not None:
+    period = moments.longest_round(link)
+    if period is not None:
         reason = (
             f"Witness: round robin with period {period}. Every loop's exact moments stay under "
             "its envelope for all k."

@@ -95,9 +95,11 @@ def describe_cost_problem(loop: CostProblem) -> str:
         f"{kind} of a plant with {' and '.join(parts)}, at a price of {loop.price:g} a packet. In "
         f"discrete time, ρ(A) = {spectral_radius(loop.state_matrix):.6g}."
     )
-    if offset := loop.weights.offset(loop.simulated):
+    offset = loop.weights.offset(loop.simulated)
+    if offset:
         text += f" The sensor's noise and the delay add at least {offset:.6g} to each step's cost."
-    if trace := loop.channel.recording:
+    trace = loop.channel.recording
+    if trace:
         text += f"\nThe link is a trace of {trace.summary}."
     return text
 
@@ -133,7 +135,8 @@ def _witness(system: System) -> tuple[str, float | None] | None:
 @functools.lru_cache(maxsize=8)
 def check_cost(system: System) -> CostReport:
     plant, no_bound = _described(system), why_no_least_cost(system)
-    if witness := _witness(system):
+    witness = _witness(system)
+    if witness:
         name, cost = witness
         if cost is None:
             reason = "The trace's outages have an end, so a predictor's error stays bounded."
@@ -145,7 +148,8 @@ def check_cost(system: System) -> CostReport:
 
     failing = [p for p in system.distinct_loops if not moments.moments_of(p.simulated).is_known]
     advice = tuple(f"The cause: {_about(system, p, why_no_limit(p.simulated))}." for p in failing)
-    if proofs := cost_proofs(system):
+    proofs = cost_proofs(system)
+    if proofs:
         reasons = tuple(f"Proof: {proof}." for proof in proofs)
         return CostReport("infeasible", reasons, None, None, plant, advice, no_bound)
     doubt = (

@@ -40,7 +40,8 @@ def _remedies(problem: Problem) -> str:
         if _survives(changed) or (chance == 1 and moments_of(changed).is_known):
             found.append(f"a link with success_prob = {chance:g}{if_bursty}")
             break
-    if gentler := gentler_gain(problem):
+    gentler = gentler_gain(problem)
+    if gentler:
         found.append(
             f"the gentler gain of LQR with state_weight = 1 and input_weight = {gentler[0]:g}"
         )

@@ -40,7 +40,8 @@ def _forward(dynamics: Dynamics, first: Array, gaps: list[Array] | None, steps: 
     for k in range(steps - 1):
         sent = moments = found[-1]
         if gaps is not None:
-            values, vectors = _harmful(root := _root(moments), gaps[k])
+            root = _root(moments)
+            values, vectors = _harmful(root, gaps[k])
             silent = root @ vectors * (values < 0)[:, None]
             sent = moments - silent @ silent.swapaxes(1, 2)
         sent, moments = mixed(dynamics.transition, sent), mixed(dynamics.transition, moments)
@@ -61,7 +62,8 @@ def _backward(dynamics: Dynamics, first: Array, metrics: Array, weights: Array) 
         total += float(np.vdot(forms, noise)) - noise_rounding * largest
         silent = unheard.T @ forms @ unheard
         gap = mixed(dynamics.transition.T, dynamics.success[:, None, None] * silence_gap(silent))
-        values, vectors = _harmful(root := _root(metric), gap)
+        root = _root(metric)
+        values, vectors = _harmful(root, gap)
         back = np.linalg.solve(root.swapaxes(1, 2), vectors)
         least = back * values[:, None] @ back.swapaxes(1, 2)
         # N ⪯ 0 and N ⪯ D must hold in spite of rounding, so they are measured and then enforced.

@@ -35,7 +35,8 @@ _TRANSIENT_STEPS, _SETTLED_STEPS = 1000, 60
 
 def always_outcome(problem: Problem) -> tuple[bool | None, str]:
     """Whether always transmitting meets the objective: on a trace, on the trace itself."""
-    if trace := problem.channel.recording:
+    trace = problem.channel.recording
+    if trace:
         return always_on_trace(problem, trace)
     return schedule_outcome(problem, ALWAYS)
 
@@ -43,7 +44,8 @@ def always_outcome(problem: Problem) -> tuple[bool | None, str]:
 @functools.lru_cache(maxsize=256)
 def necessary_conditions(problem: Problem) -> tuple[Condition, ...]:
     """Each fails only with a proof. One that rounding leaves in doubt counts as holding."""
-    if trace := problem.channel.recording:
+    trace = problem.channel.recording
+    if trace:
         return _on_a_trace(problem, trace)
     predictor = problem if problem.predicts else problem.replace(between_packets="predict")
     conditions = [_channel_is_reliable_enough(problem)]
@@ -104,7 +106,8 @@ def _channel_is_reliable_enough(problem: Problem) -> Condition:
     if growth < 1:
         return Condition(name, True, detail)
     fastest = sure_radii(problem).driven
-    if (proved := fastest**2 * loss_rate(problem.channel)) >= 1:
+    proved = fastest**2 * loss_rate(problem.channel)
+    if proved >= 1:
         return Condition(
             name,
             False,
@@ -131,7 +134,8 @@ def _sure_floors(predictor: Problem, count: int) -> np.ndarray:
 
 
 def _floor_is_below_bound(predictor: Problem) -> Condition:
-    if (moments := moments_of(predictor)).is_known:
+    moments = moments_of(predictor)
+    if moments.is_known:
         return _noise_floor(predictor, max(moments.error_limit - moments.doubt, 0.0))
     return _noise_floor(predictor, float(_sure_floors(predictor, _TRANSIENT_STEPS)[-1]))
 
@@ -165,7 +169,8 @@ def _every_policy_overshoots(problem: Problem) -> list[Condition]:
     last = min(needed_steps(problem) + _SETTLED_STEPS, step_budget(problem) // 32) + problem.delay
     times = np.arange(problem.delay + 1, last + 1)
     ratios = moments_of(problem).curve(last + 1)[times] / problem.envelope(times)
-    if (ratios := np.nan_to_num(ratios).clip(0, 1e6)).max() <= 1:
+    ratios = np.nan_to_num(ratios).clip(0, 1e6)
+    if ratios.max() <= 1:
         return []
     peaks = {int((ratios >= part * ratios.max()).argmax()) + 1 for part in (0.75, 0.9, 0.999)}
     tries = [1.0 * (np.arange(peak) == peak - 1) for peak in sorted(peaks) if ratios[peak - 1] > 1]

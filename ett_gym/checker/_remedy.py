@@ -58,7 +58,8 @@ def _is_met(problem: Problem) -> bool:
 
 
 def _limit(problem: Problem) -> float:
-    if trace := problem.channel.recording:
+    trace = problem.channel.recording
+    if trace:
         return trace_limit(problem, trace)
     return moments_of(problem).limit
 
@@ -70,7 +71,8 @@ def _smallest(works: Callable[[float], bool], low: float, high: float) -> float 
         middle = math.sqrt(low * high)
         low, high = (low, middle) if works(middle) else (middle, high)
     for rounding in (decimal.ROUND_FLOOR, decimal.ROUND_CEILING):
-        if works(rounded := float(decimal.Context(4, rounding).create_decimal(repr(high)))):
+        rounded = float(decimal.Context(4, rounding).create_decimal(repr(high)))
+        if works(rounded):
             return rounded
     return high
 
@@ -116,7 +118,8 @@ def changes_with_slack(problem: Problem) -> Remedy:
 
 def diagnose(problem: Problem) -> tuple[str, dict[str, float] | None]:
     """Why always transmitting fails, and changes to make together where one alone does badly."""
-    if not math.isfinite(limit := _limit(problem)):
+    limit = _limit(problem)
+    if not math.isfinite(limit):
         is_trace = not problem.channel.is_exact
         if is_trace and moments_of(problem).is_known:
             return f"always transmitting cannot be judged, as {always_outcome(problem)[1]}", None
@@ -125,7 +128,8 @@ def diagnose(problem: Problem) -> tuple[str, dict[str, float] | None]:
         spectral_radius(problem.closed_loop) if problem.predicts else moment_radius(problem) ** 0.5
     )
     causes = []
-    if noisy := 1.05 * limit >= problem.bound:
+    noisy = 1.05 * limit >= problem.bound
+    if noisy:
         causes.append(
             f"the noise takes E‖x‖² to {limit:.4g} even if every step transmits, against B = "
             f"{problem.bound:.4g}"
@@ -133,9 +137,11 @@ def diagnose(problem: Problem) -> tuple[str, dict[str, float] | None]:
     bound = rounded_up(_SLACK * limit) if noisy else problem.bound
     if bound > checks.MAX_MAGNITUDE or _is_met(problem.replace(bound=bound)):
         return "".join(causes), None
-    if (outcome := always_outcome(problem))[0] is None and not noisy:
+    outcome = always_outcome(problem)
+    if outcome[0] is None and not noisy:
         return outcome[1], None
-    if slow := radius > problem.rate:
+    slow = radius > problem.rate
+    if slow:
         causes.append(f"the closed loop decays like {radius:.6g}^k, more slowly than the rate asks")
     else:
         causes.append("the state overshoots the decaying envelope on its way down from x_0")

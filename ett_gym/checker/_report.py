@@ -113,7 +113,8 @@ class Report:
             "largest sufficient period": self.max_period,
             "transmission bound": self.transmission_bound,
         }
-        if known := [f"{name} {value:.6g}" for name, value in figures.items() if value is not None]:
+        known = [f"{name} {value:.6g}" for name, value in figures.items() if value is not None]
+        if known:
             lines.append("  " + ", ".join(known))
         if self.paper_conditions_hold:
             lines.append(

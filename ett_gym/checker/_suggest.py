@@ -30,7 +30,8 @@ def rounded_up(value: float, digits: int = 3) -> float:
 def always_limit(problem: Problem) -> float:
     """The limit of E‖x‖² under always-transmit: the larger of a trace's own and its model's."""
     limit = moments_of(problem).limit
-    if (trace := problem.channel.recording) and math.isfinite(limit):
+    trace = problem.channel.recording
+    if trace and math.isfinite(limit):
         return float(np.fmax(limit, trace_limit(problem, trace)))
     return limit
 
@@ -65,7 +66,8 @@ def with_bound(problem: Problem, bound: float, slack: float) -> Problem:
 
 def with_slack(problem: Problem, slack: float) -> Problem:
     """:func:`suggest` for the plant, gain, noise, link and start of a problem."""
-    if not math.isfinite(limit := always_limit(problem)):
+    limit = always_limit(problem)
+    if not math.isfinite(limit):
         raise ValueError(f"no specification can be chosen: {why_no_limit(problem)}.")
     if limit > checks.MAX_MAGNITUDE / 100:
         raise ValueError(
@@ -122,11 +124,13 @@ def suggest(
     >>> problem.bound
     18.5
     """
-    if chosen := options.keys() & {"rate", "bound", "overshoot"}:
+    chosen = options.keys() & {"rate", "bound", "overshoot"}
+    if chosen:
         raise ValueError(
             f"suggest chooses {', '.join(sorted(chosen))}; change it afterwards with replace"
         )
-    if (slack := checks.number("slack", slack)) <= 1:
+    slack = checks.number("slack", slack)
+    if slack <= 1:
         raise ValueError(f"slack must be above 1; got {slack:g}")
     n, m = discrete_plant(sys, dt)[1].shape
     start = 0.0 if initial_state is None else initial_state

@@ -281,7 +281,8 @@ def evaluate(
         print(f"\n{result.verdict}: {result.reason}.")
         if isinstance(built, policies.Calibrated):
             print(built.summary)
-        if (priced_cost := result.scores.get("priced_cost")) is not None:
+        priced_cost = result.scores.get("priced_cost")
+        if priced_cost is not None:
             print(f"Priced cost per step: {priced_cost.shown(4)}")
         if result.control_cost and not resolved.objective.own_weights:
             print(f"Control cost per step: {result.control_cost.shown_at_any_size()}")

@@ -62,7 +62,8 @@ def print_table(title: str, table: Table) -> None:
 
 
 def print_benchmark(title: str, result: "Benchmark") -> None:
-    if (report := result.infeasible) is not None:
+    report = result.infeasible
+    if report is not None:
         print(f"{title} is infeasible: no policy can {result.problem.objective.aim}.", end="\n  ")
         print(*report.reasons, *report.advice, report.plant, sep="\n  ", end="\n\n")
     print_table(title, result._table())

@@ -101,7 +101,8 @@ def _variable(source: Path, given: str | None, letter: str, flag: str) -> str:
         lambda n: n == letter.lower(),
         lambda n: n.upper().endswith(f".{letter}"),
     ):
-        if len(found := list(filter(fits, names))) == 1:
+        found = list(filter(fits, names))
+        if len(found) == 1:
             return found[0]
     raise ValueError(
         f"no single variable is called {letter}. Name the one to use with {flag}. The numeric "

@@ -83,7 +83,8 @@ def transmission_lower_bound(problem: presets.ProblemLike, steps: int = STEPS) -
     """
     problem = presets.resolve_loop(problem)
     decisions = checks.integer("steps", steps, 1, _MOST_STEPS)
-    if (steps := decisions - problem.delay) < 1:  # The last decisions take effect after the end.
+    steps = decisions - problem.delay
+    if steps < 1:  # The last decisions take effect after the end.
         return 0.0
     knowledge = knows_last_state(problem.channel if problem.channel.is_exact else Bernoulli(1.0))
     envelope = basic_envelope(problem, np.arange(2, steps + 2)) / problem.bound

@@ -140,7 +140,8 @@ class PooledLedger:
 
     def from_start(self, problem: Problem) -> Self:
         """For a problem that differs only in its start, which changes the slack and no cost."""
-        (twin := copy.copy(self))._aim(problem)
+        twin = copy.copy(self)
+        twin._aim(problem)
         return twin
 
     @property

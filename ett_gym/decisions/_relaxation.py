@@ -34,7 +34,8 @@ def why_no_bound(problem: CostProblem) -> str | None:
     """What keeps a lower bound on the cost from being known, if anything."""
     if not problem.channel.is_exact:
         return "the link is a trace, whose losses follow no law"
-    if reason := problem.why_not_errors_alone:
+    reason = problem.why_not_errors_alone
+    if reason:
         return f"{reason}, so the cost depends on more than the error"
     if not math.isfinite(schedule_cost(problem, ALWAYS)):
         return "not even always transmitting is known to have a finite cost"
@@ -231,7 +232,8 @@ def relaxation_bound(
     if not np.isfinite(credits).all():
         return floor
     credit, steps_per_path = float(np.quantile(credits, 0.999)), 3 * steps_per_path
-    if (going_on := paths.chances[paths.following < 0].mean()) > 0.1:
+    going_on = paths.chances[paths.following < 0].mean()
+    if going_on > 0.1:
         # The cycles outlasted those paths. These end with theirs, or once the credit is small.
         cycles = steps_per_path / (1e-9 - math.log(going_on))
         steps_per_path = min(cycles, credit / (_NEGLIGIBLE * gain), _LONGEST_PATH) + 1

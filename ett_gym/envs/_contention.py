@@ -193,7 +193,8 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, np.ndarray], dict[str, Info]]:
         """Start an episode, and return each loop's observation and info at k = 1."""
-        if (start := (options or {}).get("initial_state")) is not None:
+        start = (options or {}).get("initial_state")
+        if start is not None:
             start = checks.vector("initial_state", start, self.problem.dimension)
         if seed is not None:
             self.np_random = np.random.default_rng(checks.integer("seed", seed, 0))
@@ -208,7 +209,8 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         dict[str, np.ndarray], dict[str, float], dict[str, bool], dict[str, bool], dict[str, Info]
     ]:
         """Take a bid from each loop. Returns PettingZoo's five dicts, by agent."""
-        if not (agents := self.agents):
+        agents = self.agents
+        if not agents:
             raise gym.error.ResetNeeded("call reset() before step(), and after an episode's end")
         if actions.keys() != self.action_spaces.keys():
             checks.reject_unknown(actions, agents, "agent")
@@ -221,7 +223,8 @@ class ContentionEnv(BuiltEnv, ParallelEnv[str, np.ndarray, int]):
         rewards = {
             a: self._local_ratio * r + shared for a, r in zip(agents, loop_rewards, strict=True)
         }
-        if ended := self._steps >= self._limit:
+        ended = self._steps >= self._limit
+        if ended:
             self.agents = []
         return (
             observations,

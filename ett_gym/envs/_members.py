@@ -66,7 +66,8 @@ class Members:
 
     def call(self, name: str, indices: Sequence[int], *args: Any, **kwargs: Any) -> list[Any]:
         indices = self._checked(indices)
-        if special := getattr(self, f"_call_{name}", None):
+        special = getattr(self, f"_call_{name}", None)
+        if special:
             return special(indices, *args, **kwargs) if indices else []
         method = getattr(self._envs, name)
         self._require_all(name, indices)
@@ -121,6 +122,7 @@ class Members:
         self, indices: list[int], name: str, value: Any, *, force: bool = True
     ) -> list[bool]:
         done = [force or has for has in self._call_has_wrapper_attr(indices, name)]
-        if chosen := [index for index, wanted in zip(indices, done, strict=True) if wanted]:
+        chosen = [index for index, wanted in zip(indices, done, strict=True) if wanted]
+        if chosen:
             self.set(name, [value] * len(chosen), chosen)
         return done

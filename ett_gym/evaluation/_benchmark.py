@@ -50,7 +50,8 @@ def affordable_episodes(task: Task, steps: int | None) -> int:
 
     A preset always gets them all, so that its table has the leaderboard's verdicts.
     """
-    usual, system = checked_effort(None, None, 0, task).episodes, system_of(task)
+    usual = checked_effort(None, None, 0, task).episodes
+    system = system_of(task)
     if steps is not None or presets.preset_of(task):
         return usual
     length = STEPS if task.objective.shrinks_long_runs else run_length(task)
@@ -163,7 +164,8 @@ def benchmark(
     entries = [found[label] for label in labelled if isinstance(found[label], Entry)]
     entries.sort(key=lambda entry: entry.result.rank)
     skipped = {label: found[label] for label in labelled if isinstance(found[label], str)}
-    bound, reference = found.get(Extra.LOWER_BOUND), found.get(Extra.REFERENCE)
+    bound = found.get(Extra.LOWER_BOUND)
+    reference = found.get(Extra.REFERENCE)
     if isinstance(reference, str):
         skipped[CENTRAL], reference = reference, None
     # Where no policy meets the objective, a lower bound would suggest that one does.
@@ -180,7 +182,8 @@ def score_ledger(problem: Problem, episodes: int, steps: int | None, seed: int) 
     """
     if not schedule_meets(problem):
         return None
-    ledger, effort = Ledger(problem), checked_effort(episodes, steps, seed)
+    ledger = Ledger(problem)
+    effort = checked_effort(episodes, steps, seed)
     affordable = LEDGER_WORK / (10 * ledger.work * effort.length(problem))
     return evaluate(ledger, problem, int(min(episodes, max(affordable, 16))), steps, seed)
 

@@ -91,7 +91,8 @@ class Family:
 
 
 def _longest_period(context: Context) -> policies.Policy:
-    if (period := longest_period(context.problem, context.longest_period)) is None:
+    period = longest_period(context.problem, context.longest_period)
+    if period is None:
         raise ValueError(
             tuning.INFEASIBLE
             if infeasibility_proofs(context.problem)
@@ -154,7 +155,8 @@ def _textbook(
 
 
 def _ledger(context: Context) -> policies.Policy:
-    ledger, effort = policies.Ledger(context.problem), context.effort
+    ledger = policies.Ledger(context.problem)
+    effort = context.effort
     work = ledger.work * effort.episodes * effort.length(context.problem)
     if work > LEDGER_WORK and not context.asked_for:
         raise ValueError(
@@ -218,7 +220,8 @@ def _suited(network: policies.Network, link: System) -> policies.Network:
 
 def _shipped(algo: str) -> Family:
     def build(context: Context) -> policies.Policy:
-        if (preset := presets.preset_of(context.problem)) is None:
+        preset = presets.preset_of(context.problem)
+        if preset is None:
             raise ValueError(
                 f"{algo} is shipped for the presets only. Train one with `ett-gym train`, or "
                 f"borrow a preset's of the same dimension, as in '{algo}:scalar'."

@@ -124,7 +124,8 @@ def _seeded(seed: int) -> Iterator[None]:
     """What an earlier cell left in this process must not matter."""
     random.seed(seed)
     np.random.seed(seed % 2**32)  # noqa: NPY002
-    sys.meta_path.insert(0, seeder := _TorchSeeder(seed))
+    seeder = _TorchSeeder(seed)
+    sys.meta_path.insert(0, seeder)
     if "torch" in sys.modules:
         seeder.seed(sys.modules["torch"])
     try:
@@ -144,7 +145,8 @@ def _learned(learn: Learn, cell: Cell, problem: Task, curve: Curve) -> PolicyLik
                 f"a checkpoint must be (steps so far, policy); got {checks.shown(checkpoint)}"
             )
         steps = checks.integer("a checkpoint's steps so far", checkpoint[0], steps + 1)
-        curve.add(steps, policy := _checked_policy(checkpoint[1]))
+        policy = _checked_policy(checkpoint[1])
+        curve.add(steps, policy)
     return _checked_policy(policy)
 
 

@@ -49,7 +49,8 @@ def recording(code: RunCode, record: Record) -> Iterator[None]:
         with snapshots.noting_imports(names):
             yield
     finally:
-        modules, at_the_call = sources.own_modules(), code.snapshot.loaded.keys()
+        modules = sources.own_modules()
+        at_the_call = code.snapshot.loaded.keys()
         names = (names | code.snapshot.mentions.imported) & modules.keys()
         record |= record_of(code, frozenset(names & at_the_call))
         late = sorted(names - at_the_call)
@@ -62,7 +63,8 @@ def _files_now(stored: Record, code: RunCode) -> dict[str, sources.Source]:
     """A file that is gone is left out, as it then cannot be run."""
     known, found = code.snapshot.files, {}
     for name, file in stored["files"].items():
-        if source := known.get(name) or sources.read(file["path"]):
+        source = known.get(name) or sources.read(file["path"])
+        if source:
             found[name] = source
     return found
 
@@ -86,7 +88,8 @@ def _file_name(module: str, path: str) -> str:
 
 def changes(stored: Record, code: RunCode) -> list[str]:
     """The files that differ, and the values that differ and that the code may read, by name."""
-    snapshot, files = code.snapshot, _files_now(stored, code)
+    snapshot = code.snapshot
+    files = _files_now(stored, code)
     found = [
         _file_name(name, source.path)
         for name, source in files.items()

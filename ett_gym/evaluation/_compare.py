@@ -94,7 +94,8 @@ def _is_a_policy(given: Any, task: Task) -> bool:
     if not callable(given) or isinstance(given, type) or is_policy(given):
         return is_policy(given) and not isinstance(given, type)
     try:
-        seen = sample_steps(system := system_of(task))[0]
+        system = system_of(task)
+        seen = sample_steps(system)[0]
         simulator_for(system, len(seen)).checked(as_policy(given, system).predict(seen)[0])
     except Exception:
         return False
@@ -177,7 +178,8 @@ def _compared(cell: Cell, stored: Row, reference: Mapping[str, Any], is_free: bo
 
 def _runs(found: Cells, out: Path | None) -> tuple[list[Row], list[Row]]:
     """The rows, and the points of the curves."""
-    references, columns = _references(found), _columns(found)
+    references = _references(found)
+    columns = _columns(found)
     if any(each.substitute for each in references.values()):
         columns.append("reference")
     problems = {cell.task: cell.problem for cell in found.cells}
@@ -335,7 +337,8 @@ def compare(
     )
     most = int(max(map(study.episodes_on, systems.values())))
     stored = _stored_rows(systems) if leaderboard else []
-    if clashes := recipes.keys() & {row["policy"] for row in stored}:
+    clashes = recipes.keys() & {row["policy"] for row in stored}
+    if clashes:
         raise ValueError(f"the leaderboard has a row {min(clashes)!r}, so choose another label")
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)

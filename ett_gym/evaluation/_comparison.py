@@ -299,7 +299,8 @@ class Comparison(Tabular):
         ]
         if any(str(row.get("setting")).startswith("token") for row in self.rows):
             notes.append("Where loops contend, the row `value` is the token protocol.")
-        if sets := dict.fromkeys(row["task"] for row in self.rows if row.get("members")):
+        sets = dict.fromkeys(row["task"] for row in self.rows if row.get("members"))
+        if sets:
             notes.append(
                 f"On {', '.join(sets)} scores are relative to the oracle, `informed`. A run "
                 "must meet the objective on every member."
@@ -320,13 +321,15 @@ class Comparison(Tabular):
                 "other numbers of episodes that is another denominator, and every row needs "
                 "another margin, so compare them only at those numbers."
             )
-        if extra := max(row.get("extra_steps") or 0 for row in self.rows):
+        extra = max(row.get("extra_steps") or 0 for row in self.rows)
+        if extra:
             notes.append(f"‡ A run took more steps than it was given, by up to {extra:,}.")
         return notes + self._on_shields()
 
     def _on_the_runs(self) -> list[str]:
         notes = shared_notes(self._unranked, "is not ranked", "are not ranked")
-        if free := dict.fromkeys(row["task"] for row in self.rows if row.get("needs_no_packets")):
+        free = dict.fromkeys(row["task"] for row in self.rows if row.get("needs_no_packets"))
+        if free:
             notes.append(
                 f"{', '.join(free)} needs no packets, as silence meets its objective. There a run "
                 "that is silent or met scores 1 less its fraction sent."
@@ -343,11 +346,13 @@ class Comparison(Tabular):
                 f"On {task} the value rule gives no measure, so the scores there are relative to "
                 f"{label}."
             )
-        if unscored := dict.fromkeys(row["task"] for row in self.rows if row["score"] is None):
+        unscored = dict.fromkeys(row["task"] for row in self.rows if row["score"] is None)
+        if unscored:
             notes.append(
                 f"The value rule has no run on {', '.join(unscored)}, so no score counts it."
             )
-        runs, parity = _grouped(self.rows), collections.defaultdict(list)
+        runs = _grouped(self.rows)
+        parity = collections.defaultdict(list)
         for policy, task in _grouped(self.curves):
             parity[policy].append(f"{task} {median_parity(runs[policy, task])}")
         said = {policy: ", ".join(each) for policy, each in parity.items()}
@@ -368,7 +373,8 @@ class Comparison(Tabular):
         return table._replace(notes=[*table.notes, note]).latex()
 
     def _table(self, with_ranges: bool = False) -> Table:
-        runs, tasks = _grouped(self.rows), dict.fromkeys(row["task"] for row in self.rows)
+        runs = _grouped(self.rows)
+        tasks = dict.fromkeys(row["task"] for row in self.rows)
         labels = list(dict.fromkeys([*self.scores, *(row["policy"] for row in self.rows)]))
         everywhere = [[run for task in tasks for run in runs[label, task]] for label in labels]
         scores = [self.scores.get(label) for label in labels]

@@ -39,7 +39,8 @@ def bounds_of(system: System, effort: Effort) -> Bounds:
     """None on a link, whose loops may each have a price of their own."""
     if system.is_link or why_no_least_cost(system):
         return ()
-    loop, prices = system.loops[0], tuning.curve_prices(system.loops[0])
+    loop = system.loops[0]
+    prices = tuning.curve_prices(system.loops[0])
     bound = functools.partial(_bound_at, loop, effort)
     if tuning.is_optimum_known(loop.replace(price=prices[0])):
         prices = np.geomspace(prices[0] / 3, 3 * prices[-1], _EXACT_BOUNDS).tolist()
@@ -84,7 +85,8 @@ def plot(rows: Sequence[Row], _: bool, bounds: Bounds) -> "Figure":
                 ((row[KEYS[0]], row[key]) for row in shown if row["policy"] == label),
                 key=lambda point: point[0],
             )
-            xs, ys = [x for x, _ in points], [y for _, y in points]
+            xs = [x for x, _ in points]
+            ys = [y for _, y in points]
             reaches = [[y - y.low for y in ys], [y.high - y for y in ys]]
             style = {"color": f"C{number}", "linewidth": 1.2, "markersize": 4 + 4 * (len(xs) == 1)}
             handles.append(panel.errorbar(xs, ys, reaches, fmt="o-", **style)[0])
@@ -101,7 +103,8 @@ def plot(rows: Sequence[Row], _: bool, bounds: Bounds) -> "Figure":
         best = min(row["total_cost"] for row in shown)
         for panel in panels:
             panel.set_ylim(top=min(panel.get_ylim()[1], 20 * best or math.inf))
-    if left_out := len(rows) - len(shown):
+    left_out = len(rows) - len(shown)
+    if left_out:
         note = f"{left_out} point(s) sent nothing or were not {COST.passed}, and are left out"
         figure.suptitle(note, fontsize=10)
     figures.add_legend(figure, handles, labels)

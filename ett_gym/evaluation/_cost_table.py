@@ -110,7 +110,8 @@ def plot_costs(
     ranked = [float(r.total_cost) for r in results.values() if r.verdict == "bounded"]
     end = 1.1 * min(max(ranked, default=1.0), _AXIS_REACH * min(ranked, default=1.0)) or 1.0
     for place, result in enumerate(results.values()):
-        total, control = result.total_cost, float(result.control_cost)
+        total = result.total_cost
+        control = float(result.control_cost)
         if result.verdict != "bounded":  # A bar would make its cost look known.
             panel.text(0.01 * end, place, result.verdict, va="center")
             continue

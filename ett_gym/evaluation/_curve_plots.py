@@ -29,7 +29,8 @@ def _draw(panel: "Axes", key: str, runs: Sequence[tuple[str, list[Point]]], leve
         (colour, np.array([(p["steps"], p[key]) for p in points if p.get(key) is not None]).T)
         for colour, points in runs
     ]
-    if not (curves := [(colour, curve) for colour, curve in curves if curve.size]):
+    curves = [(colour, curve) for colour, curve in curves if curve.size]
+    if not curves:
         panel.text(0.5, 0.5, "not in the stored runs", ha="center", transform=panel.transAxes)
         return
     # The first checkpoints can be wild, so the axis follows the dashed line and the last ones.

@@ -46,7 +46,8 @@ class Curve(abc.ABC):
 
     def add(self, steps: int, policy: PolicyLike) -> None:
         self.steps = steps
-        if (point := self.point(policy)) is not None:
+        point = self.point(policy)
+        if point is not None:
             self.points.append((steps, *point))
 
 
@@ -61,7 +62,8 @@ class _EnvelopeCurve(Curve):
     def _cost_ratio(self, result: Evaluation) -> float | None:
         """The mean summed cost over its limit. A priced return is the limit less the cost and the
         packets."""
-        if (prices := self._prices) is None:
+        prices = self._prices
+        if prices is None:
             return None
         each = prices if isinstance(prices, tuple) else [prices] * len(result.parts)
         pairs = zip(each, result.parts, strict=True)
@@ -74,9 +76,11 @@ class _EnvelopeCurve(Curve):
     def point(self, policy: PolicyLike) -> Point | None:
         if self._prices is None:
             return None
-        quick, stream = policies.quickest(policy, self._problem), scoring.STEERING
+        quick = policies.quickest(policy, self._problem)
+        stream = scoring.STEERING
         result = scoring.simulate(quick, self._problem, self._effort, stream, prices=self._prices)
-        cost, sent = float(result.priced_cost or 0.0), float(result.transmission_fraction)
+        cost = float(result.priced_cost or 0.0)
+        sent = float(result.transmission_fraction)
         return cost, sent, self._cost_ratio(result)
 
     def raw_scores(self, policy: PolicyLike, effort: Effort) -> dict[str, object]:

@@ -79,7 +79,8 @@ def columns_and_notes(
         )
         if not has_settled_scores(rows):
             notes.append("The run is too short for settled scores. More steps would give them.")
-    if shielded := [row for row in rows if "shield_share" in row]:
+    shielded = [row for row in rows if "shield_share" in row]
+    if shielded:
         shares = cells(lambda r: f"{r['shield_share']:.1%}" if "shield_share" in r else "")
         columns.insert(-1, Column("forced", shares, part=1))
         notes.append(FORCED)

@@ -34,7 +34,8 @@ def cell_path(out: Path, index: int) -> Path:
 
 
 def stored_cell(out: Path, index: int) -> Done | None:
-    if not (path := cell_path(out, index)).exists():
+    path = cell_path(out, index)
+    if not path.exists():
         return None
     record = files.read_json(path, _CELL, _CELL_VERSION)
     return Done(record["result"], seconds=record.get("seconds", 0.0), code=record.get("code"))
@@ -67,7 +68,8 @@ def about_stored_runs(total: int, computed: int) -> str | None:
 
 def _changes(label: str, recipe: Recipe, done: Done, stored: dict[str, Any]) -> list[str]:
     """What differs from the file or the code that made this run."""
-    digest, code = dict(stored["study"]["policies"])[label], recipe.code
+    digest = dict(stored["study"]["policies"])[label]
+    code = recipe.code
     if code is None:
         return [] if recipe.digest == digest else ["its file"]
     if done.code is not None:
@@ -203,7 +205,8 @@ def claim(out: Path, study: Study, reuse: bool) -> Study:
 
     Returns the study to run.
     """
-    marker, described = out / "study.json", study.to_dict()
+    marker = out / "study.json"
+    described = study.to_dict()
     stored = files.read_json(marker, _SWEEP, _SWEEP_VERSION) if marker.exists() else None
     if stored is None:
         record = _first_record(out, study, described)

@@ -42,9 +42,12 @@ class _Visits(NamedTuple):
 
 
 def _visits(actor: Policy, system: System, loop: int, count: int, seed: int) -> _Visits:
-    rng, simulator, state = np.random.default_rng(seed), simulator_for(system, count), None
+    rng = np.random.default_rng(seed)
+    simulator = simulator_for(system, count)
+    state = None
     first, end = loop_columns(system)[loop : loop + 2]
-    outcome, steps = simulator.reset(rng), []
+    outcome = simulator.reset(rng)
+    steps = []
     for k in range(run_length(system)):
         seen = outcome.observation[:, first:end].copy()
         squared_norm = outcome.info(np.ones(count, np.bool_))["squared_norm"]
@@ -142,7 +145,8 @@ def _draw_decisions(
         )
         chance = np.zeros(x.size)
         for context in seen[np.linspace(0, len(seen) - 1, _CONTEXTS, dtype=int)]:
-            grid = split_observation(rows := np.tile(context, (x.size, 1)))
+            rows = np.tile(context, (x.size, 1))
+            grid = split_observation(rows)
             grid.state[:, 0], grid.error[:, 0] = x.ravel(), e.ravel()
             chance += _asked(actor, rows) / _CONTEXTS
         panel.pcolormesh(x, e, chance.reshape(x.shape), cmap="coolwarm", vmin=0, vmax=1)
@@ -203,7 +207,8 @@ def plot_policy(
     matplotlib.figure.Figure
     """
     actor, system = _prepared("plot_policy", policy, problem, seed, loop, normalize)
-    plant, steps = system.loops[loop], run_length(system)
+    plant = system.loops[loop]
+    steps = run_length(system)
     count = max(_NUMBERS // (steps * (6 + 2 * system.dimension)), 8)
     plan = plan_for(actor, system, count)
     visits = _visits(plan.sharing, system, loop, max(count // min(plan.loops, 8), 8), seed)
@@ -211,7 +216,8 @@ def plot_policy(
     stretches = {title: times for title, times in stretches.items() if times.stop > times.start + 4}
     figure, panels = figures.new_figure(1, len(stretches), size=(5 * len(stretches) + 1, 4.2))
     for panel, (title, times) in zip(panels, stretches.items(), strict=True):
-        seen, sent = np.concatenate(visits.observations[times]), visits.sent[times].ravel()
+        seen = np.concatenate(visits.observations[times])
+        sent = visits.sent[times].ravel()
         can_ask = not system.is_link and plant.dimension == 1 and not shields_in(actor)
         can_ask &= not _is_estimation(plant)
         if can_ask:
@@ -278,7 +284,8 @@ def plot_episode(
     actor = plan_for(actor, system, 1).actor
     seen, *flags, squared_norm, costs = (a[:, 0] for a in _visits(actor, system, loop, 1, seed))
     sent, received = np.array(flags, bool)
-    k, lost = np.arange(1, len(seen) + 1), sent & ~received
+    k = np.arange(1, len(seen) + 1)
+    lost = sent & ~received
     plant = system.loops[loop]
     error = np.linalg.norm(split_observation(seen).error, axis=1)
     figure, (top, bottom) = figures.new_figure(2, 1, size=(10, 5.2), sharex=True)

@@ -75,7 +75,8 @@ def plot_members(results: Mapping[str, Evaluation]) -> "Figure":
     members = len(next(iter(results.values())).members)
     held_out = max(len(result.held_out) for result in results.values())
     for number, result in enumerate(results.values()):
-        parts, shift = [*result.members, *result.held_out], (number + 0.5) / len(results) - 0.5
+        parts = [*result.members, *result.held_out]
+        shift = (number + 0.5) / len(results) - 0.5
         for verdict, marker in ENVELOPE.markers.items():
             marked = {
                 i + 0.6 * shift: part for i, part in enumerate(parts) if part.verdict == verdict

@@ -64,9 +64,10 @@ def priced_env(
     """
     task = presets.resolve(problem)
     system = system_of(task)
-    if names := ", ".join(
+    names = ", ".join(
         name for name in keywords if name in {*_PART_OF_THE_PROBLEM, *task.changeable}
-    ):
+    )
+    if names:
         raise ValueError(f"the prices follow the problem, so change that and do not give {names}")
     keywords |= {"problem": task, "prices": reward_prices(task)}
     if system.decisions.contends:

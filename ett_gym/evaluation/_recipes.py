@@ -71,7 +71,8 @@ class Recipe:
     def _parsed(cls, text: str, folder: Path, load: _Loader) -> Recipe:
         name, colon, setting = (part.strip() for part in text.partition(":"))
         name = name.lower().replace("_", "-")
-        if (name := ALIASES.get(name, name)) not in NAMES:
+        name = ALIASES.get(name, name)
+        if name not in NAMES:
             path = folder / text
             if path.is_dir():
                 path /= "policy.npz"
@@ -171,7 +172,8 @@ class Recipe:
 
     def _on_another_kind_of_task(self, context: Context) -> policies.PolicyLike:
         """Loops that contend may each have a single loop's trigger. Anything else is refused."""
-        system, name = system_of(context.problem), self.family
+        system = system_of(context.problem)
+        name = self.family
         is_for_a_loop = (name, "loop", ENVELOPE) in FAMILIES
         if (name, system.kind, ENVELOPE) in FAMILIES:
             require_envelope(context.problem, f"the policy {name!r}")
@@ -279,7 +281,8 @@ def make_policy(
     >>> make_policy("periodic", "scalar")
     Periodic(3)
     """
-    effort = scoring.checked_effort(episodes, steps, seed, task := presets.resolve(problem))
+    task = presets.resolve(problem)
+    effort = scoring.checked_effort(episodes, steps, seed, task)
     with scoring.on_every_core():
         return Recipe.parse(name).build(Context(task, effort, progress))
 

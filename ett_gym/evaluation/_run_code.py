@@ -148,7 +148,8 @@ def looked_up(name: CodeName, calibrate: bool, must_travel: bool, worker: Worker
         )
     except WorkerDied:
         raise ValueError(f"cannot import {name.reference!r}: that ends the process") from None
-    if differing := snapshots.set_otherwise_here(found.code.snapshot):
+    differing = snapshots.set_otherwise_here(found.code.snapshot)
+    if differing:
         warnings.warn(
             f"{name.reference!r} runs in a fresh process, and so does not get this program's "
             f"{', '.join(differing)}. To use your values, give the object itself.",

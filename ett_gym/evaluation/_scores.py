@@ -83,7 +83,8 @@ def aggregate(scores: Sequence[Sequence[float]]) -> Estimate:
     """
     import scipy.stats
 
-    rng, means = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    means = []
     for _ in range(_RESAMPLES // _AT_ONCE):
         drawn = np.hstack([rng.choice(task, (_AT_ONCE, len(task))) for task in scores])
         means.append(scipy.stats.trim_mean(drawn, 0.25, axis=1))
@@ -101,7 +102,8 @@ def improvement(ours: Sequence[Sequence[float]], theirs: Sequence[Sequence[float
         return (1 + np.sign(first[..., :, None] - second[..., None, :]).mean(axis=(-2, -1))) / 2
 
     pairs = [(np.array(one), np.array(other)) for one, other in zip(ours, theirs, strict=True)]
-    rng, means = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    means = []
     for _ in range(_RESAMPLES // _AT_ONCE):
         drawn = ([rng.choice(side, (_AT_ONCE, len(side))) for side in pair] for pair in pairs)
         means.append(np.mean([chance(*pair) for pair in drawn], axis=0))

@@ -78,7 +78,8 @@ def shield(
     >>> result.verdict, result.basis
     ('met', 'proof')
     """
-    require_order(call := "shield(policy, problem)", problem, policy)
+    call = "shield(policy, problem)"
+    require_order(call, problem, policy)
     problem = policies.require_one_loop(presets.resolve(problem))
     policy = resolved_policy(call, policy, problem)
     shielded = Shielded(policy, problem, copies, seed, normalize=normalize, send_prob=send_prob)

@@ -107,7 +107,8 @@ class Study:
 
     def __post_init__(self) -> None:
         sizes = map(len, [self.tasks, self.recipes, self.seeds, *self.grid.values()])
-        if (size := math.prod(sizes)) > MAX_CELLS:
+        size = math.prod(sizes)
+        if size > MAX_CELLS:
             raise ValueError(f"a study may have at most {MAX_CELLS} cells; got {size}")
 
     @classmethod
@@ -287,7 +288,8 @@ def _read(name: str, value: Any, folder: Path) -> Any:
 def parsed_recipe(name: str, folder: Path) -> Recipe:
     family, _, algo = name.partition(":")
     if family.strip().lower() == "train":
-        if (algo := algo.strip().lower()) not in ALGORITHMS:  # Those need no torch to be known.
+        algo = algo.strip().lower()
+        if algo not in ALGORITHMS:  # Those need no torch to be known.
             from ett_gym import training
 
             checks.choice("algorithm after 'train:'", algo, training.ALGORITHMS)

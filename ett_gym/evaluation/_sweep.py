@@ -116,7 +116,8 @@ def sweep(
     >>> [row["verdict"] for row in sweep(folder / "study.toml", folder / "results").rows]
     ['met', 'violated']
     """
-    plan, out = Study.load(study), Path(out)
+    plan = Study.load(study)
+    out = Path(out)
     with Ways(workers, scheduler, trainer) as ways:
         with files.naming(study):
             recipes = {name: ways.with_its_code(each) for name, each in plan.recipes.items()}

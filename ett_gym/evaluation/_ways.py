@@ -101,7 +101,8 @@ class Ways:
             return recipe
         code: RunCode
         if not isinstance(inner.setting, CodeName):
-            code, is_a_learner = InMemory.of(inner.setting, calibrate), False
+            code = InMemory.of(inner.setting, calibrate)
+            is_a_learner = False
         elif self._asked_for == 0:
             code, is_a_learner = _run_code.imported_here(inner.setting, calibrate)
         else:

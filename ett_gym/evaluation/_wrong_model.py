@@ -33,7 +33,8 @@ def checked_model(
     believed = problem if model is None else presets.resolve(model)
     if believed.objective is not problem.objective:
         raise ValueError("model and problem must both be cost problems, or both have an envelope")
-    needed, given = system_of(problem).outline, system_of(believed).outline
+    needed = system_of(problem).outline
+    given = system_of(believed).outline
     if given != needed:
         raise ValueError(f"model must have the problem's dimension, {needed}; got {given}")
     return believed
@@ -50,7 +51,8 @@ def warn_of_what_a_model_leaves_out(problem: Task, believed: Task) -> str | None
     """Returns the warning too. There is none if the model changes nothing but the trigger."""
     left_out = {}
     for ours, theirs in zip(any_loops_in(problem), any_loops_in(believed), strict=False):
-        parts, others = _designed_parts(ours), _designed_parts(theirs)
+        parts = _designed_parts(ours)
+        others = _designed_parts(theirs)
         for name, values in parts.items():
             if len(values) != len(others[name]) or not all(
                 map(np.array_equal, values, others[name])

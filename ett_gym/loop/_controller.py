@@ -38,7 +38,8 @@ def used_packet(
     x̂⁺_k is the packet's state, moved on by the ``inputs`` since, which end with u_{k−1}. All the
     packets that are due leave ``waiting``.
     """
-    if not (due := {p: waiting.pop(p) for p in [*waiting] if p + problem.delay <= k}):
+    due = {p: waiting.pop(p) for p in [*waiting] if p + problem.delay <= k}
+    if not due:
         return None
     newest = max(due)
     return newest, predicted(problem, due[newest], inputs[len(inputs) + newest - k :])

@@ -56,7 +56,8 @@ class Envelope(NamedTuple):
         the error under a moving set point, and no trigger would ever fire."""
         if isinstance(problem, CostProblem):
             return self
-        size = squared_norm(problem, ideal := self.ideal - change)
+        ideal = self.ideal - change
+        size = squared_norm(problem, ideal)
         return Envelope(max(self.decay, problem.overshoot * size), max(self.z, size), ideal)
 
     def after_reception(self, problem: Loop, size: float, age: int) -> "Envelope":

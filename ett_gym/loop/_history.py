@@ -54,7 +54,8 @@ class History:
         """Take the true inputs, up to the last row's, and filter again from the first new one."""
         count = min(len(inputs), len(rows := self.rows))
         first, inputs = len(rows) - count, inputs[len(inputs) - count :]
-        if not (differs := (rows[first:, self.u] != inputs).any(axis=1)).any():
+        differs = (rows[first:, self.u] != inputs).any(axis=1)
+        if not differs.any():
             return
         rows[first:, self.u] = inputs
         for before, row in itertools.pairwise(rows[first + int(differs.argmax()) :]):

@@ -10,7 +10,8 @@ from ett_gym.channels import Chain, Channel
 
 def deliveries(channel: Channel, rng: np.random.Generator) -> Iterator[bool]:
     """For k = 0, 1, …. As in the environments, each step takes one uniform draw."""
-    if trace := channel.recording:
+    trace = channel.recording
+    if trace:
         return _replayed(trace.outcomes, int(rng.integers(len(trace.outcomes))), rng)
     return _drawn(channel.chain(), rng)
 

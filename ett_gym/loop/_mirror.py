@@ -77,7 +77,8 @@ class Mirror:
         problem, estimates, known = self._problem, [estimate], len(inputs)
         inputs = np.concatenate([inputs, np.empty((self.k + problem.delay - k, inputs.shape[1]))])
         for count, step in enumerate(range(k + 1, self.k + problem.delay + 1), known):
-            if used := used_packet(problem, step, waiting, inputs[:count]):
+            used = used_packet(problem, step, waiting, inputs[:count])
+            if used:
                 estimates.append(used[1])
             else:
                 before = self._set_point_at(step - 1)
@@ -147,7 +148,8 @@ class Mirror:
     def follow(self, receipt: Receipt) -> list[int]:
         """Take the controller's word. Returns the steps of the packets that it has and that were
         not acknowledged, the newest first."""
-        if (other := self.other_set_point_in(receipt)) is not None:
+        other = self.other_set_point_in(receipt)
+        if other is not None:
             later = {
                 first: point for first, point in self._set_points.items() if first > receipt.step
             }

@@ -138,7 +138,8 @@ def rollout(
     rng = np.random.default_rng(checks.integer("seed", seed, 0))
     plant_rng, ack_rng, policy_rng = rng.spawn(3)
     policy = named_policy(policy, problem)
-    if not isinstance(policy_seed := getattr(policy, "seed", None), int):
+    policy_seed = getattr(policy, "seed", None)
+    if not isinstance(policy_seed, int):
         policy_seed = int(policy_rng.integers(2**32))
     elif shields_in(policy):  # Its proof needs other copies in each episode.
         policy_seed = policy_seed * 2**32 + int(policy_rng.integers(2**32))

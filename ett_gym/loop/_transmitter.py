@@ -141,7 +141,9 @@ class Transmitter:
             self._why_no_proof = "a cost problem has no envelope, and so nothing to prove"
         elif isinstance(policy, Shielded):
             begun = problem.replace(initial_state=start)
-            if reason := (policy := aimed_for(policy, begun)).why_no_proof(begun):
+            policy = aimed_for(policy, begun)
+            reason = policy.why_no_proof(begun)
+            if reason:
                 message = f"the shield runs, but has no proof: {reason}."
                 warnings.warn(message, NoProofWarning, stacklevel=2)
             self._policy, self._why_no_proof = policy, reason
@@ -216,7 +218,8 @@ class Transmitter:
         if first is None or self._steps < first + _STEPS_FOR_A_RECEIPT:
             return
         self._needs_a_warning = False
-        if (radius := mismatch_radius(self.problem)) >= 1:
+        radius = mismatch_radius(self.problem)
+        if radius >= 1:
             warnings.warn(
                 "on this problem one lost acknowledgement or one late packet does not die out: the "
                 f"two ends then drift apart by a factor of {radius:.3g} at each step that sends, "
@@ -271,7 +274,8 @@ class Transmitter:
             self._settle(has_arrived=False)
         is_first = self._steps_at_receipt is None
         began_alike = not is_first or self._began_alike(receipt)
-        if (step := self._clock.step_after(receipt, k, began_alike)) is None:
+        step = self._clock.step_after(receipt, k, began_alike)
+        if step is None:
             return
         if step != k:
             mirror.recount(step)
@@ -302,7 +306,8 @@ class Transmitter:
             self._lose_the_proof("a packet that was acknowledged did not arrive in time")
         else:
             self._last_checked = max([self._last_checked, *arrived])
-        if unheard := mirror.follow(receipt):
+        unheard = mirror.follow(receipt)
+        if unheard:
             self._note_a_reception(step - unheard[0])
         if self._has_sent and step in unheard:  # Its acknowledgement is not due yet.
             expected, unheard = self._x, unheard[1:]

@@ -211,9 +211,11 @@ class Cycle:
             return self._packed(each + (later if self._backwards else later * weights))
 
         def residual(row: Array) -> Array:
-            return (row := eased(row)) - self._moved(row)
+            row = eased(row)
+            return row - self._moved(row)
 
-        if not (scale := np.abs(first).max()) or not np.isfinite(scale):
+        scale = np.abs(first).max()
+        if not scale or not np.isfinite(scale):
             return first
         operator = scipy.sparse.linalg.LinearOperator((self._size,) * 2, residual, dtype=float)
         found, _ = scipy.sparse.linalg.gmres(
@@ -237,6 +239,8 @@ class Cycle:
         except scipy.sparse.linalg.ArpackError:  # Crowded eigenvalues: plain powers will do.
             logs = []
             for _ in range(2000):
-                logs.append(np.log(size := np.abs(start := self._moved(start)).max()))
+                start = self._moved(start)
+                size = np.abs(start).max()
+                logs.append(np.log(size))
                 start /= size
             return float(np.exp(np.mean(logs[1000:])))

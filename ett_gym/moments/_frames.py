@@ -200,5 +200,6 @@ def frames(problem: Problem) -> Iterator[Frame]:
     """Frames to try, the cheapest first: natural units, then those made for Ā and for A."""
     plant = Unspecified.of(problem)
     for number in (1, 2, 3) if 1 < problem.dimension <= _MOST_STATES else (1,):
-        if (frame := _candidate(plant, number)) is not None:
+        frame = _candidate(plant, number)
+        if frame is not None:
             yield frame

@@ -131,7 +131,8 @@ def trajectory(
     shares = np.full((3, count), np.inf)
     arrived = np.inf if limit is None else limit.totals.sum() * (1 - 1e-14)
     for k in range(count):
-        if not (found := dynamics.norms(moments)).max() < _OVERFLOW:
+        found = dynamics.norms(moments)
+        if not found.max() < _OVERFLOW:
             is_sure = k and found[0] >= _OVERFLOW and shares[2, k - 1] < shares[0, k - 1] / 2
             shares[2, k:] = 0.0 if is_sure else np.inf
             break

@@ -21,7 +21,8 @@ class Radii(NamedTuple):
 
 def _eigenvalues(block: Array) -> tuple[np.ndarray, Array]:
     """Each with its error: to first order from its condition, or else by Elsner's bound."""
-    if (size := len(block)) == 1:
+    size = len(block)
+    if size == 1:
         return block[0], np.zeros(1)
     block = scipy.linalg.matrix_balance(block, permute=False)[0]
     values, left, right = scipy.linalg.eig(block, left=True)

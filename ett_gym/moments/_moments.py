@@ -156,7 +156,8 @@ class Moments:
 
     def _trajectory(self, count: int, noisy: bool) -> Trajectory:
         """Of the basic problem, for at least ``count`` steps."""
-        if (best := self._trajectories.get(noisy)) is not None and len(best.totals) >= count:
+        best = self._trajectories.get(noisy)
+        if best is not None and len(best.totals) >= count:
             return best
         best = None
         for frame in [self.dynamics.frame] if self.is_known else frames(self._problem):

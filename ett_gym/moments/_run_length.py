@@ -38,7 +38,8 @@ def _silent_steps(problem: Problem) -> int:
             spans.append((plant @ plant, spread + plant @ spread @ plant.T))
         steps, total = 0, np.zeros_like(spread)
         for power, (plant, spread) in reversed(list(enumerate(spans))):
-            if size(longer := spread + plant @ total @ plant.T) <= bound:
+            longer = spread + plant @ total @ plant.T
+            if size(longer) <= bound:
                 steps, total = steps + 2**power, longer
     return steps + 1
 

@@ -68,7 +68,8 @@ def schedule_outcome(problem: Problem, schedule: Schedule) -> tuple[bool | None,
     limit, highest = moments.limit, moments.limit + moments.doubt
     if limit - moments.doubt > bound * (1 + ROUNDING):
         return False, tends_above(limit, bound)
-    if (spare := bound * (1 + ROUNDING) - highest) < 0:
+    spare = bound * (1 + ROUNDING) - highest
+    if spare < 0:
         return None, _TOO_CLOSE
     # Past the last doubtful step, the limit in place of N_k already fits under the envelope.
     start, rest = moments.transient(spare)

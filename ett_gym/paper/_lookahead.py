@@ -20,7 +20,8 @@ _LONGEST_HORIZON = 100_000
 
 
 def _require_convergence(name: str, size: float, p: float) -> None:
-    if (growth := size**2 * (1 - p)) >= 1:
+    growth = size**2 * (1 - p)
+    if growth >= 1:
         raise ValueError(
             f"the look-ahead is infinite for this problem: it needs {name}²(1−p) < 1; "
             f"got {growth:.4g}"

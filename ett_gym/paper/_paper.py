@@ -90,7 +90,8 @@ def _failing(conditions: list[Condition]) -> list[Condition]:
 
 def _plant_symbols(problem: ProblemLike) -> Symbols:
     s = Symbols.of(problem)
-    if (condition := next(iter(_failing(_plant_assumptions(s))), None)) is not None:
+    condition = next(iter(_failing(_plant_assumptions(s))), None)
+    if condition is not None:
         raise ValueError(f"this formula assumes {condition.name}; got {condition.detail}")
     return s
 

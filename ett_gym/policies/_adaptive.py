@@ -153,7 +153,8 @@ class Adaptive(Rule, built_in=True):
         prices: Sequence[float] | None = None,
         send_probs: Sequence[float | None] | None = None,
     ) -> None:
-        if not isinstance(found := presets.resolve(problem_set), ProblemSet):
+        found = presets.resolve(problem_set)
+        if not isinstance(found, ProblemSet):
             raise ValueError(
                 "Adaptive needs a ProblemSet, such as 'scalar-set' or ProblemSet.near(problem). "
                 "For one problem use the value rule"
@@ -226,7 +227,8 @@ class Adaptive(Rule, built_in=True):
         if last.shape != now.shape:
             raise ValueError(f"state must be that of {count} episodes; got {last.shape[-1]}")
         heard = np.where(seen.inverse_age > 0.75, np.float32(_RECEPTION), seen.dropped)
-        _fill_moves(last, now, heard, moves := np.empty((3 * n, count)))
+        moves = np.empty((3 * n, count))
+        _fill_moves(last, now, heard, moves)
         logs = np.empty((len(self._constants), count), np.float32)
         noise, work = self._whitening.dot(moves), np.zeros((len(logs) + 2, count))
         _fill_log_likelihoods(noise, self._constants, moves[2 * n :], self._blur, work, logs)
@@ -235,7 +237,8 @@ class Adaptive(Rule, built_in=True):
             posterior, likelihoods, self._owners, self._success, heard, np.zeros(count), joint
         )
         posterior = self._onward.dot(joint)
-        if (fresh := restarts(episode_start, count)).any():
+        fresh = restarts(episode_start, count)
+        if fresh.any():
             posterior[:, fresh] = self._prior
         return Memory(posterior, now)
 

@@ -101,7 +101,8 @@ class OwnPolicy:
 
     def save(self, path: files.PathLike) -> None:
         """Write a file that ``policies.load`` reads. Name it ``*.npz``. It holds no pickle."""
-        if other := why_misnamed(path):
+        other = why_misnamed(path)
+        if other:
             warnings.warn(other, stacklevel=2)
         files.write_readably(path, self.to_bytes())
 
@@ -114,7 +115,8 @@ _OTHER_FORMATS = (
 
 def why_misnamed(path: files.PathLike) -> str | None:
     """If the name of a policy's file promises another format."""
-    if (suffix := Path(path).suffix).lower() not in _OTHER_FORMATS:
+    suffix = Path(path).suffix
+    if suffix.lower() not in _OTHER_FORMATS:
         return None
     return (
         f"a policy is saved as a NumPy archive, which policies.load reads, and not as {suffix}. "
@@ -135,7 +137,8 @@ def as_record(value: Any) -> Any:
         arguments = {name: as_record(argument) for name, argument in value._arguments().items()}
         starts = {} if value._tuned_for is None else {"tuned_for": files.plain(value._tuned_for)}
         return {"rule": type(value).__name__, "arguments": arguments} | starts
-    if not isinstance(plain := files.plain(value), numbers.Real | str | list | dict | None):
+    plain = files.plain(value)
+    if not isinstance(plain, numbers.Real | str | list | dict | None):
         raise ValueError(
             f"{checks.shown(value)} is or holds code of your own, which a file could hold only as "
             "a pickle. Keep that code, and name it as file.py:name"
@@ -469,7 +472,8 @@ class Rule(OwnPolicy, abc.ABC):
             state = with_phase(state, rows, episode_start)
         else:
             actions, state = self.decide(batch, state, starts)
-        if (actions := np.asarray(actions)).dtype == np.bool_:
+        actions = np.asarray(actions)
+        if actions.dtype == np.bool_:
             actions = actions.astype(np.int64)
         return (actions if array.ndim == 2 else actions[0, ...]), state
 
@@ -523,7 +527,8 @@ class Seeded:
 
     def with_seed(self, seed: int) -> Self:
         """A copy with a random generator of its own, which has this seed."""
-        (twin := copy.copy(self))._seed_with(seed)
+        twin = copy.copy(self)
+        twin._seed_with(seed)
         return twin
 
 

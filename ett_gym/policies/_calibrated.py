@@ -257,13 +257,16 @@ class Calibrated(OwnPolicy, built_in=True):
             for gains, numbers in zip(
                 self._gains, self._system.distinct_loops.values(), strict=True
             ):
-                if (chosen := np.isin(row_places, numbers)).any():
-                    gains.scale(own_part(part := rows[chosen]))
+                chosen = np.isin(row_places, numbers)
+                if chosen.any():
+                    part = rows[chosen]
+                    gains.scale(own_part(part))
                     rows[chosen] = part
             return rows
         each = zip(self._gains, self._columns, self._system.distinct_loops.values(), strict=True)
         for gains, columns, places in each:
-            gains.scale(part := rows[:, columns].reshape(len(rows) * len(places), -1))
+            part = rows[:, columns].reshape(len(rows) * len(places), -1)
+            gains.scale(part)
             if len(self._gains) > 1:
                 rows[:, columns] = part.reshape(len(rows), -1)
         return rows
@@ -336,7 +339,8 @@ class Calibrated(OwnPolicy, built_in=True):
 
     def to_bytes(self) -> bytes:
         """The contents of the file that :meth:`save` writes."""
-        if (network := self.network) is not None:
+        network = self.network
+        if network is not None:
             return network.to_bytes()
         header: dict[str, object] = {
             "problem": self._task.to_dict(),
@@ -404,7 +408,8 @@ def storable(policy: Any, normalize: models.Statistics = None) -> Any:
     if is_built_in(policy) and (twin := policy._storable()) is not policy:
         return twin
     is_calibrated = type(policy) is Calibrated and not normalize
-    if (network := policy.network if is_calibrated else as_network(policy, normalize)) is not None:
+    network = policy.network if is_calibrated else as_network(policy, normalize)
+    if network is not None:
         return network
     if normalize:
         raise ValueError("a file can hold the statistics of `normalize` only with a network")

@@ -75,6 +75,7 @@ class Copies(NamedTuple):
     def of_pools(self, parents: np.ndarray) -> Self:
         """With pool j a copy of pool ``parents[j]``, where each has one real loop."""
         simulator, outcome = self.simulator.twin(), copy.copy(self.outcome)
-        simulator.copy_episodes(chosen := members_of(parents, simulator.count))
+        chosen = members_of(parents, simulator.count)
+        simulator.copy_episodes(chosen)
         outcome.observation, turns = outcome.observation[chosen], self.turns[parents]
         return type(self)(simulator, outcome, turns, _order(turns, self._size), self.rng)

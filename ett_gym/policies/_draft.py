@@ -84,5 +84,6 @@ def draft_of(network: Network) -> Network:
     size = sum(array.size for name, array in network._arrays.items() if name.startswith("weight"))
     if type(network) is not Network or size < _LARGE:
         return network
-    (draft := object.__new__(Draft)).__dict__.update(vars(network))
+    draft = object.__new__(Draft)
+    draft.__dict__.update(vars(network))
     return draft

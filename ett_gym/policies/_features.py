@@ -45,7 +45,8 @@ outage as it does in a short one."""
 
 def within_reach(observation: Any, xp: Any) -> Any:
     """A contending loop's own numbers, with (x, e)/s scaled back."""
-    pair = state_and_error(loop_part := own_part(observation))
+    loop_part = own_part(observation)
+    pair = state_and_error(loop_part)
     length = xp.sqrt((pair * pair).sum(1) + 1e-12)[:, None]
     return xp.concatenate(
         [pair * (REACH / length).clip(None, 1.0), loop_part[:, pair.shape[1] :]], 1

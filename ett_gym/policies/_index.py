@@ -122,7 +122,8 @@ class WhittleIndex(Scheduler, built_in=True):
         if curve is not None:
             settings = {name: curve.get(name) for name in ("send_prob", "guard")}
             return functools.partial(_of_values, ValueThreshold(loop, 0.0, **settings), curve)
-        if reason := why_no_scalar_optimum(loop):
+        reason = why_no_scalar_optimum(loop)
+        if reason:
             raise ValueError(
                 f"a loop's index on errors must be found by simulation, as {reason}. "
                 "evaluation.make_policy('value', link) does that"

@@ -221,7 +221,8 @@ class Ledger(ModelBased, built_in=True):
         return watch.later(seen, is_told, old.k, old.last, old.blind)
 
     def _restarted(self, old: Memory, starts: Starts) -> Memory:
-        if not (fresh := starts.fresh).any():
+        fresh = starts.fresh
+        if not fresh.any():
             return old
         return old._replace(
             k=np.where(fresh, 0, old.k),

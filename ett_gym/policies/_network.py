@@ -161,7 +161,8 @@ class Network(Stateless, built_in=True):
         """
         if "input_gains" not in self._arrays:
             return self._leads(batch)
-        self._scale(scaled := batch.astype(np.float32, order="F"))
+        scaled = batch.astype(np.float32, order="F")
+        self._scale(scaled)
         leads = self._leads(scaled)
         if "guard" in self._arrays:
             leads[guard_sends(scaled, float(self._arrays["guard"]))] = np.inf
@@ -244,7 +245,8 @@ class Network(Stateless, built_in=True):
 
     def _fitted_starts(self) -> list[Array]:
         with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):  # Users' notes.
-            if (starts := self.metadata.get("calibrated_for")) is None:
+            starts = self.metadata.get("calibrated_for")
+            if starts is None:
                 task = self.metadata["problem"]
                 starts = [
                     loop["initial_state"] for loop in task.get("members", task.get("loops", [task]))

@@ -60,7 +60,8 @@ class Optimal(Stateless, built_in=True):
             self._plan(loop, transmit_cost, violation_cost)
             return
         simulator_for(loop, 1, transmit_cost, violation_cost)  # Refuses other weights.
-        if reason := why_no_scalar_optimum(loop):
+        reason = why_no_scalar_optimum(loop)
+        if reason:
             raise ValueError(f"the best trigger is not known, as {reason}")
         self._weights: dict[str, float] = {}
         self.level, self._reads = thresholds(loop).level_at(loop.price), ()

@@ -102,7 +102,8 @@ class SelfTuning(Rule, built_in=True):
         *,
         normalize: models.Statistics = None,
     ) -> None:
-        require_envelope(task := presets.resolve(problem), "SelfTuning")
+        task = presets.resolve(problem)
+        require_envelope(task, "SelfTuning")
         if not isinstance(task, Problem):
             raise ValueError(
                 "SelfTuning is for a single loop. It needs a packet to be possible at every step, "

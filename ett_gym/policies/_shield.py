@@ -189,7 +189,8 @@ class Shielded(ModelBased, built_in=True):
         only_adds = any(isinstance(part, OwnPolicy) and part.needs_every_packet for part in parts)
         if given is None:
             return 1.0 if only_adds else best_coin(self._problem)
-        if (chance := checks.probability("send_prob", given)) == 1:
+        chance = checks.probability("send_prob", given)
+        if chance == 1:
             return chance
         if only_adds:
             raise ValueError(
@@ -263,7 +264,8 @@ class Shielded(ModelBased, built_in=True):
 
     def with_seed(self, seed: int) -> Self:
         """A copy whose random numbers, and those of a stochastic policy, come from this seed."""
-        (twin := copy.copy(self))._seed_with(seed, keeps_own_seed=False)
+        twin = copy.copy(self)
+        twin._seed_with(seed, keeps_own_seed=False)
         return twin
 
     def from_start(self, initial_state: ArrayLike) -> Self:
@@ -418,7 +420,8 @@ def aimed(shield: _S, initial_state: ArrayLike) -> _S:
 
 
 def warn_without_proof(shield: Shielded) -> None:
-    if reason := shield.why_no_proof():
+    reason = shield.why_no_proof()
+    if reason:
         warnings.warn(f"the shield runs, but has no proof: {reason}.", NoProofWarning, stacklevel=3)
 
 

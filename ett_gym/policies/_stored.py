@@ -50,7 +50,8 @@ def _from_record(record: Any) -> Any:
         if arguments.get("policy") is not None:
             arguments = arguments | {"policy": _from_record(arguments["policy"])}
         policy = kind._from_arguments(arguments)
-        if (starts := record.get("tuned_for")) is not None:
+        starts = record.get("tuned_for")
+        if starts is not None:
             policy._tuned_for = [checks.real_array("tuned_for", each).ravel() for each in starts]
         return policy
     except (TypeError, AttributeError) as error:
@@ -64,13 +65,15 @@ def from_bytes(content: bytes) -> Any:
             "this is a Stable-Baselines3 model, which holds pickles. If you trust it, load it "
             "with Stable-Baselines3 and convert it with ett_gym.training.export."
         )
-    if (kind := files.format_of(content)) == RULE_FORMAT:
+    kind = files.format_of(content)
+    if kind == RULE_FORMAT:
         return _from_record(
             files.unpack_record(content, RULE_FORMAT, RULE_VERSION)[0].get("policy")
         )
     if kind != CALIBRATION:
         return _network(content)
-    if (stored := Calibration.from_bytes(content)).policy is None:
+    stored = Calibration.from_bytes(content)
+    if stored.policy is None:
         raise ValueError(
             "this file holds a calibration's observation scales (gains) and no policy. Load them "
             "together with the policy that they were fitted to: "
@@ -88,7 +91,8 @@ def file_of(policy: Any) -> bytes | None:
     try:
         if type(policy) in (Calibrated, SelfTuning, Shielded):
             return policy.to_bytes()
-        return network.to_bytes() if (network := as_network(policy)) else rule_file(policy)
+        network = as_network(policy)
+        return network.to_bytes() if network else rule_file(policy)
     except ValueError:
         return None
 
@@ -130,7 +134,8 @@ def pretrained(env_id: str, algo: str = "ppo") -> Network:
     >>> pretrained("scalar").predict([1.5, 1.5, 1.0, 1.0, 0.1, 0.0])[0]
     array(1)
     """
-    if (name := presets.preset_named(env_id)) is None:
+    name = presets.preset_named(env_id)
+    if name is None:
         ids = presets.IDS
         hint = checks.suggestion(env_id, [*ids.values(), *ids])
         raise ValueError(f"no policy is shipped for {checks.shown(env_id)}. {hint}")

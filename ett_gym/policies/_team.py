@@ -132,7 +132,8 @@ class Team(OwnPolicy, built_in=True):
             return bids, {0: later}
         bids, states, places = np.empty(len(rows), np.int64), {}, places_of(rows, self._link)
         for number, seat in enumerate(self._seats):
-            if (is_seated := np.isin(places, seat.places)).any():
+            is_seated = np.isin(places, seat.places)
+            if is_seated.any():
                 bids[is_seated], states[number] = seat.bids(
                     rows[is_seated],
                     state and state[number],

@@ -54,7 +54,8 @@ def checked_send_prob(problem: Problem, send_prob: float | None) -> float:
     if send_prob is None:
         send_prob = _later_send_prob(problem)
     send_prob = checks.probability("send_prob", send_prob)
-    if (growth := _growth(problem, send_prob)) >= 1:
+    growth = _growth(problem, send_prob)
+    if growth >= 1:
         name = "ρ(A)² × loss rate" if problem.predicts else "the second moment's radius"
         raise ValueError(
             f"the cost of a silence is infinite: it needs {name} < 1 for a sensor "

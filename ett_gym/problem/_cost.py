@@ -180,7 +180,8 @@ class CostProblem(OneLoop):
         on_the_plant = np.sum(self.weights, axis=0)
         if not on_the_plant.any():
             raise ValueError("the weights of the cost must not all be zero")
-        if (mode := unseen_mode(self.state_matrix, on_the_plant)) is not None:
+        mode = unseen_mode(self.state_matrix, on_the_plant)
+        if mode is not None:
             raise ValueError(
                 f"the cost does not weigh the plant's mode with |λ| = {abs(mode):.6g} ≥ 1, which "
                 "could then run away for free. Give it some weight, or leave its states out"

@@ -238,7 +238,8 @@ def kind_of(table: Mapping[str, Any]) -> type[SharedLink] | type[ContendedLink]:
 
 
 def _checked_count(name: str, value: Any) -> int:
-    if (count := checks.integer(name, value)) > MAX_LOOPS:
+    count = checks.integer(name, value)
+    if count > MAX_LOOPS:
         raise ValueError(f"a shared link may have at most {MAX_LOOPS} {name}; got {count}")
     return count
 
@@ -257,7 +258,8 @@ def from_table(
     for number, entry in enumerate(entries, start=1):
         fields = entry_fields(entry)
         with files.naming(f"loop {number}"):
-            if strays := fields.keys() & {"slots", "priorities"}:
+            strays = fields.keys() & {"slots", "priorities"}
+            if strays:
                 raise ValueError(f"{min(strays)} must stand above the first [[loop]] line")
             count = _checked_count("count", fields.pop("count", 1))
             loops += [loop_of_entry(fields, folder, changes or {})] * count

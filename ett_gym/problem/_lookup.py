@@ -49,7 +49,8 @@ def resolve(
         if "loops" in problem:
             return _links.kind_of(problem).from_dict(problem)
         return any_loop(problem)
-    if preset := named(problem):
+    preset = named(problem)
+    if preset:
         return preset.build()
     return _from_file(existing_file(problem, folder), {})
 
@@ -103,7 +104,8 @@ def require_order(call: str, problem: object, policy: object) -> None:
 
 def resolve_system(problem: ProblemLike) -> System:
     """As :func:`resolve`, where a set will not do."""
-    if isinstance(found := resolve(problem), ProblemSet):
+    found = resolve(problem)
+    if isinstance(found, ProblemSet):
         raise ValueError(
             f"this needs one problem; got a set of {len(found.members)}. Take one of its members"
         )
@@ -112,7 +114,8 @@ def resolve_system(problem: ProblemLike) -> System:
 
 def loop_or_set(problem: ProblemLike) -> Problem | CostProblem | ProblemSet:
     """As :func:`resolve`, where a shared link will not do."""
-    return found if isinstance(found := resolve(problem), ProblemSet) else any_loop(found)
+    found = resolve(problem)
+    return found if isinstance(found, ProblemSet) else any_loop(found)
 
 
 def require_envelope(task: Task, what: str) -> None:

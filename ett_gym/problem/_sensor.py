@@ -113,7 +113,8 @@ def kalman_filter(a: Array, process_cov: Array, sensor: Sensor) -> tuple[Array, 
             residual = np.abs(a @ covariance @ a.T + process_cov - predicted).max()
             if spectral_radius(kept @ a) < 1 - 1e-12 and residual <= 1e-7 * np.abs(predicted).max():
                 return gain, (covariance + covariance.T) / 2
-    if (mode := unseen_mode(a, c)) is not None:
+    mode = unseen_mode(a, c)
+    if mode is not None:
         raise ValueError(
             "the plant is not detectable from this sensor: output_matrix does not see its mode "
             f"with |λ| = {abs(mode):.6g} ≥ 1, so no filter can follow it"

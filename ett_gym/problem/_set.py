@@ -344,7 +344,8 @@ def _problems(
     found: list[Problem] = []
     for fields, count in zip(entries, counts, strict=True):
         with files.naming(f"{what} {len(found)}"):
-            if strays := fields.keys() & {"members", "held_out"}:
+            strays = fields.keys() & {"members", "held_out"}
+            if strays:
                 raise ValueError(f"{min(strays)} must stand above the first [[...]] line")
             found += [_member(loop_of_entry(fields, folder, changes))] * count
     return found

@@ -74,7 +74,8 @@ def _refuse_many(fields: Mapping[str, Any]) -> None:
 
 def any_loop(problem: Any, folder: Path = Path()) -> Loop:
     """As ``resolve``, where neither a shared link nor a set will do."""
-    if preset := named(problem):
+    preset = named(problem)
+    if preset:
         problem = preset.build()
     for kind in (Problem, CostProblem):
         if isinstance(problem, kind):
@@ -90,7 +91,8 @@ def any_loop(problem: Any, folder: Path = Path()) -> Loop:
 
 def resolve_loop(problem: Any, what: str = "this") -> Problem:
     """As :func:`any_loop`, for something that needs an envelope. The error calls it ``what``."""
-    if isinstance(loop := any_loop(problem), CostProblem):
+    loop = any_loop(problem)
+    if isinstance(loop, CostProblem):
         refuse_cost_problem(what)
     return loop
 
@@ -107,7 +109,8 @@ def is_a_file(problem: object) -> bool:
 
 def loop_of_table(table: dict[str, Any], changes: Mapping[str, Any], folder: Path) -> Loop:
     """What a problem file would give with these changes made in it."""
-    if not (has_a_cost := _file.has_a_cost(table)):
+    has_a_cost = _file.has_a_cost(table)
+    if not has_a_cost:
         checks.reject_unknown(changes, (*CHANGEABLE, *_file.PLANT_KEYS), "key")
     shortcuts = {key: changes[key] for key in changes.keys() & SHORTCUTS}
     replaced = [key for new in changes.keys() & _REPLACES.keys() for key in _REPLACES[new]]

@@ -26,14 +26,16 @@ SystemLike: TypeAlias = StateSpace | Sequence[ArrayLike]
 
 def checked_square(state_matrix: Any) -> Array:
     given = matrices.resolved("state_matrix", state_matrix)
-    n = len(a := checks.matrix("state_matrix", given))
+    a = checks.matrix("state_matrix", given)
+    n = len(a)
     if a.shape != (n, n):
         raise ValueError(f"state_matrix must be square; got shape {np.shape(given)}")
     return a
 
 
 def checked_pair(state_matrix: Any, input_matrix: Any) -> tuple[Array, Array]:
-    n = len(a := checked_square(state_matrix))
+    a = checked_square(state_matrix)
+    n = len(a)
     b = matrices.resolved("input_matrix", input_matrix, size=(n, n))
     return a, checks.matrix("input_matrix", b, n)
 

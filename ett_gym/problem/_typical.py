@@ -71,7 +71,8 @@ def typical_sizes(basic: Problem, error_weight: Array, price: float) -> Typical:
     has_no_end = len(doubled) > _MOST_DOUBLINGS
     longest = doubled[0]
     for more in reversed(doubled[:-1]):
-        if is_worth_its_cost(longer := longest.then(more)):
+        longer = longest.then(more)
+        if is_worth_its_cost(longer):
             longest = longer
 
     cycle_cost = float(np.vdot(error_weight, longest.total))

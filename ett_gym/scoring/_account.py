@@ -71,13 +71,16 @@ class Account:
         ``weights`` are those of the control cost, if there is one. Unless it ``is_conditional``,
         only the plain mean is taken."""
         self.is_estimating, self._pooled = estimates and is_conditional, pooled
-        self._is_conditional, self._worst_ratios = is_conditional, np.zeros(loops)
+        self._is_conditional = is_conditional
+        self._worst_ratios = np.zeros(loops)
         self._problem, self._loops, self._episodes, self._steps = problem, loops, episodes, steps
         self._envelope = problem.envelope(np.arange(steps + 2))
         self._scales = (1 / self._envelope).tolist()
-        self._tallies, self._errors = Tallies(steps + 1, loops), SilentErrors(episodes, loops)
+        self._tallies = Tallies(steps + 1, loops)
+        self._errors = SilentErrors(episodes, loops)
         self._means = [Scores(bool(pooled)) for _ in range(loops)]
-        self._sent, self._diverged = np.zeros((steps + 2, loops)), np.zeros(loops, np.int64)
+        self._sent = np.zeros((steps + 2, loops))
+        self._diverged = np.zeros(loops, np.int64)
         self._settled = None
         if first_settled is not None:
             self._settled = SettledSums(first_settled, steps, loops, bool(pooled))
@@ -101,7 +104,8 @@ class Account:
                 self._problem, columns, groups * self._loops, self._weights
             )
             self._excess = self._conditional.excess
-        self._tallies.open(sizes := np.bincount(np.arange(count) % groups).astype(np.float64))
+        sizes = np.bincount(np.arange(count) % groups).astype(np.float64)
+        self._tallies.open(sizes)
         if self._settled is not None:
             self._settled.open(sizes, columns)
         if self._control is not None:
@@ -164,8 +168,11 @@ class Account:
         self, loop: int, claims: Claims, chosen_steps: bool, seed: int, risk: float, low_risk: float
     ) -> Evaluation:
         """The risks are those of the upper and of the lower side of this loop's band."""
-        problem, envelope, tally = self._problem, self._envelope, self._tallies.of(loop)
-        diverged, heavy_index = int(self._diverged[loop]), self._errors.heavy_index(loop)
+        problem = self._problem
+        envelope = self._envelope
+        tally = self._tallies.of(loop)
+        diverged = int(self._diverged[loop])
+        heavy_index = self._errors.heavy_index(loop)
         seen = Evidence(
             tally,
             self._episodes,
@@ -236,12 +243,14 @@ class Account:
             return _settling.of_a_schedule(problem, schedule, self._weights, stretch, self._steps)
         age = self._last_ages[loop] / self._episodes
         sends = self._sent[first : self._steps + 1, loop]
-        if reason := _settling.why_not_settled(problem, age, sends, first):
+        reason = _settling.why_not_settled(problem, age, sends, first)
+        if reason:
             return None, [reason]
         return stretch, []
 
     def _settled_scores(self, loop: int, seen: Evidence, exact: Array | None) -> Settled | None:
-        if (sums := self._settled) is None:
+        sums = self._settled
+        if sums is None:
             return None
         stretch = slice(sums.first - 1, self._steps)  # Curves of ratios begin at k = 1.
         if exact is None:

@@ -113,11 +113,13 @@ class Tally:
         self, plain: Any, conditional: Any, centre: Any, low_risk: float, risk: float
     ) -> Band:
         """Student's limits for a blend, with the Cornish–Fisher term where skew would mislead."""
-        shift, variance = self._power(plain, conditional, 1), self._variance(plain, conditional)
+        shift = self._power(plain, conditional, 1)
+        variance = self._variance(plain, conditional)
         third = self._power(plain, conditional, 3) - 3 * shift * variance - shift**3
         skew = np.divide(third, variance**1.5, out=np.zeros_like(third), where=variance > 1e-200)
         groups = self._groups
-        error, skew = np.sqrt(variance / (groups - 1)), np.clip(skew / np.sqrt(groups), -1, 1)
+        error = np.sqrt(variance / (groups - 1))
+        skew = np.clip(skew / np.sqrt(groups), -1, 1)
 
         def reach(level: float, lean: Array) -> Array:
             level /= len(self._sums)
@@ -126,7 +128,8 @@ class Tally:
 
         # A step whose sample lacks the rare large values has a low mean and a low spread at once.
         # So no upper limit reaches less far than those of the steps before it do on average.
-        mean, above = centre + shift, reach(risk, skew)
+        mean = centre + shift
+        above = reach(risk, skew)
         recent = np.convolve(above, np.full(_RECENT, 1 / _RECENT))[: len(above)]
         return Band(mean, mean - reach(low_risk, -skew), mean + np.maximum(above, recent))
 

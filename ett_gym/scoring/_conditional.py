@@ -57,9 +57,12 @@ class ConditionalEstimate:
     ) -> None:
         self._dynamics = dynamics = dynamics_of(problem)
         self._cost_form = None if weights is None else step_form(dynamics, weights)
-        n, states, rows = dynamics.n, len(dynamics.success), -(-count // groups)
+        n = dynamics.n
+        states = len(dynamics.success)
+        rows = -(-count // groups)
         # The silent episodes' y, padded with zeros to a whole number of episodes in each group.
-        self._silent, self._shape = np.zeros((2 * n, rows * groups)), (-1, rows, groups)
+        self._silent = np.zeros((2 * n, rows * groups))
+        self._shape = (-1, rows, groups)
         self._sums = np.zeros((states, 2 * n, n, groups))
         self._moments = np.zeros((groups, *dynamics.shape))
         self._units = np.ones((2 * n, n))

@@ -29,7 +29,8 @@ class ControlCosts:
         self._problem, self.weights = problem, weights
         self._steps, self._firsts = steps, firsts
         self._sums = np.zeros((len(firsts), _GROUPS, loops))
-        self._sizes, self._groups_so_far = np.zeros(_GROUPS), 0
+        self._sizes = np.zeros(_GROUPS)
+        self._groups_so_far = 0
 
     def open(self, sizes: Array) -> None:
         """Begin a batch, whose groups have these sizes."""
@@ -73,7 +74,8 @@ class ControlCosts:
             is_tame = not is_modelled or has_finite_moment(problem, 6)
             return plain if is_tame and not is_heavy else [*map(at_least, plain)]
 
-        found, is_used = [], self._sizes > 0
+        found = []
+        is_used = self._sizes > 0
         for sums, first, always in zip(self._sums, self._firsts, self.exact(ALWAYS), strict=True):
             added = sums[is_used, loop] / (self._sizes[is_used] * (self._steps - first + 1))
             found.append(estimates.skewed_mean_of(always + added, self._sizes[is_used]))

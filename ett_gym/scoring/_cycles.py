@@ -79,7 +79,8 @@ class CycleAccount:
         self.tails.add(sizes, 1.0)
 
     def moved(self, k: int, outcome: Outcome) -> None:
-        costs, received = self._costs if self.is_conditional else outcome.cost, outcome.received
+        costs = self._costs if self.is_conditional else outcome.cost
+        received = outcome.received
         if not self._has_moments:  # Any large cost may then hide a heavy tail.
             self.tails.add(costs, 1.0)
         _add(costs, self._attempted, received, self._totals, self._marks)

@@ -57,7 +57,8 @@ def keeping_draws(kept: dict[Hashable, Array] | None) -> Iterator[None]:
 
 def sharing_draws() -> contextlib.AbstractContextManager[None]:
     """As :func:`keeping_draws`, with the store that is in use if there is one."""
-    return keeping_draws({} if (kept := _KEPT.get()) is None else kept)
+    kept = _KEPT.get()
+    return keeping_draws({} if kept is None else kept)
 
 
 def keep_draws_from_now_on() -> None:

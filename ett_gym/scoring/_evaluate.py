@@ -40,7 +40,8 @@ def _with_advice(
         result = with_finding(result, what_it_rests_on(truth, result.basis))
     if isinstance(policy, policies.Calibrated) and policy.ignores_gains:
         result = with_finding(result, Code.IGNORES_GAINS.found())
-    if (share := policies.guard_share_of(policy) or 0.0) > policies.MOST_GUARD_SHARE:
+    share = policies.guard_share_of(policy) or 0.0
+    if share > policies.MOST_GUARD_SHARE:
         return with_finding(result, Code.GUARD.found(share))
     could_help = result.verdict != system.objective.passed and result.episodes >= LEAST_EPISODES
     could_help &= truth is None and not result.has(Code.UNSETTLED)

@@ -27,13 +27,16 @@ def _measure(
     sizes: Array,
     ratios: Array,
 ) -> None:
-    copies, n = len(places), len(pair) // 2
+    copies = len(places)
+    n = len(pair) // 2
     for episode in range(len(sizes)):
         for copy in range(copies):
-            j, size = episode * copies + copy, 0.0
+            j = episode * copies + copy
+            size = 0.0
             for a in range(0 if whole else n, 2 * n):
                 size += pair[a, j] * pair[a, j]
-            size, ratio = size / envelope[j], norms[j] / envelope[j]
+            size = size / envelope[j]
+            ratio = norms[j] / envelope[j]
             # A state that stays saturated stands for one that has gone on growing.
             factor = max(shrunk[j], 1.0) if max(size, ratio) > saturation / 10 else 1.0
             unshrunk_sizes[episode, places[copy]] = size
@@ -49,7 +52,8 @@ class ForcedRun:
         self.simulator = simulator_for(system, count)
         self.places = [np.array(places) for places in system.distinct_loops.values()]
         self._whole = [not loop.predicts for loop in system.distinct_loops]
-        self._outcome, self._starting = self.simulator.reset(rng), np.ones(count, np.bool_)
+        self._outcome = self.simulator.reset(rng)
+        self._starting = np.ones(count, np.bool_)
         self.observation = self._outcome.observation
         self.state: Any = None
         self.sizes = np.zeros((count, len(system.loops)))

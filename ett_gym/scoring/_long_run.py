@@ -101,7 +101,8 @@ def _exact(
         # A trace's losses follow no law, but they play no part if nothing is sent.
         if schedule is None or (schedule.send_prob and not loop.channel.is_exact):
             return None
-        if math.isnan(cost := schedule_cost(loop, schedule)):
+        cost = schedule_cost(loop, schedule)
+        if math.isnan(cost):
             return None
         scores.append(_Scores.of_a_loop(loop, cost, schedule.send_prob / schedule.period))
         doubts.append(
@@ -173,7 +174,8 @@ class _Run:
             common.append(Code.UNSETTLED.found(self.steps, needed))
         found = []
         for account, copy in self._in_order():
-            own, index = [], account.tails.heavy_index(copy)
+            own = []
+            index = account.tails.heavy_index(copy)
             if account.diverged[copy]:
                 own.append(Code.DIVERGED.found(account.diverged[copy], self.episodes))
             elif index is not None and may_run_away(account.problem):
@@ -252,12 +254,14 @@ def simulate_cost(
     basis: Basis = "simulation"
     with parallel.one_blas_thread():
         run = _settled_run(actor, world, effort, seeds, progress, ceiling)
-        scores, doubts = run.scores(), run.doubts()
+        scores = run.scores()
+        doubts = run.doubts()
         if truth is None and (proofs := infeasibility_proofs(system)):
             doubts = [Doubts((Code.NO_FINITE_COST.found(proofs[0]),), True)] * len(doubts)
             basis = "proof"
         elif stream == REPORTING if stress_tests is None else stress_tests:
-            costs, size = [each.control.mean() for each in scores], (run.episodes, run.steps)
+            costs = [each.control.mean() for each in scores]
+            size = (run.episodes, run.steps)
             rng = np.random.default_rng(stress)
             doubts = stress_tested(doubts, costs, actor, world.system, size, rng)
             policies.check_rows(actor, system)

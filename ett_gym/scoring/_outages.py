@@ -69,7 +69,9 @@ def outage_shares(
     episodes_in_all = _EPISODES_WITH_COPIES if shields_in(actor) else _EPISODES
     size = max(episodes_in_all * worse_states // len(groups), _LEAST_IN_A_GROUP)
     victims, loses, held_at, timings = np.repeat(groups, size, axis=0).T
-    count, is_outage, early = len(victims), loses + held_at > 0, timings == _Timing.EARLY
+    count = len(victims)
+    is_outage = loses + held_at > 0
+    early = timings == _Timing.EARLY
     settled = max(loop.simulated.settling_time for loop in system.distinct_loops)
     soon = min(settled, steps // 2) + rng.integers(1, 20, count)
     firsts = np.where(early, np.where(is_outage, 1, soon), rng.integers(1, steps + 1, count))
@@ -78,14 +80,18 @@ def outage_shares(
     kicks = np.tile(np.geomspace(*_KICKS, size), len(groups))
     run = ForcedRun(actor, system, count, rng)
     victims_by_part = [victims[:, None] == places for places in run.places]
-    chances, shares = np.ones(count), np.zeros((steps, len(system.loops)))
+    chances = np.ones(count)
+    shares = np.zeros((steps, len(system.loops)))
     for k in range(1, steps + 1):
         is_on = (firsts <= k) & (chances > ends_at)
-        kicked, losing, held = (~is_outage & (firsts == k), is_on & (loses > 0), is_on * held_at)
+        kicked = ~is_outage & (firsts == k)
+        losing = is_on & (loses > 0)
+        held = is_on * held_at
         for part, sends, struck in zip(
             run.simulator.parts, run.decide(), victims_by_part, strict=True
         ):
-            if len(columns := np.flatnonzero(struck & kicked[:, None])):
+            columns = np.flatnonzero(struck & kicked[:, None])
+            if len(columns):
                 episodes = columns // struck.shape[1]
                 chances[episodes] *= part.force_kicks(rng, columns, kicks[episodes])
             if part.problem.channel.is_exact:
@@ -105,7 +111,8 @@ def _worst_windows(trace: Trace, width: int, count: int) -> list[int]:
     losses = (sums[width:] - sums[:-width])[: len(lost)]
     found: list[int] = []
     while len(found) < count and losses.max() > 0:
-        found.append(first := int(losses.argmax()))
+        first = int(losses.argmax())
+        found.append(first)
         losses[np.arange(first - 2 * width, first + 2 * width) % len(lost)] = 0
     return found
 
@@ -136,12 +143,14 @@ def _early_leads(width: int, longest_lead: int) -> tuple[np.ndarray, np.ndarray]
 def _replays(system: System, steps: int, rare: float) -> list[_Replay]:
     found = []
     for number, loop in enumerate(system.distinct_loops):
-        if (trace := loop.channel.recording) is None or not trace.longest_outage:
+        trace = loop.channel.recording
+        if trace is None or not trace.longest_outage:
             continue
         length = len(trace.outcomes)
         wanted = min(int(np.ceil(rare * length - 1)), _WINDOWS)
         for width in sorted({min(trace.longest_outage * factor, steps) for factor in (1, 4, 16)}):
-            if not (worst := _worst_windows(trace, width, wanted)):
+            worst = _worst_windows(trace, width, wanted)
+            if not worst:
                 continue
             lead = max(min(loop.simulated.settling_time + 16, steps - width - 32), 0)
             # A jitter varies the phase at which a schedule meets the stretch.
@@ -162,12 +171,14 @@ def trace_shares(
     They are replayed on the settled loop, and at every distance from the start of an episode.
     """
     shares = np.zeros((steps, len(system.loops)))
-    if not (replays := _replays(system, steps, rare)):
+    replays = _replays(system, steps, rare)
+    if not replays:
         return shares
     firsts = np.cumsum([0] + [len(replay.places) for replay in replays])
     run = ForcedRun(actor, system, int(firsts[-1]), rng)
     for number, (part, copies) in enumerate(zip(run.simulator.parts, run.places, strict=True)):
-        if trace := part.problem.channel.recording:
+        trace = part.problem.channel.recording
+        if trace:
             places = rng.integers(len(trace.outcomes), size=(run.count, len(copies)))
             for replay, first in zip(replays, firsts, strict=False):
                 if replay.loop == number:  # Equal loops take turns.

@@ -62,7 +62,9 @@ class _Test:
         self, actor: Policy, system: System, victims: list[int], rng: np.random.Generator
     ) -> None:
         count = _prime_from(max(_EPISODES, _LEAST_IN_A_GROUP * len(victims)))
-        self._actor, self._rng, self._run = actor, rng, ForcedRun(actor, system, count, rng)
+        self._actor = actor
+        self._rng = rng
+        self._run = ForcedRun(actor, system, count, rng)
         self.groups = np.arange(count) * len(victims) // count
         self._firsts = np.flatnonzero(np.diff(self.groups, prepend=-1))
         self._struck = np.array(victims)[self.groups, None] == np.arange(len(system.loops))
@@ -75,7 +77,8 @@ class _Test:
         self._run.displace(self._struck, self._starts)
         self._excess = np.zeros(self._struck.shape)
         """The logarithm of the factor that saturation has taken off each loop's square."""
-        self._logs, self._weights = self._log_sizes(), np.ones(count)
+        self._logs = self._log_sizes()
+        self._weights = np.ones(count)
         self._can_copy = True
 
     def _log_sizes(self) -> Array:
@@ -93,11 +96,13 @@ class _Test:
 
     def step(self, k: int) -> Array:
         """By group: the factors on the two means, and whether it was silent far out, and sent."""
-        run, chances = self._run, np.ones(self._run.count)
+        run = self._run
+        chances = np.ones(self._run.count)
         sends = np.zeros(self._struck.shape, np.bool_)
         for part, places, sent in zip(run.simulator.parts, run.places, run.decide(), strict=True):
             sends[:, places] = sent.reshape(run.count, -1) != 0
-            if (forced := self._is_forced[:, places] & sends[:, places]).any():
+            forced = self._is_forced[:, places] & sends[:, places]
+            if forced.any():
                 chances *= part.force_losses(forced.ravel()).reshape(run.count, -1).min(axis=1)
         is_silent = (~sends & (self._shares > _LARGE)).any(axis=1)
         has_sent = (sends & self._struck).any(axis=1)
@@ -121,7 +126,8 @@ class _Test:
 
     def _draw_again(self) -> None:
         """Evenly along each group's weights, from one random offset."""
-        run, sizes = self._run, np.bincount(self.groups)[self.groups]
+        run = self._run
+        sizes = np.bincount(self.groups)[self.groups]
         is_alive = (self._by_group(self._weights) > 0)[self.groups]
         weights = np.where(is_alive, self._weights, 1 / sizes)
         places = (np.arange(run.count) - self._firsts[self.groups] + self._rng.random()) / sizes
@@ -145,7 +151,8 @@ def recoveries(
     victims = [at[0] for loop, at in system.distinct_loops.items() if _can_reach_any_error(loop)]
     if not victims:
         return {}
-    test, rows = _Test(actor, system, victims, rng), []
+    test = _Test(actor, system, victims, rng)
+    rows = []
     for k in range(steps):
         rows.append(test.step(k))
         if not rows[-1][0].any():  # All have come back.

@@ -208,9 +208,11 @@ class Evaluation:
         return "\n".join([f"{self.verdict} ({self.basis}): {self.reason}.", *lines])
 
     def _settled_in_words(self) -> str | None:
-        if (settled := self.settled) is None:
+        settled = self.settled
+        if settled is None:
             return None
-        sent, ratio = settled.transmission_fraction.shown(4), settled.ratio.shown(3)
+        sent = settled.transmission_fraction.shown(4)
+        ratio = settled.ratio.shown(3)
         ratio = ratio if settled.ratio < 1000 else settled.ratio.shown_at_any_size()
         parts = [f"{sent.strip()} sent", f"E‖x‖²/B {ratio.strip()}"]
         if self.control_cost:
@@ -285,7 +287,8 @@ def of_a_set(members: Sequence[Evaluation], held_out: Sequence[Evaluation]) -> E
     place, worst = _worst_of(members)
     means: dict[str, Any] = {}
     for name in ("mean_return", "transmission_fraction", "control_cost", "priced_cost"):
-        if None not in (each := [getattr(member, name) for member in members]):
+        each = [getattr(member, name) for member in members]
+        if None not in each:
             means[name] = estimates.mean_of_estimates(each)
     label = f" ({worst.label})" if worst.label else ""
     reason = worst.reason + _about_the_peak(members, place, 0)
@@ -311,7 +314,8 @@ def shown_peak(peak: float) -> str:
 
 def shown_steps(lengths: Sequence[int]) -> str:
     """The problems of a set may each have a length of their own."""
-    shortest, longest = min(lengths), max(lengths)
+    shortest = min(lengths)
+    longest = max(lengths)
     return f"{longest:,} steps" if shortest == longest else f"{shortest:,} to {longest:,} steps"
 
 

@@ -64,14 +64,16 @@ def of_several(
     parts: Sequence[Settled | None], means: dict[str, Estimate] | None
 ) -> Settled | None:
     """With these ``means``, or by default those of the parts."""
-    if len(known := [part for part in parts if part is not None]) < len(parts):
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts):
         return None
     if means is None:
         means = {
             n: estimates.mean_of_estimates([getattr(p, n) for p in known]) for n in SCORE_NAMES
         }
     worst = max(known, key=lambda part: part.ratio)
-    low, high = max(part.ratio.low for part in known), max(part.ratio.high for part in known)
+    low = max(part.ratio.low for part in known)
+    high = max(part.ratio.high for part in known)
     return Settled(**means, ratio=Estimate(worst.ratio, low, high), first_step=worst.first_step)
 
 
@@ -91,7 +93,9 @@ class SettledSums:
     """What an evaluation keeps of the stretch, for ``loops`` equal loops."""
 
     def __init__(self, first: int, steps: int, loops: int, is_pooled: bool) -> None:
-        self.first, self._last, self._length = first, steps, steps - first + 1
+        self.first = first
+        self._last = steps
+        self._length = steps - first + 1
         self.tallies = Tallies(1, loops)
         """Of each episode's mean over the stretch."""
         self.means = [Scores(is_pooled, SCORE_NAMES) for _ in range(loops)]

@@ -50,7 +50,8 @@ def of_a_schedule(
 def why_not_settled(problem: Problem, age: float, sends: Array, first: int) -> Finding | None:
     """For a simulated policy. ``age`` is the mean time since a reception at the last step, and
     ``sends`` are the packets of all episodes at each step of the stretch."""
-    length, forgetting = len(sends), _steps_to_forget(problem)
+    length = len(sends)
+    forgetting = _steps_to_forget(problem)
     if age > length and forgetting > first:
         needed = first + math.ceil(2 * min(_CYCLES * age, forgetting))
         return Code.NOT_SETTLED.found("it stays silent for longer than their stretch", needed)

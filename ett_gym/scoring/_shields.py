@@ -55,9 +55,11 @@ def _most_pools(shields: list[Shielded]) -> int:
 
 
 def plan_for(actor: Policy, task: Task, episodes: int, is_on_a_truth: bool = False) -> Plan:
-    if not (shields := policies.shields_in(actor)):
+    shields = policies.shields_in(actor)
+    if not shields:
         return Plan(actor, actor)
-    problem, loops = policies.require_one_loop(task), sum(each.copies for each in shields)
+    problem = policies.require_one_loop(task)
+    loops = sum(each.copies for each in shields)
     pools = _most_pools(shields)
     if not isinstance(actor, Shielded):
         return Plan(actor, actor, loops=loops, most_episodes=pools)
@@ -85,7 +87,8 @@ def with_shield(result: Evaluation, plan: Plan, forced: int) -> Evaluation:
 
 def _nanoseconds(shield: Shielded) -> float:
     """Roughly what a step of one episode with its copies takes on a slow core."""
-    parts, n = policies.all_parts(shield), shield.problem.dimension
+    parts = policies.all_parts(shield)
+    n = shield.problem.dimension
     for_each_copy = 60 * (n + 2) + 2 * n * n
     if any(map(policies.takes_one_row, parts)):
         for_each_copy += 6000

@@ -116,7 +116,8 @@ def run_batch(
     steps: int,
 ) -> Iterator[tuple[int, Step, Any]]:
     """Yields k, the outcome and the policy's state, as each step is done."""
-    outcome, state = simulator.reset(rng), None
+    outcome = simulator.reset(rng)
+    state = None
     parts = simulator.parts
     for account, part in zip(accounts, outcome.parts, strict=True):
         account.open(part)
@@ -168,7 +169,8 @@ class _Run:
                 world.is_conditional,
             )
             self.accounts.append(account)
-        self._overall, self._settled = Scores(), Scores(names=SCORE_NAMES)
+        self._overall = Scores()
+        self._settled = Scores(names=SCORE_NAMES)
         self._collisions = estimates.RunningMean()
         self._diverged = 0
         self.forced = 0
@@ -243,7 +245,8 @@ def simulate_system(
     By default only a report gets all the ``stress_tests``. In a set no policy's proof counts, and
     ``set_size`` problems share the risk of a false "violated". Nor does any on a ``truth``.
     """
-    episodes, steps = int(effort.episodes), effort.length(problem)
+    episodes = int(effort.episodes)
+    steps = effort.length(problem)
     if truth is not None and effort.steps is None:
         steps = steps_for(truth)
     seeds, policy_seed, stress = streams(effort, stream)
@@ -292,7 +295,8 @@ def simulate_system(
 
 
 def _with_priced_cost(result: Evaluation) -> Evaluation:
-    decisions, total = result.steps * max(len(result.loops), 1), result.mean_return
+    decisions = result.steps * max(len(result.loops), 1)
+    total = result.mean_return
     cost = Estimate(-total / decisions, -total.high / decisions, -total.low / decisions)
     loops = tuple(map(_with_priced_cost, result.loops))
     return dataclasses.replace(result, priced_cost=cost, loops=loops)

@@ -55,7 +55,8 @@ def remembers(holder: object, episodes: int, depth: int = 3) -> bool:
 
     The number of episodes is an unusual prime, so another length is seldom a multiple of it.
     """
-    if (shape := getattr(holder, "shape", None)) is not None and isinstance(shape, tuple):
+    shape = getattr(holder, "shape", None)
+    if shape is not None and isinstance(shape, tuple):
         return any(length > 0 and length % episodes == 0 for length in shape)
     if isinstance(holder, dict | list | tuple):
         if holder and len(holder) % episodes == 0:
@@ -96,7 +97,8 @@ def splitting_shares(
     ``rare``, and the policy has left that loop without a packet at a large error.
     """
     count = _EPISODES_WITH_COPIES if shields_in(actor) else _EPISODES
-    run, weights = ForcedRun(actor, system, count, rng), np.full(count, 1 / count)
+    run = ForcedRun(actor, system, count, rng)
+    weights = np.full(count, 1 / count)
     copies = {1, *map(len, run.places)}
     shares = np.zeros((steps, len(system.loops)))
     for k, offset in enumerate(rng.random(steps)):

@@ -43,7 +43,8 @@ def on_every_core(workers: int | None = None) -> Iterator[parallel.WorkerPool]:
 
 def remembered() -> dict[Hashable, Any]:
     """What the work within the outermost :func:`on_every_core` need not find out twice."""
-    return {} if (known := _REMEMBERED.get()) is None else known
+    known = _REMEMBERED.get()
+    return {} if known is None else known
 
 
 def spread(
@@ -70,7 +71,8 @@ def spread(
             if progress is not None:
                 progress(len(first) + done, len(items))
 
-        known, key = remembered(), (copying.may_copy, *map(id, users_code))
+        known = remembered()
+        key = (copying.may_copy, *map(id, users_code))
         if key not in known:  # The objects are kept too, so that no others get their ids.
             known[key] = copying.may_copy(trial, keeps_no_state=users_code), users_code
         with parallel.worker_pool(None if known[key][0] else 1):
@@ -94,7 +96,8 @@ def _on_part(policy: Any, simulation: Callable[..., Evaluation], part: _Part) ->
 
 def _parts(task: ProblemSet, prices: Prices | None, with_held_out: bool) -> list[_Part]:
     """Held-out problems have no prices of their own, so they get only those that are for all."""
-    count, shared = len(task.members), None if isinstance(prices, tuple) else prices
+    count = len(task.members)
+    shared = None if isinstance(prices, tuple) else prices
     each = prices if isinstance(prices, tuple) else [prices] * count
     parts = [_Part(i, member, each[i], count) for i, member in enumerate(task.members)]
     return parts + [_Part(-1, problem, shared, 1) for problem in task.held_out if with_held_out]
@@ -121,10 +124,12 @@ def simulate(
             policy, task, progress=progress, normalize=normalize, prices=prices, **options
         )
     effort.length(task)  # Refuses curves that would not fit in memory together.
-    is_list, count = isinstance(policy, list | tuple), len(task.members)
+    is_list = isinstance(policy, list | tuple)
+    count = len(task.members)
     if isinstance(policy, list | tuple) and len(policy) != count:
         raise ValueError(f"a list needs a policy for each of {count} members; got {len(policy)}")
-    if (quick := policies.quickest(policy, task, normalize)) is not policy:
+    quick = policies.quickest(policy, task, normalize)
+    if quick is not policy:
         policy, normalize = quick, None
     simulation = functools.partial(simulate_system, normalize=normalize, **options)
     results = spread(

@@ -48,7 +48,8 @@ class World(NamedTuple):
     def of(cls, system: Task, truth: TrueLoop | None) -> "World":
         if truth is None or truth.as_a_problem is not None:
             return cls(system if truth is None else truth.as_a_problem)
-        if (joint := truth.joint) is None:
+        joint = truth.joint
+        if joint is None:
             return cls(truth, False, False)
         return cls(truth, True, joint.dimension <= max(_MOST_FOR_EACH_STATE * truth.dimension, 16))
 

@@ -84,11 +84,13 @@ def cut_short(problem: Problem) -> list[Finding]:
 
 def _without_always(problem: Problem) -> Finding | None:
     """Why always-transmit's moments cannot carry the conditional estimate, if they cannot."""
-    if (moments := moments_of(problem)).is_known:
+    moments = moments_of(problem)
+    if moments.is_known:
         return None
     if np.isnan(moments.limit):
         return Code.ILL_CONDITIONED.found()
-    if (growth := burst_growth(problem, 2)) >= 1 - ROUNDING:
+    growth = burst_growth(problem, 2)
+    if growth >= 1 - ROUNDING:
         return Code.TOO_LOSSY.found(growth)
     return Code.NO_LIMIT.found(moment_radius(problem))
 
@@ -164,7 +166,8 @@ def _by_simulation(
         notes.append(Code.SHORT_RUN.found(needed))
     if doubts:
         return judged("inconclusive", *doubts, *notes)
-    reach, k = band.high.max(), band.high.argmax() + 1
+    reach = band.high.max()
+    k = band.high.argmax() + 1
     if not reach <= 1 + ROUNDING:
         most, _ = checks.shown_apart(reach, 1.0, 4)
         return judged("inconclusive", Code.WIDE_BAND.found(most, k), *notes)
@@ -187,7 +190,8 @@ def is_exact(problem: Problem, schedule: Schedule | None, steps: int) -> bool:
     """Whether the schedule's exact moments give the verdict."""
     if schedule is None or not problem.channel.is_exact:
         return False
-    if (meets := schedule_outcome(problem, schedule)[0]) is None:
+    meets = schedule_outcome(problem, schedule)[0]
+    if meets is None:
         return False
     ratios = _exact_ratios(problem, steps, schedule)
     return not (np.isnan(ratios).any() or (meets and ratios.max() > 1 + 2 * ROUNDING))

@@ -101,7 +101,8 @@ class ContendedSimulator(SharedSimulator):
         if is_formed:
             array = array.astype(np.int64, order="C", copy=False)
             sends, result = np.empty_like(array), np.empty((self.count, RESULT), np.int64)
-            if (index := _arbitrate(array, self._priorities, sends, result)) < 0:
+            index = _arbitrate(array, self._priorities, sends, result)
+            if index < 0:
                 return Arbitration(array, self._by_part(sends), result)
         got = f"{array[index]}" if is_formed else f"shape {array.shape} of {array.dtype}"
         raise ValueError(

@@ -160,24 +160,29 @@ class MemberLinks:
     def start(self, rng: np.random.Generator, members: np.ndarray) -> np.ndarray:
         """As ``Link.start``, for episodes of these members."""
         places = np.where(self._is_chain[members], -1, 0)
-        if (replays := self._is_trace[members]).any():
+        replays = self._is_trace[members]
+        if replays.any():
             places[replays] = rng.integers(self._lengths[members[replays]])
         return places
 
     def settle(self, members: np.ndarray, places: np.ndarray, luck: Array) -> None:
         """As ``Link.settle``, but it changes ``places`` too."""
-        if len(at := np.flatnonzero(self._is_trace[members])):
+        at = np.flatnonzero(self._is_trace[members])
+        if len(at):
             places[at] = (places[at] + 1) % self._lengths[members[at]]
             luck[at] = self._draws[self._firsts[members[at]] + places[at]]
-        if len(at := np.flatnonzero(self._is_chain[members])):
+        at = np.flatnonzero(self._is_chain[members])
+        if len(at):
             events = _drawn_events(self._limits[members[at], places[at]], luck[at])
             luck[at] = np.where(self._delivers[members[at], events], _DELIVERS, _LOSES)
             places[at] = events // 2
 
 
 def link_for(channel: Channel) -> Link:
-    if trace := channel.recording:
+    trace = channel.recording
+    if trace:
         return ReplayedLink(trace.outcomes)
-    success = (chain := channel.chain()).success
+    chain = channel.chain()
+    success = chain.success
     is_usual = len(success) <= 2 and success[0] >= success[-1]
     return Link(chain) if is_usual else ChainLink(chain)

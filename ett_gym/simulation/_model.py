@@ -98,7 +98,8 @@ def first_state(problem: Problem, layout: Layout, starts: Array | None) -> Array
     state = np.zeros((layout.state_rows(len(x)), x.shape[1]))
     blocks = Blocks.of(state, len(x), layout.delay)
     state[DECAY] = problem.overshoot * (x * x).sum(axis=0)
-    if delay := problem.delay:
+    delay = problem.delay
+    if delay:
         means, estimates = first_steps(problem.basic.silent_map, x, delay)
         blocks.predictions[:delay], blocks.applied[1 : delay + 1] = means[:-1], estimates[:-1]
         x = means[-1]

@@ -130,7 +130,8 @@ class SharedSimulator:
                 f"numbers, write flags * np.arange(1, {loops + 1})"
             )
         sends = np.zeros((self.count, loops), np.int64)
-        if (index := _serve(array.astype(np.int64, order="C").reshape(self.count, -1), sends)) >= 0:
+        index = _serve(array.astype(np.int64, order="C").reshape(self.count, -1), sends)
+        if index >= 0:
             raise ValueError(f"{rule}; got {array[index]} at index {index}")
         if len(self.parts) == 1:
             return [sends.ravel()]

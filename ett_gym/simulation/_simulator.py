@@ -54,7 +54,8 @@ def checked_actions(actions: Any, count: int) -> np.ndarray:
         array = array.astype(_INT64)
     elif not array.flags.carray:
         array = array.copy()
-    if (index := first_invalid(array)) >= 0:
+    index = first_invalid(array)
+    if index >= 0:
         raise ValueError(f"{ACTION_RULE}; got {array[index]} at index {index}")
     return array
 

@@ -101,7 +101,8 @@ class TrueSimulator(Simulator):
     @property
     def joint_pair(self) -> Array:
         """X̂ above X − X̂, for the loop's joint problem. Only ξ has an error that matters."""
-        if (joint := self.problem.joint) is None or not self.is_conditional:
+        joint = self.problem.joint
+        if joint is None or not self.is_conditional:
             return self.pair
         places, parts = joint.places, np.zeros((2, joint.dimension, self.count))
         parts[0, places["x"]], parts[0, places["s"]] = self._x, self._s
@@ -147,7 +148,8 @@ class TrueSimulator(Simulator):
             return rows.T
         is_bad = ~np.isfinite(rows).all(axis=1)
         is_far_out = _squares(self._root @ self._x) > _RUNNING_AWAY * self._envelope()
-        if (is_blamed := is_bad & ~(is_far_out & self.scales_back)).any():
+        is_blamed = is_bad & ~(is_far_out & self.scales_back)
+        if is_blamed.any():
             j = int(is_blamed.argmax())
             raise ValueError(
                 f"truth returned NaN or infinity at k = {self._k}, for x = "

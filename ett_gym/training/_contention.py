@@ -177,7 +177,8 @@ class ContendingEnv(TrainingEnv):
             is_lost = is_lost.reshape(-1, self.link_size).any(axis=1).repeat(self.link_size)
             observation, _ = self._envs.reset(options={"reset_mask": is_lost})
         infos: list[dict[str, Any]] = [{}] * self.num_envs
-        if (done := done | is_lost).any():
+        done = done | is_lost
+        if done.any():
             last = self._told(reached)
             for index in np.flatnonzero(done):
                 infos[index] = {"terminal_observation": last[index], "TimeLimit.truncated": True}

@@ -28,7 +28,8 @@ class TrainingEnv(TransmissionVecEnv):
         starts = firsts * self.max_episode_steps // self.num_envs
         for k in range(1, starts[-1] + 1):
             observation, *_ = self._envs.step(self._first_bids())
-            if (mask := starts == k).any():
+            mask = starts == k
+            if mask.any():
                 observation, _ = self._envs.reset(options={"reset_mask": mask})
         self._latest = observation
         return observation

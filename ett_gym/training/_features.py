@@ -69,7 +69,8 @@ class TriggerFeatures(BaseFeaturesExtractor):
             arrays["projection"] = self.projection * self.scales
         if self.gains is not None and (self.gains != 1).any():
             arrays |= {"phases": self.phases, "gains": self.gains}
-        if (units := self._buffers.get("units")) is not None:  # A model from 0.6.0 has none.
+        units = self._buffers.get("units")
+        if units is not None:  # A model from 0.6.0 has none.
             arrays |= {"mean": 0 * units, "scale": units, "clip": torch.tensor(1e30)}
         return arrays
 

@@ -269,7 +269,8 @@ def _plan(
     folder: RunFolder | None,
 ) -> tuple[dict[str, Any], Effort]:
     """The checked settings that identify a run, and the size of its validations."""
-    algorithm = algorithm_for(algo := checks.choice("algo", algo, ALGORITHMS), problem)
+    algo = checks.choice("algo", algo, ALGORITHMS)
+    algorithm = algorithm_for(algo, problem)
     stored = folder.stored[0]["settings"] if folder and folder.stored else None
     if steps is None:
         steps = stored["steps"] if stored else algorithm.steps

@@ -15,7 +15,8 @@ _PROFILE_RANGE = np.log([0.02, 1e4])
 
 def _knots(corner: int) -> Array:
     """Times from 1 to the corner, close together near it, where the best prices change fast."""
-    widest, back = max(corner // 16, 1), [0] if corner else []
+    widest = max(corner // 16, 1)
+    back = [0] if corner else []
     while back and back[-1] < corner - 1:
         back.append(min(back[-1] + min(max(back[-1], 1), widest), corner - 1))
     return corner - np.array(back[::-1], np.float64)
@@ -29,7 +30,8 @@ def _rebound(late: Array) -> float:
     """
     if len(late) < 4 * _SMOOTHING:
         return -np.inf
-    smooth, quarter = scipy.ndimage.uniform_filter1d(late, _SMOOTHING), len(late) // 4
+    smooth = scipy.ndimage.uniform_filter1d(late, _SMOOTHING)
+    quarter = len(late) // 4
     return float(smooth[:quarter].max() - smooth[quarter:].max())
 
 
@@ -42,7 +44,8 @@ class PriceAscent:
 
     def __init__(self, corner: int, shaped: bool = True, predicts: bool = True) -> None:
         """Unless ``shaped``, all prices start at 1, as factors on a profile that exists."""
-        knots, times = _knots(corner), np.arange(1, corner + 1)
+        knots = _knots(corner)
+        times = np.arange(1, corner + 1)
         hats = [np.interp(times, knots, row) for row in np.eye(len(knots))]
         # Without a predictor, a high price at the corner puts the episodes in step, and so makes
         # the very rebound that it would mend.
@@ -66,7 +69,8 @@ class PriceAscent:
         The second result is for the settled stretch. The first has an entry for each knot: how much
         more the steps near that knot use than the settled stretch does.
         """
-        misses, corner = np.log(np.clip(used, 0.05, 20.0)), self._hats.shape[1]
+        misses = np.log(np.clip(used, 0.05, 20.0))
+        corner = self._hats.shape[1]
         late = misses[corner:]
         common = scipy.ndimage.uniform_filter1d(late, max(len(late) // 2, 1), mode="reflect").max()
         # A soft maximum under each hat, as one step above the envelope fails the objective.

@@ -119,7 +119,8 @@ def _as_searched(given: Calibrated) -> Calibrated:
 
 
 def _sizes_for(searched: Calibrated) -> Sizes:
-    policy, task = searched.policy, simplest(searched.problem)
+    policy = searched.policy
+    task = simplest(searched.problem)
     if not task.is_set:
         return SMALL if isinstance(policy, Draft) else USUAL
     is_a_value_rule = is_built_in(policy) and isinstance(policy, Adaptive | ValueOfInformation)
@@ -152,7 +153,8 @@ def _ignores_gains(policy: Calibrated) -> bool:
     found = []
     for gain in (0.25, 4.0):  # Powers of two round nothing.
         gains = [gain] * len(system.distinct_loops)
-        scaled, state = policy.with_gains(gains if len(gains) > 1 else gain).with_seed(0), None
+        scaled = policy.with_gains(gains if len(gains) > 1 else gain).with_seed(0)
+        state = None
         for observation in sample_steps(system, 64):
             _, wanted, state = scaled.with_and_without_guard(observation, state, None)
             found.append(wanted)
@@ -202,7 +204,8 @@ def _fitted(
             progress=progress,
         )
     # A policy need not answer to gains as a threshold does. It must not come out worse for them.
-    as_given, is_met = search.pilots[1.0], meets_with_headroom(found[1])
+    as_given = search.pilots[1.0]
+    is_met = meets_with_headroom(found[1])
     sends_no_more = as_given.transmission_fraction.low <= found[1].transmission_fraction.high
     if as_given.peak_ratio < 1 and (sends_no_more or not is_met):
         as_given = scoring.simulate(unit, system, effort, scoring.SELECTING, stress_tests=True)
@@ -248,7 +251,8 @@ def _under_the_envelope(unit: Calibrated, effort: Effort, progress: Progress | N
     system = unit.problem
     if effort.steps is None and any(map(scoring.cut_short, loops_in(system))):
         small = effort._replace(episodes=scoring.LEAST_EPISODES)
-        found, validation = unit, scoring.simulate(unit, system, small, scoring.SELECTING)
+        found = unit
+        validation = scoring.simulate(unit, system, small, scoring.SELECTING)
     else:
         found, validation = _fitted(unit, effort, progress)
     if meets_with_headroom(validation):

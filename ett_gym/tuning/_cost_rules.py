@@ -38,7 +38,8 @@ def cheapest_level(
 ) -> _P:
     """For a family that sends all it can at the level 0, and less at each higher one."""
     require_a_finite_cost(system, effort)
-    search, level = CostSearch(system, effort, build, progress), 0.0
+    search = CostSearch(system, effort, build, progress)
+    level = 0.0
     if not _is_free(system):
         is_a_share = isinstance(build(0.0), policies.Relative)
         start = 0.5 if is_a_share else min(map(usual_error, system.distinct_loops))
@@ -61,7 +62,8 @@ def cheapest_wait(
 ) -> _P:
     """For a family whose setting is a number of steps, ``least`` or more."""
     require_a_finite_cost(system, effort)
-    search, wait = CostSearch(system, effort, build, progress), least
+    search = CostSearch(system, effort, build, progress)
+    wait = least
     if not _is_free(system):
         silences = [loop.typical.silence for loop in system.loops]
         if not any(silences) and not any(loop.why_not_errors_alone for loop in system.loops):
@@ -133,7 +135,8 @@ def cheapest_value_rule(loop: CostProblem, effort: Effort) -> ValueThreshold:
         try_out(send_prob, first_guard)
     for guard in other_guards:
         try_out(best_so_far()[0], guard)
-    search = searches[shape := best_so_far()]
+    shape = best_so_far()
+    search = searches[shape]
     share = search.best_level(found[shape][0], _VALUE_STRIDE)
     search.require_bounded(share)
     return _rule(loop, *shape, share)

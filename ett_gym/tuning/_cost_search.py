@@ -23,7 +23,8 @@ _EXPECTED_TRIALS = 12
 
 def require_a_finite_cost(system: System, effort: Effort) -> None:
     """Raise at once where no search could show a cost to be finite."""
-    if proofs := infeasibility_proofs(system):
+    proofs = infeasibility_proofs(system)
+    if proofs:
         raise ValueError(f"no policy has a finite cost: {proofs[0]}")
     if effort.episodes < scoring.LEAST_EPISODES:
         raise ValueError(
@@ -81,7 +82,8 @@ class CostSearch:
 
     def confirmed(self, setting: float) -> CostEvaluation:
         """On all the episodes, and with the stress tests."""
-        policy, stream = self._build(setting), scoring.SELECTING
+        policy = self._build(setting)
+        stream = scoring.SELECTING
         return scoring.simulate_cost(policy, self._system, self._effort, stream, stress_tests=True)
 
     def _downhill(self, start: float, moved: Callable[[float, float], float]) -> float:
@@ -106,7 +108,8 @@ class CostSearch:
     def _valley(self, settings: list[float], pilots: int) -> tuple[float, float]:
         """The lowest point of a parabola through their costs, which is less noisy than any one."""
         costs = np.array([self.cost(setting, pilots) for setting in settings])
-        best, logs = int(costs.argmin()), np.log(settings)
+        best = int(costs.argmin())
+        logs = np.log(settings)
         if np.isfinite(costs).all():
             parabola = np.polynomial.Polynomial.fit(logs, costs, 2)
             if parabola.coef[2] > _SAME * costs[best]:
@@ -140,7 +143,8 @@ class CostSearch:
         return best
 
     def require_bounded(self, setting: float) -> None:
-        if (result := self.result(setting)).verdict != "bounded":
+        result = self.result(setting)
+        if result.verdict != "bounded":
             raise ValueError(
                 f"tuning found no setting whose cost is shown to be finite. The most eager one is "
                 f"{result.verdict}: {result.reason}"

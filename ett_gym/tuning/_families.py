@@ -108,7 +108,8 @@ class _Range:
 
     def __init__(self, low: Any, high: Any) -> None:
         self.is_whole = isinstance(low, numbers.Integral) and isinstance(high, numbers.Integral)
-        self.low, self.high = checks.number("low", low), checks.number("high", high)
+        self.low = checks.number("low", low)
+        self.high = checks.number("high", high)
         if self.low > self.high:
             raise ValueError(f"low must not be above high; got {low} and {high}")
 
@@ -130,7 +131,8 @@ class _Range:
 
     def first_scan(self) -> list[float]:
         """Evenly spread, and also by ratio if the range spans many sizes."""
-        points, span = np.linspace(self.low, self.high, _SCANNED), self.high - self.low
+        points = np.linspace(self.low, self.high, _SCANNED)
+        span = self.high - self.low
         found = {self.rounded(point, span / _SCANNED) for point in points.tolist()}
         for near, far in ((self.low, self.high), (self.high, self.low)):
             if near * far >= 0 and abs(far) > 20 * abs(near):
@@ -185,7 +187,8 @@ def _stretches(trials: list[Trial]) -> list[tuple[int, int]]:
         return (-float(np.mean([t.sent for t in side])), side[0].miss) if side else (0.0, 0.0)
 
     def inward(place: int) -> int:
-        above, below = trials[place + 1 :], trials[:place][::-1]
+        above = trials[place + 1 :]
+        below = trials[:place][::-1]
         return 1 if doubt(above[:_NEIGHBOURS]) < doubt(below[:_NEIGHBOURS]) else -1
 
     return [(place, inward(place)) for place in found]
@@ -199,12 +202,14 @@ def _edge(
     places: tuple[float, float]
     if settings.is_whole:
         way = int(math.copysign(1, far - safe))
-        places, start = (1, abs(far - safe) + 1), abs(best - safe) + 1
+        places = (1, abs(far - safe) + 1)
+        start = abs(best - safe) + 1
 
         def setting_at(place: float) -> float:
             return int(safe + way * (place - 1))
     else:
-        places, start = (0.5, 1.0 if far == best else 1.1), 1.0
+        places = (0.5, 1.0 if far == best else 1.1)
+        start = 1.0
 
         def setting_at(place: float) -> float:
             if place <= 1:
@@ -212,7 +217,8 @@ def _edge(
             return settings.between(best, far, round(10 * place - 10, 9))
 
     search = search_over(setting_at, places, whole=settings.is_whole, stress_tests=True)
-    if (place := search.exact_edge(start)) is None:
+    place = search.exact_edge(start)
+    if place is None:
         return None
     return setting_at(place), float(search.results[place].transmission_fraction)
 
@@ -240,13 +246,15 @@ def _best(
             break
         # The full episodes may put the edge some way from where the pilot's did.
         best = known[place].item()
-        unit, span = 1 if settings.is_whole else 0, np.ptp(known)
+        unit = 1 if settings.is_whole else 0
+        span = np.ptp(known)
         reach = max(min(abs(best) / 2 or span / _SCANNED, span / 4), 2 * unit)
         safe, far = (
             settings.rounded(float(np.clip(best + inward * step, known[0], known[-1])), reach)
             for step in (reach, -reach / 5 - unit)
         )
-        if edge := _edge(search_over, settings, safe, best, far):
+        edge = _edge(search_over, settings, safe, best, far)
+        if edge:
             found.append(edge)
     if found:
         return min(found, key=lambda pair: pair[1])[0], True
@@ -342,7 +350,8 @@ def tune(
     3
     """
     require_order("tune(family, problem, low, high)", problem, family)
-    task, settings = presets.resolve(problem), _Range(low, high)
+    task = presets.resolve(problem)
+    settings = _Range(low, high)
     effort = scoring.checked_effort(episodes, steps, seed, task)
     checks.integer("episodes", effort.episodes, scoring.LEAST_EPISODES)
     is_one_policy = hasattr(family, "predict") and not isinstance(family, type)
@@ -357,7 +366,8 @@ def tune(
     with scoring.on_every_core(workers):
         try:
             setting, met = _BEST_SETTING[task.objective](task, effort, build, settings, progress)
-            result = scoring.evaluate(policy := build(setting), task, *effort)
+            policy = build(setting)
+            result = scoring.evaluate(policy, task, *effort)
         except _Blamed:
             raise
         except Exception as error:

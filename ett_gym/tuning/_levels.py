@@ -40,7 +40,9 @@ def _laziest(
     system = system_of(task)
     limits: tuple[float, float]
     if is_wait:
-        limits, first_guess, most_eager_setting = (1, effort.length(task) + 1), 5.0, 1
+        limits = (1, effort.length(task) + 1)
+        first_guess = 5.0
+        most_eager_setting = 1
     else:
         limits, first_guess, most_eager_setting = LEVELS, 0.7, 0
     search = search_for(task, effort, build, limits, whole=is_wait, progress=progress)
@@ -132,7 +134,8 @@ def tune_threshold(
     ValueError
         If no level, not even 0, can be shown to meet the objective. The message says why.
     """
-    effort = checked_effort(episodes, steps, seed, task := loop_or_set(problem))
+    task = loop_or_set(problem)
+    effort = checked_effort(episodes, steps, seed, task)
     return tune_level(policies.Threshold, task, effort, progress)
 
 
@@ -165,7 +168,8 @@ def tune_age(
     -------
     AgeOfInformation
     """
-    effort = checked_effort(episodes, steps, seed, task := loop_or_set(problem))
+    task = loop_or_set(problem)
+    effort = checked_effort(episodes, steps, seed, task)
     return _best_member(
         task, effort, policies.AgeOfInformation, True, "always transmitting", progress
     )
@@ -220,6 +224,7 @@ def tune_aloha(
         if not ranks[level, probability][0]:
             build = functools.partial(policies.Aloha, link, probability=probability)
             search = Search(link, effort, build, (level / 2, LEVELS[1]), progress=progress)
-            if (edge := search.exact_edge(search.rough_edge(level))) is not None:
+            edge = search.exact_edge(search.rough_edge(level))
+            if edge is not None:
                 return build(edge)
     return policies.Aloha(link, *best[0])

@@ -54,7 +54,8 @@ def _packets_per_unit(rule: ValueRule, prices: Array, loop: Problem, effort: Eff
         result = simulate(rule.build([factor * rule.prices[0]]), loop, effort, SELECTING)
         packets.append(result.transmission_fraction * steps)
         priced.append(by_step @ (result.second_moment / result.envelope)[1:])
-    more_packets, less_priced = packets[1] - packets[0], priced[0] - priced[1]
+    more_packets = packets[1] - packets[0]
+    less_priced = priced[0] - priced[1]
     if more_packets > 0 and less_priced > 0:
         return float(more_packets / less_priced)
     return 1.0  # The rule sends at no step, or at every one, so there is no trade-off to measure.

@@ -33,7 +33,8 @@ def by_phase(problems: ProblemSet, used: Mapping[int, Array]) -> Array:
     distinct = np.unique(np.minimum(starts, corner))
     rows = np.full((len(used), corner + max(map(len, used.values()))), -np.inf)
     for row, (number, shares) in zip(rows, used.items(), strict=True):
-        member, start = problems.members[number], min(starts[number], corner)
+        member = problems.members[number]
+        start = min(starts[number], corner)
         decaying, settled = np.split(shares, [min(member.settling_time, len(shares))])
         row[corner : corner + len(settled)] = settled
         if not len(decaying):

@@ -71,7 +71,8 @@ def _climb(ascents: list[PriceAscent], probe: Callable[[], list[Array]]) -> None
 
 def _ascents_for(task: Task, effort: Effort, shaped: bool) -> list[PriceAscent]:
     """One for each distinct loop, or one for a whole set."""
-    problem, steps = system_of(task), effort.length(task)
+    problem = system_of(task)
+    steps = effort.length(task)
     if task.is_set:
         predicts = all(member.predicts for member in loops_in(task))
         return [PriceAscent(problem.loops[0].settling_time, shaped, predicts)]
@@ -126,7 +127,8 @@ def fit_prices(
 
     The first prices have this common ``level``. Without one, it is searched for from 1/``start``.
     """
-    problem, ascents = system_of(task), _ascents_for(task, effort, shaped)
+    problem = system_of(task)
+    ascents = _ascents_for(task, effort, shaped)
 
     def at(discount: float = 1.0) -> _T:
         return build([ascent.prices / discount for ascent in ascents])
@@ -191,9 +193,11 @@ def tune_fitted_threshold(
 ) -> policies.FittedThreshold:
     """A threshold with a learner's calibration. The arguments are those of :func:`tune_value`."""
     given = loop_or_set(problem)
-    effort, task = checked_effort(episodes, steps, seed, given), simplest(given)
+    effort = checked_effort(episodes, steps, seed, given)
+    task = simplest(given)
     require_tunable(task, effort)
-    loop, count = system_of(task).loops[0], max(decay_steps(task, effort)[0], 1)
+    loop = system_of(task).loops[0]
+    count = max(decay_steps(task, effort)[0], 1)
 
     def build(prices: list[Array]) -> policies.FittedThreshold:
         return policies.FittedThreshold(loop, level / calibration_gains(loop, prices[0], count))
@@ -335,7 +339,8 @@ def tune_value(
     ValueError
         If no prices can be shown to meet the objective. The message says why.
     """
-    if isinstance(system := presets.resolve(problem), ProblemSet):
+    system = presets.resolve(problem)
+    if isinstance(system, ProblemSet):
         raise ValueError(
             "the value rule is built for one problem. For a set, make_policy has 'value' (one rule "
             "for all), 'adaptive' and 'informed' (each member's own)"

@@ -172,8 +172,11 @@ class Search:
         """Of those that were tried on the pilot's."""
         self.passed: list[float] = []
         """The settings that passed a trial of either size."""
-        self._stress_tests, self._is_link = stress_tests, len(system.loops) > 1
-        self._slope, self._spent, self._expected = 1.0, 0, work * effort.episodes
+        self._stress_tests = stress_tests
+        self._is_link = len(system.loops) > 1
+        self._slope = 1.0
+        self._spent = 0
+        self._expected = work * effort.episodes
 
     def _run(self, policy: Any, episodes: int, *stream: int, steers: bool = False) -> Evaluation:
         """A run that only ``steers`` the search may be shorter."""
@@ -245,7 +248,8 @@ class Search:
         if episodes == self._pilot:
             self.pilots[setting] = result
         miss = self._miss(result)
-        saturated, sent = self._saturates(result), float(result.transmission_fraction)
+        saturated = self._saturates(result)
+        sent = float(result.transmission_fraction)
         if episodes < self._effort.episodes and not result.diverged_episodes:
             return Trial(setting, miss <= 0, saturated, miss, sent)
         self.results[setting] = result
@@ -367,7 +371,8 @@ class Search:
 
     def require(self, last_resort: Any, name: str) -> None:
         """Each family ends in transmitting whenever it can."""
-        if not meets_with_headroom(result := self.check(last_resort)):
+        result = self.check(last_resort)
+        if not meets_with_headroom(result):
             raise ValueError(
                 f"tuning found no setting safely under the envelope, not even {name}. "
                 + advice(result)

@@ -27,7 +27,8 @@ class SetSearch(Search):
 
     def __init__(self, problems: ProblemSet, *arguments: Any, **options: Any) -> None:
         super().__init__(problems, *arguments, **options)
-        self._set, self._all = problems, list(range(len(problems.members)))
+        self._set = problems
+        self._all = list(range(len(problems.members)))
         self._watched, self._peaks = self._all, np.zeros(len(self._all))
 
     def _only(self, members: Iterable[int]) -> None:

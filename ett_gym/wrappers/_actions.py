@@ -63,7 +63,8 @@ class BoxActions:
         return action.ravel()
 
     def with_silence(self) -> spaces.Space:
-        if (dtype := self.space.low.dtype).kind != "f":
+        dtype = self.space.low.dtype
+        if dtype.kind != "f":
             raise ValueError(
                 f"without a controller, a Box of actions must hold floats; got {dtype}"
             )

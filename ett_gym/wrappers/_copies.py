@@ -92,7 +92,8 @@ class Runner:
     def _try_copies(self, maker: Callable[[], Callable[[], gym.Env]]) -> None:
         def trial() -> bool:
             try:
-                cloudpickle.dumps(make := maker())
+                make = maker()
+                cloudpickle.dumps(make)
                 with make() as one, make() as other:
                     self._digest = _digests([one, other])
                     # A second run shows up what the seed does not set, such as a running mean.

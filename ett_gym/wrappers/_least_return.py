@@ -59,7 +59,8 @@ class LeastReturn(NamedTuple):
             )
         if margin.high < 0:
             return "violated", "the mean return is under the least return"
-        if (count := self._episodes_to_decide(sample)) is None:
+        count = self._episodes_to_decide(sample)
+        if count is None:
             return (
                 "inconclusive",
                 "it lies so near the least return that a million episodes would not decide",

@@ -197,7 +197,8 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
         """Gymnasium's record of how it was made. Unlike other wrappers, it copies no controller,
         as a model that has just been trained cannot be copied."""
-        if (inner := self.env.spec) is None:
+        inner = self.env.spec
+        if inner is None:
             return None
         entry = WrapperSpec(
             self.class_name(), f"{self.__module__}:{type(self).__name__}", self._saved_kwargs
@@ -301,7 +302,8 @@ class LossyLink(gym.Wrapper[np.ndarray, Any, Any, Any], gym.utils.RecordConstruc
             self._losses = self._new_losses()
         self.packets_sent += sends
         self.steps_taken += 1
-        if received := self._losses.delivers() and sends:
+        received = self._losses.delivers() and sends
+        if received:
             self._held, self._age = packet, 0
             self._seen[self._columns[1]] = self._seen[self._columns[0]]
         # An environment may change the action that it is given.

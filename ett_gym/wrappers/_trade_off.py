@@ -67,7 +67,8 @@ def _checked_policy(label: object, policy: Any, env: gym.Env) -> Any:
             f"{checks.shown(policy)}"
         )
     for name in ("observation_space", "action_space"):
-        if (space := getattr(policy, name, None)) is not None and space != getattr(env, name):
+        space = getattr(policy, name, None)
+        if space is not None and space != getattr(env, name):
             raise ValueError(
                 f"{label!r} has another {name} than the environment. Give it with its own, as "
                 f"in {{{label!r}: (model, env)}}"

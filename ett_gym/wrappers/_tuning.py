@@ -43,7 +43,8 @@ class Tuned(NamedTuple):
 
 
 def rule_of(env: gym.Env, family: str, setting: float) -> Rule:
-    if (kind := FAMILIES[family]) is None:
+    kind = FAMILIES[family]
+    if kind is None:
         return lambda _, step: (step + 1) % setting == 0  # The reset delivers the first action.
     distance = kind(env, setting).distance
     return lambda observation, _: not distance(observation) < setting
@@ -51,7 +52,8 @@ def rule_of(env: gym.Env, family: str, setting: float) -> Rule:
 
 def _first_setting(env: gym.Env, family: str, seeds: Sequence[int]) -> float:
     """Half of what one step usually changes."""
-    if (kind := FAMILIES[family]) is None:
+    kind = FAMILIES[family]
+    if kind is None:
         return 2
     trigger, distances = kind(env, 0.0), []
 
@@ -73,7 +75,8 @@ class _Trials:
 
     def run(self, setting: float, count: int) -> Sample:
         parts = [self.samples[setting]] if setting in self.samples else []
-        if seeds := self._seeds[len(parts[0].returns) if parts else 0 : count]:
+        seeds = self._seeds[len(parts[0].returns) if parts else 0 : count]
+        if seeds:
             parts.append(run_rule(self._env, rule_of(self._env, self._family, setting), seeds))
         self.samples[setting] = sample = Sample.joined(parts)
         self.least = self.least.knowing(sample.returns.min())

@@ -35,7 +35,8 @@ def can_travel(value: object, limit: float = math.inf) -> bool:
             raise OverflowError
 
     try:
-        Pickler(file := io.BytesIO(), stop_if_too_many).dump(value)
+        file = io.BytesIO()
+        Pickler(file, stop_if_too_many).dump(value)
     except Exception:  # Pickling a user's object can raise anything.
         return False
     return file.tell() <= limit
@@ -46,7 +47,8 @@ def _sendable(
 ) -> Iterator[tuple[Place, Any, bool]]:
     """With whether each can travel. A user's holder that cannot may have parts that can."""
     for place, value in values:
-        yield place, value, (travels := can_travel(value, limit))
+        travels = can_travel(value, limit)
+        yield place, value, travels
         is_own = sources.own_file(sys.modules.get(type(value).__module__))
         is_holder = type(value) is dict or is_a_record(value) or is_own
         if travels or not is_holder or len(place) >= _DEEPEST:
@@ -59,7 +61,8 @@ def _fingerprint(value: object) -> bytes | None:
     """Without pickle's memory it does not depend on which equal parts are one object."""
     for has_no_memory in (True, False):
         with contextlib.suppress(Exception):
-            pickler = Pickler(file := io.BytesIO())
+            file = io.BytesIO()
+            pickler = Pickler(file)
             pickler.fast = has_no_memory
             pickler.dump(value)
             return file.getvalue()
@@ -69,7 +72,8 @@ def _fingerprint(value: object) -> bytes | None:
 def _is_same(one: object, other: object) -> bool:
     if one is other or one is _MISSING:
         return one is other
-    return (found := _fingerprint(one)) is not None and found == _fingerprint(other)
+    found = _fingerprint(one)
+    return found is not None and found == _fingerprint(other)
 
 
 def _updated(present: Any, wanted: Any) -> bool:
@@ -118,7 +122,8 @@ def _holder_at(place: Place) -> Any:
 
 def assign(place: Place, value: object) -> None:
     """Past the objections of a frozen dataclass too."""
-    if type(holder := _holder_at(place)) is dict:
+    holder = _holder_at(place)
+    if type(holder) is dict:
         holder[place[-1]] = value
     else:
         (type if isinstance(holder, type) else object).__setattr__(holder, place[-1], value)
@@ -149,7 +154,10 @@ class Values(NamedTuple):
     ) -> tuple[Self, Pickler]:
         """With every module that those refer to and that it ``follows``. A value of more bytes
         than the ``limit`` counts as one that cannot travel."""
-        pickler, modules, entries = Pickler(file := io.BytesIO()), list(names), []
+        file = io.BytesIO()
+        pickler = Pickler(file)
+        modules = list(names)
+        entries = []
         for name in modules:
             for place, value, travels in _sendable(places_in(sys.modules[name], (name,)), limit):
                 start = file.tell() if travels else None
@@ -161,7 +169,9 @@ class Values(NamedTuple):
 
     def loaded(self) -> dict[Place, object]:
         """This imports the modules that the values refer to."""
-        unpickler, found = pickle.Unpickler(file := io.BytesIO(self.content)), {}
+        file = io.BytesIO(self.content)
+        unpickler = pickle.Unpickler(file)
+        found = {}
         for place, _, _, start in self.entries:
             if start is not None:
                 file.seek(start)

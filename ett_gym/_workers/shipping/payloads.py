@@ -69,15 +69,18 @@ def pickled_with_values(value: object, project: projects.Project | None) -> _Pic
     def by_name(part: object) -> Any:
         return (pkgutil.resolve_name, (made[id(part)],)) if id(part) in made else None
 
-    pickler = pickling.Pickler(file := io.BytesIO(), pickling.with_locks_and_logs(by_name))
+    file = io.BytesIO()
+    pickler = pickling.Pickler(file, pickling.with_locks_and_logs(by_name))
     pickler.dump(value)
-    script, defined = vars(sys.modules["__main__"]), {d.__name__: d for d in pickler.of_the_script}
+    script = vars(sys.modules["__main__"])
+    defined = {d.__name__: d for d in pickler.of_the_script}
     pickler.dump({name: part for name, part in defined.items() if script.get(name) is part})
     named = [project.module] if project else []
     first = [name for name in dict.fromkeys([*named, *pickler.modules]) if name in modules]
     values, other = Values.of(first, modules.__contains__)
     libraries = [*pickler.modules, *other.modules]
-    lines, is_of_the_script = pickler.lines | other.lines, bool(pickler.of_the_script)
+    lines = pickler.lines | other.lines
+    is_of_the_script = bool(pickler.of_the_script)
     return _Pickled(file.getvalue(), is_of_the_script, first, values, libraries, lines)
 
 
@@ -102,7 +105,8 @@ class Payload(NamedTuple):
         """Raises whatever pickling does, if the object or something that it uses cannot travel."""
         project = project_of(value)
         with project or contextlib.nullcontext(), pickling.the_rest_by_value():
-            pickled, modules = pickled_with_values(value, project), importable_modules()
+            pickled = pickled_with_values(value, project)
+            modules = importable_modules()
             loaded = {name: s for name, m in modules.items() if (s := sources.source_of(m))}
             for name in (name for name in pickled.values.modules if name not in loaded):
                 raise OutdatedModule(
@@ -167,10 +171,12 @@ class Opened(sources.Finder):
         """The user's modules that the run has."""
 
     def chosen(self, name: str, usual: ModuleSpec | None) -> ModuleSpec | None:
-        payload, origin = self._payload, sources.own_origin(usual)
+        payload = self._payload
+        origin = sources.own_origin(usual)
         if usual is not None and name in WITH_SETTINGS:
             origin = usual.origin
-        source, on_disk = payload.loaded.get(name), None if origin is None else sources.read(origin)
+        source = payload.loaded.get(name)
+        on_disk = None if origin is None else sources.read(origin)
         if source is None and (other := payload.unloaded.get(name)):
             is_a_bare_folder = usual is not None and not usual.has_location and usual.loader is None
             source = other if usual is None or is_a_bare_folder or origin == other.path else None
@@ -178,7 +184,8 @@ class Opened(sources.Finder):
             # This machine has it elsewhere, as a library from a clone, with the files beside it.
             there = sources.read(usual.origin or "")
             source = there if there is not None and there.text == source.text else source
-        if (source := source or on_disk) is None:
+        source = source or on_disk
+        if source is None:
             return usual or sources.package_spec(name, payload.unloaded | payload.loaded)
         if name not in WITH_SETTINGS:
             self._imported.add(name)
@@ -204,7 +211,8 @@ class Opened(sources.Finder):
 
     def _settle_one(self) -> bool:
         """Give a module its values, with those that share them. Returns whether one was waiting."""
-        if not (waiting := self._waiting()):
+        waiting = self._waiting()
+        if not waiting:
             return False
         (name, module), payload = next(iter(waiting.items())), self._payload
         groups = (payload.pickled.values, *payload.other_values)
@@ -264,7 +272,8 @@ def _refuse_what_differs(places: list[Place], callers: identity.Digests) -> None
     known to differ from the caller's."""
     here = identity.values_of(sys.modules[places[0][0]]) if places else {}
     for place in places:
-        if here.get(name := ".".join(place)) != callers.get(name):
+        name = ".".join(place)
+        if here.get(name) != callers.get(name):
             module_values.assign(place, module_values.NotSent(place))
 
 

@@ -98,7 +98,8 @@ class Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, type | FunctionType) and value.__module__ == "__main__":
             self.of_the_script.append(value)
-        if found := self._recipe_for(value):
+        found = self._recipe_for(value)
+        if found:
             return found
         if isinstance(value, ModuleType) and sys.modules.get(value.__name__) is value:
             self.modules[value.__name__] = None

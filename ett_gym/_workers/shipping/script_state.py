@@ -23,7 +23,8 @@ def _pickled_specs() -> dict[str, bytes]:
     for name, spec in getattr(sys.modules.get("gymnasium"), "registry", {}).items():
         if origins.origin_of(spec.entry_point) is None:  # Or else it is another learner's.
             with contextlib.suppress(Exception):  # Gymnasium will say that the id is unknown.
-                pickling.Pickler(file := io.BytesIO()).dump(spec)
+                file = io.BytesIO()
+                pickling.Pickler(file).dump(spec)
                 found[name] = file.getvalue()
     return found
 

@@ -126,14 +126,17 @@ def _seat(policy: Any, link: System, places: list[int], normalize: models.Statis
     loop = link.loops[places[0]]
     if isinstance(policy, Alone):
         return Seat(as_policy(policy.policy, loop, normalize), False, places)
-    if _is_for_one_loop(profile := Profile.of(policy), loop):
+    profile = Profile.of(policy)
+    if _is_for_one_loop(profile, loop):
         actor = policy if _is_adapted(policy, normalize) else _adapted(profile, loop, normalize)
         return Seat(actor, False, places)
-    if (function := profile.function) is not None:
+    function = profile.function
+    if function is not None:
         first, end = loop_columns(link)[link.distinct_loops[loop][0] :][:2]
         policy = Function(function, link, lambda seen: seen[:, first:end])
     elif profile.is_model:
-        if (choices := getattr(policy.action_space, "n", None)) != link.decisions.choices:
+        choices = getattr(policy.action_space, "n", None)
+        if choices != link.decisions.choices:
             raise ValueError(
                 f"the model has {choices} actions, and this link {link.decisions.choices}: "
                 "silence, and one for each priority"

@@ -28,7 +28,8 @@ def _refuse_if_outdated(policy: object) -> None:
     for kind in type(policy).__mro__:
         if "behind_gains" in vars(kind):
             return
-        if changed := [name for name in _DECIDING if name in vars(kind)]:
+        changed = [name for name in _DECIDING if name in vars(kind)]
+        if changed:
             raise ValueError(
                 f"{kind.__name__} has its own {changed[0]} but inherits behind_gains, which "
                 "calibration would call in its place. Define behind_gains there too, or set "
@@ -45,7 +46,8 @@ def sees_behind_gains(actor: object) -> bool:
         if "behind_gains" not in getattr(outermost, "__dict__", ()):
             _refuse_if_outdated(outermost)
         return True
-    if hidden := list(filter(asks_to_see_behind, _within(actor))):
+    hidden = list(filter(asks_to_see_behind, _within(actor)))
+    if hidden:
         raise ValueError(
             f"the behind_gains of {type(hidden[0]).__name__} cannot be called: it needs a predict "
             "with state, and works neither on a contended link, in a Ledger nor behind a stack of "

@@ -49,7 +49,8 @@ def _flat(modules: Iterable[Any]) -> list[Any]:
 def _require_same_actions(model: Any, network: Network, dimension: int, statistics: Any) -> None:
     """Whatever else the model does, such as a hook or a changed ``forward``, shows here."""
     rng = np.random.default_rng(0)
-    seen = split_observation(rows := rng.random((_TRIALS, width_of(dimension)), np.float32))
+    rows = rng.random((_TRIALS, width_of(dimension)), np.float32)
+    seen = split_observation(rows)
     for part in (seen.state, seen.error):
         part[:] = rng.normal(size=part.shape) * 10 ** rng.uniform(-1.5, 1, (_TRIALS, 1))
     seen.root_bound[::2], seen.dropped[:] = 1.0, seen.dropped > 0.7
@@ -58,7 +59,8 @@ def _require_same_actions(model: Any, network: Network, dimension: int, statisti
     shown = rows if statistics is None else statistics.normalize_obs(rows)
     is_clear = np.abs(leads) > 1e-3 * np.abs(leads).mean()  # Elsewhere rounding may decide.
     sends = np.ravel(model.predict(shown, deterministic=True)[0]) > 0
-    if wrong := ((sends != (leads > 0)) & is_clear).sum():
+    wrong = ((sends != (leads > 0)) & is_clear).sum()
+    if wrong:
         raise ValueError(
             f"the exported network would act otherwise than the model on {wrong} of {_TRIALS} "
             "sample observations, so the model does more than its layers say. evaluate takes any "
@@ -125,7 +127,8 @@ def converted(
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
     for name in (f"{kind}_{len(modules) // 2}" for kind in ("weight", "bias") if is_box):
         arrays[name] = np.concatenate([0 * arrays[name], arrays[name]])  # Silence scores 0.
-    if (wrapper := observation_statistics(model, normalize)) is not None:
+    wrapper = observation_statistics(model, normalize)
+    if wrapper is not None:
         if "scale" in arrays:
             raise ValueError(
                 "export takes VecNormalize or the units of TriggerFeatures, and this model has "

@@ -174,7 +174,8 @@ class Function:
             self._calls += 1
             if self._calls % _CHECK_EVERY != 0 or self._needs_batches:
                 return self._whole(observation)
-            if self._passes_check(observation, answers := self._whole(observation.copy())):
+            answers = self._whole(observation.copy())
+            if self._passes_check(observation, answers):
                 return answers
             self._batched, self.switches = False, 1
         return self._each(observation)
