@@ -11,14 +11,14 @@ from pathlib import Path
 from ett_gym import evaluate, policies, presets
 from ett_gym.evaluation import compare
 
-ROOT, SEED = Path(__file__).parents[1], 1000
+ROOT = Path(__file__).parents[1]
 
 
 def shipped() -> None:
     for name in (*presets.ENV_IDS, *presets.SET_IDS):
         for algo in ("ppo", "dqn") if name in presets.ENV_IDS else ("ppo",):
             unguarded = policies.without_guard(policies.pretrained(name, algo))
-            print(f"{name}, shipped {algo}: {evaluate(unguarded, name, seed=SEED).verdict}")
+            print(f"{name}, shipped {algo}: {evaluate(unguarded, name).verdict}")
 
 
 def stock_ppo(name: str) -> None:

@@ -3,7 +3,7 @@
 import importlib.metadata
 import platform
 
-VERSION = "0.6.0"
+VERSION = "0.7.0"
 
 
 def versions(*more: str) -> dict[str, str]:
