@@ -208,7 +208,8 @@ def plain_loop() -> None:
 def tables() -> None:
     """With a warm cache, and one run each."""
     print("| task | seconds |\n|---|--:|")
-    for task in "scalar", "scalar-set", "hold-set", "fleet", "contention", "pendulum":
+    tasks = "scalar", "scalar-set", "hold-set", "fleet", "contention", "pendulum"
+    for task in (*tasks, "walk", "reactor-lqg", "gateway"):
         command = [sys.executable, "-m", "ett_gym", "benchmark", task]
         with tempfile.TemporaryDirectory() as scratch:
             started = time.perf_counter()

@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and the scripts that it names work."""
 
 import doctest
+import functools
 import importlib
 import json
 import re
@@ -54,11 +55,7 @@ def test_the_python_examples_run(page, tmp_path, run_script):
         (tmp_path / name).write_text(content)
     examples = list(EXAMPLE.finditer(text := text_of(page)))
     code = f"\nprint({BREAK!r})\n".join(example[1] for example in examples)
-    small = code.replace("STEPS, EPISODES = 1_000_000, 20_000", "STEPS, EPISODES = 12_800, 500")
-    small = small.replace("seeds=2, train_steps=25_600", "seeds=1, train_steps=12_800")
-    small = small.replace("EPISODES = 20_000", "EPISODES = 500")
-    assert (small != code) == (page.name in ("tutorial.md", "comparing.md", "own-trigger.md"))
-    (tmp_path / "page.py").write_text(small, encoding="utf-8")
+    (tmp_path / "page.py").write_text(code, encoding="utf-8")
     assert "ett_gym" in code.partition("ETT/")[0], "an id is used before it is registered"
     for example, printed in zip(
         examples, run_script(tmp_path / "page.py").split(BREAK), strict=True
@@ -69,11 +66,17 @@ def test_the_python_examples_run(page, tmp_path, run_script):
 
 @pytest.mark.slow
 def test_the_readme_s_example_has_its_columns_and_its_proof_however_little_it_learns(
-    tmp_path, run_script
+    tmp_path, run_script, monkeypatch
 ):
-    code, shown = re.findall(r"^```(?:python|text)\n(.*?)^```", README, re.DOTALL | re.MULTILINE)
-    short = code.replace("learn(800_000)", "learn(1)").replace('"value"}', '"value"}, 512')
-    (tmp_path / "readme.py").write_text(short, encoding="utf-8")
+    """`scripts/check-install git train` runs it at its full size."""
+    from stable_baselines3 import PPO
+
+    *_, code, shown = re.findall(r"^```(?:python|text)\n(.*?)^```", README, re.DOTALL | re.M)
+    monkeypatch.setattr(PPO, "learn", lambda model, steps: model)
+    monkeypatch.setattr(
+        evaluation, "benchmark", functools.partial(evaluation.benchmark, episodes=512)
+    )
+    (tmp_path / "readme.py").write_text(code, encoding="utf-8")
     printed = run_script(tmp_path / "readme.py")
     assert re.search(r"^mine .* met +proof$", printed, re.MULTILINE)
     assert set(shown.splitlines()[0].split()) - {"return"} <= set(printed.split())

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -14,11 +13,13 @@ from support import run_python
 
 from ett_gym._workers import Worker, parallel
 
+on_posix = pytest.mark.skipif(os.name != "posix", reason="it forks, or runs cat")
+
 
 def dies_once(marker):
     if not Path(marker).exists():
         Path(marker).touch()
-        os.kill(os.getpid(), signal.SIGKILL)
+        os._exit(9)
     return "again"
 
 
@@ -40,6 +41,7 @@ def test_workers_end_with_their_parent(tmp_path):
 
 
 @pytest.mark.slow
+@on_posix
 def test_a_sweep_needs_no_guard_tools_or_clean_folder_and_runs_in_a_pool(tmp_path):
     (work := tmp_path / "work").mkdir()
     for name in ("queue", "signal", "pickle"):
@@ -81,7 +83,7 @@ def test_a_bad_cache_costs_only_time(tmp_path, fault):
 
 def test_slurm_and_a_container_limit_the_cores(monkeypatch, tmp_path):
     monkeypatch.delenv("LOKY_MAX_CPU_COUNT")
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr("ett_gym._workers._cores._CONTROL_GROUPS", tmp_path)
     for text, expected in (("max 100000", 64), ("550000 100000", 6)):
         (tmp_path / "cpu.max").write_text(text)
@@ -90,6 +92,7 @@ def test_slurm_and_a_container_limit_the_cores(monkeypatch, tmp_path):
     assert parallel.cores() == 3
 
 
+@on_posix
 def test_a_job_may_start_processes_print_and_read_its_input(tmp_path):
     (tmp_path / "sitecustomize.py").write_text("print('hello', end='', flush=True)")
     script = """
@@ -106,6 +109,7 @@ print(next(parallel.run_jobs({0: job}, 1))[1])
 
 
 @pytest.mark.slow
+@on_posix
 def test_a_death_is_seen_and_leaves_no_child_behind():
     script = """
 import os, time

@@ -1,4 +1,8 @@
-"""Scores of the simple rules, against reference values."""
+"""Scores of the simple rules, against reference values.
+
+The values come from a separate prototype of the paper's model and of these rules, and not from this
+package. They are Monte Carlo estimates, hence the tolerances.
+"""
 
 import pytest
 from support import scalar_problem
