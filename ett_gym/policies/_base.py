@@ -289,7 +289,9 @@ def restarts(episode_start: Any, count: int) -> np.ndarray:
     flags = np.asarray(False if episode_start is None else episode_start, np.bool_).ravel()
     if len(flags) not in (1, count):
         raise ValueError(f"episode_start must hold {count} flags; got {len(flags)}")
-    return flags if len(flags) == count else flags.repeat(count)
+    if len(flags) == count:
+        return flags
+    return np.full(count, flags[0])  # Far quicker than repeat.
 
 
 def present_belief(
@@ -463,15 +465,17 @@ class Rule(OwnPolicy, abc.ABC):
             )
         batch = array if array.ndim == 2 else array[None]
         starts = restarts(state is None or episode_start, len(batch))
-        # A caller who has said that no episode begins, as every simulation does, is believed.
-        is_in_doubt = episode_start is None or isinstance(state, Phased) or starts.any()
-        if is_in_doubt and is_built_in(self):
-            rows = own_part(batch) if self.contends else batch
-            noticed = noticed_starts(rows, state)
-            actions, state = self.decide(batch, state, starts | noticed)
-            state = with_phase(state, rows, episode_start)
+        rows = own_part(batch) if self.contends else batch
+        was_watched = isinstance(state, Phased)
+        if was_watched and is_built_in(self):
+            actions, state = self.decide(batch, state, starts | noticed_starts(rows, state))
         else:
             actions, state = self.decide(batch, state, starts)
+        if isinstance(state, tuple):
+            # A caller who has said that no episode begins, as every simulation does, is believed.
+            is_in_doubt = episode_start is None or was_watched or np.count_nonzero(starts)
+            if is_in_doubt and is_built_in(self):
+                state = with_phase(state, rows, episode_start)
         actions = np.asarray(actions)
         if actions.dtype == np.bool_:
             actions = actions.astype(np.int64)

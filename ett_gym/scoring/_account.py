@@ -30,7 +30,8 @@ def _group_size(episodes: int, dimension: int) -> int:
 @compiled
 def _note_worst(squared_norms: Array, scale: float, worst: Array) -> None:
     for j in range(len(worst)):
-        worst[j] = max(worst[j], squared_norms[j] * scale)
+        ratio = squared_norms[j] * scale
+        worst[j] = ratio if ratio > worst[j] else worst[j]  # Unlike max, this vectorises.
 
 
 @compiled

@@ -203,7 +203,9 @@ def tune_fitted_threshold(
         return policies.FittedThreshold(loop, level / calibration_gains(loop, prices[0], count))
 
     with on_every_core():
-        sizes = brief_for(task) if task.is_set else USUAL
+        sizes = USUAL
+        if task.is_set:  # A threshold's best levels vary more over time than a value rule's do.
+            sizes = brief_for(task)._replace(rounds=15, late_rounds=5)
         level = search_for(task, effort, policies.Threshold, LEVELS, sizes=sizes).rough_edge(0.7)
         known = 1.0 if sizes.is_brief else None  # Or else it is searched for again, from there.
         found = fit_prices(
