@@ -65,6 +65,26 @@ def test_seeded_episodes_of_the_other_tasks_are_the_released_ones():
             np.testing.assert_allclose(rows, released[name], rtol=1e-4, atol=1e-5)
 
 
+def cost_episodes():
+    """Likewise for the tasks with a cost, singly and in a batch."""
+    found = {}
+    for env_id in (*presets.COST_IDS.values(), *presets.COST_LINK_IDS.values()):
+        for name, env in (("single", gym.make(env_id)), ("batch", gym.make_vec(env_id, 3))):
+            env.reset(seed=11)
+            draws = np.random.default_rng(5).random((60, *env.action_space.shape))
+            actions = (9 * draws if "Gateway" in env_id else draws < 0.3).astype(int)
+            steps = map(env.step, actions)
+            rows = [np.hstack([seen.ravel(), reward]) for seen, reward, *_ in steps]
+            found[f"{env_id[4:]} {name}"] = np.array(rows)
+    return found
+
+
+def test_seeded_episodes_of_the_cost_tasks_are_the_released_ones():
+    with np.load(STORED / "v7" / "episodes.npz") as released:
+        for name, rows in cost_episodes().items():
+            np.testing.assert_allclose(rows, released[name], rtol=1e-5, atol=1e-7)
+
+
 def parameters(function):
     def default(value):
         return None if value is inspect.Parameter.empty else repr(value)

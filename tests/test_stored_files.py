@@ -1,5 +1,6 @@
 """Files from earlier releases must go on opening. Add to tests/stored; never regenerate it."""
 
+import json
 import pickle
 import shutil
 
@@ -213,3 +214,21 @@ def test_a_pickled_policy_or_end_works_or_names_its_release(release):
     controller.step(packet)
     sender.synchronise(controller.receipt())
     assert sender.k == 2 and sender.estimate == controller.estimate
+
+
+def test_the_files_of_release_0_7():
+    folder = ROOT / "tests" / "stored" / "v7"
+    lqg = presets.resolve(folder / "lqg.toml")
+    np.testing.assert_allclose(lqg.gain, presets.reactor_lqg().gain, rtol=1e-6)
+    assert lqg.price == 5 and SharedLink.load(folder / "link.toml") == presets.gateway()
+    for name, (task, sent) in json.loads((folder / "sent.json").read_text()).items():
+        found = evaluate(folder / f"{name}.npz", task, 32, 300, 3)
+        assert found.transmission_fraction == pytest.approx(sent, rel=0.005), name
+
+
+@pytest.mark.slow
+def test_a_half_finished_run_and_sweep_of_release_0_7_resume(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "stored" / "v7", tmp_path / "v7")
+    assert len(train("walk", out=folder / "run", episodes=100, resume=True).curve) == 3
+    result = sweep(folder / "study.toml", folder / "sweep", workers=0)
+    assert (result.computed, [row["verdict"] for row in result.rows]) == (1, ["bounded"] * 2)
