@@ -2,6 +2,7 @@ import gc
 import os
 import sys
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
@@ -44,6 +45,14 @@ def unit_gains(monkeypatch):
         return unit, scoring.simulate(unit, unit.problem, effort, scoring.SELECTING)
 
     monkeypatch.setattr("ett_gym.tuning._calibrate._fitted", unfitted)
+
+
+@pytest.fixture
+def flat_prices(monkeypatch):
+    """One price for all steps. Fitting them is most of the time of a small comparison on a problem
+    that is no preset."""
+    monkeypatch.setattr("ett_gym.tuning._objective._KNOWN", {})
+    monkeypatch.setattr("ett_gym.tuning._objective.fit_objective_prices", lambda *_: np.ones(1))
 
 
 @pytest.fixture(autouse=True)

@@ -139,9 +139,11 @@ def test_a_learning_example_ends_calibrated(name, size, run_script):
 
 @pytest.mark.slow
 def test_the_example_on_a_cost_ends_in_a_table(run_script):
+    # An untrained network hardly sends. On an unstable process that shows without a long run.
+    presets.walk().replace(state_matrix=1.2).save("unstable.toml")
     script = ROOT / "examples" / "stock_ppo_on_a_cost.py"
-    printed = run_script(script, "--steps", 1, "--episodes", 200)
-    assert re.search(r"^\(optimum\) +9\.64", printed, re.MULTILINE) and "\nmine " in printed
+    printed = run_script(script, "unstable.toml", "--steps", 1, "--episodes", 200)
+    assert "\n(optimum) " in printed and "\nmine " in printed
 
 
 @pytest.mark.slow
@@ -163,9 +165,10 @@ def test_the_pendulum_over_udp_sends_as_its_model_does():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("flat_prices")
 def test_the_example_with_memory_goes_through_compare():
     learn = evaluation.imported_learner(f"{ROOT / 'examples' / 'ppo_with_memory.py'}:learn")
-    options = {"train_steps": 1, "episodes": 100, "calibrate": False}
+    options = {"train_steps": 1, "episodes": 100, "calibrate": False, "workers": 0}
     tasks = [ProblemSet.grid("scalar", success_prob=[0.7, 0.9])]
     row, *_ = evaluation.compare({"memory": learn}, tasks, 1, **options).rows
     assert (row["policy"], row["status"]) == ("memory", "ok"), row

@@ -72,9 +72,9 @@ def test_a_checkpoint_resumes(stored):
 
 @pytest.mark.slow
 def test_a_half_finished_sweep_of_a_slow_problem_keeps_its_400_steps(stored):
-    result = sweep(stored / "slow-study.toml", stored / "slow-sweep", workers=1)
+    result = sweep(stored / "slow-study.toml", stored / "slow-sweep", workers=0)
     assert (result.computed, [row["steps"] for row in result.rows]) == (1, [None, 400])
-    fresh = sweep(stored / "slow-study.toml", stored / "fresh", workers=1)
+    fresh = sweep(stored / "slow-study.toml", stored / "fresh", workers=0)
     assert fresh.rows[0]["steps"] == analysis.run_length(stored / "slow.toml") > 400
 
 
@@ -106,7 +106,7 @@ def test_the_files_of_release_0_2():
 def test_a_half_finished_run_and_sweep_of_release_0_2_resume(tmp_path):
     stored = shutil.copytree(ROOT / "tests" / "stored" / "v2", tmp_path / "v2")
     assert len(train("remote", out=stored / "run", episodes=100, resume=True).curve) == 2
-    result = sweep(stored / "study.toml", stored / "sweep", workers=1)
+    result = sweep(stored / "study.toml", stored / "sweep", workers=0)
     assert (result.computed, [row["status"] for row in result.rows]) == (1, ["ok", "ok"])
 
 
@@ -136,7 +136,9 @@ def test_the_files_of_release_0_4(tmp_path):
         for name, policy in (("actions", network), ("calibrated", around)):
             np.testing.assert_array_equal(policy.predict(record["observations"])[0], record[name])
     assert len(train("scalar", out=folder / "run", episodes=100, resume=True).curve) == 2
-    table = compare(["paper"], ["scalar", "planar"], 1, folder / "comparison", episodes=100)
+    table = compare(
+        ["paper"], ["scalar", "planar"], 1, folder / "comparison", episodes=100, workers=0
+    )
     assert (table.computed, {row["status"] for row in table.rows}) == (1, {"ok"})
 
 
@@ -159,7 +161,7 @@ def test_a_half_finished_run_and_comparison_of_release_0_5_resume(tmp_path):
     mine = folder / "set.toml"
     assert len(train(mine, out=folder / "run", episodes=100, resume=True).curve) == 2
     tasks = {"mine": ProblemSet.load(mine)}
-    table = compare(["threshold:0.5"], tasks, 1, folder / "comparison", episodes=100)
+    table = compare(["threshold:0.5"], tasks, 1, folder / "comparison", episodes=100, workers=0)
     assert (table.computed, {row["status"] for row in table.rows}) == (1, {"ok"})
 
 

@@ -127,7 +127,8 @@ def _seeded(seed: int) -> Iterator[None]:
     seeder = _TorchSeeder(seed)
     sys.meta_path.insert(0, seeder)
     if "torch" in sys.modules:
-        seeder.seed(sys.modules["torch"])
+        # On a cluster another thread may be half-way through importing it, and this waits.
+        seeder.seed(importlib.import_module("torch"))
     try:
         yield
     finally:

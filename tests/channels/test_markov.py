@@ -109,7 +109,7 @@ def test_files_specs_and_studies_hold_it(tmp_path):
     assert gym.make(spec).unwrapped.problem == problem
     grid = f"channel = [{{transition = {json.dumps(FADING.transition)}, success = [1, 1, 0]}}]"
     (tmp_path / "study.toml").write_text(f"policies = 'always'\nepisodes = 10\n[grid]\n{grid}")
-    assert sweep(tmp_path / "study.toml", tmp_path / "out", workers=1).rows[0]["basis"] == "exact"
+    assert sweep(tmp_path / "study.toml", tmp_path / "out", workers=0).rows[0]["basis"] == "exact"
 
 
 def test_rare_and_passing_states():

@@ -184,7 +184,7 @@ def test_problem_and_study_files_take_a_log_and_keep_its_contents(tmp_path):
     (study := tmp_path / "s.toml").write_text(
         "policies = 'always'\nepisodes = 200\ngrid.channel = [{file = 'log.csv'}]"
     )
-    (row,) = sweep(study, tmp_path / "out", workers=1).rows
+    (row,) = sweep(study, tmp_path / "out", workers=0).rows
     assert (row["channel"][:6], row["basis"]) == ("trace ", "simulation")
     Problem.load(path).save(path)
     (tmp_path / "log.csv").unlink()

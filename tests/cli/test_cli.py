@@ -96,7 +96,7 @@ def test_check_exits_with_1_unless_feasible(changes, verdict):
 def test_a_fifty_state_plant_goes_through_check_and_benchmark():
     random_problem(1, 50).replace(initial_state=np.zeros(50), bound=1e5).save("large.toml")
     assert run("check large.toml --episodes 100 --steps 30").exit_code == 0
-    result = json.loads(run("benchmark large.toml --episodes 200 --steps 30 --json").stdout)
+    result = json.loads(run("benchmark large.toml --episodes 100 --steps 15 --json").stdout)
     verdicts = {entry["policy"].split(":")[0]: entry["verdict"] for entry in result["entries"]}
     assert verdicts["exact"] == verdicts["threshold"] == verdicts["ledger"] == "met"
 

@@ -62,13 +62,13 @@ def learn(problem, steps, seed):
 @pytest.mark.slow
 def test_a_run_s_score_is_the_value_rule_s_cost_over_its_own(tmp_path):
     asked = {"mine": learn, "timer": "periodic", "mute": "never"}
-    table = compare(asked, ["walk"], 1, tmp_path, episodes=400)
+    table = compare(asked, ["walk"], 1, tmp_path, episodes=400, workers=0)
     rows = {row["policy"]: row for row in table.rows}
     assert rows["timer"]["score"] == rows["value"]["total_cost"] / rows["timer"]["total_cost"]
     assert rows["mine"]["score"] == pytest.approx(1, abs=0.02) and rows["mute"]["score"] == 0
     assert rows["mine"]["raw_total_cost"] > 4 * rows["mine"]["total_cost"]
     assert_has_no_envelope(str(table) + (tmp_path / "runs.csv").read_text().splitlines()[0])
-    again = compare(asked, ["walk"], 1, tmp_path, episodes=400)
+    again = compare(asked, ["walk"], 1, tmp_path, episodes=400, workers=0)
     assert not again.computed and again.scores == table.scores
 
 
@@ -76,7 +76,7 @@ def test_a_run_s_score_is_the_value_rule_s_cost_over_its_own(tmp_path):
 def test_a_sweep_goes_over_prices(tmp_path):
     study = 'problem = "walk"\npolicies = ["optimal"]\nepisodes = 400\n[grid]\nprice = [10, 300]'
     (tmp_path / "study.toml").write_text(study)
-    for row in sweep(tmp_path / "study.toml", tmp_path / "out").rows:
+    for row in sweep(tmp_path / "study.toml", tmp_path / "out", workers=0).rows:
         least = analysis.least_cost(WALK.replace(price=row["price"]))
         assert row["total_cost"] == pytest.approx(least, rel=0.03) and "peak_ratio" not in row
 

@@ -232,7 +232,7 @@ def test_files_tables_sweeps_and_the_checker_take_a_contended_link(tmp_path):
         "problem = 'contention'\npolicies = ['token:0.4', 'aloha:0.4,0.5', 'paper']\n"
         "episodes = 100\ngrid = {loops = [2], priorities = [1, 2]}"
     )
-    rows = sweep(study, tmp_path / "out", workers=1).rows
+    rows = sweep(study, tmp_path / "out", workers=0).rows
     assert [row["collision_fraction"] > 0 for row in rows] == [False, True, True] * 2
 
 

@@ -279,7 +279,7 @@ def test_a_benchmark_and_a_sweep_of_unequal_loops(tmp_path):
     (tmp_path / "s.toml").write_text(
         "problem = 'fleet'\npolicies = 'round-robin'\nepisodes = 10\ngrid.loops = [3, 4]"
     )
-    rows = sweep(tmp_path / "s.toml", tmp_path / "out", workers=1).rows
+    rows = sweep(tmp_path / "s.toml", tmp_path / "out", workers=0).rows
     assert [(row["feasibility"], row["verdict"]) for row in rows] == [
         ("feasible", "met"),
         ("unknown", "violated"),

@@ -24,7 +24,7 @@ def test_a_benchmark_ranks_by_sends_among_those_that_meet():
 
 
 def test_a_benchmark_does_not_depend_on_the_number_of_cores(monkeypatch):
-    monkeypatch.setattr("ett_gym.evaluation._benchmark._WORTH_PROCESSES", 0)
+    monkeypatch.setattr("ett_gym.evaluation._benchmark_jobs._WORTH_PROCESSES", 0)
     tables, reports = [], []
     for cores in (1, 3):
         names = {name: name for name in ("value", "ppo", "random", "optimal")}

@@ -20,7 +20,8 @@ def test_the_default_table(tmp_path):
     assert names == ["adaptive", "value", "fitted-threshold", "periodic:3"]
     informed = table.reference.result
     own = evaluate(evaluation.tune_value(SET.members[1], 500), SET.members[1], 500)
-    assert informed.members[1].transmission_fraction == own.transmission_fraction
+    sent = informed.members[1].transmission_fraction
+    assert sent == pytest.approx(own.transmission_fraction, rel=0.02)  # Its tuning is briefer.
     assert not informed.held_out  # Nothing is tuned on those.
     assert "held out 0" in str(table) and table.to_latex().count("begin{tabular}") == 2
     table.save(tmp_path)
@@ -30,7 +31,7 @@ def test_the_default_table(tmp_path):
 
 @pytest.mark.slow
 def test_a_comparison_is_scored_against_informed(tmp_path):
-    table = evaluation.compare(["threshold:0.5"], [SET], 1, tmp_path, episodes=300)
+    table = evaluation.compare(["threshold:0.5"], [SET], 1, tmp_path, episodes=300, workers=0)
     rows = {row["policy"]: row for row in table.rows}
     sent = evaluate(policies.Threshold(0.5), SET, 300).transmission_fraction
     assert rows["threshold:0.5"]["score"] == rows["informed"]["transmission_fraction"] / sent
@@ -43,7 +44,7 @@ def test_a_sweep_changes_every_problem_of_a_set(tmp_path):
     SET.save(tmp_path / "set.toml")
     study = "problem = 'set.toml'\npolicies = ['periodic']\nsteps = 20\n[grid]\nbound = [30]"
     (tmp_path / "study.toml").write_text(study)
-    (row,) = evaluation.sweep(tmp_path / "study.toml", tmp_path / "out").rows
+    (row,) = evaluation.sweep(tmp_path / "study.toml", tmp_path / "out", workers=0).rows
     policy = evaluation.make_policy("periodic", wider := SET.replace(bound=30))
     assert row["mean_return"] == evaluate(policy, wider, 4000, 20).mean_return
     assert (row["members_met"], row["held_out_met"]) == (2, 1)

@@ -192,6 +192,7 @@ def test_a_comparison_with_a_learner_that_release_0_5_began_resumes(tmp_path):
     assert table.rows[0]["settled_fraction"] is None and "-  " in str(table)
 
 
+@pytest.mark.usefixtures("flat_prices")
 def test_what_is_told_its_member_is_marked_and_not_ranked():
     pair = ProblemSet.grid(SMALL, noise_cov=[0.5, 1.0])
     each = {"each": lambda problem, steps, seed: [policies.Threshold(0.4)] * 2, "one": "always"}
@@ -253,6 +254,7 @@ def test_each_run_s_file_repeats_its_row(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("flat_prices")
 def test_where_silence_suffices_every_silent_policy_scores_one():
     stable = Problem(0.9, 1, -0.05, 1, 10, 0.98, 5.28, Bernoulli(0.8))
     mute = {"never": "never", "mute": lambda problem, steps, seed: lambda seen: seen[..., 0] > 1e9}

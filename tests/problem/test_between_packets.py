@@ -175,6 +175,6 @@ def test_it_works_with_links_traces_costs_frames_and_sweeps(tmp_path):
     (study := tmp_path / "s.toml").write_text(
         "policies = 'periodic:2'\nepisodes = 10\ngrid.between_packets = ['hold', 'zero', 'm.npy']"
     )
-    rows = sweep(study, tmp_path / "out", workers=1).rows
+    rows = sweep(study, tmp_path / "out", workers=0).rows
     assert [row["verdict"] or row["status"] for row in rows][::2] == ["met", "met"]
     assert rows[1]["verdict"] != "met"

@@ -84,12 +84,12 @@ def test_a_sweep_that_began_with_the_discrete_reading_goes_on_with_a_warning(tmp
         'problem = "plant.toml"\npolicies = ["never"]\nepisodes = 20\n[grid]\nstate_matrix = [0.8]'
     )
     out = tmp_path / "out"
-    assert sweep(study, out, workers=1).rows[0]["verdict"] != "met"
+    assert sweep(study, out, workers=0).rows[0]["verdict"] != "met"
     record = json.loads((out / "study.json").read_text())
     del record["changed_files"]
     (out / "study.json").write_text(json.dumps(record | {"version": 1}))
     with pytest.warns(UserWarning, match="read the grid's matrices as discrete"):
-        assert sweep(study, out, workers=1).computed == 0
+        assert sweep(study, out, workers=0).computed == 0
 
 
 def test_labels_tell_members_apart():

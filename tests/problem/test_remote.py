@@ -285,7 +285,7 @@ def test_the_control_cost_is_the_lqg_cost_on_a_perfect_link():
 def test_a_sweep_over_the_delay(tmp_path):
     study = "problem = 'remote'\npolicies = 'ledger'\nepisodes = 200\ngrid.delay = [0, 4, 40]"
     (tmp_path / "study.toml").write_text(study)
-    first, second, last = sweep(tmp_path / "study.toml", tmp_path / "out", workers=1).rows
+    first, second, last = sweep(tmp_path / "study.toml", tmp_path / "out", workers=0).rows
     assert first["transmission_fraction"] < second["transmission_fraction"]
     assert (second["basis"], last["status"]) == ("proof", "infeasible")
 

@@ -123,12 +123,13 @@ def test_the_default_table_shields_the_value_rule_that_it_has_tuned(monkeypatch)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("flat_prices")
 def test_a_learner_that_returns_a_shield_is_shown_and_not_ranked(tmp_path):
     def learn(problem, steps, seed):
         return shield(policies.Never(), problem, 16)
 
     rows = {"mine": learn, "named": "shielded:threshold:1"}
-    table = evaluation.compare(rows, [SMALL], 1, tmp_path, episodes=200)
+    table = evaluation.compare(rows, [SMALL], 1, tmp_path, episodes=200, workers=0)
     assert [(row["basis"], row["shield_share"] > 0) for row in table.rows[:2]] == [
         ("proof", True)
     ] * 2
