@@ -19,7 +19,7 @@ _LONGEST_TRANSIENT = 2000
 class Optimal(Stateless, built_in=True):
     """The best policy on a scalar plant, up to the error of a grid.
 
-    On a cost problem it is the threshold on |e| with the least total cost, which no trigger beats
+    On a cost problem it is the threshold on ‖e‖ with the least total cost, which no trigger beats
     (Chakravorty, Subramanian and Mahajan, 2017). That needs independent losses, and in LQG a
     predicting controller with LQR's gain.
 
@@ -42,7 +42,7 @@ class Optimal(Stateless, built_in=True):
     Attributes
     ----------
     level : float or None
-        On a cost problem, the |e| from which it sends.
+        On a cost problem, the ‖e‖ from which it sends.
     """
 
     _dimension = 1
