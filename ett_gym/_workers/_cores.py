@@ -49,7 +49,11 @@ def _libraries() -> "ThreadpoolController":
 def one_blas_thread() -> Iterator[None]:
     """Our products are small, and SciPy's and NumPy's thread pools, taking turns at every step,
     slow each other several times over. One thread also keeps results the same on any machine."""
-    with _libraries().limit(limits=1, user_api="blas"):
+    libraries = _libraries().select(user_api="blas")
+    if all(library.num_threads == 1 for library in libraries.lib_controllers):
+        yield  # Even setting it to 1 would wake OpenBLAS's threads after a fork, and they spin.
+        return
+    with libraries.limit(limits=1):
         yield
 
 

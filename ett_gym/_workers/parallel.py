@@ -48,9 +48,9 @@ class _Mapping(Generic[_T, _R]):
     """One function of many items, which are dealt out in parts."""
 
     def __init__(
-        self, function: Callable[[_T], _R], items: Sequence[_T], workers: int, progress: _Progress
+        self, function: Callable[[_T], _R], items: Sequence[_T], parts: int, progress: _Progress
     ) -> None:
-        size = max(math.ceil(len(items) / (_PARTS * workers)), 1)
+        size = max(math.ceil(len(items) / parts), 1)
         self._function = function
         self._total = len(items)
         self._progress = progress
@@ -96,8 +96,9 @@ class _Mapping(Generic[_T, _R]):
 
         def in_a_fork(number: int) -> list[_R] | None:
             with contextlib.suppress(Exception):
+                at_first = copying.footprint(users_code)  # Python seeds `random` anew in a fork.
                 found = self._do_here(number)
-                return found if copying.left_no_trace(users_code, before) else None
+                return found if copying.left_no_trace(users_code, at_first) else None
             return None
 
         copies = forks.Forks([in_a_fork])
@@ -134,13 +135,17 @@ def mapped(
     so that the results are those of one process.
     """
     with worker_pool() as pool:
-        mapping = _Mapping(function, items, pool.size + 1, progress or (lambda done, total: None))
-        if not pool.size or len(mapping.parts) < 2:
-            mapping.in_the_caller()
-        elif not users_code:
+        is_shared = pool.size > 0 and len(items) > 1
+        uses_forks = is_shared and bool(users_code) and forks.why_not_safe() is None
+        parts = pool.size + 1
+        if not uses_forks:  # A fork is slow to warm up, so there is only one for each core.
+            parts *= _PARTS
+        mapping = _Mapping(function, items, parts, progress or (lambda done, total: None))
+        if uses_forks:
+            with one_blas_thread():
+                mapping.with_forks(pool.size, users_code)
+        elif is_shared and not users_code:
             mapping.with_workers(pool)
-        elif forks.why_not_safe() is None:
-            mapping.with_forks(pool.size, users_code)
         else:
             mapping.in_the_caller()
     return mapping.results()

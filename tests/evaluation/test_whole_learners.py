@@ -266,7 +266,8 @@ def test_a_sweep_runs_the_edited_file_and_says_when_its_rows_are_stored(tmp_path
 
 
 ON_A_SET = """
-import decimal, json
+import decimal, json, os, time
+from ett_gym._workers import parallel
 import numpy as np
 from ett_gym import ProblemSet, evaluate
 links = ProblemSet.grid("scalar", success_prob=[1.0, 0.9, 0.8, 0.7, 0.6, 0.5])
@@ -281,6 +282,12 @@ def score(chance, workers):
 
     return [own.mean_return for own in evaluate(rule, links, 20, 60, workers=workers).members]
 
+def process_of(item):
+    time.sleep(0.3)
+    return os.getpid()
+
+with parallel.worker_pool(2):
+    assert len(set(parallel.mapped(process_of, [0, 1], users_code=[process_of]))) == 2
 print(json.dumps([[score(chance, workers) for workers in (1, 2)] for chance in (0.5, 0)]))
 """
 
