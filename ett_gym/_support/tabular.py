@@ -26,6 +26,8 @@ class Column(NamedTuple):
     part: int | None = 0
     """A table that is too wide to print leaves out the columns with None. If that is not enough,
     it is printed in parts, one below the other."""
+    in_short: str = ""
+    """A note that is printed in the column's place, if it is left out."""
 
 
 class Table(NamedTuple):
@@ -68,7 +70,10 @@ class Table(NamedTuple):
     def text(self) -> str:
         """Within 100 columns, unless a single cell is too long for that."""
         parts = ["\n".join(self._replace(columns=part)._lines()) for part in self._parts()]
-        notes = "\n".join(map(_wrapped, self.notes))
+        left_out = []
+        if _width(self.columns) > WIDTH:
+            left_out = [_one_line(column.in_short) for column in self.columns if column.in_short]
+        notes = "\n".join(map(_wrapped, [*left_out, *self.notes]))
         body = "\n\n".join([_wrapped(self.title), *parts, notes]).rstrip()
         return "\n\n".join([body, *(each.text() for each in self.details)])
 

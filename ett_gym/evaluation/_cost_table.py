@@ -46,6 +46,18 @@ def _bound_name(system: System) -> str:
     return "optimum" if is_optimum_known(system) else "lower bound"
 
 
+def _bases_in_short(results: Mapping[str, CostEvaluation]) -> str:
+    """The column of bases as one sentence."""
+    parts = []
+    for basis in ("exact", "proof"):
+        names = [name for name, result in results.items() if result.basis == basis]
+        if names:
+            parts.append(f"{basis} for {', '.join(names)}")
+    if any(result.basis == "simulation" for result in results.values()):
+        parts.append("simulation for the rest" if parts else "simulation")
+    return f"Basis: {'; '.join(parts)}."
+
+
 def scores_table(
     results: Mapping[str, CostEvaluation], bound: float | None = None, name: str = "lower bound"
 ) -> Table:
@@ -56,7 +68,7 @@ def scores_table(
         Column("control cost", [row.control_cost.shown_at_any_size() for row in rows], part=1),
         Column("fraction sent", [row.transmission_fraction.shown(4) for row in rows]),
         Column("verdict", [row.verdict for row in rows], False),
-        Column("basis", [row.basis for row in rows], False, part=1),
+        Column("basis", [row.basis for row in rows], False, None, _bases_in_short(results)),
     ]
     if bound is not None:
         columns.insert(2, Column("gap", [shown_gap(gap_of(row, bound)) for row in rows]))

@@ -26,6 +26,17 @@ def test_a_benchmark_has_the_optimum_and_each_gap(tmp_path):
     assert stored[2]["total_cost"]["mean"] is None and (tmp_path / "costs.png").exists()
 
 
+def test_a_wide_table_prints_in_one_piece_and_names_each_basis_below():
+    table = benchmark(
+        "walk", {"a threshold, set by hand": "threshold:4", "timer": "periodic:9"}, 200
+    )
+    lines = str(table).splitlines()
+    assert sum(line.startswith("policy") for line in lines) == 1
+    assert max(map(len, lines)) <= 100
+    assert "Basis: exact for timer; simulation for the rest." in lines
+    assert "| basis |" in table.to_markdown() and "Basis:" not in table.to_markdown()
+
+
 def test_tune_and_calibrate_find_the_best_level(tmp_path):
     assert tune(policies.Threshold, WALK, 1.0, 10.0, 1000).setting == pytest.approx(4.64, rel=0.08)
     assert tune(policies.Periodic, WALK, 1, 100, 200).setting == 10
