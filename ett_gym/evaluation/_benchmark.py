@@ -37,6 +37,7 @@ from ett_gym.scoring import (
     Result,
     checked_effort,
     evaluate,
+    require_independent_episodes,
 )
 from ett_gym.simulation import simulator_for
 
@@ -138,6 +139,8 @@ def benchmark(
     if episodes is None:
         episodes = affordable_episodes(problem, steps)
     effort = checked_effort(episodes, steps, seed, problem)
+    if real is not None:
+        require_independent_episodes(real, effort.episodes)  # Before any tuning.
     workers = parallel.checked_workers(workers)
     labelled = by_label(default_names(believed) if policies is None else policies)
     # Every name is checked before any work starts.

@@ -34,6 +34,7 @@ from ett_gym.scoring._simulate import (
 )
 from ett_gym.scoring._statistics import Estimate
 from ett_gym.scoring._tasks import on_every_core, remembered, simulate, spread
+from ett_gym.scoring._truth import require_independent_episodes
 from ett_gym.scoring._verdict import LEAST_EPISODES, cut_short
 
 

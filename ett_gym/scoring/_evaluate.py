@@ -23,7 +23,7 @@ from ett_gym.scoring._result import Evaluation, with_finding
 from ett_gym.scoring._shields import episodes_with_copies
 from ett_gym.scoring._simulate import REPORTING, Progress, checked_effort
 from ett_gym.scoring._tasks import on_every_core, simulate
-from ett_gym.scoring._truth import checked_truth, what_it_rests_on
+from ett_gym.scoring._truth import checked_truth, require_independent_episodes, what_it_rests_on
 from ett_gym.scoring._verdict import LEAST_EPISODES
 from ett_gym.simulation import PricesLike
 
@@ -115,8 +115,9 @@ def evaluate(
         the link then come from here. The gain, the filter, the predictor, the start and the
         objective stay those of ``problem``, and the two must have the same delay. A function
         ``truth(x, u, rng)`` replaces the plant and its noise. It gets a row of x and of u for each
-        episode, in your own units, and returns the next rows of x. Schedules on a linear truth are
-        exact, and nothing has a proof.
+        episode, in your own units, and returns the next rows of x. It must draw its noise
+        for each row, and keep no state between calls. Schedules on a linear truth are exact, and
+        nothing has a proof.
     normalize : VecNormalize or False, optional
         The statistics of a model that was trained behind that wrapper, if it is no longer
         attached. Such a model is refused without them; ``False`` says that its inputs were raw.
@@ -151,6 +152,8 @@ def evaluate(
     task = presets.resolve(problem)
     effort = checked_effort(episodes, steps, seed, task)
     real = None if truth is None else checked_truth(task, truth, state_cost, input_cost)
+    if real is not None:
+        require_independent_episodes(real, effort.episodes)
     affordable = episodes_with_copies(policy, task, effort.length(task), real is not None)
     if affordable is not None and isinstance(effort.episodes, SuitedCount):
         effort = effort._replace(episodes=min(effort.episodes, affordable))

@@ -9,10 +9,14 @@ from numpy.typing import ArrayLike
 from ett_gym.moments import can_run_away, moments_of, steps_for_all
 from ett_gym.problem import Loop, Problem, Task, TrueLoop, TruthLike, true_loop
 from ett_gym.scoring._findings import Code, Finding
-from ett_gym.simulation import control_costs
+from ett_gym.simulation import TrueSimulator, control_costs
 
 _MOST_FOR_EACH_STATE = 6
 """With more states in the joint problem, the conditional estimate would take too long."""
+_CALLS, _MOST_ROWS = 16, 1024
+"""The size of the test that a function's episodes are independent."""
+_TOO_UNLIKE = 130.0
+"""χ² with 15 degrees of freedom passes this less than once in 10¹⁹ times."""
 
 
 def checked_truth(
@@ -25,6 +29,35 @@ def checked_truth(
     if not any(map(np.any, costs)):
         return loop
     return dataclasses.replace(loop, costs=(costs[0], costs[1]))
+
+
+def require_independent_episodes(loop: TrueLoop, episodes: int) -> None:
+    """Refuse a function whose rows share their noise, as every interval would be far too narrow.
+
+    The first step is taken several times. If rows are independent, then those of different calls
+    are as alike as those of one call. An analysis of variance tests that.
+    """
+    if loop.function is None:
+        return
+    simulator = TrueSimulator(loop, min(episodes, _MOST_ROWS))
+    simulator.charges = False
+    calls = []
+    for seed in range(_CALLS):
+        simulator.reset(np.random.default_rng(seed))
+        calls.append(simulator.plant_state.copy())
+
+    for states in np.stack(calls, axis=1):  # One entry of x, by call and row.
+        spread = np.ptp(states)
+        if spread <= 1e-12 * np.abs(states).max():  # It has no noise but rounding.
+            continue
+        scaled = (states - states.mean()) / spread
+        share_between_calls = scaled.mean(axis=1).var() / scaled.var()
+        if share_between_calls * (states.size - 1) > _TOO_UNLIKE:
+            raise ValueError(
+                "truth gives its rows the same random numbers, or keeps a state between calls, so "
+                "its episodes are not independent and no interval would hold. Let it depend only "
+                "on x, u and rng, and draw for each row, as in rng.normal(size=x.shape)"
+            )
 
 
 def steps_for(loop: TrueLoop) -> int:

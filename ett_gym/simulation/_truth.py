@@ -95,6 +95,11 @@ class TrueSimulator(Simulator):
         return loop.weights if loop.joint else Weights.of_control(loop.problem, *loop.costs)
 
     @property
+    def plant_state(self) -> Array:
+        """x, with a column for each episode."""
+        return self._x
+
+    @property
     def last_input(self) -> Array:
         return self._design.gain @ self.last_estimate
 

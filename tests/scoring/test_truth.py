@@ -1,5 +1,6 @@
 """A design on the loop as it really is, against a literal simulation and against its own model."""
 
+import itertools
 import json
 import tracemalloc
 import warnings
@@ -218,6 +219,47 @@ def test_estimation_with_a_wrong_predictor():
 def test_what_does_not_fit_is_refused(problem, truth, cause):
     with pytest.raises(ValueError, match=cause):
         evaluate(policies.Never(), problem, 20, truth=truth)
+
+
+def _with_a_clock():
+    clock = itertools.count()
+    return lambda x, u, rng: x + np.sin(next(clock)) + rng.normal(size=x.shape)
+
+
+@pytest.mark.parametrize("problem", ["scalar", "remote", "walk"])
+@pytest.mark.parametrize(
+    "truth",
+    [
+        lambda x, u, rng: x + rng.normal(),
+        lambda x, u, rng: x + rng.normal(size=x.shape[1]),
+        lambda x, u, rng: x + rng.normal(size=x.shape) + rng.normal(0, 0.3),  # One gust for all.
+        _with_a_clock(),
+    ],
+)
+def test_episodes_that_share_their_noise_get_no_verdict(problem, truth):
+    """One draw for all rows made a loop that meets its objective "violated", at 4.5 envelopes."""
+    with pytest.raises(ValueError, match="not independent"):
+        evaluate(policies.Threshold(0.8), problem, 1000, truth=truth)
+    with pytest.raises(ValueError, match="not independent"):
+        benchmark(problem, ["value"], 1000, truth=truth)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda rng, shape: np.zeros(shape),
+        lambda rng, shape: rng.standard_cauchy(shape),
+        lambda rng, shape: 50.0 * (rng.random(shape) < 0.001),
+        lambda rng, shape: 1e-9 * rng.normal(size=shape),
+        lambda rng, shape: np.random.default_rng(rng.integers(2**32)).normal(size=shape),
+    ],
+)
+@pytest.mark.parametrize("episodes", [2, 30, 1000])
+def test_independent_noise_of_any_kind_is_scored(noise, episodes):
+    def truth(x, u, rng):
+        return 1.05 * x + u + noise(rng, x.shape)
+
+    assert evaluate(policies.Always(), SCALAR, episodes, 5, truth=truth).episodes == episodes
 
 
 def test_memory_does_not_grow_with_the_episodes():
