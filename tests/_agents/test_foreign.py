@@ -124,6 +124,18 @@ def test_private_names_in_a_rule_are_the_user_s():
     assert sent(Helped()) == sent(From04(1)) == sent(policies.Threshold(0.5))
 
 
+def test_one_random_number_for_a_whole_batch_gets_a_warning():
+    rng = np.random.default_rng(0)
+    for decide in (
+        lambda seen, size: np.abs(seen[:, 1]) > rng.exponential(0.6, size),
+        lambda seen, size: (np.abs(seen[:, 1]) > 0.8) | (rng.random(size) < 0.1),
+    ):
+        with pytest.warns(UserWarning, match="one random number for a whole batch"):
+            sent(Agent(lambda seen, decide=decide: decide(seen, None)))
+        with warnings.catch_warnings(action="error"):
+            assert sent(Agent(lambda seen, decide=decide: decide(seen, len(seen)))) > 0
+
+
 def test_a_policy_whose_row_depends_on_the_others_is_refused():
     rng = np.random.default_rng(0)
     for decide in (

@@ -1,10 +1,10 @@
 """A user's own object with ``predict``, and the check that it answers each episode by itself."""
 
 import contextlib
-import functools
 import itertools
 import math
 import pickle
+import warnings
 from typing import Any
 
 import cloudpickle
@@ -30,6 +30,12 @@ With CleanRL, net is agent.actor. With Tianshou, take policy(Batch(obs=seen, inf
 _EPISODES = 64
 _ORDER = (False, True, True, False, True, False, False, True)
 """Of the trials without and with other neighbours. It has no period that a counter could match."""
+_TOGETHER = 5.0
+"""Rows vary together if their sum has this many times the variance that independent ones give."""
+_SHARED_DRAWS = """this policy's answers to the same episodes change from run to run, and for many \
+episodes at once. If it draws one random number for a whole batch, the episodes are not \
+independent, and its intervals and verdict do not hold: draw one for each row. If it keeps a \
+counter, keep that in the state that predict returns."""
 
 
 class Foreign(OwnPolicy, built_in=True):
@@ -104,13 +110,20 @@ class FromBox(OwnPolicy, built_in=True):
         return from_box(actions, len(batch)), state
 
 
-def _actions_in(watched: slice, actor: Policy, steps: np.ndarray) -> np.ndarray:
+def _actions_in(actor: Policy, steps: np.ndarray) -> np.ndarray:
     found, state = [], None
     for k, observation in enumerate(steps):
         starts = np.full(len(observation), k == 0)
         actions, state = actor.predict(observation.copy(), state, starts, True)
-        found.append(np.asarray(actions)[watched])
+        found.append(np.asarray(actions).copy())
     return np.array(found)
+
+
+def _vary_together(repeats: np.ndarray) -> bool:
+    """For the actions of several runs of the same episodes, by run, step and row."""
+    sends = repeats != 0
+    deviations = sends - sends.mean(axis=0)
+    return bool(np.sum(deviations.sum(axis=2) ** 2) > _TOGETHER * np.sum(deviations**2))
 
 
 def require_independent_rows(actor: Policy, system: System) -> None:
@@ -118,6 +131,8 @@ def require_independent_rows(actor: Policy, system: System) -> None:
 
     A stochastic policy differs between any two runs. The neighbours matter if every run with the
     others lies further from every run without them than two runs of one kind do.
+
+    Rows that share their random numbers only get a warning, as a harmless counter looks the same.
     """
     # A copy is tried where there can be one, so that a policy that keeps records sees none of this.
     with contextlib.suppress(Exception):
@@ -127,14 +142,16 @@ def require_independent_rows(actor: Policy, system: System) -> None:
     halves = slice(_EPISODES // 2), slice(_EPISODES // 2, None)
     # The neighbours become the wildest episode of each step, or the calmest.
     picks = np.argmax, np.argmin
+    repeats = []
     for (watched, others), pick in itertools.product((halves, halves[::-1]), picks):
         changed = steps.copy()
         changed[:, others] = steps[np.arange(len(steps)), pick(sizes, axis=1)][:, None]
-        run = functools.partial(_actions_in, watched, actor)
         try:
-            runs = np.array([run(changed if other else steps) for other in _ORDER])
+            whole = np.array([_actions_in(actor, changed if other else steps) for other in _ORDER])
+            runs = whole[:, :, watched]
         except Exception:  # One that holds memory for a fixed number of episodes cannot be tried.
             return
+        repeats.append(whole[np.logical_not(_ORDER)])
         flat, is_alike = runs.reshape(len(runs), -1), np.equal.outer(_ORDER, _ORDER)
         distances = (flat[:, None] != flat).sum(axis=2)
         if distances[~is_alike].min() > 1.1 * distances[is_alike].max():
@@ -143,3 +160,5 @@ def require_independent_rows(actor: Policy, system: System) -> None:
                 "so its score would not be that of any one loop. Answer each row by itself. If it "
                 "normalises over the batch, use fixed statistics, as a network does after eval()"
             )
+    if _vary_together(np.concatenate(repeats)):
+        warnings.warn(_SHARED_DRAWS, stacklevel=2)
