@@ -47,8 +47,9 @@ def test_a_dozen_learners_give_the_same_directly_and_on_every_way(tmp_path):
 
 
 ENDLESS = """
-import multiprocessing, sys, time
+import multiprocessing, signal, time
 from ett_gym.evaluation import compare
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
 def learn(problem, steps, seed):
     with multiprocessing.get_context("fork").Pool(1):
         print("working", flush=True)
@@ -66,7 +67,10 @@ def test_ctrl_c_and_a_kill_leave_no_process_behind_and_the_baselines_stored(tmp_
         with subprocess.Popen(command, cwd=tmp_path, **pipes) as process:
             assert process.stdout.readline() == b"working\n"
             process.send_signal(how)
-            process.communicate(timeout=60)  # Every process that is left holds these pipes.
+            try:
+                process.communicate(timeout=60)  # Every process that is left holds these pipes.
+            finally:
+                process.kill()
     assert len(list(tmp_path.glob("out/cells/*.json"))) >= 1
 
 
