@@ -143,7 +143,11 @@ def _of_the_costs(rows: Sequence[Row]) -> Iterator[Table]:
     ]
     bounds = {row["task"]: row["lower_bound"] for row in rows if row.get("lower_bound")}
     listed = ", ".join(f"{shown_bound(bound)} on {task}" for task, bound in bounds.items())
-    notes = [f"Gap: the share above the lower bound, which is {listed}."] if bounds else []
+    notes = []
+    if bounds:
+        notes.append(
+            f"Gap: the share above the lower bound, which is {listed}. A sample can lie under it."
+        )
     if any(row.get("raw_verdict") for row in rows):
         raw = {
             key: [run for run in runs if run.get("raw_verdict") == COST.passed]

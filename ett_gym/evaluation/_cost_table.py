@@ -1,6 +1,6 @@
 """The table and the figure of some policies' costs on one cost problem."""
 
-import math
+import decimal
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -39,7 +39,10 @@ def shown_gap(gap: Estimate | None) -> str:
 
 def shown_bound(bound: float) -> str:
     """To five digits, and not rounded up."""
-    return figures.rounded_down(bound, 4 - math.floor(math.log10(bound))) if bound > 0 else "0"
+    if bound <= 0:
+        return "0"
+    digits = decimal.Context(prec=5, rounding=decimal.ROUND_FLOOR).create_decimal(bound)
+    return f"{float(digits):#.5g}".rstrip(".")
 
 
 def _bound_name(system: System) -> str:

@@ -37,6 +37,16 @@ def test_a_wide_table_prints_in_one_piece_and_names_each_basis_below():
     assert "| basis |" in table.to_markdown() and "Basis:" not in table.to_markdown()
 
 
+@pytest.mark.parametrize(("unit", "shown"), [(1e-12, "9.640"), (1e4, "9640"), (1e27, "9.640")])
+def test_the_optimum_is_printed_to_five_digits_in_any_units(unit, shown):
+    problem = WALK.replace(noise_cov=unit, price=100 * unit)
+    line = next(each for each in str(benchmark(problem, ["always"])).split("\n") if "(opt" in each)
+    printed = line.split()[1]
+    assert printed.startswith(shown) and len(printed.partition("e")[0].replace(".", "")) == 5
+    assert float(printed) == pytest.approx(9.641 * unit, rel=1e-3)
+    assert float(printed) <= analysis.least_cost(problem).low
+
+
 def test_tune_and_calibrate_find_the_best_level(tmp_path):
     assert tune(policies.Threshold, WALK, 1.0, 10.0, 1000).setting == pytest.approx(4.64, rel=0.08)
     assert tune(policies.Periodic, WALK, 1, 100, 200).setting == 10
