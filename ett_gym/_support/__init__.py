@@ -15,4 +15,5 @@ from ett_gym._support.tabular import (
     data_frame,
     flattened,
     shared_notes,
+    with_first_row,
 )

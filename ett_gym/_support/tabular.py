@@ -69,10 +69,13 @@ class Table(NamedTuple):
 
     def text(self) -> str:
         """Within 100 columns, unless a single cell is too long for that."""
-        parts = ["\n".join(self._replace(columns=part)._lines()) for part in self._parts()]
-        left_out = []
-        if _width(self.columns) > WIDTH:
-            left_out = [_one_line(column.in_short) for column in self.columns if column.in_short]
+        by_part = self._parts()
+        parts = ["\n".join(self._replace(columns=part)._lines()) for part in by_part]
+        left_out = [
+            _one_line(column.in_short)
+            for column in self.columns
+            if column.in_short and not any(column in part for part in by_part)
+        ]
         notes = "\n".join(map(_wrapped, [*left_out, *self.notes]))
         body = "\n\n".join([_wrapped(self.title), *parts, notes]).rstrip()
         return "\n\n".join([body, *(each.text() for each in self.details)])
@@ -151,6 +154,13 @@ def data_frame(data: object) -> "pandas.DataFrame":
     except ModuleNotFoundError:
         raise ModuleNotFoundError("to_frame needs pandas. Run: pip install pandas") from None
     return pandas.DataFrame(data)
+
+
+def with_first_row(columns: Sequence[Column], *cells: str) -> list[Column]:
+    """The new row is blank after these cells."""
+    row = [*cells, *[""] * (len(columns) - len(cells))]
+    pairs = zip(row, columns, strict=True)
+    return [column._replace(cells=[cell, *column.cells]) for cell, column in pairs]
 
 
 def all_columns(rows: Sequence[Mapping[str, object]]) -> list[str]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ett_gym._support import Column, Estimate, Table, figures
+from ett_gym._support import Column, Estimate, Table, figures, with_first_row
 from ett_gym.checker import why_no_least_cost
 from ett_gym.decisions import thresholds
 from ett_gym.problem import System
@@ -75,9 +75,7 @@ def scores_table(
     ]
     if bound is not None:
         columns.insert(2, Column("gap", [shown_gap(gap_of(row, bound)) for row in rows]))
-        top = [f"({name})", shown_bound(bound), *[""] * len(columns)]
-        pairs = zip(top, columns, strict=False)
-        columns = [column._replace(cells=[cell, *column.cells]) for cell, column in pairs]
+        columns = with_first_row(columns, f"({name})", shown_bound(bound))
 
     simulated = [row for row in rows if row.episodes]
     if not simulated:

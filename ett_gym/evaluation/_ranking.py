@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from ett_gym._files import files
 from ett_gym._objectives import COST, ENVELOPE, Objective
-from ett_gym._support import Column, Table, Tabular, figures, shared_notes, versions
+from ett_gym._support import Column, Table, Tabular, figures, shared_notes, versions, with_first_row
 from ett_gym.checker import CostReport, LinkReport, Report, SetReport
 from ett_gym.evaluation import _cost_table, _plots
 from ett_gym.problem import Task, any_loops_in, system_of
@@ -239,13 +239,6 @@ def _set_columns(rows: Sequence[Evaluation]) -> Iterator[Column]:
         yield Column("held-out fraction", ["" if f is None else f.shown(4) for f in sent], part=2)
 
 
-def _under_a_bound(columns: Sequence[Column], lower_bound: float) -> list[Column]:
-    """With a first row for it. Spaces stand for an interval, so that its digits line up."""
-    top = ["(lower bound)", f"{figures.rounded_down(lower_bound, 4)}{'':9}"]
-    top += [""] * (len(columns) - len(top))
-    return [c._replace(cells=[cell, *c.cells]) for cell, c in zip(top, columns, strict=True)]
-
-
 def _sizes_in_words(rows: Sequence[Evaluation]) -> str:
     if not rows:
         return "no policy applies"
@@ -269,7 +262,9 @@ def _envelope_scores(entries: Sequence[Entry], lower_bound: float | None = None)
         Column("basis", [row.basis for row in rows], False),
     ]
     if lower_bound is not None:
-        columns = _under_a_bound(columns, lower_bound)
+        # Spaces stand for an interval, so that its digits line up.
+        bound = f"{figures.rounded_down(lower_bound, 4)}{'':9}"
+        columns = with_first_row(columns, "(lower bound)", bound)
     title = _sizes_in_words(rows)
     notes = [SETTLED, f"{SETTLED_RATIO} is the mean over those steps."] if settled else []
     if not any(row.members for row in rows):

@@ -56,12 +56,15 @@ class Cell:
     """Whether its policy is tuned once, for all the seeds."""
     has_curve: bool = False
     """Whether priced costs are wanted, for learning curves."""
-    keeps_policy: bool = False
     prices: str | None = None
     """The preset whose priced id named the problem."""
     as_in_its_file: ChangedFile | None = None
     is_compared: bool = False
     """Whether it is a comparison's, and not a sweep's."""
+
+    @property
+    def keeps_policy(self) -> bool:
+        return self.is_compared or self.recipe.family == "train"
 
     @property
     def effort(self) -> Effort:
@@ -209,7 +212,6 @@ class Study:
                         *effort,
                         is_baseline=name in baselines,
                         has_curve=has_curve,
-                        keeps_policy=bool(self.baselines) or recipe.family == "train",
                         prices=self.priced.get(task),
                         as_in_its_file=self.changed_files.get((task, number)),
                         is_compared=bool(self.baselines),

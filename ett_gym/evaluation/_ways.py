@@ -9,7 +9,7 @@ import os
 import random
 import sys
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -44,6 +44,10 @@ class Job(NamedTuple):
     code: RunCode | None = None
     trainer: object = None
     """For a run that trains."""
+
+
+def _is_a_users_object(code: RunCode | None) -> TypeGuard[InMemory]:
+    return isinstance(code, InMemory) and not code.is_built_in
 
 
 def _warm_up() -> None:
@@ -115,7 +119,7 @@ class Ways:
     def _has_an_object(self, job: Job) -> bool:
         if job.trainer is not None and job.trainer is self._users_trainer:
             return True
-        return isinstance(job.code, InMemory) and not job.code.is_built_in
+        return _is_a_users_object(job.code)
 
     def _choose(self) -> None:
         if self._scheduler is not None:
@@ -132,11 +136,7 @@ class Ways:
     def settled(self, recipes: Mapping[str, Recipe]) -> dict[str, Recipe]:
         """Choose the way of the objects, and put each in the form that goes that way."""
         self._close_the_importer()
-        objects = {
-            label: recipe.code
-            for label, recipe in recipes.items()
-            if isinstance(recipe.code, InMemory) and not recipe.code.is_built_in
-        }
+        objects = {label: r.code for label, r in recipes.items() if _is_a_users_object(r.code)}
         if objects or self._users_trainer is not None:
             self._choose()
         found = dict(recipes)

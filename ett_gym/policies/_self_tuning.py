@@ -15,19 +15,16 @@ from ett_gym._support import Array, checks
 from ett_gym.moments import moments_of
 from ett_gym.policies._adapters.adapt import PolicyLike, as_policy
 from ett_gym.policies._adapters.behind_gains import sees_behind_gains
+from ett_gym.policies._around import AroundAPolicy
 from ett_gym.policies._base import (
     Decision,
-    Policy,
     PolicyState,
     Rule,
     as_batch,
-    is_built_in,
     require_unshielded,
     reseeded,
-    rule_file,
     squared_norms,
 )
-from ett_gym.policies._calibrated import storable
 from ett_gym.problem import Problem, require_envelope
 from ett_gym.simulation import checked_actions, split_observation, state_and_error
 
@@ -56,7 +53,7 @@ class Debts(NamedTuple):
     inner: Any
 
 
-class SelfTuning(Rule, built_in=True):
+class SelfTuning(AroundAPolicy, Rule, built_in=True):
     """Keeps the long-run mean of ‖x‖² under the bound for any policy, even if the model is wrong.
 
     It keeps a *debt* q, to which each step adds its measured ‖x‖²/env less 0.98. The policy is
@@ -116,7 +113,7 @@ class SelfTuning(Rule, built_in=True):
         self._time_constant = checks.positive("time_constant", time_constant)
         if self._time_constant < 1:
             raise ValueError(f"time_constant is in steps, and at least 1; got {time_constant:g}")
-        self._actor: Any = as_policy(policy, task, normalize)
+        self._actor = as_policy(policy, task, normalize)
         self._sees_behind_gains = sees_behind_gains(self._actor)
         if task.channel.is_exact and (least := moments_of(task).limit / task.bound) > TARGET:
             warnings.warn(
@@ -127,11 +124,6 @@ class SelfTuning(Rule, built_in=True):
             )
 
     @property
-    def policy(self) -> PolicyLike:
-        """The policy inside."""
-        return self._policy
-
-    @property
     def problem(self) -> Problem:
         """The problem whose bound it keeps to."""
         return self._problem
@@ -140,11 +132,6 @@ class SelfTuning(Rule, built_in=True):
     def time_constant(self) -> float:
         """τ, in steps."""
         return self._time_constant
-
-    @property
-    def members(self) -> tuple[Policy]:
-        """The policy that it calls."""
-        return (self._actor,)
 
     def with_seed(self, seed: int) -> Self:
         """A copy whose policy is seeded with this, if it is a built-in stochastic one."""
@@ -213,17 +200,5 @@ class SelfTuning(Rule, built_in=True):
     def _arguments(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("policy", "problem", "time_constant")}
 
-    def to_bytes(self) -> bytes:
-        """The contents of the file that :meth:`save` writes. The policy inside must be one of ours,
-        or a model that ``training.export`` takes."""
-        return rule_file(self._storable())
-
-    def _storable(self) -> Self:
-        twin = copy.copy(self)
-        twin._policy = twin._actor = storable(self._policy, self._normalize)
-        twin._normalize = None
-        return twin
-
     def __repr__(self) -> str:
-        inside = repr(self._policy) if is_built_in(self._policy) else checks.shown(self._policy)
-        return f"SelfTuning({inside}, time_constant={self._time_constant:g})"
+        return f"SelfTuning({self._shown_policy()}, time_constant={self._time_constant:g})"

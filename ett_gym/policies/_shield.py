@@ -16,6 +16,7 @@ from ett_gym._support import Array, checks
 from ett_gym.decisions import LinkFilter, PooledLedger, best_coin
 from ett_gym.moments import ALWAYS, Schedule, is_witness, moments_of, schedule_outcome
 from ett_gym.policies._adapters.adapt import PolicyLike, as_policy
+from ett_gym.policies._around import AroundAPolicy
 from ett_gym.policies._base import (
     ModelBased,
     OwnPolicy,
@@ -24,13 +25,10 @@ from ett_gym.policies._base import (
     all_parts,
     as_actions,
     as_batch,
-    is_built_in,
     present_belief,
     reseeded,
     restarts,
-    rule_file,
 )
-from ett_gym.policies._calibrated import storable
 from ett_gym.policies._copies import Copies, members_of
 from ett_gym.policies._episode_start import LastStep, NoProofWarning, Starts, StartWatch, as_told
 from ett_gym.problem import Problem, Task, require_envelope
@@ -109,7 +107,7 @@ def why_no_proof_on(problem: Problem, send_prob: float = 1.0) -> str | None:
     return f"even if every step transmits, {detail}"
 
 
-class Shielded(ModelBased, built_in=True):
+class Shielded(AroundAPolicy, ModelBased, built_in=True):
     """A policy behind a shield, which adds the packets that a proof of the objective needs.
 
     ``ett_gym.shield`` returns one of these, and its help says what the proof assumes. Each episode
@@ -143,7 +141,6 @@ class Shielded(ModelBased, built_in=True):
     ('met', 'proof', 1.0)
     """
 
-    _normalize: models.Statistics
     _has_proof = True
     _episodes_in_a_pool = 1
     _checks_starts = True
@@ -220,11 +217,6 @@ class Shielded(ModelBased, built_in=True):
         return np.random.default_rng(None if self._seed is None else self._seeds.spawn(1)[0])
 
     @property
-    def policy(self) -> PolicyLike:
-        """The policy inside."""
-        return self._policy
-
-    @property
     def copies(self) -> int:
         """The loops that share a ledger, the real one included."""
         return self._copies
@@ -251,11 +243,6 @@ class Shielded(ModelBased, built_in=True):
     def numbers_in_a_pool(self) -> int:
         """Roughly how many an episode's ledger and copies hold."""
         return self._ledger.width + self._numbers
-
-    @property
-    def members(self) -> tuple[Policy]:
-        """The policy that it calls."""
-        return (self._actor,)
 
     @property
     def work(self) -> int:
@@ -391,17 +378,9 @@ class Shielded(ModelBased, built_in=True):
         shield._seed_is_from_a_file = shield.seed is not None
         return shield
 
-    def to_bytes(self) -> bytes:
-        """The contents of the file that :meth:`save` writes. The policy inside must be one of ours,
-        or a model that ``training.export`` takes."""
-        twin = copy.copy(self)
-        twin._policy = twin._actor = storable(self._policy, self._normalize)
-        return rule_file(twin)
-
     def __repr__(self) -> str:
-        inside = repr(self._policy) if is_built_in(self._policy) else checks.shown(self._policy)
         proof = ", no proof" if self.why_no_proof() else ""
-        return f"Shielded({inside}, copies={self._copies}{proof})"
+        return f"Shielded({self._shown_policy()}, copies={self._copies}{proof})"
 
 
 def aimed(shield: _S, initial_state: ArrayLike) -> _S:

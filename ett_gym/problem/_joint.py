@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ett_gym._support import Array
+from ett_gym._support import Array, checks
 from ett_gym.channels import Channel
 from ett_gym.problem._controller import first_steps
 from ett_gym.problem._noise import mixing_matrix
@@ -18,7 +18,7 @@ from ett_gym.problem._problem import Problem
 from ett_gym.problem._single import Loop
 from ett_gym.problem._weights import Weights
 
-_SMALL, _MOST_STATES = 2.0**-40, 256
+_SMALL = 2.0**-40
 
 
 class Plant(NamedTuple):
@@ -168,7 +168,7 @@ def joint_of(
     sizes = {"x": n, "s": n * has_filter, "waiting": delay * len(kept)}
     sizes |= {"prediction": n * (delay > 0), "output": len(kept) * has_output}
     places, size = _places(sizes), sum(sizes.values())
-    if size > _MOST_STATES:
+    if size > checks.MAX_DIMENSION:
         return None
 
     # Each quantity below is its matrix on (X, the estimate ξ̂⁺, the unit draws of v and of w).

@@ -12,7 +12,7 @@ from ett_gym.scoring._findings import Code, Finding
 from ett_gym.scoring._recovery import Recovery, recoveries
 from ett_gym.scoring._splitting import CannotCopyError
 from ett_gym.scoring._stress import EXPECTED, TESTS
-from ett_gym.scoring._truth import may_run_away
+from ett_gym.scoring._truth import is_a_function, may_run_away
 from ett_gym.simulation import FRAME_HEIGHT
 
 _SURE_GROWTH = 3.0
@@ -74,8 +74,8 @@ def stress_tested(
     if not at_risk:
         return doubts
     # A user's function need not mean anything at a huge state, which it would never reach.
-    is_a_function = getattr(system, "function", None) is not None
-    for place, found in ({} if is_a_function else recoveries(actor, system, steps, rng)).items():
+    by_place = {} if is_a_function(system) else recoveries(actor, system, steps, rng)
+    for place, found in by_place.items():
         # A stable loop's outage can starve another, but it cannot run away itself.
         blamed = place if place in at_risk else at_risk[0]
         if not doubts[blamed].is_unbounded:

@@ -20,7 +20,7 @@ from ett_gym.scoring._cycles import CycleAccount, drift, estimate_of
 from ett_gym.scoring._findings import Code, Finding, prose
 from ett_gym.scoring._result import Basis
 from ett_gym.scoring._simulate import REPORTING, Effort, Progress, batch_size, run_batch, streams
-from ett_gym.scoring._truth import World, may_run_away
+from ett_gym.scoring._truth import World, is_a_function, may_run_away
 from ett_gym.scoring._verdict import LEAST_EPISODES
 from ett_gym.simulation import simulator_for
 
@@ -179,8 +179,8 @@ class _Run:
             if account.diverged[copy]:
                 own.append(Code.DIVERGED.found(account.diverged[copy], self.episodes))
             elif index is not None and may_run_away(account.problem):
-                is_a_function = getattr(account.problem, "function", None) is not None
-                own.append((Code.HEAVY_STATE if is_a_function else Code.HEAVY_TAIL).found(index))
+                code = Code.HEAVY_STATE if is_a_function(account.problem) else Code.HEAVY_TAIL
+                own.append(code.found(index))
             if account.is_modelled and not account.is_conditional:
                 own.append(Code.NO_BASE_COST.found())
             found.append(Doubts((*own, *common)))

@@ -87,6 +87,10 @@ class World(NamedTuple):
         return cls(truth, True, joint.dimension <= max(_MOST_FOR_EACH_STATE * truth.dimension, 16))
 
 
+def is_a_function(system: object) -> bool:
+    return isinstance(system, TrueLoop) and system.function is not None
+
+
 def may_run_away(loop: Loop | TrueLoop) -> bool:
     """Nothing is known of a function, so it may."""
     return (isinstance(loop, TrueLoop) and loop.joint is None) or can_run_away(loop.simulated)
