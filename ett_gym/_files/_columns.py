@@ -139,7 +139,7 @@ def read_column(
             numbers = numbers[np.array(kept, np.bool_)]
         if not len(numbers):
             continue
-        count = count + len(numbers)
+        count += len(numbers)
         if count > MAX_LENGTH:
             raise ValueError(f"a log may have at most {MAX_LENGTH:,} rows, and this has more")
         chosen = list(map(str.strip, columns[index])) if index < len(columns) else [""]

@@ -91,7 +91,7 @@ def importable(folders: Iterable[str]) -> dict[str, Source]:
         folder, package = waiting.popleft()
         with contextlib.suppress(OSError), os.scandir(folder) as listing:
             for entry in listing:
-                entries = entries + 1
+                entries += 1
                 if entries > _MOST_ENTRIES or size > _MOST_BYTES:
                     return found
                 stem, suffix = os.path.splitext(entry.name)

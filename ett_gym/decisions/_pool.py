@@ -122,10 +122,8 @@ class PooledLedger:
         self.send_prob = send_prob
         n, states = problem.dimension, len(problem.channel.chain().success)
         longest = int(np.clip(_LARGEST_TABLE // (2 * n * n * states), *_WINDOW_LIMITS))
-        self._size, self._window = (
-            size,
-            (window := CostWindow(problem, _NEGLIGIBLE, longest, send_prob)),
-        )
+        self._size = size
+        self._window = window = CostWindow(problem, _NEGLIGIBLE, longest, send_prob)
         self._table, frame = window.table / size, window.frame
         if window.tail is not None:
             # The tail's bound is at most ‖d‖‖t‖, and ‖y‖ ≤ √2 (‖x‖ + ‖e‖). That keeps it linear.

@@ -30,8 +30,8 @@ from ett_gym.scoring import (
 from ett_gym.tuning import cost_bound
 
 _WORTH_PROCESSES = 6e7
-"""The same over all rows, below which starting the processes takes longer than they save. A
-quarter of it will do where they start while this process scores a user's own policy."""
+"""Episodes × steps × (n + 1) over all rows, below which starting the processes takes longer than
+they save. A quarter of it will do where they start while this process scores a user's policy."""
 _DRAWS: dict[int, dict] = {}
 """By thread, what the rows of its present benchmark share."""
 CENTRAL = "(central scheduler)"

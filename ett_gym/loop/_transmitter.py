@@ -345,7 +345,8 @@ class Transmitter:
         if not self._is_settled:
             raise OrderError("call acknowledge() before set_point(), which goes between two steps")
         set_point = SetPoint.of(self.problem, state)
-        if not np.array_equal(set_point.state, (earlier := self._mirror.set_point).state):
+        earlier = self._mirror.set_point
+        if not np.array_equal(set_point.state, earlier.state):
             self._mirror.change_set_point(set_point)
             self._estimate = self._mirror.estimates[-1]
             self._after_a_command(earlier)

@@ -43,9 +43,9 @@ class CycleAccount:
         self, problem: CostProblem, copies: int, episodes: int, steps: int, has_moments: bool = True
     ) -> None:
         self.problem, self._copies = problem, copies
+        self._has_moments = has_moments
         self.is_modelled = has_moments and problem.channel.is_exact
         self.is_conditional = self.is_modelled and moments_of(problem.simulated).is_known
-        self._has_moments = has_moments
         """Whether the cost is taken as always transmitting's, plus what the silences add. That has
         no heavy tail from runs of losses, as the plain cost has."""
         self._base = schedule_cost(problem, ALWAYS) if self.is_conditional else 0.0

@@ -73,11 +73,9 @@ class TrueSimulator(Simulator):
         effects = [effect @ self._design.gain for effect in self._design.input_effects]
         self._waiting_effects = np.hstack([np.zeros((n, 0)), *effects])
 
-        self._rate_squared, self._frame, self._limit = (
-            problem.simulated.rate**2,
-            None,
-            SATURATION**2,
-        )
+        self._rate_squared = problem.simulated.rate**2
+        self._frame: float | None = None
+        self._limit = SATURATION**2
         if isinstance(problem, CostProblem):
             self._frame = (FRAME_HEIGHT * max(problem.typical.state, problem.typical.error)) ** 2
             self._rate_squared, self._limit = 0.0, model.saturation
@@ -196,10 +194,8 @@ class TrueSimulator(Simulator):
         self.pair[n:] = self._root.dot(self._prediction() - self._estimate)
         shapes = (self.count, self._width), (NUMBERS, self.count), (FLAGS, self.count)
         outcome = Outcome(*map(np.zeros, shapes, (np.float32, np.float64, np.bool_)))
-        outcome.envelope[:], outcome.squared_norm[:] = (
-            self._envelope(),
-            _squares(self._root @ self._x),
-        )
+        outcome.envelope[:] = self._envelope()
+        outcome.squared_norm[:] = _squares(self._root @ self._x)
         sizes = np.maximum(outcome.squared_norm, _squares(self.pair[n:]))
         if self.scales_back and (sizes > self._limit * outcome.envelope).any():
             excess = np.clip(sizes / (self._limit * outcome.envelope), 1.0, 1e300)
@@ -217,10 +213,8 @@ class TrueSimulator(Simulator):
             estimate = self._waiting[0] if len(self._waiting) else self._estimate
             outcome.squared_norm[:] = _squares(self._root @ (self._x - estimate))
         if not self.scales_back or outcome.diverged.any():
-            reach, pair = (
-                SATURATION * observation_unit(problem),
-                state_and_error(outcome.observation),
-            )
+            reach = SATURATION * observation_unit(problem)
+            pair = state_and_error(outcome.observation)
             pair.clip(-reach, reach, pair)
             root_z = split_observation(outcome.observation).root_z
             root_z.clip(None, SATURATION, root_z)

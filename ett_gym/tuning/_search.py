@@ -323,10 +323,8 @@ class Search:
 
             if low is not None or number < 2:
                 aim = -tolerance / 2  # Just inside the edge.
-            else:
-                aim = -tolerance * 2 ** (
-                    number - 1
-                )  # Nothing has passed yet, so go further inside.
+            else:  # Nothing has passed yet, so go further inside.
+                aim = -tolerance * 2 ** (number - 1)
             setting = self._next(bracket, aim)
             if setting == trial.setting:  # It has reached a limit.
                 break
@@ -361,9 +359,8 @@ class Search:
         start = self._rounded(start) if self._is_link else start
         above = self.pilots.get(start + 1) if self._whole and self._is_link else None
         if above is not None and self._miss(above) < _CLOSE_MISS:
-            start += (
-                1  # A link's pilot is small, so a setting that only just failed is tried anyway.
-            )
+            # A link's pilot is small, so a setting that only just failed is tried anyway.
+            start += 1
         best, _ = self._close_in(start, self._effort.episodes, tolerance, _FULL_TRIALS)
         if self._progress is not None:
             self._progress(self._spent, self._spent)

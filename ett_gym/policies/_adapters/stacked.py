@@ -31,10 +31,8 @@ class Stacked(OwnPolicy, built_in=True):
     def __init__(self, model: Any, frames: int, normalize: models.Statistics) -> None:
         self._model, self._frames = model, frames
         self._width = width = model.observation_space.shape[0] // frames
-        if (
-            sum("stacked_obs" in vars(wrapper) for wrapper in training_wrappers.wrappers_of(model))
-            > 1
-        ):
+        wrappers = training_wrappers.wrappers_of(model)
+        if sum("stacked_obs" in vars(wrapper) for wrapper in wrappers) > 1:
             raise ValueError("this model stands behind several VecFrameStacks. Use a single one")
         training_wrappers.check_actions(model, normalize)
         statistics = models.observation_statistics(
