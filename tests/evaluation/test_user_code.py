@@ -122,6 +122,17 @@ def test_what_cannot_be_shipped_says_so(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_folder_refuses_an_edit_to_a_file_that_a_named_learner_imports_late(tmp_path):
+    project(tmp_path / "code", 0.5)
+    learners = {"a": f"{tmp_path / 'code' / 'agent.py'}:learn"}
+    options = QUICK | {"out": tmp_path / "out", "workers": 1}
+    compare(learners, **options)
+    (tmp_path / "code" / "late.py").write_text("FACTOR = 2")
+    with pytest.raises(ValueError, match=r"'a' has changed in late\.py"):
+        compare(learners, **options)
+
+
+@pytest.mark.slow
 def test_a_folder_refuses_changed_code_unless_told_to_reuse_it(tmp_path):
     learners, out = {"a": project(tmp_path / "code", 0.5)}, tmp_path / "out"
     first = compare(learners, out=out, **QUICK)
